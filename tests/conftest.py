@@ -1,16 +1,9 @@
-import hashlib
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-# numba's cache does not notice a change to a function that a kernel calls from another file.
-_SOURCES = sorted((Path(__file__).parents[1] / "src").rglob("*.py"))
-_KERNELS = b"".join(text for path in _SOURCES if b"_jit import" in (text := path.read_bytes()) or b"numba" in text)
-_CACHE = Path(tempfile.gettempdir()) / f"glmeiv-sc-kernels-{hashlib.sha256(_KERNELS).hexdigest()[:12]}"
-os.environ.setdefault("NUMBA_CACHE_DIR", str(_CACHE))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)

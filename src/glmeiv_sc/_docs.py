@@ -11,6 +11,7 @@ _SHARED = {
     A DataFrame with `gene` and `target`, a list of `(gene, target)`, or the path of a table. A gene
     is a `var` name or id. A target is a value of the target column, or the name of one guide.
     Further columns are carried into the result.""",
+    "all_pairs": """    `"all"` tests every target against every gene.""",
     "covariates": """covariates
     `obs` columns (global, a modality's, or `mod:column`), `obsm` keys, or a formula such as
     `"~ batch + np.log(n_genes)"`.""",
@@ -22,9 +23,14 @@ variance
     The gene's Gaussian variance, or another family's scale. By default it is estimated.""",
     "grna_family": """grna_family, grna_nb_size, grna_variance
     The same for the guide counts.""",
-    "inference": """control
+    "inference": """size_factor
+    The depth that a gene's mean is proportional to. `"total"` is the library size, as in the paper. `"robust"`
+    is a depth that real effects do not move. `"auto"` takes that, unless `library_size` or `exact` is given.
+min_cells
+    A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`.
+control
     The cells that a target is compared with: `"complement"` for all others, `"non-targeting"`, or
-    `"auto"` for non-targeting cells in a low-MOI screen that has enough, and the complement otherwise.
+    `"auto"` for non-targeting cells where there are enough and the other cells are no fair control.
 alpha
     Intervals have coverage 1 - `alpha`.
 se
@@ -32,7 +38,7 @@ se
 calibrate
     Widen the errors to match the spread of these genes' results on the non-targeting guides.
 exact
-    Use every cell, with no shortcut and no guard.
+    Use every cell, with no shortcut and no guard. Unless told otherwise, this is the paper's model.
 on_missing
     `"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.""",
     "modalities": """rna_mod, grna_mod
@@ -40,7 +46,7 @@ on_missing
     "counts": """layer, grna_layer
     Where the raw counts are. By default `X`.
 library_size, grna_library_size
-    `obs` columns of total UMIs. By default the modality's `library_size`, or else its row sums.""",
+    `obs` columns of total UMIs, used as given. By default the modality's `library_size`, or else its row sums.""",
     "targets": """target_key
     The guides' `var` column of targets. By default `target`, `grna_target`, `target_gene_name` or
     `intended_target_name`.
@@ -70,6 +76,8 @@ min_umis
     A screen that holds the result.
 key
     The result's name in `uns`.""",
+    "selection": """gene, target
+    Only the pairs of these genes and these targets: a name, or several.""",
     "reference": """reference
     As in `tl.assignment_metrics`. By default that tool's stored choice, or else the 25% rule.
 key

@@ -1,11 +1,14 @@
 """How kernels are compiled: without the GIL, and cached on disk where a folder is writable."""
 
+import hashlib
 import logging
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,13 +25,33 @@ def _report_no_cache() -> None:
     )
 
 
+@cache
+def _sources() -> str:
+    """A digest of every file that has a kernel, and of all of `model`, whose constants the kernels freeze."""
+    package, state = Path(__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        text = path.read_bytes()
+        if path.is_relative_to(package / "model") or b"_jit import" in text:
+            state.update(text)
+    return state.hexdigest()
+
+
+class _Cache(FunctionCache):
+    """numba's own stamp is the kernel's file alone, so it would miss a change to a function that the kernel calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, _sources())
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        return cast(F, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        compiled._cache = _Cache(function)
     except RuntimeError:
         _report_no_cache()
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, compiled)
 
 
 def helper(function: F) -> F:

@@ -4,7 +4,8 @@ import difflib
 import logging
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
@@ -43,3 +44,19 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 def check_probability(name: str, value: float) -> None:
     if not 0 < value < 1:
         raise ValueError(f"`{name}` must lie strictly between 0 and 1, not {value!r}.")
+
+
+@contextmanager
+def quiet_repeat() -> Iterator[None]:
+    """Silence the log and the warnings of a step that has given them before."""
+
+    def refuse(_: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(refuse)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    finally:
+        logger.removeFilter(refuse)

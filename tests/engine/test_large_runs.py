@@ -14,7 +14,7 @@ from helpers import COVARIATES, effects
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._engine import _checkpoint, _chunks
+from glmeiv_sc._engine import _checkpoint, _genes
 from glmeiv_sc._screen import _counts, _pairs
 
 
@@ -35,7 +35,7 @@ def expected(session_low, pairs):
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(_counts, "PIECE", 20_000)
-    monkeypatch.setattr(_chunks, "GENE_BLOCK", 20_000)
+    monkeypatch.setattr(_genes, "GENE_BLOCK", 20_000)
 
 
 @pytest.mark.usefixtures("small_blocks")

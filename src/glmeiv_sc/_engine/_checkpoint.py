@@ -1,8 +1,10 @@
 """Finished tasks on disk: a manifest that says what run they belong to, and one .npz file each."""
 
+import copy
 import json
 import os
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +13,8 @@ from .._files import replacing
 from .._messages import logger, some
 from ._tasks import Result
 
-#: Raise this when a task's name or result changes its meaning, and convert older folders in `Checkpoint`.
-FORMAT = 1
+#: Raise this when a task's name or result changes its meaning, and keep older folders working in `estimate`.
+FORMAT = 2
 _MANIFEST = "manifest.json"
 
 
@@ -29,6 +31,20 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(manifest) as draft:
             draft.write_text(json.dumps({"format": FORMAT, "identity": identity}, indent=1))
+
+    @staticmethod
+    def format_of(folder: str | os.PathLike[str]) -> int | None:
+        """None for a folder that is no checkpoint yet, or is damaged."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return int(json.loads(Path(folder, _MANIFEST).read_text())["format"])
+        return None
+
+    def within(self, name: str) -> "Checkpoint":
+        """For a further stage of the same run, whose tasks have the same names."""
+        inner = copy.copy(self)
+        inner.folder = self.folder / name
+        inner.folder.mkdir(exist_ok=True)
+        return inner
 
     def _check(self, manifest: Path, identity: dict[str, str]) -> None:
         mend = "Name another folder, or delete this one to start again."

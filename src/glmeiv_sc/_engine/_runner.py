@@ -3,9 +3,11 @@
 import os
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from tqdm import tqdm
@@ -63,12 +65,24 @@ class Runner:
                 bar.update(task.size)
                 yield task.name, result
 
+    @contextmanager
+    def threads(self) -> Iterator[Callable[..., Iterator[Any]]]:
+        """A `map` on this process's threads, in order, for steps too short to be tasks."""
+        if self.n_workers == 1:
+            yield map
+            return
+        with ThreadPoolExecutor(self.n_workers, "glmeiv") as pool:
+            yield pool.map
+
     def _execute(
         self, function: Work, shared: Any, tasks: Iterable[Task], n_workers: int
     ) -> Iterator[tuple[Task, Result]]:
         with one_blas_thread():
             if self.client is not None and n_workers:
-                yield from on_cluster(self.client, function, shared, iter(tasks))
+                # The first task runs here, so that workers on the same disk find its kernels compiled.
+                tasks = iter(tasks)
+                yield from ((task, function(shared, task.payload)) for task in islice(tasks, 1))
+                yield from on_cluster(self.client, function, shared, tasks)
             elif n_workers <= 1:
                 yield from ((task, function(shared, task.payload)) for task in tasks)
             else:

@@ -51,6 +51,29 @@ def _scan(starts: Array, indices: Array, values: Array, major: Array, minor: Arr
 
 
 @kernel
+def _add_products(
+    starts: Array, indices: Array, values: Array, weights: Array, pairs: bool, along: bool, out: Array
+) -> None:
+    """Add each count y, or with `pairs` y(y − 1), times a weight: `along` each slice of the matrix, or across them.
+
+    Either way a sum grows in the order of its terms' positions, so the layout does not change its rounding.
+    """
+    for a in range(len(starts) - 1):
+        entries = range(np.uint64(starts[a]), np.uint64(starts[a + 1]))
+        if along:
+            total = out[a]
+            for k in entries:
+                y = np.float64(values[k])
+                total += (y * (y - 1.0) if pairs else y) * weights[np.uint64(indices[k])]
+            out[a] = total
+        else:
+            weight = weights[a]
+            for k in entries:
+                y = np.float64(values[k])
+                out[np.uint64(indices[k])] += (y * (y - 1.0) if pairs else y) * weight
+
+
+@kernel
 def _transpose(
     starts: Array,
     indices: Array,
@@ -117,10 +140,7 @@ class Counts:
             ends = np.arange(length + 1) * width
         for start, stop in runs(ends, PIECE):
             if self._is_tidy:
-                span = slice(ends[start], ends[stop])
-                arrays = self.matrix.data[span], self.matrix.indices[span], ends[start : stop + 1] - ends[start]
-                shape = (width, stop - start) if self.by_column else (stop - start, width)
-                yield start, (sparse.csc_matrix if self.by_column else sparse.csr_matrix)(arrays, shape)
+                yield start, slice_of(self.matrix, start, stop)
                 continue
             piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
             yield start, _canonical(piece, "csc" if self.by_column else "csr")
@@ -140,6 +160,43 @@ class Counts:
         elif found[2] > 0:
             fault = "fractions, so it may have been normalised or logged"
         return Totals(rows[:, 0], rows[:, 1], columns[:, 0], columns[:, 1], found[1], fault, is_finite)
+
+    def weighted_row_sums(self, weights: Array) -> Array:
+        """Σ y × its column's weight, for each row."""
+        return self._products(weights, False, not self.by_column, self.shape[0])
+
+    def weighted_column_pairs(self, weights: Array) -> Array:
+        """Σ y(y − 1) × its row's weight, for each column."""
+        return self._products(weights, True, self.by_column, self.shape[1])
+
+    def _products(self, weights: Array, pairs: bool, along: bool, n: int) -> Array:
+        out = np.zeros(n)
+        for start, piece in self.pieces():
+            own = (weights, out[start:]) if along else (weights[start:], out)
+            _add_products(piece.indptr, piece.indices, piece.data, own[0], pairs, along, own[1])
+        return out
+
+    def column_sums(self, rows: Array) -> Array:
+        """Over the marked rows."""
+        if rows.all():
+            return self.totals.column_sums
+        return self._products(rows.astype(float), False, self.by_column, self.shape[1])
+
+    def group_sums(self, groups: sparse.csc_matrix, wanted: Array, weights: Array) -> tuple[Array, Array]:
+        """The wanted columns, given in ascending order, summed over each group; and their weighted sum in each row.
+
+        `groups` is groups × rows of 0/1. The weights are rounded so that no sum depends on the order of its terms.
+        """
+        sums, by_row = np.zeros((groups.shape[0], len(wanted))), np.zeros(self.shape[0])
+        weights = np.round(weights * 2.0**20) / 2.0**20
+        for start, piece in self.pieces():
+            rows, own = slice(start, start + piece.shape[0]), np.arange(len(wanted))
+            if self.by_column:
+                rows, own = slice(None), own[(wanted >= start) & (wanted < start + piece.shape[1])]
+            block = piece[:, wanted[own] - start * self.by_column].astype(float).toarray(order="C")
+            sums[:, own] += groups[:, rows] @ block
+            by_row[rows] += block @ weights[own]
+        return sums, by_row
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not raw counts or, for a family that needs none, not finite."""
@@ -218,6 +275,16 @@ class Counts:
                 shift = (0, start) if self.by_column else (start, 0)
                 values[own] = np.asarray(piece[rows[own] - shift[0], pattern.indices[own] - shift[1]])[0]
         return values
+
+
+def slice_of(matrix: Any, start: int, stop: int) -> Any:
+    """Rows of a CSR matrix or columns of a CSC one, in its own memory. scipy's constructor would copy them."""
+    by_column, span = matrix.format == "csc", slice(matrix.indptr[start], matrix.indptr[stop])
+    kind = sparse.csc_matrix if by_column else sparse.csr_matrix
+    part = kind((matrix.shape[0], stop - start) if by_column else (stop - start, matrix.shape[1]), dtype=matrix.dtype)
+    part.data, part.indices = matrix.data[span], matrix.indices[span]
+    part.indptr = (matrix.indptr[start : stop + 1] - span.start).astype(part.indices.dtype)
+    return part
 
 
 def _append(path: Path, part: sparse.csc_matrix) -> None:

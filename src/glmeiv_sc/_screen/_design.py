@@ -10,11 +10,12 @@ from scipy import sparse
 
 from .._messages import near_matches, some, warn
 from .._types import Array
+from ..model._design import is_indicator, longest_factor
 from ._modalities import Modalities, positions
 
 Covariates = str | Sequence[str] | None
-#: The solver's cost grows with the square and the cube of the number of columns.
-MAX_COLUMNS = 200
+#: The cost of a fit grows with the square and the cube of the number of columns. The levels of one factor are cheap.
+MAX_COLUMNS, MAX_LEVELS = 200, 2000
 
 
 class CellTable:
@@ -93,10 +94,10 @@ def _as_factor(name: str, values: pd.Series) -> pd.Series:
     factor = values.astype("category")
     used = factor.cat.remove_unused_categories()
     n_levels = len(used.cat.categories)
-    if n_levels > MAX_COLUMNS or n_levels > len(values) / 2:
+    if n_levels > MAX_LEVELS or n_levels > len(values) / 2:
         raise ValueError(
             f"The covariate {name!r} has {n_levels:,} levels in {len(values):,} cells, too many to estimate "
-            f"(at most {MAX_COLUMNS}). Leave it out or, if it is a number stored as text, convert it."
+            f"(at most {MAX_LEVELS:,}). Leave it out or, if it is a number stored as text, convert it."
         )
     if empty := [level for level in factor.cat.categories if level not in used.cat.categories]:
         warn(f"Dropped the levels {some(empty)} of {name!r}, which no cell has.")
@@ -133,10 +134,14 @@ def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
             if f"C({name}" in right.replace(" ", ""):
                 frame[name] = _as_factor(name, found[name])
         with np.errstate(all="ignore"):
-            matrix = model_matrix(formula, frame, na_action="ignore", context={})
+            matrix = model_matrix(formula, frame, na_action="ignore", context={}, output="sparse")
     except FormulaicError as error:
         raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from error
-    columns = {str(name): matrix[name].to_numpy(float) for name in matrix if name != "Intercept"}
+    columns, names, matrix = {}, matrix.model_spec.column_names, sparse.csc_matrix(matrix)
+    for j, name in enumerate(names):
+        if name != "Intercept":
+            values = matrix[:, j].toarray()[:, 0].astype(float)
+            columns[str(name)] = values > 0 if is_indicator(values) else values
     if bad := [name for name, values in columns.items() if not np.isfinite(values).all()]:
         raise ValueError(f"The formula's terms {some(bad)} are not finite in every cell, as with the log of 0.")
     return columns
@@ -157,9 +162,10 @@ def read_covariates(table: CellTable, covariates: Covariates) -> dict[str, Array
             continue
         for column, values in table.read(name).items():
             columns |= _encode(str(column), values)
-    if len(columns) > MAX_COLUMNS or len(columns) + 5 > table.n_cells:
+    n_levels = len(longest_factor(list(columns.values()), table.n_cells)[0]) if len(columns) > MAX_COLUMNS else 0
+    if len(columns) - n_levels > MAX_COLUMNS or len(columns) + 5 > table.n_cells:
         raise ValueError(
             f"The design has {len(columns)} columns for {table.n_cells:,} cells. It may have at most "
-            f"{MAX_COLUMNS}, and needs more cells than parameters. Use fewer covariates."
+            f"{MAX_COLUMNS} beside the levels of one factor, and needs more cells than parameters. Use fewer covariates."
         )
     return columns

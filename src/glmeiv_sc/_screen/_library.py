@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ class Library:
     #: The guides of each target, controls' labels included.
     targets: dict[str, Group]
     is_control: Array
+    #: For each guide that shares a vector with others, all of that vector's guides.
+    vectors: dict[int, Group] = field(default_factory=dict)
 
     @classmethod
     def read(cls, grna: AnnData, target_key: str | None = None, control_label: str | None = None) -> "Library":
@@ -69,7 +71,7 @@ class Library:
         """The targets that are not controls. A guide without a target stands for itself."""
         named = {name: group for name, group in self.targets.items() if not self.is_control[list(group)].all()}
         alone = np.setdiff1d(np.flatnonzero(~self.is_control), [g for group in named.values() for g in group])
-        return {str(self.guides[g]): (int(g),) for g in alone} | named
+        return {str(self.guides[g]): self.vectors.get(int(g), (int(g),)) for g in alone} | named
 
     @cached_property
     def targets_of(self) -> list[list[str]]:
@@ -84,14 +86,29 @@ class Library:
         """A target's guides or, failing that, the one guide of that name."""
         if name in self.targets:
             return self.targets[name]
-        return (int(self.guides.get_loc(name)),) if name in self.guides else None
+        return self.vectors.get(guide := int(self.guides.get_loc(name)), (guide,)) if name in self.guides else None
+
+    def with_vectors(self, vectors: list[Group]) -> "Library":
+        """The library in which a guide stands for its whole vector.
+
+        A control guide that shares a vector with a targeting one is then no control.
+        """
+        mates, is_control = {guide: vector for vector in vectors for guide in vector}, self.is_control.copy()
+        for vector in vectors:
+            is_control[list(vector)] = is_control[list(vector)].all()
+        targets = {}
+        for name, group in self.targets.items():
+            own = [g for g in group if is_control[g]] if self.is_control[list(group)].all() else group
+            targets[name] = tuple(sorted({mate for guide in own or group for mate in mates.get(guide, (guide,))}))
+        return Library(self.guides, targets, is_control, mates)
 
     def siblings(self, name: str) -> Group:
         """The other guides of the target of a guide that is tested alone."""
         if name in self.targets or name not in self.guides:
             return ()
         guide = int(self.guides.get_loc(name))
-        return tuple(sorted({g for target in self.targets_of[guide] for g in self.targeting[target]} - {guide}))
+        whole = {g for target in self.targets_of[guide] for g in self.targeting[target]}
+        return tuple(sorted(whole - set(self.vectors.get(guide, (guide,)))))
 
 
 def _members(grna: AnnData, target_key: str | None) -> Iterable[tuple[int, Any]]:

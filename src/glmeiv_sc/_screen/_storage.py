@@ -11,8 +11,8 @@ from scipy import sparse
 
 from .._messages import logger, near_matches
 
-#: Raise this with any change to what is stored, and migrate older entries in `read_entry`.
-SCHEMA_VERSION = 1
+#: Raise this with any change to what is stored, and keep older entries readable.
+SCHEMA_VERSION = 2
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
 
@@ -65,6 +65,15 @@ def storer(data: Any, key: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
         return holder if copy else None
 
     return store
+
+
+def store_fit(mdata: Any, key: str, entry: dict[str, Any], by_cell: Mapping[str, Any]) -> None:
+    """Store effects, with their `posterior` and `depth` if they have them, in place of all that the key held."""
+    for name in ("posterior", "depth"):
+        mdata.obsm.pop(f"{key}_{name}", None)
+    for name, values in by_cell.items():
+        mdata.obsm[f"{key}_{name}"] = values
+    mdata.uns[key] = entry
 
 
 def place_rows(matrix: Any, rows: Any, n_rows: int) -> sparse.csr_matrix:
@@ -139,7 +148,8 @@ def read_entry(data: Any, key: str, made_by: str | None = None, needs: str = "re
     if not isinstance(entry, Mapping) or "schema_version" not in entry:
         raise KeyError(f"There is no result in `uns[{key!r}]`{near_matches(key, data.uns)}. Run `gs.{made_by}` first.")
     check_version(entry, f"`uns[{key!r}]`")
-    if needs not in entry:
+    # A result of all targets against all genes has arrays in place of both tables.
+    if needs not in entry and not ("matrices" in entry and needs in ("results", "coefficients")):
         raise KeyError(f"`uns[{key!r}]` is not a result of `gs.{made_by}`: it has no {needs!r}.")
     return entry
 

@@ -51,6 +51,10 @@ def _add_outputs(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("-o", "--output", type=Path, action="append", required=True, metavar="FILE", help=help_text)
 
 
+def _add_fdr(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--fdr", type=float, metavar="Q", help="keep only the discoveries at this level in a table")
+
+
 def _add_jobs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-j", "--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
 
@@ -93,8 +97,11 @@ def _add_fit(commands: Any) -> None:
     example = "screen.h5mu --pairs pairs.csv --covariates batch -o effects.csv -o fitted.h5mu"
     parser = _command(commands, "fit", "estimate the effects of targets on genes", example)
     _add_outputs(
-        parser, "the fitted screen (.h5mu, .zarr), or the effects (.csv, .tsv, .parquet); with --shard, an .h5"
+        parser,
+        "the fitted screen (.h5mu, .zarr), or the effects as a table (.csv, .tsv, .parquet) or a matrix (.h5ad); "
+        "with --shard, an .h5",
     )
+    _add_fdr(parser)
     source = "a table with gene and target columns, or `all` (default: the screen's own `pairs` or `pairs_to_test`)"
     parser.add_argument("--pairs", metavar="FILE", help=source)
     _add_screen(parser)
@@ -109,6 +116,9 @@ def _add_fit(commands: Any) -> None:
     add("--calls", metavar="LAYER", help="for assigned: the layer of 0/1 calls")
     add("--family", choices=_FAMILIES, help="of the genes (default: nb)")
     add("--grna-family", choices=_FAMILIES, help="of the guides (default: poisson)")
+    add("--grna-model", choices=("auto", "pooled", "paper"), help="where the guide evidence comes from (default: auto)")
+    add("--size-factor", choices=("auto", "robust", "total"), help="the cells' depth (default: auto)")
+    add("--min-cells", type=int, metavar="N", help="the fewest perturbed cells that get an estimate (default: 10)")
     add("--nb-size", type=float, metavar="S", help="the genes' NB size (default: estimated)")
     add("--control", choices=("auto", "complement", "non-targeting"), help="the control cells (default: auto)")
     add("--alpha", type=float, metavar="A", help="intervals have coverage 1 - A (default: 0.05)")
@@ -127,7 +137,9 @@ def _add_merge(commands: Any) -> None:
         commands, "merge", "join shards, and adjust p-values over all of them", "part-*.h5 -o effects.csv"
     )
     parser.add_argument("shards", type=Path, nargs="+", help="the outputs of `fit --shard`")
-    _add_outputs(parser, "the effects (.csv, .tsv, .parquet), or with --screen the fitted screen (.h5mu, .zarr)")
+    what = "the effects (.csv, .tsv, .parquet), or with --screen their matrix (.h5ad) or the screen (.h5mu, .zarr)"
+    _add_outputs(parser, what)
+    _add_fdr(parser)
     parser.add_argument(
         "--screen", type=Path, nargs="+", metavar="INPUT", help="the input that the shards were fitted on"
     )

@@ -4,18 +4,22 @@ import inspect
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from .. import io, pp, tl
+from .._analysis._options import Options
+from .._engine._checkpoint import Checkpoint
 from .._files import check_output
 from .._messages import logger
-from .._screen._pairs import Pairs, read_pairs
-from .._screen._screen import Inputs, same_fingerprint
-from .._screen._storage import read_params, restored
+from .._screen._inputs import Inputs
+from .._screen._pairs import Grid, Pairs, asks_for_all, read_pairs
+from .._screen._screen import same_fingerprint
+from .._screen._storage import read_params, store_fit
 from ..io._exports import check_table_path
 from ..io._objects import SCREEN_FORMATS, check_screen_path
-from ..tl._options import Options
 from ..tl._shards import merge_shards, rows_of_shard, write_shard
 from ..tl._stored import rebuild_screen
 
@@ -38,9 +42,17 @@ def _check_not_inputs(outputs: list[Path], inputs: list[Any]) -> None:
                 raise ValueError(f"Writing {output} would overwrite the input {source}. Choose another name.")
 
 
-def _check_outputs(outputs: list[Path], inputs: list[Any]) -> None:
+def _check_outputs(outputs: list[Path], inputs: list[Any], fdr: float | None = None, matrix: bool = True) -> None:
+    """`matrix` allows an .h5ad file of the effects."""
     _check_not_inputs(outputs, inputs)
+    if fdr is not None and not (0 < fdr <= 1 and all(output.suffix != ".h5ad" for output in outputs)):
+        raise ValueError(
+            "--fdr selects the rows of a table, so it must be above 0 and at most 1, with no .h5ad output."
+        )
     for output in outputs:
+        if matrix and output.suffix == ".h5ad":
+            check_output(output)
+            continue
         (check_screen_path if output.suffix in SCREEN_FORMATS else check_table_path)(output)
 
 
@@ -68,7 +80,7 @@ def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, An
 
 
 def assign(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, [*arguments.input, arguments.targets])
+    _check_outputs(arguments.output, [*arguments.input, arguments.targets], matrix=False)
     mdata = _read(arguments.input, arguments.targets, arguments.grna_mod)
     pp.assign_grnas(mdata, **_options(pp.assign_grnas, arguments))
     where = {"layout": arguments.layout, "key": arguments.key_added, "grna_mod": arguments.grna_mod}
@@ -77,9 +89,7 @@ def assign(arguments: Namespace) -> None:
 
 def _pairs(mdata: Any, arguments: Namespace) -> Any:
     if arguments.pairs == "all":
-        return pp.trans_pairs(
-            mdata, **{k: getattr(arguments, k) for k in ("rna_mod", "grna_mod", "target_key", "control_label")}
-        )
+        return "all"
     stored = next((mdata.uns[key] for key in ("pairs", "pairs_to_test") if key in mdata.uns), None)
     if arguments.pairs is None and stored is None:
         raise ValueError("The screen has no pairs of its own. Name a table with --pairs, or pass `--pairs all`.")
@@ -104,52 +114,63 @@ def fit(arguments: Namespace) -> None:
     options = {"key_added": tool.__name__} | _options(tool, arguments)
     if unused := [
         name
-        for name in ("threshold", "calls", "grna_family")
+        for name in ("threshold", "calls", "grna_family", "grna_model")
         if getattr(arguments, name) is not None and name not in options
     ]:
         raise ValueError(f"--{unused[0].replace('_', '-')} has no meaning for --method {arguments.method}.")
     sources = [*arguments.input, arguments.targets, arguments.pairs]
     if shard is None:
-        _check_outputs(outputs, sources)
+        _check_outputs(outputs, sources, arguments.fdr)
     else:
         _check_not_inputs(outputs, sources)
         if len(outputs) > 1 or check_output(outputs[0]).suffix != ".h5":
             raise ValueError("A shard has one output, an .h5 file. `glmeiv-sc merge` makes tables and screens of them.")
+        if arguments.fdr is not None:
+            raise ValueError("A shard keeps all its pairs. Give --fdr to `glmeiv-sc merge`.")
         if arguments.calibrate:
             raise ValueError("--calibrate pools all genes, so it cannot be split by --shard. Use --scheduler instead.")
     mdata = _read(arguments.input, arguments.targets, arguments.grna_mod)
     pairs = own = _pairs(mdata, arguments)
     if shard is not None:
         inputs = Inputs(mdata, Options.pick(options))
-        # Every shard stops at an unknown name, not just the one that has it.
-        Pairs.resolve(pairs, inputs.modalities.rna, inputs.library, arguments.on_missing or "raise")
-        own = pairs.iloc[rows_of_shard(pairs, inputs, *shard)]
-        options["checkpoint"] = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
+        options["checkpoint"] = folder = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
+        if asks_for_all(pairs):
+            pairs = Grid.of(inputs.modalities.rna, inputs.library)
+            # The first release cut its shards from a table of all pairs.
+            pairs = pairs.table() if folder and Checkpoint.format_of(folder) == 1 else pairs
+        if isinstance(pairs, Grid):
+            own = pairs.part(*shard)
+        else:
+            # Every shard stops at an unknown name, not just the one that has it.
+            Pairs.resolve(pairs, inputs.modalities.rna, inputs.library, arguments.on_missing or "raise")
+            own = pairs.iloc[rows_of_shard(pairs, inputs, *shard)]
     with _client(arguments.scheduler) as client:
         tool(mdata, own, client=client, **options)
     entry = mdata.uns[options["key_added"]]
     if shard is None:
-        _write(outputs, mdata, lambda path: io.write_table(restored(entry["results"]), path))
+        _write(outputs, mdata, partial(io.write_effects, mdata, key=options["key_added"], fdr=arguments.fdr))
     else:
         write_shard(outputs[0], entry, pairs, inputs, *shard)
         logger.info(f"Wrote {outputs[0]}")
 
 
 def merge(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, [*arguments.shards, *(arguments.screen or ()), arguments.targets])
-    wants_screen = any(output.suffix in SCREEN_FORMATS for output in arguments.output)
+    _check_outputs(arguments.output, [*arguments.shards, *(arguments.screen or ()), arguments.targets], arguments.fdr)
+    wants_screen = any(output.suffix in (*SCREEN_FORMATS, ".h5ad") for output in arguments.output)
     if wants_screen and not arguments.screen:
-        raise ValueError("Shards hold no counts. To write a screen, name the input that was fitted with --screen.")
-    entry, mdata = merge_shards(arguments.shards), None
+        raise ValueError(
+            "Shards hold no counts. To write a screen or a matrix, name the input that was fitted with --screen."
+        )
+    entry = merge_shards(arguments.shards)
+    params = read_params(entry)
+    key = arguments.key_added or params["method"]
+    holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
-        params = read_params(entry)
-        mdata = _read(arguments.screen, arguments.targets, params["grna_mod"])
-        if not same_fingerprint(rebuild_screen(mdata, params).fingerprint(), entry["fingerprint"]):
+        holder = _read(arguments.screen, arguments.targets, params["grna_mod"])
+        if not same_fingerprint(rebuild_screen(holder, params).fingerprint(), entry["fingerprint"]):
             raise ValueError("The shards were fitted on other cells or covariates than those of --screen.")
-        key = arguments.key_added or params["method"]
-        mdata.obsm.pop(f"{key}_posterior", None)
-        mdata.uns[key] = entry
-    _write(arguments.output, mdata, lambda path: io.write_table(restored(entry["results"]), path))
+        store_fit(holder, key, entry, {})
+    _write(arguments.output, holder, partial(io.write_effects, holder, key=key, fdr=arguments.fdr))
 
 
 def report(arguments: Namespace) -> None:

@@ -2,7 +2,8 @@
 
 from ._assignments import assignments
 from ._effects import coefficients, effects
+from ._matrices import effect_matrix, targets
 from ._posterior import posterior
 from ._tables import rec, table
 
-__all__ = ["assignments", "coefficients", "effects", "posterior", "rec", "table"]
+__all__ = ["assignments", "coefficients", "effect_matrix", "effects", "posterior", "rec", "table", "targets"]

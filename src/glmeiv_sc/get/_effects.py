@@ -4,44 +4,51 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
-from .._screen._storage import read_entry, read_params, restored
+from .._docs import with_shared_options
+from .._screen._storage import read_entry, read_params
+from ._selection import Effects, Names
 
 
-def effects(mdata: MuData, key: str = "glmeiv") -> pd.DataFrame:
+@with_shared_options
+def effects(
+    mdata: MuData, key: str = "glmeiv", *, gene: Names = None, target: Names = None, fdr: float | None = None
+) -> pd.DataFrame:
     """The table of effects: a row per pair, in the order asked.
 
     It describes the cells that were fitted, whatever the object has been cut down to since.
 
     Parameters
     ----------
-    mdata
-        A fitted screen.
-    key
-        The result's name in `uns`.
+    {result}
+    {selection}
+    fdr
+        Only the pairs whose adjusted p-value is at most this. After a fit of `"all"` pairs, only the rows that are
+        asked for are built.
 
     Examples
     --------
     >>> mdata = gs.datasets.simulate_screen()
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"])
-    >>> hits = gs.get.effects(mdata).query("adj_p_value < 0.05")
+    >>> hits = gs.get.effects(mdata, fdr=0.05)
     """
-    return restored(read_entry(mdata, key, "tl.glmeiv")["results"])
+    return Effects(mdata, key).select(gene, target, fdr).reset_index(drop=True)
 
 
-def coefficients(mdata: MuData, key: str = "glmeiv") -> pd.DataFrame:
+@with_shared_options
+def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, target: Names = None) -> pd.DataFrame:
     """Every parameter of every pair, with the model's Wald interval and p-value.
 
     Parameters
     ----------
-    mdata
-        A fitted screen.
-    key
-        The result's name in `uns`.
+    {result}
+    {selection}
 
     Returns
     -------
     A row per pair and `term`, such as `gene:effect`, `grna:intercept`, `gene:log_size` or `pi`. The
-    error and interval of `pi` come from its logit, and it has no p-value.
+    error and interval of `pi` come from its logit, and it has no p-value. The pooled guide model has no slopes of its
+    own for a target, so those terms are NaN. A fit of `"all"` pairs stores no coefficients, so the selected
+    pairs are fitted again.
 
     Examples
     --------
@@ -50,8 +57,15 @@ def coefficients(mdata: MuData, key: str = "glmeiv") -> pd.DataFrame:
     >>> table = gs.get.coefficients(mdata).set_index("term")
     """
     entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
-    stored, pairs = entry["coefficients"], effects(mdata, key)[["gene", "target"]]
-    terms, estimate, error = (list(stored["names"]), np.ravel(stored["estimate"]), np.ravel(stored["std_error"]))
+    pairs = Effects(mdata, key).select(gene, target)
+    if "coefficients" in entry:
+        stored, rows = entry["coefficients"], pairs.index
+    else:
+        from ..tl._stored import StoredFit
+
+        stored, rows = StoredFit(mdata, key).refit(pairs).entry["coefficients"], slice(None)
+    terms, pairs = list(stored["names"]), pairs[["gene", "target"]]
+    estimate, error = np.ravel(stored["estimate"][rows]), np.ravel(stored["std_error"][rows])
     reach = stats.norm.isf(read_params(entry)["alpha"] / 2) * error
     table = pairs.loc[pairs.index.repeat(len(terms))].reset_index(drop=True)
     table = table.assign(term=terms * len(pairs), estimate=estimate, std_error=error)

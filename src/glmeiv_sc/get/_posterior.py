@@ -25,7 +25,7 @@ def posterior(
         A screen. For the guide assignment, its guide modality will do.
     gene, target
         A pair of `tl.glmeiv`. Its posterior is read from `obsm` or, if that was too large to store,
-        computed from the coefficients. Cells that the pair did not use have 0.
+        computed again. Cells that the pair did not use have 0.
     grna
         One guide of `pp.assign_grnas`. With neither a pair nor a guide, all guides are returned.
     key

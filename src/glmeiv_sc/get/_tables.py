@@ -3,6 +3,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._screen._storage import read_entry, restored
+from ._selection import Effects
 
 
 def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
@@ -21,7 +22,7 @@ def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     >>> gs.pp.qc(mdata)
     >>> removed = gs.get.table(mdata, "qc")
     """
-    return restored(read_entry(data, key)["results"])
+    return Effects(data, key, None).select()
 
 
 def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:

@@ -2,16 +2,20 @@
 
 import os
 import re
+from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
+import anndata
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._files import check_output, replacing
 from .._messages import check_choice, some
-from ..get import assignments
+from ..get import assignments, effect_matrix
+from ..get._selection import Effects
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
@@ -32,6 +36,37 @@ def _inert(values: pd.Series) -> pd.Series:
     return values.astype(object).map(lambda text: risky.get(text, text)) if risky else values
 
 
+def _write_parquet(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    with ExitStack() as stack:
+        writer = None
+        for table in tables:
+            part = pa.Table.from_pandas(table, preserve_index=False)
+            if writer is None:
+                # A first block without rows cannot show that its names are text.
+                schema = pa.schema([f.with_type(pa.string()) if f.type == pa.null() else f for f in part.schema])
+                texts = [field.name for field in schema if not pa.types.is_floating(field.type)]
+                writer = stack.enter_context(
+                    parquet.ParquetWriter(path, schema.with_metadata(part.schema.metadata), use_dictionary=texts)
+                )
+            writer.write_table(part.cast(writer.schema))
+
+
+def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+    """Save tables with the same columns as one."""
+    check_table_path(path)
+    with replacing(path) as draft:
+        if draft.suffix == ".parquet":
+            _write_parquet(tables, draft)
+            return
+        separator = "\t" if draft.name.endswith((".tsv", ".tsv.gz")) else ","
+        for k, table in enumerate(tables):
+            text = pd.DataFrame({_FORMULA.sub("'", str(name)): _inert(values) for name, values in table.items()})
+            text.to_csv(draft, sep=separator, index=False, header=not k, mode="a")
+
+
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Save a table as `.csv`, `.tsv`, either with `.gz`, or `.parquet`.
 
@@ -49,13 +84,36 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     --------
     >>> gs.io.write_table(gs.get.effects(fitted), "effects.csv")
     """
-    check_table_path(path)
-    with replacing(path) as draft:
-        if draft.suffix == ".parquet":
-            table.to_parquet(draft, index=False)
-        else:
-            text = pd.DataFrame({_FORMULA.sub("'", str(name)): _inert(values) for name, values in table.items()})
-            text.to_csv(draft, sep="\t" if draft.name.endswith((".tsv", ".tsv.gz")) else ",", index=False)
+    write_blocks([table], path)
+
+
+def write_effects(
+    mdata: MuData, path: str | os.PathLike[str], *, key: str = "glmeiv", fdr: float | None = None
+) -> None:
+    """Save the table of effects without holding it in memory, in any format of `write_table`.
+
+    Parameters
+    ----------
+    mdata
+        A fitted screen.
+    path
+        Where to save it. Parquet is much the quickest for millions of pairs. An `.h5ad` file gets `get.effect_matrix`.
+    key
+        The result's name in `uns`.
+    fdr
+        Only the pairs whose adjusted p-value is at most this.
+
+    Examples
+    --------
+    >>> gs.io.write_effects(fitted, "discoveries.csv", fdr=0.05)
+    """
+    if Path(path).suffix == ".h5ad":
+        if fdr is not None:
+            raise ValueError("An .h5ad file has every pair, so `fdr` has no meaning for it. Write a table instead.")
+        with replacing(path) as draft, anndata.settings.override(allow_write_nullable_strings=True):
+            effect_matrix(mdata, key).write_h5ad(draft)
+    else:
+        write_blocks(Effects(mdata, key).blocks(fdr), path)
 
 
 def write_calls(

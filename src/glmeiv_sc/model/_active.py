@@ -14,8 +14,8 @@ import numpy as np
 
 from .._jit import helper, kernel
 from .._types import Array
-from . import _inference as inference
 from . import _problem as problems
+from . import _record as fields
 from ._anchor import matters
 from ._blocks import EXPECTED, OBSERVED, OUTER
 from ._densities import NB
@@ -187,7 +187,7 @@ def _fit_one(
     problem = problems.regression_problem(design, present, nothing, response, labels, rest)
     top = climb(problem, null, FREE_EFFECT, _MAX_ITER, TOLERANCE)
     at_null = expand(problem, null, EXPECTED)
-    record[inference.NULL_ERROR] = math.sqrt(invert(at_null.information, top.free, effect)[effect, effect])
+    record[fields.NULL_ERROR] = math.sqrt(invert(at_null.information, top.free, effect)[effect, effect])
     posterior, null_value = labels, at_null.value
     anchored, anchored_variance = (
         top.theta[effect],
@@ -214,7 +214,7 @@ def _fit_one(
         if len(used):
             posterior[i] *= used[i]
         kept += posterior[i]
-    record[inference.N_PERTURBED], record[inference.N_CELLS], record[inference.GENE_ONLY] = (
+    record[fields.N_PERTURBED], record[fields.N_CELLS], record[fields.GENE_ONLY] = (
         kept + dropped,
         n_cells,
         0.0,

@@ -8,11 +8,12 @@ import numpy as np
 from .._types import Array
 from ._boundary import bayes_threshold
 from ._densities import NB
-from ._inference import CI_HIGH, CI_LOW, ESTIMATE, Inference
+from ._inference import Inference
 from ._joint import fit_pair
 from ._marginals import fit_guide, fit_without_effect
 from ._model import Model
 from ._pair import fit_labels
+from ._record import CI_HIGH, CI_LOW, ESTIMATE
 
 
 @dataclass(frozen=True)

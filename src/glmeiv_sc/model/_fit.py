@@ -11,13 +11,14 @@ from scipy.special import expit
 
 from .._messages import check_choice, some
 from .._types import Array, Seed
-from . import _inference as inference
+from . import _record as fields
+from ._design import Design, redundant_columns
 from ._em import fit_em
 from ._families import Family
 from ._inference import Inference, make_inference
 from ._joint import fit_pair
 from ._marginals import fit_guide
-from ._model import Design, Modality, Model, as_floats, redundant_columns
+from ._model import Modality, Model, as_floats
 from ._pair import PairFit, conclude, fit_labels, no_fit
 from ._parameters import parameter_names
 from ._status import Status
@@ -75,9 +76,9 @@ class _Setting:
 
     def label(self, fit: PairFit, how: Inference, sides: dict[str, Family], mixture: bool) -> Fit:
         record, names = fit.record, parameter_names(sides, self.names, mixture=mixture)
-        matrix = self.design.to_user_scale(len(names))[[name is not None for name in names]]
+        matrix = self.design.scaling.to_user_scale(len(names))[[name is not None for name in names]]
         index = pd.Index([name for name in names if name is not None])
-        estimate = matrix @ record[inference.N_FIELDS :][: len(names)]
+        estimate = matrix @ record[fields.N_FIELDS :][: len(names)]
         variances = np.full((len(names), len(names)), np.nan) if fit.covariance is None else fit.covariance
         with np.errstate(all="ignore"):
             covariance = matrix @ np.minimum(variances, 1e300) @ matrix.T
@@ -98,14 +99,14 @@ class _Setting:
             table.loc["pi"] = expit(table.loc["logit_pi"])
             table.loc["pi", ["std_error", "p_value"]] = (error[-1] * expit(estimate[-1]) * expit(-estimate[-1]), np.nan)
         return Fit(
-            Status(int(record[inference.STATUS])).label,
-            estimate=float(record[inference.ESTIMATE]),
-            std_error=float(record[inference.STD_ERROR]),
-            ci_low=float(record[inference.CI_LOW]),
-            ci_high=float(record[inference.CI_HIGH]),
-            p_value=float(2 * stats.norm.sf(abs(record[inference.Z]))),
-            log_likelihood=float(record[inference.LOG_LIKELIHOOD]),
-            n_iter=int(np.nan_to_num(record[inference.N_ITER])),
+            Status(int(record[fields.STATUS])).label,
+            estimate=float(record[fields.ESTIMATE]),
+            std_error=float(record[fields.STD_ERROR]),
+            ci_low=float(record[fields.CI_LOW]),
+            ci_high=float(record[fields.CI_HIGH]),
+            p_value=float(2 * stats.norm.sf(abs(record[fields.Z]))),
+            log_likelihood=float(record[fields.LOG_LIKELIHOOD]),
+            n_iter=int(np.nan_to_num(record[fields.N_ITER])),
             coefficients=table,
             covariance=pd.DataFrame(covariance, index, index),
             posterior=np.full(self.n, np.nan) if fit.posterior is None else fit.posterior,

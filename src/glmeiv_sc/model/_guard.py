@@ -5,6 +5,7 @@ from scipy.linalg import block_diag
 
 from .._types import Array
 from . import _inference as inference
+from . import _record as fields
 from ._anchor import CONFIRMED, MAX_PULL, RULED_OUT, SHARE_OF_EFFECT, disagree, matters
 from ._blocks import EXPECTED, OBSERVED, OUTER, VALUE
 from ._inference import Inference, invert, sandwich
@@ -93,6 +94,6 @@ class Anchor:
         theta = np.r_[self.top.theta, guide.theta]
         variances = block_diag(fit.covariance, invert(guide.expansion.information, guide.free, self._effect))
         inference.write_parameters(theta, variances, how.uncentre, fit.record)
-        fit.record[inference.STATUS] = Status.ANCHORED
-        fit.record[inference.LOG_LIKELIHOOD] = expand(self._joint, theta, VALUE).value
+        fit.record[fields.STATUS] = Status.ANCHORED
+        fit.record[fields.LOG_LIKELIHOOD] = expand(self._joint, theta, VALUE).value
         return PairFit(fit.record, fit.posterior, variances)

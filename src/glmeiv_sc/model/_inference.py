@@ -15,27 +15,22 @@ from ._likelihood import expand
 from ._model import Modality
 from ._newton import HOLD_EFFECT, MAX_EFFECT, MAX_ITER, TOLERANCE, Solution, climb
 from ._problem import Problem, ProblemKernel
-from ._status import Status
-
-#: A fit's record is these numbers, then its parameters, then their standard errors.
-FIELDS = (
-    "status",
-    "estimate",
-    "std_error",
-    "ci_low",
-    "ci_high",
-    "z",
-    "null_error",
-    "n_perturbed",
-    "n_cells",
-    "log_likelihood",
-    "n_iter",
-    "profiled",
-    "gene_only",
-    "inflation",
+from ._record import (
+    CI_HIGH,
+    CI_LOW,
+    ESTIMATE,
+    INFLATION,
+    LOG_LIKELIHOOD,
+    N_CELLS,
+    N_FIELDS,
+    N_ITER,
+    N_PERTURBED,
+    PROFILED,
+    STATUS,
+    STD_ERROR,
+    Z,
 )
-STATUS, ESTIMATE, STD_ERROR, CI_LOW, CI_HIGH, Z, NULL_ERROR = range(7)
-N_PERTURBED, N_CELLS, LOG_LIKELIHOOD, N_ITER, PROFILED, GENE_ONLY, INFLATION, N_FIELDS = range(7, 15)
+from ._status import Status
 
 #: Wald intervals give way to profile intervals above this error on a log link (about 11 UMIs in the
 #: smaller group), or below this many cells.
@@ -64,13 +59,7 @@ def make_inference(gene: Modality, alpha: float, se: str, guard: bool) -> Infere
     check_probability("alpha", alpha)
     check_choice("se", se, ("louis", "sandwich"))
     widen = guard and gene.family.code == NB and gene.family.dispersion is None
-    return Inference(float(-ndtri(alpha / 2)), se == "sandwich", guard, widen, gene.design.uncentre)
-
-
-def blank_records(n: int, n_columns: int, status: Status) -> Array:
-    records = np.full((n, N_FIELDS + 2 * (2 * n_columns + 5)), np.nan)
-    records[:, STATUS] = status
-    return records
+    return Inference(float(-ndtri(alpha / 2)), se == "sandwich", guard, widen, gene.design.scaling.uncentre)
 
 
 @kernel

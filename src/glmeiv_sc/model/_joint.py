@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Array
-from . import _inference as inference
+from . import _record as fields
 from ._blocks import OBSERVED, VALUE
 from ._densities import GENERAL
 from ._guard import Anchor
@@ -115,6 +115,6 @@ def fit_pair(
     else:
         fit = conclude(problem, top, np.r_[null.theta, guide.solution.theta], how, profile=evidence < FIRM_EVIDENCE)
     record = fit.record
-    record[inference.GENE_ONLY] = not guide_tells
-    record[inference.NULL_ERROR] = null_error(anchor.regression, null) if anchor else record[inference.STD_ERROR]
+    record[fields.GENE_ONLY] = not guide_tells
+    record[fields.NULL_ERROR] = null_error(anchor.regression, null) if anchor else record[fields.STD_ERROR]
     return fit

@@ -1,9 +1,7 @@
 """What all fits on one set of cells share: the design, and each modality's family and offset."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from .._types import Array
 from . import _problem as problems
 from ._blocks import EXPECTED, Kind
 from ._densities import GENERAL, N_TERMS
+from ._design import Design
 from ._families import Family
 from ._problem import Expansion, GeneralProblem, Problem, Response
 
@@ -20,64 +19,6 @@ NOTHING = np.empty(0)
 def as_floats(values: object) -> Array:
     """The one array type that the kernels are compiled for."""
     return np.require(values, np.float64, ["C", "W", "A", "E"])
-
-
-def redundant_columns(columns: Mapping[str, Array]) -> list[str]:
-    """The columns that are constant, or combinations of earlier ones."""
-    if not columns:
-        return []
-    arrays = list(columns.values())
-    means = np.array([values.mean() for values in arrays])
-    gram = np.zeros((len(arrays), len(arrays)))
-    for start in range(0, len(arrays[0]), 50_000):
-        block = np.column_stack([values[start : start + 50_000] for values in arrays]) - means
-        gram += block.T @ block
-    floor, redundant = 1e-9 * np.diag(gram) + 1e-20 * len(arrays[0]) * means**2, []
-    for j, name in enumerate(columns):
-        if gram[j, j] > floor[j]:
-            gram -= np.outer(gram[j], gram[j] / gram[j, j])
-        else:
-            redundant.append(name)
-    return redundant
-
-
-class Design(NamedTuple):
-    """Covariates behind an intercept, centred and scaled so that the solver is well conditioned."""
-
-    #: Columns × cells.
-    values: Array
-    present: Array
-    centre: Array
-    scale: Array
-
-    @classmethod
-    def standardise(cls, columns: Sequence[Array], n_cells: int) -> "Design":
-        """Indicators stay 0/1, since the kernels skip blocks of zeros."""
-        n_columns = len(columns) + 1
-        values, centre, scale = np.ones((n_columns, n_cells)), np.zeros(n_columns), np.ones(n_columns)
-        for j, column in enumerate(columns, start=1):
-            if not ((column == 0) | (column == 1)).all():
-                centre[j], scale[j] = column.mean(), column.std() or 1.0
-            values[j] = (column - centre[j]) / scale[j]
-        return cls(values, problems.find_present(values), centre, scale)
-
-    @property
-    def uncentre(self) -> Array:
-        """The combination of internal coefficients that is the intercept on the user's scale."""
-        return np.r_[1.0, -self.centre[1:] / self.scale[1:]]
-
-    def to_user_scale(self, n_parameters: int) -> Array:
-        """The matrix that takes internal parameters to those of the covariates as given."""
-        matrix, n_columns = np.eye(n_parameters), len(self.scale)
-        for start in range(0, n_parameters - 1, n_columns + 2):
-            block = slice(start, start + n_columns)
-            matrix[block, block] = np.diag(1 / self.scale)
-            matrix[start, block] = self.uncentre
-        return matrix
-
-    def take(self, cells: Array) -> "Design":
-        values = self.values.take(cells, axis=1)
-        return Design(values, problems.find_present(values), self.centre, self.scale)
 
 
 @dataclass(frozen=True)

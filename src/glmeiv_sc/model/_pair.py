@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from . import _inference as inference
+from . import _record as fields
 from ._blocks import EXPECTED
 from ._densities import NB
-from ._inference import Inference, blank_records, invert, report
+from ._inference import Inference, invert, report
 from ._likelihood import expand
 from ._marginals import (
     fit_without_effect,
@@ -16,6 +16,7 @@ from ._marginals import (
 from ._model import NOTHING, Modality
 from ._newton import Solution, maximise
 from ._problem import Problem
+from ._record import Layout
 from ._status import Status
 
 NO_MEAT = np.empty((0, 0))
@@ -30,7 +31,7 @@ class PairFit:
 
 
 def no_fit(modality: Modality, status: Status) -> PairFit:
-    return PairFit(blank_records(1, modality.effect, status)[0])
+    return PairFit(Layout(modality.effect).blank_records(1, status)[0])
 
 
 def is_silent(gene: Modality, y: Array, used: Array = NOTHING) -> bool:
@@ -47,10 +48,10 @@ def null_error(problem: Problem, null: Solution) -> float:
 
 def conclude(problem: Problem, top: Solution, null: Array, how: Inference, *, profile: bool = False) -> PairFit:
     """Report a maximum, which the problem was last evaluated at."""
-    record, used = blank_records(1, len(problem.design), Status.NOT_CONVERGED)[0], problem.responses[0].used
+    record, used = Layout(len(problem.design)).blank_records(1, Status.NOT_CONVERGED)[0], problem.responses[0].used
     posterior = (problem.posterior if problem.is_mixture else problem.labels) * (used if len(used) else 1.0)
-    record[inference.N_PERTURBED] = posterior.sum()
-    record[inference.N_CELLS] = used.sum() if len(used) else len(posterior)
+    record[fields.N_PERTURBED] = posterior.sum()
+    record[fields.N_CELLS] = used.sum() if len(used) else len(posterior)
     if not top.converged:
         return PairFit(record)
     return PairFit(record, posterior, report(problem, top, null, NO_MEAT, profile, how, record))
@@ -72,5 +73,5 @@ def fit_labels(gene: Modality, y: Array, labels: Array, how: Inference, null: So
     null = null or fit_without_effect(gene, y)
     problem, top = regress(gene, y, labels, NOTHING, null)
     fit = conclude(problem, top, null.theta, how)
-    fit.record[inference.NULL_ERROR] = null_error(problem, null)
+    fit.record[fields.NULL_ERROR] = null_error(problem, null)
     return fit

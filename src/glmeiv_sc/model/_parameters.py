@@ -6,8 +6,8 @@ import numpy as np
 
 from .._types import Array
 from ._densities import NB
+from ._design import Scaling
 from ._families import Family
-from ._model import Design
 
 
 def parameter_names(sides: Mapping[str, Family], covariates: Sequence[str], *, mixture: bool) -> list[str | None]:
@@ -21,11 +21,12 @@ def parameter_names(sides: Mapping[str, Family], covariates: Sequence[str], *, m
     return [*names, "logit_pi"] if mixture else names
 
 
-def to_user_scale(theta: Array, errors: Array, design: Design) -> tuple[Array, Array]:
+def to_user_scale(theta: Array, errors: Array, scaling: Scaling) -> tuple[Array, Array]:
     """Convert rows of records' parameters and errors, whose intercepts' errors are converted already."""
-    matrix = design.to_user_scale(theta.shape[1])
-    return theta @ matrix.T, errors * np.diag(matrix)
+    matrix = scaling.to_user_scale(theta.shape[1])
+    # A parameter that a model lacks is NaN, and must not spoil the others.
+    return np.where(np.isnan(theta), np.nan, np.nan_to_num(theta) @ matrix.T), errors * np.diag(matrix)
 
 
-def from_user_scale(estimate: Array, design: Design) -> Array:
-    return np.linalg.solve(design.to_user_scale(len(estimate)), estimate)
+def from_user_scale(estimate: Array, scaling: Scaling) -> Array:
+    return np.linalg.solve(scaling.to_user_scale(len(estimate)), estimate)

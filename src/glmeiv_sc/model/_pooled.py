@@ -13,7 +13,9 @@ Both cell factors come from the cell's other entries, so a count never explains 
 alternate with updates of the parameters until the posteriors settle.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -33,11 +35,21 @@ _FIRST_STRAYS, _MAX_STRAYS = 0.02, 0.5
 _SHAPE_BOUNDS = np.array([(-2.0, 2.0), np.log((0.1, 500.0)), np.log((0.2, 500.0)), (0.0, 1.0)])
 
 
+class Covariates(NamedTuple):
+    """A log-linear model's columns: an intercept, an indicator for each batch but the first, and the others."""
+
+    batch: Array
+    #: Columns × cells.
+    others: Array
+
+
 @dataclass(frozen=True)
 class PooledFit:
     #: One for each stored count.
     posterior: Array
     parameters: Parameters
+    #: Per guide, the share of its cells that have no read of it.
+    missed_share: Array
     n_sweeps: int
     converged: bool
 
@@ -45,6 +57,9 @@ class PooledFit:
 def _first_guess(counts: sparse.csr_matrix, depth: Array) -> Array:
     """Mark the counts that are far above what the cell's depth and the guide's abundance predict."""
     shares = np.ravel(counts.sum(axis=0, dtype=float)) / depth.sum()
+    if shares.max() > 0.5:
+        # A guide that is most of the library would be measured against itself.
+        depth = np.full(len(depth), depth.mean())
     marks, large = np.zeros(counts.nnz, np.float32), np.flatnonzero(counts.data >= 2)
     y, cells = counts.data[large], np.searchsorted(counts.indptr, large, "right") - 1
     mean = depth[cells] * shares[counts.indices[large]]
@@ -221,6 +236,7 @@ class _Estimator:
         size, a = p.shape.size, p.shape.tail + 1
         b = p.signal_mean * p.signal_scale.mean() * p.shape.tail / size
         seen = np.maximum(-np.expm1(betaln(a + size, b) - betaln(a, b)), 0.2)
+        self.missed = 1 - seen
         chances = np.minimum(rate * shares / shares.sum(axis=1, keepdims=True), 0.9)
         odds = chances / (1 - chances)
         # The tilts give the cells with no guide, and with one, their share beside those with several.
@@ -242,11 +258,16 @@ class _Estimator:
         return found._replace(sample=found.sample[:, : sweep(entries, p, update, stride, found)])
 
 
-def fit_pooled(counts: sparse.csr_matrix, depth: Array, design: Array, batch: Array) -> PooledFit | None:
+def fit_pooled(
+    counts: sparse.csr_matrix, depth: Array, covariates: Covariates, batch: Array, parallel_map: Callable[..., Any]
+) -> PooledFit | None:
     """Fit cells × guides `counts`, stored as float32 without zeros. None if no count stands out from the rest.
 
     `depth` is the cells' library sizes, `design` is columns × cells with an intercept, and `batch` has codes from 0.
     """
+    design = np.vstack(
+        [np.ones(len(batch)), np.arange(1, covariates.batch.max() + 1)[:, None] == covariates.batch, covariates.others]
+    )
     posterior = _first_guess(counts, depth)
     if not posterior.any():
         return None
@@ -259,9 +280,9 @@ def fit_pooled(counts: sparse.csr_matrix, depth: Array, design: Array, batch: Ar
         if not n_sweeps:
             totals[[sums.NO_GUIDE, sums.ONE_GUIDE]] = np.bincount(per_cell, minlength=2)[:2]
         elif n_sweeps > 4 and totals[sums.CHANGE] < _TOLERANCE * by_guide[..., sums.CARRIERS].sum() + 0.05:
-            return PooledFit(posterior, estimator.p, n_sweeps, True)
+            return PooledFit(posterior, estimator.p, estimator.missed, n_sweeps, True)
         estimator.update_profiles(by_cell, by_guide)
         estimator.update_noise(by_cell, totals)
         estimator.update_signal(by_cell, by_guide, sample if n_sweeps % 2 else None)
         estimator.update_prior(by_guide, totals[sums.NO_GUIDE], totals[sums.ONE_GUIDE])
-    return PooledFit(posterior, estimator.p, _MAX_SWEEPS, False)
+    return PooledFit(posterior, estimator.p, estimator.missed, _MAX_SWEEPS, False)

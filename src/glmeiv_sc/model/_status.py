@@ -18,6 +18,7 @@ class Status(IntEnum):
     FAILED = 9
     UNKNOWN_GENE = 10
     UNKNOWN_TARGET = 11
+    TOO_FEW_CELLS = 12
 
     @property
     def label(self) -> str:

@@ -8,13 +8,13 @@ from numba.extending import intrinsic
 
 from .._jit import scalar
 
-_LOG2_HIGH = 0.6931471803691238
-_LOG2_LOW = 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
-_ROUNDER_BITS = 0x4338000000000000
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13))
-_ATANH_SERIES = tuple(2.0 / k for k in range(1, 20, 2))
+LOG2_HIGH = 0.6931471803691238
+LOG2_LOW = 1.9082149292705877e-10
+ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
+ROUNDER_BITS = 0x4338000000000000
+SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13))
+ATANH_SERIES = tuple(2.0 / k for k in range(1, 20, 2))
 
 
 def _bit_cast(source: Any, result: Any) -> Any:
@@ -39,11 +39,11 @@ def exp(x: float) -> float:
     """exp(x), with x clamped to ±300 so that products neither overflow nor turn subnormal."""
     x = -300.0 if x < -300.0 else x
     x = 300.0 if x > 300.0 else x
-    shifted = x * 1.4426950408889634 + _ROUNDER
-    power = shifted - _ROUNDER
-    r = x - power * _LOG2_HIGH - power * _LOG2_LOW
+    shifted = x * 1.4426950408889634 + ROUNDER
+    power = shifted - ROUNDER
+    r = x - power * LOG2_HIGH - power * LOG2_LOW
     # Summed in pairs (Estrin's scheme), since Horner's rule would make each step wait for the last.
-    c, r2 = _EXP_SERIES, r * r
+    c, r2 = EXP_SERIES, r * r
     r4 = r2 * r2
     high = (c[8] + c[9] * r) + (c[10] + c[11] * r) * r2 + c[12] * r4
     middle = (c[4] + c[5] * r) + (c[6] + c[7] * r) * r2
@@ -55,16 +55,16 @@ def exp(x: float) -> float:
 def log(x: float) -> float:
     """log(x) for positive, finite, normal x."""
     bits = _to_bits(x)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    exponent = (bits - SQRT_HALF_BITS) >> 52
     mantissa = _from_bits(bits - (exponent << 52))
-    power = _from_bits(exponent + _ROUNDER_BITS) - _ROUNDER
+    power = _from_bits(exponent + ROUNDER_BITS) - ROUNDER
     s = (mantissa - 1.0) / (mantissa + 1.0)
     z = s * s
-    c, z2 = _ATANH_SERIES, z * z
+    c, z2 = ATANH_SERIES, z * z
     z4 = z2 * z2
     high = (c[4] + c[5] * z) + (c[6] + c[7] * z) * z2 + (c[8] + c[9] * z) * z4
     series = (c[0] + c[1] * z) + (c[2] + c[3] * z) * z2 + high * z4
-    return power * _LOG2_HIGH + (s * series + power * _LOG2_LOW)
+    return power * LOG2_HIGH + (s * series + power * LOG2_LOW)
 
 
 @scalar

@@ -5,6 +5,7 @@ from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
 from ._effects import calibration, forest, qq, volcano
+from ._heatmap import heatmap
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
 
@@ -21,6 +22,7 @@ __all__ = [
     "grna_counts",
     "grna_histogram",
     "guides_per_cell",
+    "heatmap",
     "qq",
     "rec",
     "study",

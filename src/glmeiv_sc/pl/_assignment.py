@@ -13,7 +13,7 @@ from mudata import MuData
 from .._docs import with_shared_options
 from .._messages import near_matches
 from .._screen._assignments import Slots, read_calls
-from .._screen._screen import Inputs, Source, source_of
+from .._screen._inputs import Inputs, Source, source_of
 from .._screen._storage import read_entry, read_params, restored
 from ..tl._metrics import COUNTS, compare_calls, rates
 from . import _style as style

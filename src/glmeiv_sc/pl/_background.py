@@ -6,11 +6,11 @@ from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 
 from .. import get
+from .._analysis._options import Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._screen._storage import read_entry, read_params, restored
 from ..tl._background import HARD_CALLS, JOINT_FIT, MAX_BIAS, diagnose
-from ..tl._options import Options
 from . import _style as style
 from ._style import METHODS, REFERENCE_LINE
 
@@ -115,7 +115,7 @@ def background_diagnostic(mdata: MuData, key: str = "background_diagnostic", *, 
     >>> ax = gs.pl.background_diagnostic(fitted)
     """
     if key == "background_diagnostic" and key not in mdata.uns:
-        options = Options.pick(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {})
+        options = Options.stored(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {})
         entry = diagnose(mdata, None, MAX_BIAS, options, Runner())
     else:
         entry = dict(read_entry(mdata, key, "tl.background_diagnostic"))

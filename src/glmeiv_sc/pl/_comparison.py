@@ -3,28 +3,36 @@
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .. import get
+from .._analysis._fit import estimate
+from .._analysis._options import Options
+from .._analysis._thresholds import thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_choice
-from .._screen._screen import Inputs
+from .._screen._inputs import Inputs
 from .._screen._storage import read_entry, read_params, restored
-from ..tl._options import Options
-from ..tl._run import estimate
+from ..get._selection import Effects
 from ..tl._sensitivity import THRESHOLDS, sweep
-from ..tl._thresholds import thresholding
 from . import _style as style
 from ._effects import on_log_link, select
 from ._style import BLUE, GREY, REFERENCE_LINE
+
+_MAX_COMPARED = 2000
 
 
 def _method_name(params: dict[str, Any]) -> str:
     if params["method"] != "thresholded_regression":
         return "GLM-EIV" if params["method"] == "glmeiv" else "Regression on calls"
     return "Bayes threshold" if isinstance(params["threshold"], str) else f"Threshold {params['threshold']:g}"
+
+
+def _comparable(effects: Effects) -> pd.DataFrame:
+    """The listed pairs or, of every target against every gene, the most significant."""
+    return effects.table if effects.matrices is None else effects.strongest(_MAX_COMPARED)
 
 
 @with_shared_options
@@ -37,6 +45,8 @@ def compare_methods(
     ax: Axes | None = None,
 ) -> Axes:
     """Two results against each other, on the pairs that they share.
+
+    Of a fit of `"all"` pairs, the 2,000 most significant are shown.
 
     Parameters
     ----------
@@ -54,16 +64,21 @@ def compare_methods(
     >>> ax = gs.pl.compare_methods(fitted)
     """
     check_choice("what", what, ("estimate", "width", "z"))
-    first = read_entry(mdata, x, "tl.glmeiv")
+    first = Effects(mdata, x)
     y = y or next(
         (key for key in ("thresholded_regression", "assigned_regression") if key in mdata.uns.keys() - {x}), None
     )
-    if y is None:
-        options, pairs = Options.pick(read_params(first)), get.effects(mdata, x)[["gene", "target"]]
-        second: Any = estimate(Inputs(mdata, options), pairs, options, thresholding("bayes"), Runner()).entry
+    stored = None if y is None else Effects(mdata, y, "tl.thresholded_regression")
+    own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored)
+    if stored is None:
+        options = Options.stored(read_params(first.entry))
+        second = estimate(
+            Inputs(mdata, options), own[["gene", "target"]], options, thresholding("bayes"), Runner()
+        ).entry
+        other = restored(second["results"])
     else:
-        second = read_entry(mdata, y, "tl.thresholded_regression")
-    tables = [restored(entry["results"]).set_index(["gene", "target"]) for entry in (first, second)]
+        second, other = stored.entry, stored.of_pairs(own)
+    tables = [table.set_index(["gene", "target"]) for table in (first.of_pairs(own), other)]
     is_log = what == "estimate" and all(map(on_log_link, tables))
     column, label = ("fold_change", "fold change") if is_log else (what, {"width": "interval width"}.get(what, what))
     across, up = (table.assign(width=table["ci_high"] - table["ci_low"])[column] for table in tables)
@@ -82,7 +97,7 @@ def compare_methods(
         ax.set(xlim=limits, ylim=limits)
         for axis in "xy" if is_log else "":
             style.plain_log_axis(ax, axis)
-    names = [_method_name(read_params(entry)) for entry in (first, second)]
+    names = [_method_name(read_params(entry)) for entry in (first.entry, second)]
     names = names if names[0] != names[1] else [style.literal(x), style.literal(y)]
     ax.set(xlabel=f"{names[0]}: {label}", ylabel=f"{names[1]}: {label}")
     return ax
@@ -118,8 +133,8 @@ def threshold_sensitivity(
     """
     check_choice("what", what, ("estimate", "width"))
     if key == "threshold_sensitivity" and key not in mdata.uns and "glmeiv" in mdata.uns:
-        options = Options.pick(read_params(read_entry(mdata, "glmeiv")))
-        pairs = select(get.effects(mdata), None, n_top)[["gene", "target"]]
+        options = Options.stored(read_params(read_entry(mdata, "glmeiv")))
+        pairs = Effects(mdata, "glmeiv").strongest(n_top)[["gene", "target"]]
         table = restored(sweep(mdata, pairs, THRESHOLDS, options, Runner())["results"])
     else:
         table = restored(read_entry(mdata, key, "tl.threshold_sensitivity")["results"])

@@ -11,7 +11,7 @@ from scipy import stats
 from .._docs import with_shared_options
 from .._messages import near_matches
 from .._screen._assignments import Slots, read_calls, stored_params
-from .._screen._screen import Inputs, source_of
+from .._screen._inputs import Inputs, source_of
 from .._types import Array
 from ..model._boundary import bayes_threshold
 from ..model._densities import NB, POISSON
@@ -156,7 +156,7 @@ def grna_histogram(
 def gene_expression(
     mdata: MuData, gene: str | None = None, target: str | None = None, *, key: str = "glmeiv", ax: Axes | None = None
 ) -> Axes:
-    """One gene in a target's perturbed cells against its control cells, at the median library size.
+    """One gene in a target's perturbed cells against its control cells, at the median depth.
 
     Parameters
     ----------
@@ -173,27 +173,23 @@ def gene_expression(
     >>> ax = gs.pl.gene_expression(fitted, "gene_0", "target_0")
     """
     fit = StoredFit(mdata, key)
-    table = fit.results
     if gene is not None and target is not None:
-        table = table.loc[[fit.row(gene, target)]]
-    for name, value in (("gene", gene), ("target", target)):
-        table = table if value is None else table[table[name] == value]
-    if table.empty:
-        raise KeyError(f"`uns[{key!r}]` has no pair with {gene or target!r}.")
+        table = fit.effects.pair(gene, target)
+    else:
+        table = fit.effects.strongest(1) if gene is None and target is None else fit.effects.select(gene, target)
     pair, ax = select(table, None, 1), style.axes(ax)
     gene, target, fold_change = pair[["gene", "target", "fold_change"]].iloc[0]
     ax.set_title(style.pair_names(pair)[0], size="medium")
     if style.note_if_empty(ax, pair["estimate"], f"No estimate: {pair['status'].iloc[0]}"):
         return ax
     screen, used = fit.screen, fit.used(str(target))
-    offset = screen.model.gene.offset
-    values = fit.counts(str(gene), str(target))[0] * np.exp(np.median(offset) - offset)
+    values = fit.counts(str(gene), str(target))[0] * np.median(screen.depth) / screen.depth
     rows = screen.inputs.modalities.global_rows[screen.cells.grna_rows]
     perturbed = fit.posterior(str(gene), str(target)).to_numpy()[rows] > 0.5
     groups = [values[~perturbed if used is None else ~perturbed & used], values[perturbed]]
     top = max(np.quantile(group, 0.995) for group in groups if len(group))
     edges = np.histogram_bin_edges(values, 30)
-    if screen.model.gene.family.is_count:
+    if screen.family.is_count:
         step = max(np.ceil(top / 30), 1)
         edges = np.arange(0, top + 2 * step, step) - 0.5
     for group, colour, label in zip(groups, (GREY, BLUE), ("Control", "Perturbed"), strict=True):
@@ -203,8 +199,8 @@ def gene_expression(
             ax.axvline(
                 group.mean(), **{**REFERENCE_LINE, "color": DARK if colour == GREY else colour, "linewidth": 1.2}
             )
-    scaled = screen.model.gene.family.log_link
-    ax.set(xlabel="UMIs at the median library size" if scaled else "Expression", ylabel="Share of cells")
+    scaled = screen.family.log_link
+    ax.set(xlabel="UMIs at the median depth" if scaled else "Expression", ylabel="Share of cells")
     style.legend(
         ax, title=f"Fold change {fold_change:.2f}" if scaled else None, title_fontsize="small", alignment="left"
     )

@@ -7,13 +7,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 from scipy import stats
+from scipy.special import log_ndtr
 
 from .. import get
+from .._analysis._options import Options
 from .._docs import with_shared_options
 from .._screen._pairs import PairsLike, read_pairs
 from .._screen._storage import read_entry, read_params
+from .._types import Array
+from ..get._selection import Effects
 from . import _style as style
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
+
+_MANY_POINTS = 50_000
 
 
 def select(table: pd.DataFrame, pairs: PairsLike | None, n_top: int) -> pd.DataFrame:
@@ -30,13 +36,34 @@ def select(table: pd.DataFrame, pairs: PairsLike | None, n_top: int) -> pd.DataF
     return rows
 
 
+def select_stored(effects: Effects, pairs: PairsLike | None, n_top: int) -> pd.DataFrame:
+    """As `select`, without building the other rows."""
+    if effects.matrices is None:
+        return select(effects.table, pairs, n_top)
+    if pairs is None:
+        return effects.strongest(n_top)
+    return pd.concat([effects.pair(*pair) for pair in read_pairs(pairs)[["gene", "target"]].to_numpy()])
+
+
+def _visible(x: Array, y: Array) -> Array:
+    """Of very many points, one for each spot that a figure could tell apart."""
+    if len(x) <= _MANY_POINTS:
+        return np.arange(len(x))
+    across, up = (
+        (599 * (values - values.min()) / (np.ptp(values) or 1)).astype(np.int32) for values in (x, np.arcsinh(y / 10))
+    )
+    spots = np.full(600 * 600, -1)
+    spots[across * 600 + up] = np.arange(len(x))
+    return spots[spots >= 0]
+
+
 def on_log_link(table: pd.DataFrame) -> bool:
     return bool(table["fold_change"].notna().any() or table["estimate"].isna().all())
 
 
-def _minus_log10_p(z: pd.Series) -> Any:
+def _minus_log10_p(z: Array) -> Any:
     """From z, since p-values below 1e-308 round to zero."""
-    return -(stats.norm.logsf(z.abs()) + np.log(2)) / np.log(10)
+    return -(log_ndtr(-np.abs(z)) + np.log(2)) / np.log(10)
 
 
 def _label_points(ax: Axes, points: Any, names: list[str]) -> None:
@@ -78,31 +105,35 @@ def volcano(
     --------
     >>> ax = gs.pl.volcano(fitted)
     """
-    table, ax = get.effects(mdata, key).dropna(subset="z"), style.axes(ax, 4.8, 3.8)
-    is_log = on_log_link(table)
-    table = table.assign(x=table["estimate"] / (np.log(2) if is_log else 1), y=_minus_log10_p(table["z"]))
-    found = table["adj_p_value"] < fdr
+    effects, ax = Effects(mdata, key), style.axes(ax, 4.8, 3.8)
+    is_log, fitted = Options.stored(read_params(effects.entry)).families[0].log_link, np.isfinite(effects.column("z"))
+    x, y = (
+        effects.column("estimate")[fitted] / (np.log(2) if is_log else 1),
+        _minus_log10_p(effects.column("z")[fitted]),
+    )
+    found, points = effects.column("adj_p_value")[fitted] < fdr, []
     for rows, colour, label in (
-        (table[~found], GREY, "Not significant"),
-        (table[found & (table["x"] < 0)], BLUE, f"Down at FDR {fdr:g}"),
-        (table[found & (table["x"] >= 0)], VERMILION, f"Up at FDR {fdr:g}"),
+        (~found, GREY, "Not significant"),
+        (found & (x < 0), BLUE, f"Down at FDR {fdr:g}"),
+        (found & (x >= 0), VERMILION, f"Up at FDR {fdr:g}"),
     ):
-        if len(rows):
-            options: dict[str, Any] = {"color": colour, "linewidths": 0, "rasterized": len(rows) > 2000}
-            ax.scatter(rows["x"], rows["y"], 14, label=f"{label} ({len(rows):,})", **options)
+        if n := np.count_nonzero(rows):
+            shown = np.flatnonzero(rows)[_visible(x[rows], y[rows])]
+            options: dict[str, Any] = {"color": colour, "linewidths": 0, "rasterized": n > 2000}
+            ax.scatter(x[shown], y[shown], 14 if len(x) <= _MANY_POINTS else 5, label=f"{label} ({n:,})", **options)
+            points.append(np.column_stack([x[shown], y[shown]]))
     ax.axvline(0, **REFERENCE_LINE)
     ax.set(xlabel="log$_2$ fold change" if is_log else "Effect", ylabel="$-$log$_{10}$ p-value")
-    if not style.note_if_empty(ax, table["y"], "No pair has an estimate"):
-        if table["y"].max() > 50:
+    if not style.note_if_empty(ax, y[:1], "No pair has an estimate"):
+        if y.max() > 50:
             ax.set_yscale("symlog", linthresh=10, linscale=1.2)
-            ax.set_yticks(
-                [tick for tick in (0, 5, 10, 30, 100, 300, 1000, 10**4, 10**5) if tick < 1.5 * table["y"].max()]
-            )
+            ax.set_yticks([tick for tick in (0, 5, 10, 30, 100, 300, 1000, 10**4, 10**5) if tick < 1.5 * y.max()])
             ax.yaxis.set_major_formatter("{x:,g}")
-        ax.set_ylim(0, table["y"].max() * (1.5 if table["y"].max() > 50 else 1.08))
-        style.legend_above(ax)
-        ranked = table.sort_values("y", ascending=False)
-        _label_points(ax, ranked[["x", "y"]].to_numpy(), style.pair_names(ranked[: min(n_labels, found.sum())]))
+        ax.set_ylim(0, y.max() * (1.5 if y.max() > 50 else 1.08))
+        style.legend_above(ax, 3 if len(x) <= _MANY_POINTS else 2)
+        top = effects.strongest(min(n_labels, int(found.sum())))
+        named = np.column_stack([top["estimate"] / (np.log(2) if is_log else 1), _minus_log10_p(top["z"].to_numpy())])
+        _label_points(ax, np.vstack([named, *points]), style.pair_names(top))
     return ax
 
 
@@ -123,7 +154,7 @@ def forest(
     --------
     >>> ax = gs.pl.forest(fitted, n_top=10)
     """
-    table = select(get.effects(mdata, key), pairs, n_top).sort_values("estimate", ignore_index=True)
+    table = select_stored(Effects(mdata, key), pairs, n_top).sort_values("estimate", ignore_index=True)
     ax, is_log = style.axes(ax, 5.4, 0.9 + 0.24 * len(table)), on_log_link(table)
     ends = table[["ci_low", "estimate", "ci_high"]].to_numpy()
     finite = np.append(ends[np.isfinite(ends)], 0.0)
@@ -144,11 +175,11 @@ def forest(
     return ax
 
 
-def _draw_qq(ax: Axes, groups: list[tuple[str, pd.Series, str]]) -> Axes:
+def _draw_qq(ax: Axes, groups: list[tuple[str, Array, str]]) -> Axes:
     """Observed against uniform p-values for each (label, z, colour), over the band of the largest group."""
-    n = max(z.count() for _, z, _ in groups)
+    n = max(len(z) for _, z, _ in groups)
     ax.set(xlabel="Expected $-$log$_{10}$ p-value", ylabel="Observed $-$log$_{10}$ p-value")
-    if style.note_if_empty(ax, np.ones(n), "No pair has an estimate"):
+    if style.note_if_empty(ax, np.ones(min(n, 1)), "No pair has an estimate"):
         return ax
     ranks = np.unique(np.geomspace(1, n, 200).round())
     expected = -np.log10(ranks / (n + 1))
@@ -156,10 +187,11 @@ def _draw_qq(ax: Axes, groups: list[tuple[str, pd.Series, str]]) -> Axes:
     ax.fill_between(expected, *band, color=GREY, alpha=0.3, linewidth=0, label="95% band under no effect")
     ax.plot(expected, expected, **REFERENCE_LINE)
     for label, z, colour in groups:
-        observed = np.sort(_minus_log10_p(z.dropna()))[::-1]
+        observed = np.sort(np.abs(z))[::-1]
         # The crowd near the origin is thinned, which no eye can tell.
         shown = np.unique(np.geomspace(1, max(len(observed), 1), 2000).round()).astype(int)[: len(observed)]
-        ax.scatter(-np.log10(shown / (len(observed) + 1)), observed[shown - 1], 10, colour, linewidths=0, label=label)
+        across, up = -np.log10(shown / (len(observed) + 1)), _minus_log10_p(observed[shown - 1])
+        ax.scatter(across, up, 10, colour, linewidths=0, label=f"{label} ({len(z):,})")
     if ax.get_ylim()[1] > 30:
         ax.set_yscale("symlog", linthresh=10, linscale=1.5)
         ax.yaxis.set_major_formatter("{x:,g}")
@@ -183,15 +215,14 @@ def qq(mdata: MuData, key: str = "glmeiv", *, by: str | None = None, ax: Axes | 
     --------
     >>> ax = gs.pl.qq(fitted, by="type")
     """
-    table = get.effects(mdata, key)
-    if by is not None and (by not in table or table[by].nunique() > 6):
-        raise ValueError(f"`by` must be a column of the result with at most six values, not {by!r}.")
-    parts = [("All pairs", table)] if by is None else list(table.groupby(by, observed=True))
+    effects = Effects(mdata, key)
+    table, parts = effects.table, [("All pairs", effects.column("z"))]
+    if by is not None:
+        if by not in table or table[by].nunique() > 6:
+            raise ValueError(f"`by` must be a column of listed pairs with at most six values, not {by!r}.")
+        parts = [(style.literal(name), rows["z"].to_numpy()) for name, rows in table.groupby(by, observed=True)]
     colours = (BLUE, VERMILION, style.GREEN, style.ORANGE, style.PURPLE, DARK)
-    groups = [
-        (f"{style.literal(name)} ({rows['z'].count():,})", rows["z"], c)
-        for (name, rows), c in zip(parts, colours, strict=False)
-    ]
+    groups = [(name, z[np.isfinite(z)], colour) for (name, z), colour in zip(parts, colours, strict=False)]
     return _draw_qq(style.axes(ax, 4.0, 3.6), groups)
 
 
@@ -215,7 +246,7 @@ def calibration(mdata: MuData, key: str = "calibration_check", *, ax: Axes | Non
         read_params(entry),
         get.table(mdata, key).query("type == 'negative_control'")["z"],
     )
-    ax = _draw_qq(style.axes(ax, 4.4, 3.8), [(f"Negative controls ({z.count():,})", z, BLUE)])
+    ax = _draw_qq(style.axes(ax, 4.4, 3.8), [("Negative controls", z.dropna().to_numpy(), BLUE)])
     lines = [
         f"{1 - params['alpha']:.0%} intervals cover {summary['coverage']:.3f}",
         f"False discoveries at FDR {params['fdr']:g}: {summary['false_discoveries']:,}",

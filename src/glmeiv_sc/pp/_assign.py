@@ -11,7 +11,7 @@ from .._messages import check_choice, logger, warn
 from .._screen import _storage as storage
 from .._screen._assignments import Slots
 from .._screen._design import Covariates, as_list
-from .._screen._screen import Inputs, Source
+from .._screen._inputs import Inputs, Source
 from .._types import Seed
 from ..model._families import Family
 from . import _methods as methods
@@ -53,7 +53,7 @@ def assign_grnas(
         A screen, or its guide modality alone.
     method
         `"pooled"` fits all guides together, needs no tuning, and suits any MOI. Categorical `covariates`
-        give each batch its own background. It runs on one thread.
+        give each batch its own background.
         `"mixture"` is the paper's two-component GLM of each guide's counts. Its design is `covariates`
         plus the logs of total UMIs and of detected features in each modality; where the matrix is only
         part of the guide library, it is `covariates` and the library size offset. `"threshold"`,
@@ -116,7 +116,7 @@ def assign_grnas(
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')
         if resolved.name != "poisson":
             warn('The pooled method estimates its own overdispersion, so `family` applies only to method="mixture".')
-        assignment = methods.pooled(inputs)
+        assignment = methods.pooled(inputs, runner)
     elif method == "mixture":
         assignment = methods.mixture(inputs, resolved, runner)
     elif method == "threshold":

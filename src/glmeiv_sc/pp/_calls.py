@@ -9,12 +9,12 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._analysis._candidates import POSTERIOR_FLOOR
 from .._docs import with_shared_options
-from .._engine._guides import POSTERIOR_FLOOR
 from .._messages import check_probability, logger, some
 from .._screen import _storage as storage
 from .._screen._assignments import Slots, cell_labels, read_assignment, read_posterior, write_assignment
-from .._screen._screen import Inputs, source_of
+from .._screen._inputs import Inputs, source_of
 from ..model._families import Family
 from ._methods import Assignment
 

@@ -11,7 +11,7 @@ from .._docs import with_shared_options
 from .._messages import check_choice, some
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._screen._pairs import Pairs, check_size, find_genes
+from .._screen._pairs import Pairs, check_size, find_genes, own_genes
 from .._types import Array, Seed
 
 _CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
@@ -90,6 +90,8 @@ def trans_pairs(
     control_label: str | None = None,
 ) -> pd.DataFrame:
     """Pair every gene with every target. A request whose results cannot fit in memory is refused.
+
+    To test all pairs of a large screen, pass `"all"` to `tl.glmeiv`, which needs no table.
 
     Parameters
     ----------
@@ -187,13 +189,8 @@ def positive_control_pairs(
     3
     """
     modalities, library = _open(mdata, locals())
-    targets, var = _names(None, library.targeting), modalities.grna.var
-    spellings = [list(targets), [name.removesuffix("_TSS").removesuffix("_tss") for name in targets]]
-    if "target_gene_id" in var:
-        spellings.insert(0, [str(var["target_gene_id"].iloc[library.targeting[name][0]]) for name in targets])
-    columns = np.full(len(targets), -1)
-    for names in spellings:
-        columns[columns < 0] = find_genes(modalities.rna, np.array(names, object)[columns < 0])
+    targets = _names(None, library.targeting)
+    columns = own_genes(modalities, library, targets, strict=True)
     if not (columns >= 0).any():
         raise ValueError(
             f"No target ({some(targets, 3)}) is named like a gene ({some(modalities.rna.var_names, 3)}). Add the "

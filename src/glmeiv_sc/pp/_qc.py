@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from mudata import MuData
@@ -6,9 +8,9 @@ from .._docs import with_shared_options
 from .._messages import logger, warn
 from .._screen import _storage as storage
 from .._screen._design import CellTable
+from .._screen._inputs import Inputs, Source
 from .._screen._modalities import keep_only, positions
 from .._screen._pairs import GENE_ALIASES
-from .._screen._screen import Inputs, Source
 from .._types import Array
 
 
@@ -137,7 +139,11 @@ def qc(
         for name, values in columns.items():
             if values is not None:
                 adata.obs[name] = values[cells][rows]
-    shares = {name: list(bounds) for name, bounds in ranges.items() if bounds is not None}
+    shares: dict[str, Any] = {name: list(bounds) for name, bounds in ranges.items() if bounds is not None}
+    totals = inputs.recorded_totals
+    if totals is None or totals[1].sum() < 1.01 * inputs.genes.totals.row_sums.sum():
+        # Tells the robust depth that these genes were kept for their expression, and not picked by hand.
+        shares["n_genes_of_all"] = int(genes.sum())
     kept.uns["qc"] = storage.make_entry(params | shares, results=storage.storable(report))
     logger.info(
         f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}"

@@ -2,6 +2,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,20 @@ import pandas as pd
 from mudata import MuData
 
 from .. import __version__, get, pl, pp, tl
+from .._analysis._options import Options
 from .._files import check_output, replacing
+from .._messages import some
 from .._screen._assignments import CALL_LAYERS, Slots, read_calls, stored_params
+from .._screen._inputs import Source
+from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
-from .._screen._screen import Source
-from .._screen._storage import read_entry, read_params
+from .._screen._storage import read_entry, read_params, restored
+from ..get._selection import Effects
 from ..tl._background import HARD_CALLS
-from ..tl._options import Options
 from . import _html as html
 
 _FITS = ("glmeiv", "thresholded_regression", "assigned_regression")
+_MAX_DIAGNOSED = 100
 
 
 def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
@@ -49,7 +54,12 @@ def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
 
 def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     if "background_diagnostic" not in mdata.uns:
-        tl.background_diagnostic(mdata, **vars(Options.pick(params)))
+        grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
+        names = list(Library.read(grna, params.get("target_key"), params.get("control_label")).targeting)
+        sample = names[:: -(-len(names) // _MAX_DIAGNOSED)] if len(names) > _MAX_DIAGNOSED else None
+        tl.background_diagnostic(mdata, targets=sample, **vars(Options.stored(params)))
+        if sample:
+            yield html.paragraph(f"Judged on {len(sample):,} of the {len(names):,} targets.")
     table = get.table(mdata, "background_diagnostic")
     n_fine = (table["recommendation"] == HARD_CALLS).sum()
     yield html.paragraph(
@@ -67,10 +77,14 @@ def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     yield html.row([figure, html.table(worst[list(columns)].rename(columns=columns))])
 
 
+def _choices(params: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in params.items() if name != "fdr" and not name.endswith("_reason")}
+
+
 def _calibration(mdata: MuData, key: str) -> Iterator[str]:
     stored = read_params(mdata.uns["calibration_check"]) if "calibration_check" in mdata.uns else {}
     # A stored check counts only if it repeated this fit.
-    if {**stored, "fdr": None} != {**read_params(mdata.uns[key]), "fdr": None}:
+    if _choices(stored) != _choices(read_params(mdata.uns[key])):
         tl.calibration_check(mdata, key=key)
     if mdata.uns["calibration_check"]["summary"]["calibrated"]:
         yield html.paragraph("Non-targeting guides, grouped like targets and put through the same fit, show no effect.")
@@ -78,20 +92,27 @@ def _calibration(mdata: MuData, key: str) -> Iterator[str]:
         yield html.paragraph(
             "The negative controls are miscalibrated, so the p-values below are too small.", alert=True
         )
+    guides = restored(mdata.uns["calibration_check"].get("control_guides", pd.DataFrame({"grna": [], "suspect": []})))
+    if stored and guides["suspect"].any():
+        yield html.paragraph(
+            f"The controls {some(guides['grna'][guides['suspect']])} behave like perturbations.", alert=True
+        )
     yield html.row([html.figure(partial(pl.calibration, mdata), "QQ plot of the negative controls", height=3.9)])
 
 
 def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
-    table = get.effects(mdata, key)
+    effects = Effects(mdata, key)
     volcano = html.figure(partial(pl.volcano, mdata, key), "Volcano plot of all pairs", 4.8, 3.9)
     yield html.row([volcano, html.figure(partial(pl.forest, mdata, key, n_top=12), "The top effects", 5.2, 3.9)])
-    top = table.loc[table["z"].abs().sort_values(ascending=False).index[:n_top]]
+    if effects.matrices is not None:
+        yield html.row([html.figure(partial(pl.heatmap, mdata, key), "The clustered effects", 10.0, 7.0)])
+    top = effects.strongest(n_top)
     is_log = top["fold_change"].notna().any()
     names = ["fold_change", "fold_change_low", "fold_change_high"] if is_log else ["estimate", "ci_low", "ci_high"]
     labels = ["Gene", "Target", "Fold change" if is_log else "Effect", "Low", "High", "Adjusted p", "Cells", "Status"]
     top = top.assign(n_perturbed=top["n_perturbed"].map("{:,.0f}".format))
     yield html.table(top[["gene", "target", *names, "adj_p_value", "n_perturbed", "status"]].set_axis(labels, axis=1))
-    counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
+    counts = ", ".join(f"{count:,} {status}" for status, count in effects.statuses().items())
     yield html.paragraph(f"Statuses of all pairs: {counts}.")
 
 
@@ -139,16 +160,16 @@ def write(
     if check_output(path).suffix not in (".html", ".htm"):
         raise ValueError(f"A report is saved as .html, not as {os.fspath(path)!r}.")
     key = key or next((name for name in _FITS if name in mdata.uns), _FITS[0])
-    params, table = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), get.effects(mdata, key)
+    params, effects = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), Effects(mdata, key)
     scratch = shallow_copy(mdata)
     overview = {
         "cells": f"{mdata.n_obs:,}",
-        "pairs": f"{len(table):,}",
-        "with an estimate": f"{table['estimate'].count():,}",
-        "found at FDR 0.05": f"{(table['adj_p_value'] < 0.05).sum():,}",
+        "pairs": f"{len(effects):,}",
+        "with an estimate": f"{np.isfinite(effects.column('z')).sum():,}",
+        "found at FDR 0.05": f"{(effects.column('adj_p_value') < 0.05).sum():,}",
     }
     options = pd.DataFrame(
-        {"Option": list(params), "Value": [", ".join(map(str, np.ravel(v))) for v in params.values()]}
+        {"Option": list(params), "Value": [shorten(", ".join(map(str, np.ravel(v))), 300) for v in params.values()]}
     )
     parts = [
         html.paragraph(f"Made by glmeiv-sc {__version__} from the result {key!r}. Controls: {params['controls']}."),

@@ -6,16 +6,18 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import expit
 
+from .._analysis._candidates import Candidates
+from .._analysis._mixtures import Mixtures
+from .._analysis._options import Options
 from .._docs import with_shared_options
-from .._engine._guides import Candidates, Mixtures
 from .._engine._runner import Runner
 from .._messages import check_probability, logger, near_matches, some
 from .._screen import _storage as storage
-from .._screen._screen import Inputs, log_offset, select_cells
+from .._screen._inputs import Inputs
+from .._screen._screen import guide_modality, select_cells
 from ..model._boundary import bayes_threshold
 from ..model._densities import GENERAL
 from ..model._model import Modality
-from ._options import Options
 
 HARD_CALLS, JOINT_FIT = "hard calls", "glmeiv"
 MAX_BIAS = 0.05
@@ -54,9 +56,9 @@ def diagnose(
         raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], default)}.")
     inputs.check_guides(family)
     with_rna = inputs.modalities.rna_mod is not None
-    cells = select_cells(inputs, with_rna=with_rna, needs_gene_depth=False, needs_grna_depth=family.log_link)
-    modality = Modality(cells.design, family, log_offset(family, inputs, cells, "guide"))
-    fits = Mixtures(modality, inputs.guides.columns(rows=cells.grna_rows), runner)(
+    cells = select_cells(inputs, with_rna=with_rna, gene_depth=None, needs_grna_depth=family.log_link)
+    modality = guide_modality(inputs, cells, family)
+    fits = Mixtures(lambda: (modality, inputs.guides.columns(rows=cells.grna_rows)), runner)(
         [library.group(n) or () for n in names]
     )
     table = pd.DataFrame([_describe(modality, own) for own in fits], columns=_NUMBERS)

@@ -6,32 +6,50 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
+from .._analysis._fit import fit, resolve
+from .._analysis._options import Options
+from .._analysis._prepare import prepare
+from .._analysis._results import adjust
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._messages import check_probability, logger, warn
+from .._messages import check_probability, logger, quiet_repeat, some, warn
 from .._screen import _storage as storage
+from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
 from .._screen._pairs import PairsLike, find_genes, read_pairs
-from .._screen._screen import Inputs
 from .._types import Seed
-from ._options import Options
-from ._results import adjust
-from ._run import estimate
+from ._control_guides import judge_guides
 from ._stored import stored_method
 
 NEGATIVE, POSITIVE = "negative_control", "positive_control"
 _MIN_GROUPS, _MAX_GROUPS, _MAX_PAIRS = 10, 50, 20_000
+# A gene in fewer cells than this could give no small p-value, true or false.
+_MIN_RARE_CELLS = 20
+_MAX_GUIDES = 1000
 
 
-def _control_groups(library: Library, size: int | None, rng: np.random.Generator) -> dict[str, Group]:
-    """Non-targeting guides in groups as large as a typical target. Few guides are dealt more than once."""
-    controls = library.controls
-    if len(controls) < 2:
+def _require_controls(library: Library) -> None:
+    if len(controls := library.controls) < 2:
         raise ValueError(
             f"The check tests non-targeting guides against other cells, and the library has {len(controls)}, where it "
             "needs 2. Name their target with `control_label=`, or fit "
             '`gs.pp.negative_control_pairs(mdata, source="other_chromosomes")` and look at `gs.pl.qq`.'
         )
+
+
+def _split_genes(inputs: Inputs, min_detected: float, with_rare: bool) -> tuple[list[str], list[str]]:
+    names, detected = inputs.modalities.rna.var_names, inputs.genes.totals.column_detected
+    usable, is_common = ~names.duplicated(keep=False), detected > min_detected * inputs.genes.shape[0]
+    common, rare = names[usable & is_common], names[usable & ~is_common & (detected >= _MIN_RARE_CELLS) & with_rare]
+    if not len(common) + len(rare):
+        raise ValueError(f"No gene is detected in over {min_detected:.0%} of cells. Lower `min_detected`.")
+    return list(common), list(rare)
+
+
+def _control_groups(library: Library, size: int | None, rng: np.random.Generator) -> dict[str, Group]:
+    """Non-targeting guides in groups as large as a typical target. Few guides are dealt more than once."""
+    _require_controls(library)
+    controls = library.controls
     if size is None:
         size = min(int(np.median([len(group) for group in library.targeting.values()] or [1])), len(controls) // 2)
     if not 1 <= size <= len(controls) // 2:
@@ -45,16 +63,22 @@ def _control_groups(library: Library, size: int | None, rng: np.random.Generator
 
 
 def _summarise(table: pd.DataFrame, alpha: float, fdr: float) -> dict[str, float]:
-    """Coverage's error allows for the pairs of one control group moving together."""
+    """Coverage's error allows for the pairs of one control group moving together.
+
+    Intervals on a few counts cover more often than they claim, so rare genes would hide a shortfall in the others.
+    """
     fitted = table[table["z"].notna()]
     if fitted.empty:
         raise ValueError(f"No control pair has an estimate: their statuses are {sorted(set(table['status']))}.")
     covered = (fitted["ci_low"] <= 0) & (fitted["ci_high"] >= 0)
+    rare = fitted["is_rare"] & ~fitted["is_rare"].all()
+    of_rare = {"n_rare_pairs": int(rare.sum()), "rare_coverage": covered[rare].mean()} if rare.any() else {}
+    covered = covered[~rare]
     between = covered.groupby(fitted["target"]).mean().sem()
-    return {
+    return of_rare | {
         "n_pairs": len(fitted),
         "coverage": covered.mean(),
-        "coverage_error": float(np.fmax(np.sqrt(alpha * (1 - alpha) / len(fitted)), between)),
+        "coverage_error": float(np.fmax(np.sqrt(alpha * (1 - alpha) / len(covered)), between)),
         "false_discoveries": int((fitted["adj_p_value"] < fdr).sum()),
         "max_abs_z": fitted["z"].abs().max(),
     }
@@ -68,7 +92,7 @@ def _advice(options: Options, controls: str) -> str:
         steps.append('use `family="nb"`')
     if not options.calibrate:
         steps.append("pass `calibrate=True`, which widens errors to match these controls")
-    return "; ".join([*steps, "see whether one control guide holds most of the small p-values"])
+    return "; ".join(steps)
 
 
 @with_shared_options
@@ -78,6 +102,7 @@ def calibration_check(
     key: str = "glmeiv",
     genes: Iterable[str] | None = None,
     min_detected: float = 0.1,
+    rare_genes: bool = True,
     group_size: int | None = None,
     positive_controls: PairsLike | None = None,
     fdr: float = 0.1,
@@ -99,6 +124,8 @@ def calibration_check(
     genes, min_detected
         The genes to test. By default, those detected in more than the share `min_detected` of cells; a
         random sample of them, if that would give more than 20,000 pairs.
+    rare_genes
+        Without `genes`, also test a sample of the rarer genes, where one cell can make a false finding.
     group_size
         Non-targeting guides per control target. By default, as many as the median real target has.
     positive_controls
@@ -117,9 +144,11 @@ def calibration_check(
     Returns
     -------
     None, or the copy. Writes `uns[key_added]`. Its `results` is the table of `glmeiv` with a `type` column,
-    p-values being adjusted within each type. Its `summary` has `n_pairs`, `coverage`, `coverage_error`,
-    `false_discoveries`, `max_abs_z` and `calibrated`, and with positive controls `n_positive`,
-    `n_positive_found` and `median_positive_estimate`.
+    p-values being adjusted within each type, and `is_rare`. Its `summary` has `n_pairs`, `coverage`, `coverage_error`,
+    `false_discoveries`, `max_abs_z` and `calibrated`; with rare genes `n_rare_pairs` and `rare_coverage`, which
+    `coverage` leaves out; and with positive controls `n_positive`,
+    `n_positive_found` and `median_positive_estimate`. Its `control_guides` has a row for each non-targeting
+    guide, tested alone against the others. Those that behave like perturbations are `suspect`, and named in a warning.
 
     Examples
     --------
@@ -131,47 +160,75 @@ def calibration_check(
     check_probability("fdr", fdr)
     stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
-    settings = Options.given(vars(Options.pick(params)) | options)
+    settings = Options.given(vars(Options.stored(params) if stored else Options()) | options)
     inputs, method, runner = Inputs(mdata, settings), stored_method(params), Runner(n_jobs, progress)
-    groups = _control_groups(inputs.library, group_size, random)
-    inputs.library = replace(inputs.library, targets=inputs.library.targets | groups)
-    if genes is None:
-        names = inputs.modalities.rna.var_names
-        detected = inputs.genes.totals.column_detected > min_detected * inputs.genes.shape[0]
-        genes = sorted(random.permutation(names[detected & ~names.duplicated(keep=False)])[: _MAX_PAIRS // len(groups)])
-        if not genes:
-            raise ValueError(f"No gene is detected in over {min_detected:.0%} of cells. Lower `min_detected`.")
-    negative = pd.DataFrame([(gene, name) for name in groups for gene in genes], columns=["gene", "target"])
+    _require_controls(inputs.library)
+    common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
-    pairs = pd.concat([negative.assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
-    outcome = estimate(inputs, pairs, settings, method, runner)
+    prepared = prepare(inputs, settings, method, runner)
+    # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
+    library = prepared.controls.library
+    groups = _control_groups(library, group_size, random)
+    inputs.library = replace(inputs.library, targets=inputs.library.targets | groups)
+    library = replace(library, targets=library.targets | groups)
+    prepared = replace(prepared, controls=replace(prepared.controls, library=library))
+    if genes is None:
+        most = _MAX_PAIRS // len(groups)
+        common, rare = (sorted(random.permutation(own)[:n]) for own, n in ((common, most), (rare, most // 2)))
 
-    table = storage.restored(outcome.results)
+    def crossed(names: Iterable[str]) -> pd.DataFrame:
+        return pd.DataFrame([(gene, name) for name in names for gene in (*common, *rare)], columns=["gene", "target"])
+
+    pairs = pd.concat([crossed(groups).assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
+    outcome = fit(prepared, resolve(inputs, pairs, settings), keep_posteriors=False)
+    table = storage.restored(outcome.results).assign(is_rare=lambda own: own["gene"].isin(rare))
+    singles = library.guides[library.is_control][:_MAX_GUIDES]
+    with quiet_repeat():
+        alone = fit(prepared, resolve(inputs, crossed(singles), settings), keep_posteriors=False).results
+    guides = judge_guides(storage.restored(alone))
+
     table["adj_p_value"] = table.groupby("type")["p_value"].transform(lambda p: adjust(p.to_numpy()))
     summary = _summarise(table[table["type"] == NEGATIVE], settings.alpha, fdr)
     shortfall = 1 - settings.alpha - summary["coverage"]
+    allowed = max(0.01, 2.5 * summary["coverage_error"])
+    rare_shortfall = 1 - settings.alpha - summary.get("rare_coverage", 1.0)
+    rare_allowed = max(allowed, 2.5 * np.sqrt(settings.alpha / summary.get("n_rare_pairs", 1)))
     summary["calibrated"] = bool(
-        shortfall <= max(0.01, 2.5 * summary["coverage_error"]) and summary["false_discoveries"] <= 2
+        shortfall <= allowed and rare_shortfall <= rare_allowed and summary["false_discoveries"] <= 2
     )
     found = (
         f"{1 - settings.alpha:.0%} intervals cover {summary['coverage']:.3f} of {summary['n_pairs']:,} negative "
         f"controls, with {summary['false_discoveries']} discoveries at FDR {fdr:g}"
     )
+    problems = []
     if summary["calibrated"]:
         logger.info(f"calibration_check: {found}.")
     else:
-        warn(f"The controls are miscalibrated: {found}. To try: {_advice(settings, outcome.plan.controls.kind)}.")
+        problems.append(
+            f"The controls are miscalibrated: {found}. To try: {_advice(settings, prepared.controls.kind)}."
+        )
+    if len(suspects := guides[guides["suspect"]].sort_values("max_abs_z", ascending=False)):
+        problems.append(
+            f"The control guides {some(suspects['grna'])} behave like perturbations, with |z| up to "
+            f"{suspects['max_abs_z'].max():.1f}. Give them a target of their own, so that their cells are no controls."
+        )
+    if problems:
+        warn(" ".join(problems))
     if len(hits := table[table["type"] == POSITIVE]):
         summary["n_positive"], summary["n_positive_found"] = len(hits), int((hits["adj_p_value"] < fdr).sum())
         summary["median_positive_estimate"] = hits["estimate"].dropna().median()
         logger.info(f"calibration_check: found {summary['n_positive_found']} of {len(hits)} positive controls.")
     used = storage.read_params(outcome.entry) | {"fdr": fdr}
-    return store(storage.make_entry(used, results=storage.storable(table), summary=summary))
+    return store(
+        storage.make_entry(
+            used, results=storage.storable(table), summary=summary, control_guides=storage.storable(guides)
+        )
+    )
 
 
 def _positive_pairs(mdata: Any, inputs: Inputs, stored: Any) -> pd.DataFrame:
     """The pairs marked as positive controls, as far as the object still has them."""
-    for table in (stored["results"] if stored else None, mdata.uns.get("pairs")):
+    for table in (stored.get("results") if stored else None, mdata.uns.get("pairs")):
         if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
             marked = table[table["type"] == POSITIVE].astype({"gene": str, "target": str})
             known = [inputs.library.group(name) is not None for name in marked["target"]]

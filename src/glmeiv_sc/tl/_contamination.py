@@ -1,5 +1,6 @@
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,23 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import logit
 
+from .._analysis._candidates import summed_counts
+from .._analysis._fit import Outcome, estimate
+from .._analysis._options import GLMEIV, Options
 from .._docs import with_shared_options
-from .._engine._guides import summed_counts
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Task, stop_if_asked
 from .._messages import logger, some, warn
 from .._screen import _storage as storage
-from .._screen._pairs import PairsLike
-from .._screen._screen import Inputs
+from .._screen._inputs import Inputs
+from .._screen._pairs import Pairs, PairsLike, read_pairs
 from .._types import Array, Seed, entropy
 from ..model._contamination import FittedPair, refit
 from ..model._densities import NB
-from ..model._inference import N_FIELDS, STATUS, Inference
+from ..model._inference import Inference, make_inference
 from ..model._joint import posterior_at
+from ..model._record import STATUS, Layout
 from ..model._status import Status
-from ._options import GLMEIV, Options
-from ._run import Outcome, estimate
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
 _METHODS = ("glmeiv", "thresholding")
@@ -30,14 +32,16 @@ _METHODS = ("glmeiv", "thresholding")
 
 def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
     """A pair on the cells that it used."""
-    screen, record = outcome.screen, outcome.records[row]
-    target, model = outcome.plan.targets[outcome.pairs.targets[row]], screen.model
+    assert isinstance(outcome.pairs, Pairs)
+    assert outcome.records is not None
+    screen, record = outcome.prepared.screen, outcome.records[row]
+    target, model, layout = outcome.targets[outcome.pairs.targets[row]], screen.model, Layout(screen.model.gene.effect)
     y, counts = screen.gene_counts(outcome.pairs.genes[row]), summed_counts(screen.guides, target.group)
-    theta = record[N_FIELDS:][: 2 * model.gene.effect + 5]
+    theta = layout.parameters(record)
     posterior = posterior_at(model, y, counts, theta, record[STATUS] == Status.ANCHORED)
-    if (used := outcome.plan.controls.used(target.comparison, len(y))) is not None:
+    if (used := outcome.prepared.controls.used(target.comparison, len(y))) is not None:
         model, y, posterior = model.take(np.flatnonzero(used)), y[used], posterior[used]
-    return FittedPair(model, y, posterior, np.r_[theta[model.gene.effect + 2 : -1], logit(posterior.mean())])
+    return FittedPair(model, y, posterior, np.r_[theta[layout.grna_start : layout.logit_pi], logit(posterior.mean())])
 
 
 def _run_level(how: Inference, job: tuple[FittedPair, float, list[int], int]) -> Result:
@@ -83,7 +87,7 @@ def contamination(
 ) -> MuData | None:
     """See how GLM-EIV and thresholding would fare if the guides had more background.
 
-    Each pair is fitted by GLM-EIV. A replicate draws the perturbed cells from that fit's posterior, and new
+    Each pair is fitted by GLM-EIV, with the paper's guide model. A replicate draws the perturbed cells from that fit's posterior, and new
     guide counts whose unperturbed mean is `level` times the perturbed mean; level 0 keeps the fitted means.
     The genes stay as they are. Thresholding uses the Bayes threshold of the model that drew the counts.
 
@@ -119,9 +123,11 @@ def contamination(
         raise ValueError("`levels` must be at least 0 and below 1, and `n_rep` must be at least 1.")
     if settings.families[1].code > NB or not settings.families[0].log_link:
         raise ValueError("Contamination needs 'poisson' or 'nb' guides, and a log link for the gene.")
-    store = storage.storer(mdata, key_added, copy)
+    if settings.grna_model == "pooled":
+        raise ValueError("Contamination draws its counts from the paper's guide model. Leave `grna_model` out.")
+    settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)
-    outcome = estimate(inputs, pairs, settings, GLMEIV, runner)
+    outcome = estimate(inputs, read_pairs(pairs), settings, GLMEIV, runner)
     raw = outcome.results
     fitted = raw.index[raw["estimate"].notna()]
     if lacking := [f"{row.gene} ~ {row.target}" for row in raw.drop(fitted).itertuples()]:
@@ -134,7 +140,8 @@ def contamination(
 
     total = len(fitted) * len(grid) * n_rep
     logger.info(f"contamination: refitting {total:,} data sets.")
-    results = dict(runner.map(_run_level, outcome.plan.how, tasks(), total, "data sets"))
+    how = make_inference(outcome.prepared.screen.model.gene, settings.alpha, settings.se, guard=not settings.exact)
+    results = dict(runner.map(_run_level, how, tasks(), total, "data sets"))
     nothing = {"fits": np.full((n_rep, 2, 3), np.nan)}
     table = pd.DataFrame(
         {"gene": pair.gene, "target": pair.target, "level": level, "method": method}
@@ -145,5 +152,5 @@ def contamination(
     )
     folds = table["fold_change"].to_numpy().reshape(len(raw), len(grid), 2)
     table["rec"] = (folds / folds[:, :1] - 1).ravel()
-    params = settings.params(inputs) | {"levels": grid, "n_rep": n_rep}
+    params = outcome.prepared.options.params(inputs) | {"levels": grid, "n_rep": n_rep}
     return store(storage.make_entry(params, results=storage.storable(table)))

@@ -3,11 +3,12 @@ from typing import Any, Literal
 
 from mudata import MuData
 
+from .._analysis._options import GLMEIV, Options
 from .._docs import with_shared_options
+from .._engine._runner import Runner
 from .._screen._design import Covariates
 from .._screen._pairs import PairsLike
 from .._types import Seed
-from ._options import GLMEIV
 from ._run import run
 
 
@@ -23,6 +24,9 @@ def glmeiv(
     grna_family: Any = "poisson",
     grna_nb_size: float | None = None,
     grna_variance: float | None = None,
+    grna_model: Literal["auto", "pooled", "paper"] = "auto",
+    size_factor: Literal["auto", "robust", "total"] = "auto",
+    min_cells: int | None = None,
     control: Literal["auto", "complement", "non-targeting"] = "auto",
     alpha: float = 0.05,
     se: Literal["louis", "sandwich"] = "louis",
@@ -47,17 +51,23 @@ def glmeiv(
 ) -> MuData | None:
     """Estimate each target's effect on its gene, modelling gene and guide counts jointly.
 
-    A cell is perturbed (p = 1) with probability π, unobserved. Given that, each of its two counts has
-    the mean `library size × exp(intercept + effect × p + covariates)`. The gene's effect is the estimate.
+    Whether a cell is perturbed (p = 1) is unobserved. Its guide counts give the chance of that, and its gene
+    count has the mean `depth × exp(intercept + effect × p + covariates)`. The effect is the estimate.
 
     Parameters
     ----------
     mdata
         A screen with raw gene and guide counts. The guides need not be assigned first.
     {pairs}
+    {all_pairs}
     {covariates}
     {family}
     {grna_family}
+    grna_model
+        Where the guide evidence comes from. `"pooled"` is the model of `pp.assign_grnas`, whose stored result is
+        reused if it had the same input. `"paper"` fits the paper's GLM of the guide counts together with each gene.
+        `"auto"` takes the pooled model, unless the background is heavy and nearly Poisson, `grna_family` is set, or
+        `exact` is true.
     {inference}
     {modalities}
     {counts}
@@ -73,6 +83,8 @@ def glmeiv(
     -------
     None, or the copy. Writes `uns[key_added]`, whose `results` has a row per distinct pair, and
     `obsm[f"{key_added}_posterior"]`, sparse cells × pairs, unless it would exceed 20 million entries.
+    With `"all"`, `uns[key_added]` has `matrices` of targets × genes instead: read them with `get.effect_matrix`
+    or `get.effects`. A depth that is not the total UMIs goes to `obsm[f"{key_added}_depth"]`.
 
     Examples
     --------
@@ -80,4 +92,31 @@ def glmeiv(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"])
     >>> effects = gs.get.effects(mdata)
     """
-    return run(mdata, pairs, locals(), GLMEIV)
+    options = Options(
+        covariates=covariates,
+        family=family,
+        nb_size=nb_size,
+        variance=variance,
+        control=control,
+        alpha=alpha,
+        se=se,
+        calibrate=calibrate,
+        exact=exact,
+        on_missing=on_missing,
+        size_factor=size_factor,
+        min_cells=min_cells,
+        rna_mod=rna_mod,
+        grna_mod=grna_mod,
+        layer=layer,
+        grna_layer=grna_layer,
+        library_size=library_size,
+        grna_library_size=grna_library_size,
+        target_key=target_key,
+        control_label=control_label,
+        grna_family=grna_family,
+        grna_nb_size=grna_nb_size,
+        grna_variance=grna_variance,
+        grna_model=grna_model,
+    )
+    runner = Runner(n_jobs, progress, client)
+    return run(mdata, pairs, options, GLMEIV, runner, checkpoint=checkpoint, key=key_added, copy=copy)

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._docs import with_shared_options
 from .._screen import _storage as storage
 from .._screen._assignments import read_calls
-from .._screen._screen import Inputs, Source
+from .._screen._inputs import Inputs, Source
 from ..pp._methods import DEFAULT_FRACTION, fraction
 
 COUNTS = ["true_positives", "false_positives", "false_negatives", "true_negatives"]

@@ -1,23 +1,21 @@
 """The two methods that regress a gene on hard calls."""
 
 import os
-from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
 from mudata import MuData
 
+from .._analysis._candidates import Priors
+from .._analysis._options import Method, Options
+from .._analysis._thresholds import Threshold, thresholding
 from .._docs import with_shared_options
-from .._engine._guides import Caller, Candidates, from_calls
+from .._engine._runner import Runner
 from .._screen._assignments import read_calls
 from .._screen._design import Covariates
-from .._screen._library import Group
 from .._screen._pairs import PairsLike
 from .._screen._screen import Screen
 from .._types import Seed
-from ._options import Method
 from ._run import run
-from ._thresholds import Threshold, thresholding
 
 
 @with_shared_options
@@ -33,6 +31,8 @@ def thresholded_regression(
     grna_family: Any = "poisson",
     grna_nb_size: float | None = None,
     grna_variance: float | None = None,
+    size_factor: Literal["auto", "robust", "total"] = "auto",
+    min_cells: int | None = None,
     control: Literal["auto", "complement", "non-targeting"] = "auto",
     alpha: float = 0.05,
     se: Literal["louis", "sandwich"] = "louis",
@@ -62,6 +62,7 @@ def thresholded_regression(
     mdata
         A screen with raw gene and guide counts.
     {pairs}
+    {all_pairs}
     threshold
         A count; or `"bayes"` for each target's own Bayes threshold, the median over cells under its guide
         mixture; or `"bayes_dataset"` for one threshold, from the median of the targets' mixtures.
@@ -90,8 +91,33 @@ def thresholded_regression(
     >>> gs.tl.thresholded_regression(mdata, mdata.uns["pairs"], threshold=5)
     >>> effects = gs.get.effects(mdata, "thresholded_regression")
     """
-    arguments = dict(locals())
-    return run(mdata, pairs, arguments, thresholding(threshold))
+    options = Options(
+        covariates=covariates,
+        family=family,
+        nb_size=nb_size,
+        variance=variance,
+        control=control,
+        alpha=alpha,
+        se=se,
+        calibrate=calibrate,
+        exact=exact,
+        on_missing=on_missing,
+        size_factor=size_factor,
+        min_cells=min_cells,
+        rna_mod=rna_mod,
+        grna_mod=grna_mod,
+        layer=layer,
+        grna_layer=grna_layer,
+        library_size=library_size,
+        grna_library_size=grna_library_size,
+        target_key=target_key,
+        control_label=control_label,
+        grna_family=grna_family,
+        grna_nb_size=grna_nb_size,
+        grna_variance=grna_variance,
+    )
+    runner = Runner(n_jobs, progress, client)
+    return run(mdata, pairs, options, thresholding(threshold), runner, checkpoint=checkpoint, key=key_added, copy=copy)
 
 
 @with_shared_options
@@ -104,6 +130,8 @@ def assigned_regression(
     family: Any = "nb",
     nb_size: float | None = None,
     variance: float | None = None,
+    size_factor: Literal["auto", "robust", "total"] = "auto",
+    min_cells: int | None = None,
     control: Literal["auto", "complement", "non-targeting"] = "auto",
     alpha: float = 0.05,
     se: Literal["louis", "sandwich"] = "louis",
@@ -133,6 +161,7 @@ def assigned_regression(
     mdata
         A screen with raw gene counts and guide calls.
     {pairs}
+    {all_pairs}
     calls
         Cells × guides of 0 and 1: a layer's name, the `key_added` of `pp.assign_grnas`, `"X"`, a matrix, or
         a DataFrame. By default the layer `assigned_guides` or `guide_assignment`, or `X` if it is 0/1.
@@ -160,19 +189,35 @@ def assigned_regression(
     >>> gs.tl.assigned_regression(mdata, mdata.uns["pairs"])
     >>> effects = gs.get.effects(mdata, "assigned_regression")
     """
-    arguments = dict(locals())
-    return run(mdata, pairs, arguments, assigned(calls))
+    options = Options(
+        covariates=covariates,
+        family=family,
+        nb_size=nb_size,
+        variance=variance,
+        control=control,
+        alpha=alpha,
+        se=se,
+        calibrate=calibrate,
+        exact=exact,
+        on_missing=on_missing,
+        size_factor=size_factor,
+        min_cells=min_cells,
+        rna_mod=rna_mod,
+        grna_mod=grna_mod,
+        layer=layer,
+        grna_layer=grna_layer,
+        library_size=library_size,
+        grna_library_size=grna_library_size,
+        target_key=target_key,
+        control_label=control_label,
+    )
+    runner = Runner(n_jobs, progress, client)
+    return run(mdata, pairs, options, assigned(calls), runner, checkpoint=checkpoint, key=key_added, copy=copy)
 
 
 def assigned(calls: Any) -> Method:
-    def caller(screen: Screen) -> Caller:
-        matrix = read_calls(screen.inputs.modalities.grna, calls)[screen.cells.grna_rows]
-
-        def call(groups: Sequence[Group]) -> list[Candidates]:
-            columns = ([matrix.indices[matrix.indptr[g] : matrix.indptr[g + 1]] for g in group] for group in groups)
-            return [from_calls(np.unique(np.concatenate(own))) for own in columns]
-
-        return call
+    def read(screen: Screen) -> Priors:
+        return Priors(read_calls(screen.inputs.modalities.grna, calls)[screen.cells.grna_rows])
 
     params = {"calls": calls if calls is None or isinstance(calls, str) else "(a matrix)"}
-    return Method("assigned_regression", params, lambda _, call, groups: (call(groups), {}), caller, False)
+    return Method("assigned_regression", params, lambda _, call, groups: (call(groups), {}), read, False)

@@ -1,17 +1,19 @@
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from mudata import MuData
 
+from .._analysis._fit import fit
+from .._analysis._options import Options
+from .._analysis._prepare import prepare
+from .._analysis._thresholds import thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._screen import _storage as storage
-from .._screen._pairs import PairsLike
-from .._screen._screen import Inputs
-from ._options import Options
-from ._run import estimate
-from ._thresholds import thresholding
+from .._screen._inputs import Inputs
+from .._screen._pairs import Pairs, PairsLike
 
 THRESHOLDS = (1, 2, 3, 5, 10, 20)
 
@@ -22,11 +24,13 @@ def sweep(
     if not len(thresholds) or any(isinstance(level, str) for level in thresholds):
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
     inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
+    listed = Pairs.resolve(pairs, inputs.modalities.rna, inputs.library, options.on_missing)
+    prepared = prepare(inputs, options, next(iter(methods.values())), runner)
     tables = [
-        storage.restored(estimate(inputs, pairs, options, method, runner).results).assign(threshold=level)
+        storage.restored(fit(replace(prepared, method=method), listed).results).assign(threshold=level)
         for level, method in methods.items()
     ]
-    return storage.make_entry(options.params(inputs), results=storage.storable(pd.concat(tables)))
+    return storage.make_entry(prepared.options.params(inputs), results=storage.storable(pd.concat(tables)))
 
 
 @with_shared_options

@@ -9,14 +9,15 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from .._analysis._identity import digest
+from .._analysis._results import adjust, p_values
 from .._files import replacing
 from .._messages import some
 from .._screen import _storage as storage
-from .._screen._pairs import find_genes
-from .._screen._screen import Inputs, same_fingerprint
+from .._screen._inputs import Inputs
+from .._screen._pairs import Grid, find_genes
+from .._screen._screen import same_fingerprint
 from .._types import Array
-from ._identity import digest
-from ._results import adjust
 
 
 def rows_of_shard(pairs: pd.DataFrame, inputs: Inputs, index: int, count: int) -> Array:
@@ -29,12 +30,21 @@ def rows_of_shard(pairs: pd.DataFrame, inputs: Inputs, index: int, count: int) -
 
 
 def write_shard(
-    path: str | os.PathLike[str], entry: Mapping[str, Any], pairs: pd.DataFrame, inputs: Inputs, index: int, count: int
+    path: str | os.PathLike[str],
+    entry: Mapping[str, Any],
+    pairs: pd.DataFrame | Grid,
+    inputs: Inputs,
+    index: int,
+    count: int,
 ) -> None:
     """Save a shard's result, with what identifies the run that `pairs`, all of them, belong to."""
     data = digest(inputs.genes.digest(), inputs.guides.digest(), inputs.library.targets)
-    run = {"data": data, "pairs": digest(pairs["gene"].tolist(), pairs["target"].tolist()), "count": count}
-    shard = {"index": index, "rows": rows_of_shard(pairs, inputs, index, count), **run}
+    shard = {"index": index, "data": data, "count": count}
+    if isinstance(pairs, Grid):
+        shard["pairs"] = digest(*pairs.names())
+    else:
+        shard["pairs"] = digest(pairs["gene"].tolist(), pairs["target"].tolist())
+        shard["rows"] = rows_of_shard(pairs, inputs, index, count)
     with replacing(path) as draft, h5py.File(draft, "w") as file:
         ad.io.write_elem(file, "shard", {**entry, "shard": shard})
 
@@ -59,6 +69,19 @@ def _differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
     return changed or ([] if same_fingerprint(one["fingerprint"], other["fingerprint"]) else ["covariates"])
 
 
+def _merge_matrices(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
+    first, matrices = entries[0], {}
+    for name in list(first["matrices"]):
+        parts = [entry["matrices"].pop(name) for entry in entries]
+        is_shared = parts[0].shape[1] == 1 and all(np.array_equal(part, parts[0], equal_nan=True) for part in parts)
+        matrices[name] = parts[0] if is_shared else np.hstack(parts)
+    shape = len(first["targets"]), sum(len(entry["genes"]) for entry in entries)
+    matrices["adj_p_value"] = adjust(p_values(np.broadcast_to(matrices["z"], shape)))
+    genes = np.concatenate([np.asarray(entry["genes"], object) for entry in entries])
+    kept = {"targets": storage.storable(storage.restored(first["targets"])), "fingerprint": first["fingerprint"]}
+    return storage.make_entry(storage.read_params(first), matrices=matrices, genes=genes, **kept)
+
+
 def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     """The entry that one run over all pairs would have stored, with p-values adjusted over all of them."""
     entries = [_read_shard(path) for path in paths]
@@ -70,6 +93,9 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
         raise ValueError(f"Missing shards: {some((f'{index}/{count}' for index in missing), 20)}. Run them first.")
     if len(indices) > count:
         raise ValueError(f"Shards given twice: {some({f'{i}/{count}' for i in indices if indices.count(i) > 1})}.")
+
+    if "matrices" in entries[0]:
+        return _merge_matrices([entries[k] for k in np.argsort(indices)])
 
     def joined(name: str) -> pd.DataFrame:
         return pd.concat([storage.restored(entry[name]) for entry in entries], ignore_index=True)

@@ -1,26 +1,30 @@
 """A stored fit, brought back together with the data that it was made from."""
 
-import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._engine._guides import summed_counts
+from .._analysis._candidates import summed_counts
+from .._analysis._fit import Outcome, fit, resolve
+from .._analysis._options import GLMEIV, Method, Options
+from .._analysis._prepare import Prepared, build_screen, prepare
+from .._analysis._thresholds import thresholding
 from .._engine._runner import Runner
-from .._messages import near_matches
-from .._screen._pairs import find_genes
-from .._screen._screen import Inputs, Screen, same_fingerprint
+from .._messages import quiet_repeat
+from .._screen._inputs import Inputs
+from .._screen._pairs import PairsLike, find_genes
+from .._screen._screen import Screen, same_fingerprint
 from .._screen._storage import read_entry, read_params, restored
 from .._types import Array
+from ..get._selection import Effects
 from ..model._joint import posterior_at
 from ..model._parameters import from_user_scale, parameter_names
 from ..model._status import Status
-from ._options import GLMEIV, Method, Options
 from ._regression import assigned
-from ._run import build_screen, global_rows, prepare_targets
-from ._thresholds import thresholding
+from ._run import global_rows
 
 
 def stored_method(params: dict[str, Any]) -> Method:
@@ -32,10 +36,9 @@ def stored_method(params: dict[str, Any]) -> Method:
 
 
 def rebuild_screen(mdata: Any, params: dict[str, Any]) -> Screen:
-    options = Options.pick(params)
-    with warnings.catch_warnings():
-        # The fit has warned of these already.
-        warnings.simplefilter("ignore", UserWarning)
+    """The cells and design of a stored fit."""
+    options = Options.stored(params)
+    with quiet_repeat():
         return build_screen(Inputs(mdata, options), options, stored_method(params))
 
 
@@ -43,27 +46,29 @@ class StoredFit:
     def __init__(self, mdata: Any, key: str) -> None:
         self.mdata, self.key = mdata, key
         self.entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
-        self.params = read_params(self.entry)
-        self.results = restored(self.entry["results"])
+        self.params, self.effects = read_params(self.entry), Effects(mdata, key)
 
     def _stale(self, what: str) -> ValueError:
         return ValueError(f"`uns[{self.key!r}]` no longer fits the object: {what} changed after the fit. Fit it again.")
 
-    @cached_property
-    def screen(self) -> Screen:
-        screen = rebuild_screen(self.mdata, self.params)
-        if not same_fingerprint(screen.fingerprint(), self.entry["fingerprint"]):
-            raise self._stale("its cells, library sizes or covariates")
-        return screen
+    def _stored_depth(self, screen: Screen) -> Array | None:
+        stored = self.mdata.obsm.get(f"{self.key}_depth")
+        depth = None if stored is None else np.asarray(stored)[global_rows(screen.inputs)[screen.cells.grna_rows], 0]
+        return depth if depth is not None and np.isfinite(depth).all() else None
 
-    def row(self, gene: str, target: str) -> int:
-        rows = np.flatnonzero((self.results["gene"] == gene) & (self.results["target"] == target))
-        if not len(rows):
-            hints = [
-                near_matches(name, self.results[kind].unique()) for kind, name in (("gene", gene), ("target", target))
-            ]
-            raise KeyError(f"`uns[{self.key!r}]` has no pair of {gene!r}{hints[0]} and {target!r}{hints[1]}.")
-        return int(rows[0])
+    @cached_property
+    def prepared(self) -> Prepared:
+        options, method = replace(Options.stored(self.params), calibrate=False), stored_method(self.params)
+        method = replace(method, is_first_release="size_factor" not in self.params)
+        with quiet_repeat():
+            prepared = prepare(Inputs(self.mdata, options), options, method, Runner(), depth=self._stored_depth)
+        if not same_fingerprint(prepared.screen.fingerprint(), self.entry["fingerprint"]):
+            raise self._stale("its cells, library sizes or covariates")
+        return prepared
+
+    @property
+    def screen(self) -> Screen:
+        return self.prepared.screen
 
     def counts(self, gene: str, target: str) -> tuple[Array, Array]:
         """A pair's gene and guide counts in the fitted cells."""
@@ -74,34 +79,54 @@ class StoredFit:
             raise self._stale(f"the gene {gene!r} or the guides of {target!r}")
         return self.screen.gene_counts(column), summed_counts(self.screen.guides, group)
 
-    def theta(self, row: int) -> Array:
+    def refit(self, rows: pd.DataFrame) -> Outcome:
+        """Some of the stored pairs once more, for what was not stored of them."""
+        pairs: PairsLike = rows[["gene", "target"]]
+        with quiet_repeat():
+            outcome = fit(
+                self.prepared, resolve(self.screen.inputs, pairs, replace(self.prepared.options, on_missing="skip"))
+            )
+        gap = np.abs(outcome.results["estimate"].to_numpy() - rows["estimate"].to_numpy())
+        if not (gap <= 0.1 * rows["std_error"].to_numpy())[rows["estimate"].notna().to_numpy()].all():
+            raise self._stale("its counts or its guides' targets")
+        return outcome
+
+    def _theta(self, row: int) -> Array:
         """A pair's parameters on the solver's scale."""
-        model, stored = self.screen.model, self.entry["coefficients"]
-        sides = {"gene": model.gene.family, "grna": model.grna.family}
+        screen, stored = self.screen, self.entry["coefficients"]
+        sides = {"gene": screen.family, "grna": screen.grna_family}
         names = parameter_names(sides, self.params.get("design", []), mixture=True)
         estimate = np.zeros(len(names))
         estimate[[name is not None for name in names]] = stored["estimate"][row]
         estimate[[name is None for name in names]] = [np.log(f.dispersion) for f in sides.values() if f.dispersion]
-        return from_user_scale(estimate, self.screen.cells.design)
+        return from_user_scale(estimate, screen.cells.design.scaling)
 
     def used(self, target: str) -> Array | None:
         """Marks the cells whose gene counts entered a target's pairs; None for all."""
-        controls, (own,), _ = prepare_targets(self.screen, [target], self.params["controls"], GLMEIV, Runner())
-        return controls.used(own.comparison, self.screen.cells.n)
+        (own,), _ = self.prepared.targets([target])
+        return self.prepared.controls.used(own.comparison, self.screen.cells.n)
+
+    def _computed_posterior(self, pair: pd.DataFrame) -> Array:
+        gene, target, status = pair[["gene", "target", "status"]].iloc[0]
+        y, counts = self.counts(gene, target)
+        if self.prepared.is_pooled or "coefficients" not in self.entry:
+            posterior = self.refit(pair).posterior
+            assert posterior is not None
+            return posterior.toarray()[:, 0]
+        theta, used = self._theta(pair.index[0]), self.used(target)
+        return posterior_at(self.screen.model, y, counts, theta, status == Status.ANCHORED.label) * (
+            1.0 if used is None else used
+        )
 
     def posterior(self, gene: str, target: str) -> pd.Series:
         if self.params["method"] != GLMEIV.name:
             raise ValueError(f"`uns[{self.key!r}]` is a regression on calls, which has no posterior.")
-        row, stored = self.row(gene, target), self.mdata.obsm.get(f"{self.key}_posterior")
-        status, values = self.results["status"][row], np.zeros(self.mdata.n_obs)
-        if np.isnan(self.results["estimate"][row]):
+        pair, stored = self.effects.pair(gene, target), self.mdata.obsm.get(f"{self.key}_posterior")
+        values = np.zeros(self.mdata.n_obs)
+        if pair["estimate"].isna().all():
             values[:] = np.nan
-        elif stored is not None and stored.shape[1] == len(self.results):
-            values[:] = stored[:, [row]].toarray()[:, 0]
+        elif stored is not None and stored.shape[1] == len(self.effects):
+            values[:] = stored[:, [pair.index[0]]].toarray()[:, 0]
         else:
-            y, counts = self.counts(gene, target)
-            posterior = posterior_at(self.screen.model, y, counts, self.theta(row), status == Status.ANCHORED.label)
-            used = self.used(target)
-            rows = global_rows(self.screen.inputs)[self.screen.cells.grna_rows]
-            values[rows] = posterior * (1.0 if used is None else used)
+            values[global_rows(self.screen.inputs)[self.screen.cells.grna_rows]] = self._computed_posterior(pair)
         return pd.Series(values, self.mdata.obs_names, name=f"{gene} ~ {target}")

@@ -1,55 +1,26 @@
-"""The first stage: the guide-only mixture of each guide or target."""
+"""The paper's guide-only mixture of each guide or target."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from .._engine._runner import Runner
+from .._engine._tasks import Result, Task, stop_if_asked
 from .._screen._library import Group
+from .._screen._screen import Screen
 from .._types import Array
 from ..model._active import choose_active
 from ..model._marginals import GuideFit, fit_guide
 from ..model._model import Modality
 from ..model._status import Status
-from ._runner import Runner
-from ._tasks import Result, Task, stop_if_asked
+from ._candidates import POSTERIOR_FLOOR, Candidates, summed_counts
 
-#: Stored posteriors below this are dropped.
-POSTERIOR_FLOOR = 1e-3
 # The fast path is worth its memory while a target has few active cells beside its perturbed ones.
 _SPARE_CELLS, _ACTIVE_PER_PERTURBED = 6000, 10
 _LARGE = 100_000
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The cells that may carry a group of guides."""
-
-    cells: Array
-    posterior: Array
-    #: The mixture, unless the cells were given as calls.
-    guide: GuideFit | None = None
-    #: The other cells' Σt and Σt². None where they are not negligible, so that the fast path is closed.
-    dropped: tuple[float, float] | None = (0.0, 0.0)
-
-    @property
-    def called(self) -> Array:
-        return self.cells[self.posterior > 0.5]
-
-
-class Caller(Protocol):
-    def __call__(self, groups: Sequence[Group]) -> list[Candidates]: ...
-
-
-def summed_counts(guides: sparse.csc_matrix, group: Group) -> Array:
-    counts = np.zeros(guides.shape[0])
-    for guide in group:
-        own = slice(guides.indptr[guide], guides.indptr[guide + 1])
-        np.add.at(counts, guides.indices[own], guides.data[own].astype(float))
-    return counts
 
 
 def _fit_one(modality: Modality, counts: Array, keep_floor: bool) -> tuple[GuideFit, Array, Array, Array]:
@@ -90,9 +61,20 @@ def _fit_batch(shared: tuple[Modality, sparse.csc_matrix, bool], groups: Sequenc
 class Mixtures:
     """Fits each group of guides once. With `keep_floor`, the candidates are those above the stored floor."""
 
-    def __init__(self, modality: Modality, guides: sparse.csc_matrix, runner: Runner, keep_floor: bool = False) -> None:
-        self._shared, self._runner = (modality, guides, keep_floor), runner
+    def __init__(
+        self, source: Callable[[], tuple[Modality, sparse.csc_matrix]], runner: Runner, keep_floor: bool = False
+    ) -> None:
+        """`source` gives the model and the counts, and is not asked before they are needed."""
+        self._source, self._runner, self._keep_floor = source, runner, keep_floor
         self._known: dict[Group, Candidates] = {}
+
+    @classmethod
+    def of(cls, screen: Screen, runner: Runner) -> "Mixtures":
+        return cls(lambda: (screen.model.grna, screen.guides), runner)
+
+    @cached_property
+    def _shared(self) -> tuple[Modality, sparse.csc_matrix, bool]:
+        return *self._source(), self._keep_floor
 
     def __call__(self, groups: Sequence[Group]) -> list[Candidates]:
         new = sorted(set(groups) - set(self._known))
@@ -113,7 +95,3 @@ class Mixtures:
                     cells[k], posteriors[k], guide, None if np.isnan(mass) else (mass, square)
                 )
         return [self._known[group] for group in groups]
-
-
-def from_calls(cells: Array) -> Candidates:
-    return Candidates(cells.astype(np.int32), np.ones(len(cells), np.float32))

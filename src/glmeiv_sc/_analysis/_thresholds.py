@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._engine._guides import Caller, Candidates, from_calls, summed_counts
 from .._messages import logger
 from .._screen._library import Group
 from .._screen._screen import Screen
 from .._types import Array
 from ..model._boundary import bayes_threshold
+from ._candidates import Caller, Candidates, from_calls, summed_counts
 from ._options import Method
 
 Threshold = float | Literal["bayes", "bayes_dataset"]
@@ -39,12 +39,12 @@ def thresholding(threshold: Threshold) -> Method:
         raise ValueError(f"`threshold` must be a count, 'bayes' or 'bayes_dataset', not {threshold!r}.")
 
     def label(screen: Screen, call: Caller, groups: list[Group]) -> tuple[list[Candidates], dict[str, Any]]:
-        grna = screen.model.grna
         if threshold == "bayes":
+            grna = screen.model.grna
             levels = [np.nan if theta is None else bayes_threshold(grna, theta) for theta in _parameters(call(groups))]
         else:
             levels = [_dataset_threshold(screen, call) if isinstance(threshold, str) else threshold] * len(groups)
-        if grna.family.is_count and any(level <= 0 for level in levels):
+        if screen.grna_family.is_count and any(level <= 0 for level in levels):
             raise ValueError(f"A threshold of {threshold} would call every cell. Give a positive count.")
         cells = (summed_counts(screen.guides, group) >= level for group, level in zip(groups, levels, strict=True))
         return [from_calls(np.flatnonzero(marks)) for marks in cells], {"threshold": np.array(levels, float)}

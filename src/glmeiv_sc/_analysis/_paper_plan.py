@@ -1,28 +1,21 @@
-"""Everything that the pairs of a run share, prepared once: targets, controls and active sets."""
+"""All that the pairs share under the paper's solver: targets, controls and active sets."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from .._screen._library import Group
 from .._types import Array
 from ..model._active import IN_BASE, USED, ActiveSets, Shared
 from ..model._blocks import OBSERVED
 from ..model._densities import GENERAL
-from ..model._inference import Inference
+from ..model._inference import Inference, make_inference
 from ..model._likelihood import expand
 from ..model._model import Modality, Model
 from ..model._problem import subtract
-from ._controls import Comparison, Controls
-from ._guides import Candidates, summed_counts
-
-
-@dataclass(frozen=True)
-class Target:
-    group: Group
-    candidates: Candidates
-    comparison: Comparison
+from ._candidates import summed_counts
+from ._controls import Controls, Target
+from ._prepare import Prepared
 
 
 @dataclass(frozen=True)
@@ -34,6 +27,7 @@ class Plan:
     controls: Controls
     how: Inference
     exact: bool
+    min_cells: float
     #: For each row of the gene matrix, its place among the fitted cells, or -1.
     gene_slots: Array
     #: The gene's model on the base cells, and those cells unless they are all.
@@ -112,20 +106,17 @@ def _active_sets(
     return sets
 
 
-def make_plan(
-    model: Model,
-    guides: sparse.csc_matrix | None,
-    targets: list[Target],
-    controls: Controls,
-    how: Inference,
-    *,
-    exact: bool,
-    gene_slots: Array,
-    keep_posteriors: bool,
-) -> Plan:
-    families = [model.gene.family.code] + [model.grna.family.code] * (guides is not None)
-    fast = bool(targets) and not exact and GENERAL not in families
+def make_paper_plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> Plan:
+    screen, options, controls = prepared.screen, prepared.options, prepared.controls
+    model, joint = screen.model, prepared.method.label is None and not prepared.is_pooled
+    guides = screen.guides if joint else None
+    how = make_inference(model.gene, options.alpha, options.se, guard=joint and not options.exact)
+    families = [model.gene.family.code] + [model.grna.family.code] * joint
+    fast = bool(targets) and not options.exact and GENERAL not in families
     sets = _active_sets(model, guides, targets, controls) if fast else None
     base_cells = None if controls.base is None else np.flatnonzero(controls.base)
     base = model.gene if base_cells is None else model.gene.take(base_cells)
-    return Plan(model, guides, targets, controls, how, exact, gene_slots, base, base_cells, sets, keep_posteriors)
+    least, slots = options.min_cells or 0, screen.gene_slots
+    return Plan(
+        model, guides, targets, controls, how, options.exact, least, slots, base, base_cells, sets, keep_posteriors
+    )

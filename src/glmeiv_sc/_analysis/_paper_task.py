@@ -1,17 +1,15 @@
-"""The second stage: one gene against its targets, by the fast path where it holds."""
-
-from typing import NamedTuple
+"""The task of the paper's solver: one gene against its targets, by the fast path where it holds."""
 
 import numpy as np
-from scipy import sparse
 
+from .._engine._tasks import Result, stop_if_asked
 from .._jit import kernel
 from .._types import Array
 from ..model._active import fit_active
 from ..model._blocks import OUTER
 from ..model._densities import NB
 from ..model._extremes import MAX_LOG_RATIO, Extremes, would_move
-from ..model._inference import ESTIMATE, HEAVY_TAILS, INFLATION, N_FIELDS, STD_ERROR, blank_records
+from ..model._inference import HEAVY_TAILS
 from ..model._joint import fit_pair
 from ..model._likelihood import expand
 from ..model._marginals import fit_without_effect
@@ -19,19 +17,14 @@ from ..model._model import NOTHING
 from ..model._newton import Solution
 from ..model._pair import NO_MEAT, PairFit, fit_labels, is_silent, no_fit
 from ..model._problem import Problem
+from ..model._record import ESTIMATE, INFLATION, STD_ERROR, Layout
 from ..model._status import Status
-from ._guides import POSTERIOR_FLOOR, summed_counts
-from ._plan import Plan, Target
-from ._tasks import Result, stop_if_asked
+from ._candidates import POSTERIOR_FLOOR, summed_counts
+from ._controls import Target
+from ._paper_plan import Plan
+from ._results import Chunk, narrow, record_fields, require_cells
 
 Posterior = tuple[Array, Array]
-
-
-class Chunk(NamedTuple):
-    """Some genes' counts, and the targets of each."""
-
-    counts: sparse.csc_matrix
-    targets: list[Array]
 
 
 @kernel
@@ -61,7 +54,7 @@ def _fit_slowly(plan: Plan, y: Array, target: Target, base: Solution | None) -> 
     pick = cells if partial else slice(None)
     if plan.guides is None or guide is None:
         labels = np.zeros(len(y))
-        labels[target.candidates.cells] = 1.0
+        labels[target.candidates.cells] = target.candidates.posterior
         return fit_labels(model.gene, y[pick], labels[pick], plan.how, null), cells
     counts = summed_counts(plan.guides, target.group)
     return fit_pair(model, y[pick], counts[pick], guide, plan.how, used, null, partial=partial), cells
@@ -81,7 +74,7 @@ def _unsettle_by_extremes(
         if len(cells):
             counts, theta = (
                 summed_counts(plan.guides, target.group)[cells],
-                record[N_FIELDS:][: 2 * plan.base.effect + 5],
+                Layout(plan.base.effect).parameters(record),
             )
             error = record[STD_ERROR] / record[INFLATION]
             settled[k] = not would_move(plan.model.take(cells), y[cells], counts, theta, error)
@@ -113,7 +106,7 @@ def _fit_quickly(
 
 
 def _fit_gene(plan: Plan, y: Array, targets: Array) -> tuple[Array, list[Posterior], int]:
-    records = blank_records(len(targets), plan.model.gene.effect, Status.FAILED)
+    records = Layout(plan.base.effect).blank_records(len(targets), Status.FAILED)
     posteriors = [_above_floor(NOTHING, NOTHING)] * len(targets)
     settled = np.zeros(len(targets), bool)
     base_y = y if plan.base_cells is None else y[plan.base_cells]
@@ -132,7 +125,7 @@ def _fit_gene(plan: Plan, y: Array, targets: Array) -> tuple[Array, list[Posteri
     return records, posteriors, int(settled.sum())
 
 
-def fit_chunk(plan: Plan, chunk: Chunk) -> Result:
+def fit_listed_chunk(plan: Plan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
     records, posteriors, n_fast, counts = [], [], 0, chunk.counts
     for j, targets in enumerate(chunk.targets):
@@ -152,3 +145,11 @@ def fit_chunk(plan: Plan, chunk: Chunk) -> Result:
         "cells": np.concatenate(cells),
         "posterior": np.concatenate(values),
     }
+
+
+def fit_grid_chunk(plan: Plan, chunk: Chunk) -> Result:
+    """Each field as targets × genes."""
+    records = fit_listed_chunk(plan, chunk)["records"]
+    require_cells(records, plan.min_cells)
+    records = records.reshape(len(chunk.targets), len(plan.targets), -1).swapaxes(0, 1)
+    return narrow(record_fields(records, Layout(plan.base.effect), plan.model.grna.family, plan.guides is not None))

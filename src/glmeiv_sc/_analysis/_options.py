@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any
 
-from .._engine._guides import Caller, Candidates
 from .._messages import check_choice, check_probability, near_matches
 from .._screen._design import as_list
+from .._screen._inputs import Inputs, Source
 from .._screen._library import Group
-from .._screen._screen import Inputs, Screen, Source
+from .._screen._screen import Screen
 from ..model._families import Family
+from ._candidates import Caller, Candidates, Priors
+
+#: A target needs this many perturbed cells, unless the user says otherwise.
+MIN_CELLS = 10
+#: What results and checkpoints mean that were stored before these options existed.
+FIRST_RELEASE: dict[str, Any] = {"grna_model": "paper", "size_factor": "total", "min_cells": 0}
 
 
 @dataclass(frozen=True)
@@ -28,11 +35,23 @@ class Options(Source):
     calibrate: bool = False
     exact: bool = False
     on_missing: str = "raise"
+    grna_model: str = "auto"
+    size_factor: str = "auto"
+    min_cells: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ("auto", "complement", "non-targeting"))
         check_choice("se", self.se, ("louis", "sandwich"))
         check_probability("alpha", self.alpha)
+        check_choice("grna_model", self.grna_model, ("auto", "pooled", "paper"))
+        check_choice("size_factor", self.size_factor, ("auto", "robust", "total"))
+        if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
+            raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
+
+    @classmethod
+    def stored(cls, params: dict[str, Any]) -> "Options":
+        """The options that repeat a stored result."""
+        return cls.pick(FIRST_RELEASE | params)
 
     @classmethod
     def given(cls, options: dict[str, Any]) -> "Options":
@@ -66,10 +85,12 @@ class Method:
     #: Given the screen, the mixtures and the groups to test, the calls to regress on and facts about
     #: each group. None for GLM-EIV.
     label: Callable[[Screen, Caller, list[Group]], tuple[list[Candidates], dict[str, Any]]] | None = None
-    #: Replaces the mixtures, for a method that brings its own calls and needs no guide counts.
-    caller: Callable[[Screen], Caller] | None = None
+    #: For a method that brings its own calls and needs no guide counts.
+    calls: Callable[[Screen], Priors] | None = None
     #: Whether a cell without guide UMIs is left out, since a model can say nothing of it.
     needs_depth: bool = True
+    #: Whether it finishes a run of the first release, and so keeps that one's solver and choice of controls.
+    is_first_release: bool = False
 
 
 GLMEIV = Method("glmeiv", {})

@@ -1,0 +1,184 @@
+"""Which cells each target is compared with."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._messages import logger
+from .._screen._library import Group, Library
+from .._screen._screen import NO_DEPTH
+from .._types import Array
+from ._candidates import Caller, Candidates, Priors, incidence
+
+#: `control="auto"` takes non-targeting cells when cells carry at most this many targets on average,
+#: the calls are at least this clean, and at least this many cells carry only non-targeting guides.
+MAX_LOW_MOI, MIN_SEPARATION, MIN_CONTROL_CELLS = 1.6, 0.8, 100
+#: Beside non-targeting controls, a cell needs this share of the median guide library size.
+MIN_RELATIVE_DEPTH = 0.1
+# The multiplicity is estimated from this many targets, so that a high-MOI screen need not fit them all.
+_SAMPLE = 40
+#: At a higher MOI it still takes them if this share of the targets' cells carry no other target, or if a typical target
+#: changes the chance of carrying some other target by this much.
+_MIN_ALONE, _MAX_DEPENDENCE = 0.3, 0.1
+_NO_CELLS = np.empty(0, np.int32)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How one target's cells differ from the base cells that every gene is fitted on."""
+
+    added: Array = field(default_factory=lambda: _NO_CELLS)
+    removed: Array = field(default_factory=lambda: _NO_CELLS)
+    has_controls: bool = True
+
+
+@dataclass(frozen=True)
+class Controls:
+    kind: str
+    reason: str
+    #: The library in which they were chosen.
+    library: Library
+    #: Marks the non-targeting cells. None where all cells are the base.
+    base: Array | None = None
+    #: Per cell, the number of targets called; -1 where the calls are unreliable.
+    n_targets: Array | None = None
+
+    def used(self, comparison: Comparison, n_cells: int) -> Array | None:
+        """Marks the cells whose gene counts enter a pair; None for all."""
+        if self.base is None and not len(comparison.removed):
+            return None
+        used = np.ones(n_cells, bool) if self.base is None else self.base.copy()
+        used[comparison.added], used[comparison.removed] = True, False
+        return used
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the choice of controls rests on."""
+
+    library: Library
+    call: Caller
+    #: UMIs per guide.
+    guide_totals: Array
+    #: Marks the cells whose calls can be trusted.
+    reliable: Array
+    #: Whether the matrix is only part of the guide library, so that the multiplicity is unknown.
+    is_partial: bool
+    #: Marks the cells whose guide UMIs are mostly of guides that the matrix lacks. None where that was not measured.
+    has_unseen: Array | None = None
+
+
+def deep_enough(grna_offset: Array) -> Array:
+    """In a cell without a guide, one ambient read is the whole guide library and looks like a call."""
+    return grna_offset >= np.median(grna_offset[grna_offset > np.log(10 * NO_DEPTH)]) + np.log(MIN_RELATIVE_DEPTH)
+
+
+def _non_targeting(evidence: Evidence, reason: str) -> Controls:
+    library, reliable = evidence.library, evidence.reliable
+    control, *others = evidence.call([library.controls, *set(library.targeting.values())])
+    n_targets = np.bincount(np.concatenate([_NO_CELLS, *(fit.called for fit in others)]), minlength=len(reliable))
+    if evidence.has_unseen is not None:
+        n_targets += evidence.has_unseen
+    base = np.zeros(len(reliable), bool)
+    base[control.called] = True
+    base &= reliable & (n_targets == 0)
+    reason = f"{base.sum():,} cells carry only non-targeting guides{reason}"
+    return Controls("non-targeting", reason, library, base, np.where(reliable, n_targets, -1))
+
+
+def _multiplicity(evidence: Evidence) -> tuple[float, float]:
+    """Targets per cell, and how cleanly their cells are separated."""
+    groups = sorted({evidence.library.controls, *evidence.library.targeting.values()})
+    sample = groups[:: -(-len(groups) // _SAMPLE)]
+    fits = evidence.call(sample)
+    umis = [sum(evidence.guide_totals[list(group)].sum() for group in some) for some in (groups, sample)]
+    called = np.array([len(fit.called) for fit in fits])
+    separation = np.array([1.0 if fit.guide is None else fit.guide.separation for fit in fits])
+    moi = called.sum() * umis[0] / max(umis[1], 1) / len(evidence.reliable)
+    return moi, float(separation @ called / max(called.sum(), 1))
+
+
+def _dependence(evidence: Evidence) -> float:
+    """For the median target, the most that carrying it changes the chance of carrying another, beyond noise."""
+    groups = sorted(set(evidence.library.targeting.values()))
+    carried = incidence([own.called for own in evidence.call(groups)], len(evidence.reliable))
+    sizes, n = carried.getnnz(axis=1), carried.shape[1]
+    sample = np.flatnonzero((sizes > 0) & (sizes < n))[:: -(-len(groups) // _SAMPLE)]
+    shared, own = (carried[sample] @ carried.T).toarray(), sizes[sample, None]
+    noise = np.sqrt(np.maximum(shared, own * sizes / n)) / own
+    change = np.abs(shared / own - (sizes - shared) / (n - own)) - 3 * noise
+    change[np.arange(len(sample)), sample] = 0
+    return float(np.median(change.max(axis=1))) if len(sample) else 0.0
+
+
+def _from_mixtures(evidence: Evidence) -> Controls | str:
+    """Non-targeting controls, or why not, from a sample of the targets: a mixture for each would be slow."""
+    if evidence.is_partial:
+        return "the guide matrix is only part of the library, as in a high-MOI subset"
+    moi, separation = _multiplicity(evidence)
+    if moi > MAX_LOW_MOI:
+        return f"the MOI is high, about {moi:.1f} targets a cell"
+    if separation < MIN_SEPARATION:
+        return "the background is too high to tell which cells are non-targeting"
+    return _non_targeting(evidence, f", and the MOI is low, about {moi:.1f} targets a cell")
+
+
+def _from_priors(evidence: Evidence) -> Controls | str:
+    """The complement is a fair control only where the other guides fall on cells regardless of the target."""
+    if evidence.is_partial and evidence.has_unseen is None:
+        return "the guide matrix is only part of the library, as in a high-MOI subset"
+    controls = _non_targeting(evidence, "")
+    n_targets = np.maximum(np.asarray(controls.n_targets), 0)
+    if evidence.has_unseen is not None:
+        n_targets = n_targets[n_targets > evidence.has_unseen]
+    alone = np.count_nonzero(n_targets == 1) / max(n_targets.sum(), 1)
+    if alone >= _MIN_ALONE or not n_targets.any():
+        return replace(controls, reason=f"{controls.reason}, and the MOI is low")
+    if _dependence(evidence) > _MAX_DEPENDENCE:
+        return replace(controls, reason=f"{controls.reason}, and the targets come in set combinations")
+    return f"the MOI is high, and only {alone:.0%} of a target's cells carry no other"
+
+
+def _automatic(evidence: Evidence) -> Controls:
+    found: Controls | str = "the library has no non-targeting guides"
+    if evidence.library.controls:
+        found = (_from_priors if isinstance(evidence.call, Priors) else _from_mixtures)(evidence)
+    if isinstance(found, Controls) and (n_cells := np.count_nonzero(found.base)) < MIN_CONTROL_CELLS:
+        found = f"only {n_cells} cells carry non-targeting guides alone"
+    return found if isinstance(found, Controls) else Controls("complement", found, evidence.library)
+
+
+def choose_controls(request: str, evidence: Evidence) -> Controls:
+    if request == "auto":
+        controls = _automatic(evidence)
+    elif request == "complement":
+        controls = Controls(request, "as asked", evidence.library)
+    else:
+        controls = _non_targeting(evidence, "")
+        if controls.base is None or controls.base.sum() < 10:
+            raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
+    cells = "non-targeting cells" if controls.base is not None else "all other cells (the complement)"
+    logger.info(f"Controls are {cells}: {controls.reason}.")
+    return controls
+
+
+def compare(controls: Controls, call: Caller, group: Group, siblings: Group, own: Candidates) -> Comparison:
+    library, base, cells = controls.library, controls.base, own.called
+    removed = _NO_CELLS
+    if siblings:
+        removed = np.unique(np.concatenate([fit.called for fit in call([(guide,) for guide in siblings])]))
+    if base is None or controls.n_targets is None:
+        return Comparison(removed=removed)
+    others = controls.n_targets[cells]
+    for fit in call(list({library.targeting[name] for guide in group for name in library.targets_of[guide]})):
+        others = others - (1 if fit is own else np.isin(cells, fit.called))
+    added = cells[(others == 0) & ~base[cells]]
+    has_controls = len(group) < len(library.controls) or not set(library.controls) <= set(group)
+    return Comparison(np.setdiff1d(added, removed) if siblings else added, removed[base[removed]], has_controls)
+
+
+@dataclass(frozen=True)
+class Target:
+    group: Group
+    candidates: Candidates
+    comparison: Comparison

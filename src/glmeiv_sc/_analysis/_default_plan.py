@@ -1,0 +1,193 @@
+"""All that the default estimator's pairs share, and its task: some genes against their targets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._engine._tasks import Result, stop_if_asked
+from .._jit import kernel
+from .._types import Array
+from ..model._densities import POISSON
+from ..model._design import BatchDesign
+from ..model._effects._controls import MIN_DISPERSION
+from ..model._effects._data import N_OUTPUTS, OUTPUTS, Candidates, Cells, Settings, workspace_size
+from ..model._effects._kernel import Results, fit_genes, make_lists
+from ..model._lanes import WIDTH
+from ..model._record import Layout, fields
+from ..model._status import Status
+from ._candidates import POSTERIOR_FLOOR, Priors
+from ._controls import Target
+from ._prepare import Prepared
+from ._results import Chunk, Fields, narrow
+
+
+@dataclass(frozen=True)
+class DefaultPlan:
+    cells: Cells
+    candidates: Candidates
+    settings: Settings
+    design: BatchDesign
+    #: For each row of the gene matrix, its place among the fitted cells, or -1.
+    gene_slots: Array
+    #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
+    facts: Fields
+    mean_depth: float
+    keep_posteriors: bool
+
+
+def _candidates(target: Target, is_control: Array, can_compare: Array) -> tuple[Array, Array, Array]:
+    """A target's used candidates with their priors, and the controls that are not plain ones for it."""
+    own, comparison = target.candidates, target.comparison
+    among_controls = is_control[own.cells]
+    used, taken = among_controls.copy(), own.cells[among_controls]
+    if len(comparison.added):
+        used[np.searchsorted(own.cells, comparison.added)] = can_compare[comparison.added]
+    if len(comparison.removed):
+        used &= ~np.isin(own.cells, comparison.removed)
+        taken = np.union1d(taken, comparison.removed)
+    return own.cells[used], own.posterior[used], taken
+
+
+def _missed(prepared: Prepared, targets: list[Target]) -> Array:
+    """The share of each target's plain controls that carry it unseen."""
+    call, controls, n_cells = prepared.call, prepared.controls, prepared.screen.cells.n
+    if not (prepared.is_pooled and isinstance(call, Priors)):
+        return np.zeros(len(targets))
+    # A vector is missed only if all its guides are.
+    hidden = [sum(call.missed[g] for g in t.group if g not in controls.library.vectors) for t in targets]
+    share = np.array(hidden) / [max(n_cells - t.candidates.posterior.sum(dtype=float), 1) for t in targets]
+    if controls.base is not None:
+        # A non-targeting cell has a guide already, and a second is as much rarer as second guides are.
+        per_cell = call.calls().getnnz(axis=1).astype(float)
+        share *= min(np.mean(per_cell * (per_cell - 1)) / max(per_cell.mean() ** 2, 1e-9), 1.0)
+    return np.minimum(share, 0.2)
+
+
+def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float, keep_posteriors: bool) -> DefaultPlan:
+    screen, base, least = prepared.screen, prepared.controls.base, prepared.options.min_cells or 0
+    design, is_control = screen.cells.design, np.ones(screen.cells.n, bool) if base is None else base
+    controls = np.flatnonzero(is_control).astype(np.uint32)
+    # A cell in a batch without controls has nothing to be compared with.
+    can_compare = np.bincount(design.batch[controls], minlength=design.n_batches)[design.batch] > 0
+    totals = screen.inputs.guides.totals.column_sums
+    lists, facts, nothing = [], np.empty((len(targets), 3)), np.empty(0, np.uint32)
+    for k, target in enumerate(targets):
+        cells, prior, taken = _candidates(target, is_control, can_compare)
+        n_perturbed, n_cells = prior.sum(dtype=float), len(controls) - len(taken) + len(cells)
+        status = Status.OK
+        if not len(target.candidates.called):
+            has_reads = totals[list(target.group)].any()
+            pooled = Status.UNIDENTIFIED if has_reads else Status.EMPTY_GUIDE
+            status = pooled if prepared.is_pooled else Status.NO_PERTURBED_CELLS
+        elif (
+            not target.comparison.has_controls
+            or n_cells - n_perturbed < 0.5
+            or not can_compare[target.candidates.called].any()
+        ):
+            status = Status.NO_CONTROLS
+        elif min(n_perturbed, n_cells - n_perturbed) < max(least - 0.5, 0.5):
+            status = Status.TOO_FEW_CELLS
+        facts[k] = status, n_perturbed, n_cells
+        lists.append((cells, prior, taken) if status == Status.OK else (nothing,) * 3)
+    starts, taken_starts = (np.cumsum([0, *(len(own[k]) for own in lists)]) for k in (0, 2))
+    cells, prior, taken = (
+        np.concatenate([nothing, *(own[k] for own in lists)], dtype=kind, casting="unsafe")
+        for k, kind in enumerate((np.uint32, np.float64, np.uint32))
+    )
+    family = screen.family
+    dispersion = MIN_DISPERSION / 100 if family.code == POISSON else 1 / (family.dispersion or np.nan)
+    origin, exact = design.scaling.uncentre[design.other_columns], prepared.options.exact
+    return DefaultPlan(
+        Cells(screen.depth / screen.depth.mean(), design.others.T.copy(), design.batch, design.n_batches, controls),
+        Candidates(starts, cells, prior, taken_starts, taken, _missed(prepared, targets)),
+        Settings(dispersion, quantile, prepared.options.se == "sandwich", bool(exact), origin),
+        design,
+        screen.gene_slots,
+        dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
+        float(screen.depth.mean()),
+        keep_posteriors,
+    )
+
+
+@kernel
+def _spread(starts: Array, rows: Array, values: Array, slots: Array, out: Array) -> None:
+    for lane in range(len(starts) - 1):
+        for k in range(np.uint64(starts[lane]), np.uint64(starts[lane + 1])):
+            slot = slots[np.uint64(rows[k])]
+            if slot >= 0:
+                out[np.uint64(slot), lane] = values[k]
+
+
+def _fit_block(plan: DefaultPlan, counts: sparse.csc_matrix, first: int, targets: Array, listed: bool) -> Results:
+    """The genes from column `first` on, one in each lane."""
+    cells, starts = plan.cells, plan.candidates.starts
+    dense, n_slopes = np.zeros((len(cells.batch), WIDTH), np.float32), cells.covariates.shape[1]
+    _spread(counts.indptr[first : first + WIDTH + 1], counts.indices, counts.data, plan.gene_slots, dense)
+    n_posteriors = (starts[targets + 1] - starts[targets]).sum() if plan.keep_posteriors else 0
+    results = Results(
+        np.full((len(targets), N_OUTPUTS, WIDTH), np.nan),
+        np.full((len(targets) * listed, 2 * (cells.n_batches + n_slopes + 1), WIDTH), np.nan),
+        np.zeros((n_posteriors, WIDTH), np.float32),
+    )
+    stop_if_asked()
+    memory = np.zeros(workspace_size(cells.n_batches, n_slopes) + WIDTH)
+    # Vectors that straddle cache lines cost double.
+    aligned = memory[-memory.ctypes.data // 8 % WIDTH :]
+    fit_genes(cells, plan.candidates, dense, targets, plan.settings, make_lists(cells), aligned, results)
+    return results
+
+
+def _named(plan: DefaultPlan, outputs: Array, targets: Array) -> Fields:
+    """`outputs` is `OUTPUTS` × pairs, in any shape that `targets` broadcasts to."""
+    named = dict(zip(OUTPUTS, outputs, strict=True))
+    for name in ("status", "n_perturbed"):
+        named[name] = np.where(np.isnan(named[name]), plan.facts[name][targets], named[name])
+    return named | {"nb_size": 1 / named.pop("dispersion")}
+
+
+def fit_grid_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
+    """Each field as targets × genes."""
+    targets, n_genes = np.arange(len(plan.facts["status"])), chunk.counts.shape[1]
+    blocks = [_fit_block(plan, chunk.counts, first, targets, False).outputs for first in range(0, n_genes, WIDTH)]
+    named = _named(plan, np.concatenate(blocks, axis=2)[..., :n_genes].swapaxes(0, 1), targets[:, None])
+    del named["log_likelihood"]
+    return narrow(named)
+
+
+def _records(plan: DefaultPlan, outputs: Array, coefficients: Array, targets: Array) -> Array:
+    """From pairs × rows, as the kernel wrote them."""
+    design, layout = plan.design, Layout(plan.design.n_columns)
+    records, named = layout.blank_records(len(targets), Status.OK), _named(plan, outputs.T, targets)
+    named |= {"n_cells": plan.facts["n_cells"][targets], "gene_only": np.zeros(len(targets))}
+    for name, column in fields(records).items():
+        column[:] = named[name]
+    theta, errors, size = layout.parameters(records), layout.errors(records), coefficients.shape[1] // 2
+    places = np.r_[design.batch_columns, design.other_columns, layout.gene_dispersion]
+    theta[:, places], errors[:, places] = coefficients[:, :size], np.sqrt(coefficients[:, size:])
+    theta[:, 0] -= np.log(plan.mean_depth)
+    theta[:, layout.gene_effect], errors[:, layout.gene_effect] = named["estimate"], named["std_error"]
+    return records
+
+
+def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
+    """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
+    records, cells, posteriors, sizes, candidates = [], [], [], [], plan.candidates
+    for first in range(0, len(chunk.targets), WIDTH):
+        lists = chunk.targets[first : first + WIDTH]
+        wanted, lanes = np.concatenate(lists), np.repeat(np.arange(len(lists)), [len(own) for own in lists])
+        targets, places = np.unique(wanted, return_inverse=True)
+        results = _fit_block(plan, chunk.counts, first, targets, True)
+        records.append(
+            _records(plan, results.outputs[places, :, lanes], results.coefficients[places, :, lanes], wanted)
+        )
+        lengths = np.diff(candidates.starts)[targets] * plan.keep_posteriors
+        pair = np.repeat(np.arange(len(wanted)), lengths[places])
+        within = np.arange(len(pair)) - (np.cumsum(lengths[places]) - lengths[places])[pair]
+        values = results.posteriors[(np.cumsum(lengths) - lengths)[places][pair] + within, lanes[pair]]
+        kept = values >= POSTERIOR_FLOOR
+        cells.append(candidates.cells[candidates.starts[wanted][pair] + within][kept].astype(np.int32))
+        posteriors.append(values[kept])
+        sizes.append(np.bincount(pair[kept], minlength=len(wanted)))
+    parts = {"records": records, "cells": cells, "posterior": posteriors, "sizes": sizes}
+    return {name: np.concatenate(own) for name, own in parts.items()}

@@ -1,0 +1,111 @@
+"""Each cell's depth: what its genes' means are proportional to, measured so that real effects do not move it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._messages import logger, warn
+from .._screen._screen import Screen
+from .._screen._storage import read_params
+from .._types import Array
+from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
+from ._candidates import Caller, incidence
+from ._controls import Controls
+
+#: Genes that hold less than this share of the recorded totals cannot move them.
+_NEGLIGIBLE_SHARE = 0.05
+#: Fewer genes than this, as a minority of the UMIs, may have been picked because they respond.
+_HAND_PICKED = 500
+#: Fewer genes than the first cannot tell depth from effects, and fewer than the second tell it roughly.
+_MIN_GENES, _FEW_GENES = 10, 30
+#: A target's common shift is read off this many genes, spread over those that are best expressed.
+_PANEL, _PANEL_POOL = 256, 2000
+
+
+class Depth(NamedTuple):
+    #: For the fitted cells, on the scale of their total UMIs.
+    values: Array
+    reason: str
+
+
+def _is_hand_picked(screen: Screen, n_genes: int, share: float) -> bool:
+    if n_genes < _FEW_GENES and share < 0.8:
+        return True
+    qc = screen.inputs.modalities.data.uns.get("qc", {})
+    left_by_qc = "params" in qc and read_params(qc).get("n_genes_of_all") == screen.inputs.genes.shape[1]
+    return n_genes < _HAND_PICKED and share < 0.5 and not left_by_qc
+
+
+def _spread(screen: Screen, values: Array) -> Array:
+    """From the fitted cells to the rows of the gene matrix."""
+    rows = np.zeros(screen.inputs.genes.shape[0])
+    rows[screen.cells.rna_rows] = values
+    return rows
+
+
+def _shifts(screen: Screen, depth: Array, weights: Array, dispersion: Array, call: Caller, controls: Controls) -> Array:
+    """Each cell's log factor for the targets that it carries."""
+    genes, cells, library = screen.inputs.genes, screen.cells, controls.library
+    carriers = [own.called for own in call(sorted(set(library.targeting.values())))]
+    if not carriers:
+        return np.zeros(cells.n)
+    carried, base = incidence(carriers, cells.n), controls.base
+    if base is not None:
+        carriers = [own[np.asarray(controls.n_targets)[own] == 1] for own in carriers]
+    pool = np.argsort(-genes.totals.column_sums, kind="stable")[: np.count_nonzero(genes.totals.column_sums)]
+    pool = pool[:_PANEL_POOL]
+    panel = np.unique(pool[np.linspace(0, len(pool) - 1, _PANEL).round().astype(int)])
+    n_batches, numbers = cells.design.n_batches, np.arange(cells.n)
+    batches = sparse.csr_matrix((np.ones(cells.n), (cells.design.batch, numbers)), (n_batches, cells.n))
+    members = incidence([*carriers, numbers if base is None else np.flatnonzero(base)], cells.n)
+    groups = sparse.vstack([members, batches], "coo")
+    by_row = sparse.csc_matrix(
+        (groups.data, (groups.row, cells.rna_rows[groups.col])), (groups.shape[0], genes.shape[0])
+    )
+    sums, panel_depth = genes.group_sums(by_row, panel, weights[panel])
+    rates = sums[-n_batches:] / (batches @ depth)[:, None]
+    expected = members.multiply(depth) @ batches.T @ rates
+    ratio = panel_depth[cells.rna_rows] / depth
+    shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), dispersion[panel])
+    informative = weights * genes.totals.column_sums
+    unseen = 1 - informative[panel].sum() / informative.sum() * genes.totals.row_sums.sum() / screen.totals.sum()
+    shifts = target_shifts(shares, base is None, float(ratio.std() / ratio.mean()), max(unseen, 0.0))
+    if n_moved := int((np.abs(shifts) > 0.02).sum()):
+        logger.info(f"{n_moved:,} targets shift most genes' share of the UMIs by over 2%. Their depths allow for it.")
+    return carried.T @ (shifts if base is not None else joint_shifts(shifts, carried))
+
+
+def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]) -> Depth:
+    """`evidence` gives the calls and the controls, and is asked only if the matrix has enough genes to use them."""
+    inputs, totals = screen.inputs, screen.totals
+    genes, recorded = inputs.genes, inputs.recorded_totals
+    if recorded is None and "library_size" in inputs.modalities.rna.obs:
+        return Depth(totals, "`library_size` as given, since it is not a total of this matrix")
+    sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], np.count_nonzero(genes.totals.column_sums)
+    removed, share = np.maximum(totals - sums, 0), sums.sum() / totals.sum()
+    if recorded and share < _NEGLIGIBLE_SHARE:
+        return Depth(totals, f"the totals in {recorded[0]!r}, since these genes hold only {share:.1%} of them")
+    if recorded and _is_hand_picked(screen, n_genes, share):
+        depth = np.maximum(removed / (1 - share), 0.05 * totals)
+        return Depth(depth, f"the totals in {recorded[0]!r} without these {n_genes:,} genes")
+    mend = "Keep all genes, or name a column of each cell's total UMIs with `library_size=`."
+    if n_genes < _MIN_GENES:
+        warn(
+            f"The depth comes from only {n_genes} genes, since no column of `obs` records the UMIs of the others. "
+            f"An effect on one will then look like the opposite effect on the rest. {mend}"
+        )
+        return Depth(totals, f"the sums of only {n_genes} genes")
+    if n_genes < _FEW_GENES:
+        logger.warning(f"The depth comes from only {n_genes} genes, and is wrong if many of them respond. {mend}")
+
+    # Row sums that the fit leaves out must not count, so the genes' means are taken over the fitted cells.
+    rows = _spread(screen, 1 / totals)
+    means = genes.column_sums(rows > 0) / screen.cells.n
+    weights, dispersion = gene_weights(means, genes.weighted_column_pairs(rows) * totals.mean() / screen.cells.n)
+    typical = np.average(weights, weights=means * weights)
+    depth = genes.weighted_row_sums(weights)[screen.cells.rna_rows] + typical * removed
+    depth *= np.exp(_shifts(screen, depth, weights, dispersion, *evidence()))
+    source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
+    return Depth(depth * totals.sum() / depth.sum(), f"a robust estimate from {source}")

@@ -1,0 +1,104 @@
+"""Where GLM-EIV takes its guide evidence from: the pooled model, or the paper's guide GLM.
+
+The paper's GLM is the sharper one when it is true, which matters only where the calls are in doubt. It is true when
+the counts are nearly Poisson, a guide does not make up its own offset, and one perturbed share suits all batches.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit
+
+from .._screen._screen import Screen
+from .._types import Array
+from ..model._densities import POISSON
+from ._candidates import Candidates, Priors, summed_counts
+from ._mixtures import Mixtures
+from ._options import Options
+
+_SAMPLE = 7
+#: The background is heavy when the median count is above this share of the largest counts.
+_HEAVY = 1 / 8
+#: Above this mean posterior of the perturbed cells, the pooled model leaves nothing to gain. Below the second, it
+#: tells too little to be of use.
+_CLEAR, _USELESS = 0.95, 0.4
+#: The most that the paper's GLM may show: variance over Poisson, a guide's share of its cells' guide UMIs, and the
+#: coefficient of variation of its perturbed share between batches.
+_MAX_VARIANCE, _MAX_OWN_SHARE, _MAX_UNEVENNESS = 1.3, 0.3, 0.3
+
+
+def settled_by_options(options: Options) -> tuple[str, str] | None:
+    """The model and the reason, where the data have no say."""
+    family = options.families[1]
+    if options.grna_model == "pooled" and family.code != POISSON:
+        raise ValueError('The pooled guide model takes no `grna_family`. Leave that out, or pass `grna_model="paper"`.')
+    if options.grna_model != "auto":
+        return options.grna_model, "as asked"
+    if options.exact:
+        return "paper", "`exact=True` is the paper's model"
+    return None if family.code == POISSON else ("paper", f"the guide family is set to {family.name}")
+
+
+def _has_heavy_background(screen: Screen) -> bool:
+    counts, size = screen.guides.data, np.prod(screen.guides.shape)
+    if len(counts) < size / 2:
+        return False
+    sample = np.sort(counts[:: len(counts) // 20_000 + 1])
+    return bool(sample[int(len(sample) * (1 - size / 2 / len(counts)))] > _HEAVY * sample[-len(sample) // 200])
+
+
+def _faults(screen: Screen, guide: int, fit: Candidates) -> Array:
+    """How far one guide breaks each of the paper's assumptions, as shares of what is allowed."""
+    assert fit.guide is not None
+    assert fit.guide.solution is not None
+    grna, theta, y = screen.model.grna, fit.guide.solution.theta, summed_counts(screen.guides, (guide,))
+    off, effect = np.exp(grna.predictor(theta)), theta[grna.effect]
+    on = off * np.exp(effect)
+    posterior = expit(theta[-1] + y * effect - on + off)
+    pi, batch = posterior.mean(), screen.cells.design.batch
+    variances = posterior @ (y - on) ** 2 / (posterior @ on), (1 - posterior) @ (y - off) ** 2 / ((1 - posterior) @ off)
+    sizes = np.bincount(batch)
+    unevenness = ((np.bincount(batch, posterior) - pi * sizes) ** 2 / sizes).sum() - len(sizes) * pi
+    return np.array(
+        [
+            max(variances) / _MAX_VARIANCE,
+            posterior @ y / (posterior @ grna.exposure) / _MAX_OWN_SHARE,
+            unevenness / (len(y) * pi * pi) / _MAX_UNEVENNESS**2,
+        ]
+    )
+
+
+def _paper_holds(screen: Screen, mixtures: Mixtures) -> bool:
+    """By guides from across the library. If they show no mixture at all, only the gene can tell the cells apart."""
+    totals = screen.inputs.guides.totals.column_sums
+    order = np.argsort(totals, kind="stable")[np.count_nonzero(totals == 0) :]
+    sample = np.unique(order[(np.arange(_SAMPLE) * 2 + 1) * len(order) // (2 * _SAMPLE)]).tolist()
+    fits = zip(sample, mixtures([(guide,) for guide in sample]), strict=True)
+    with np.errstate(all="ignore"):
+        faults = [_faults(screen, guide, fit) for guide, fit in fits if fit.guide and fit.guide.separates]
+    return bool((np.median(faults, axis=0) <= 1).all()) if faults else _has_heavy_background(screen)
+
+
+def _separation(priors: Priors) -> float:
+    chances = priors.chances.data.astype(float)
+    return float(chances @ chances / max(chances.sum(), 1e-300))
+
+
+def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[str, str]:
+    """The model that suits the guide counts, and why."""
+    if screen.cells.is_wide or not screen.guides.nnz:
+        return (
+            "pooled",
+            "the paper's model cannot take this many batches" if screen.guides.nnz else "there are no reads",
+        )
+    is_heavy = _has_heavy_background(screen)
+    if is_heavy and _paper_holds(screen, mixtures):
+        return "paper", "the background is heavy and nearly Poisson"
+    separation = _separation(pooled())
+    if separation >= _CLEAR:
+        return "pooled", "it separates the cells clearly"
+    if separation < _USELESS and (is_heavy or not screen.inputs.has_guide_free_cells):
+        return "paper", "the pooled model cannot separate the cells"
+    if not is_heavy and not screen.inputs.has_guide_free_cells and _paper_holds(screen, mixtures):
+        return "paper", "many calls are in doubt, and the counts are nearly Poisson"
+    return "pooled", "the guide counts do not follow the paper's model"

@@ -1,0 +1,35 @@
+"""Fingerprints that tell one run from another."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from .._screen._pairs import Grid, Pairs
+from .._screen._screen import Screen
+from ._options import FIRST_RELEASE, Method, Options
+
+
+def digest(*parts: Any) -> str:
+    state = hashlib.sha256()
+    for part in parts:
+        state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
+    return state.hexdigest()[:24]
+
+
+def identity(screen: Screen, pairs: Pairs | Grid, options: Options, method: Method) -> dict[str, str]:
+    """A fingerprint of each thing that decides a run's results, for checkpoints."""
+    inputs, cells, library = screen.inputs, screen.cells, screen.inputs.library
+    calls = method.calls(screen)([(guide,) for guide in range(len(library.guides))]) if method.calls else []
+    params = options.params(inputs) | method.params | {"method": method.name}
+    # An option that a later release adds must not disown older checkpoints while it has the meaning they had.
+    usual = {name: FIRST_RELEASE.get(name, getattr(Options, name, None)) for name in params}
+    design = (cells.design.batch, cells.design.others) if cells.is_wide else (cells.design.dense().values,)
+    return {name: str(value) for name, value in params.items() if value != usual[name]} | {
+        "gene counts": digest(inputs.genes.digest(), inputs.modalities.rna.var_names.tolist()),
+        "guide counts": digest(inputs.guides.digest(), library.guides.tolist(), *(own.cells for own in calls)),
+        "guide targets": digest(library.targets, library.controls),
+        "cells and design": digest(cells.rna_rows, cells.grna_rows, *(part.astype(np.float32) for part in design)),
+        "library sizes": digest(*(offset.astype(np.float32) for offset in screen.log_totals)),
+        "pairs": digest(*pairs.names()),
+    }

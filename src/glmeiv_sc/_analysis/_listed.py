@@ -1,0 +1,85 @@
+"""Fitting a list of pairs: cutting it into chunks, and putting their records and posteriors in order."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._engine._genes import map_genes
+from .._engine._tasks import Work
+from .._messages import logger
+from .._screen._pairs import UNKNOWN, Pairs
+from .._types import Array
+from ..model._lanes import WIDTH
+from ..model._record import STATUS, Layout
+from ..model._status import Status
+from ._prepare import Prepared
+from ._results import Chunk
+
+_MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
+
+
+class Listed(NamedTuple):
+    records: Array
+    #: Fitted cells × pairs, where they were kept.
+    posterior: sparse.csc_matrix | None
+
+
+def _by_gene(pairs: Pairs) -> list[Array]:
+    known = np.flatnonzero((pairs.genes != UNKNOWN) & (pairs.targets != UNKNOWN))
+    rows = known[np.lexsort((pairs.targets[known], pairs.genes[known]))]
+    return np.split(rows, np.flatnonzero(np.diff(pairs.genes[rows])) + 1) if len(rows) else []
+
+
+def cut_by_pairs(pairs: Pairs) -> list[Array]:
+    """The rows of each chunk, by gene and then target. Checkpoints rely on the cut depending on the pairs alone."""
+    genes = _by_gene(pairs)
+    size = int(np.clip(sum(map(len, genes)) // 64, 1, _MAX_CHUNK_PAIRS))
+    chunks: list[list[Array]] = []
+    room = 0
+    for own in genes:
+        # Splitting a gene repeats its own fit, so only a gene with many pairs is split.
+        for part in np.array_split(own, -(-len(own) // max(size, 32))):
+            if len(part) > room or len(chunks[-1]) == _MAX_CHUNK_GENES or len(part) < len(own):
+                chunks.append([])
+                room = size
+            chunks[-1].append(part)
+            room -= len(part)
+    return [np.concatenate(parts) for parts in chunks]
+
+
+def cut_by_lanes(pairs: Pairs) -> list[Array]:
+    """Likewise, for the estimator that fits `WIDTH` genes in the time of one."""
+    genes = _by_gene(pairs)
+    return [np.concatenate(genes[start : start + WIDTH]) for start in range(0, len(genes), WIDTH)]
+
+
+def fit_listed(
+    prepared: Prepared, pairs: Pairs, function: Work, plan: Any, cut: Callable[[Pairs], list[Array]]
+) -> Listed:
+    screen = prepared.screen
+    records = Layout(screen.cells.design.n_columns).blank_records(len(pairs.table), Status.UNKNOWN_TARGET)
+    records[pairs.genes == UNKNOWN, STATUS] = Status.UNKNOWN_GENE
+    chunks = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut(pairs))}
+
+    def payload(name: str, counts: sparse.csc_matrix) -> Chunk:
+        rows = chunks[name]
+        return Chunk(
+            counts, np.split(pairs.targets[rows].astype(np.int64), np.flatnonzero(np.diff(pairs.genes[rows])) + 1)
+        )
+
+    columns = {name: np.unique(pairs.genes[rows]) for name, rows in chunks.items()}
+    sizes, n_fast = {name: len(rows) for name, rows in chunks.items()}, []
+    entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
+    for name, result in map_genes(function, plan, screen.inputs.genes, columns, sizes, payload, prepared.runner):
+        records[chunks[name]] = result["records"]
+        n_fast += [int(result["n_fast"])] if "n_fast" in result else []
+        owners = np.repeat(chunks[name].astype(np.int32), result["sizes"])
+        entries.append((result["posterior"], result["cells"], owners))
+    if n_fast:
+        logger.info(f"{sum(n_fast):,} of {sum(sizes.values()):,} pairs took the fast path.")
+    if not plan.keep_posteriors:
+        return Listed(records, None)
+    values, cells, owners = map(np.concatenate, zip(*entries, strict=True))
+    return Listed(records, sparse.csc_matrix((values, (cells, owners)), (screen.cells.n, len(records))))

@@ -1,0 +1,118 @@
+"""The pooled guide model on a screen, for `pp.assign_grnas` and as the guide evidence of the effects."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._engine._blas import one_blas_thread
+from .._engine._runner import Runner
+from .._messages import logger, quiet_repeat, warn
+from .._screen import _storage as storage
+from .._screen._assignments import Slots, read_posterior
+from .._screen._design import as_list
+from .._screen._inputs import Inputs
+from .._screen._screen import Cells, Screen, select_cells
+from ..model._families import Family
+from ..model._pooled import Covariates, fit_pooled
+from ..model._status import Status
+from ._candidates import POSTERIOR_FLOOR, Priors
+
+#: Change this with the model, so that posteriors stored by an earlier one are not taken for its own.
+_REVISION = b"pooled 2"
+# Each group of cells has a background profile over the guides. With more entries than this, they share one.
+_MAX_PROFILE_ENTRIES = 5_000_000
+
+
+@dataclass(frozen=True)
+class Assignment:
+    #: The guide modality's cells × guides. A rule without a model gives 0 and 1.
+    posterior: sparse.csr_matrix
+    fits: dict[str, Any]
+    #: What the method settled on, to be stored with its options.
+    used: dict[str, Any]
+
+
+class PooledModel:
+    """All that the fit depends on."""
+
+    def __init__(self, inputs: Inputs, screen: Screen | None = None) -> None:
+        """With a `screen`, only its cells are used."""
+        inputs.check_guides(Family.resolve("poisson"))
+        self.inputs, source = inputs, inputs.source
+        with_rna = inputs.modalities.rna_mod is not None and bool(as_list(source.covariates) or source.library_size)
+        self.cells: Cells = select_cells(
+            inputs,
+            with_rna=with_rna,
+            gene_depth=inputs.gene_depth if with_rna and source.library_size else None,
+            needs_grna_depth=True,
+            keep_guide_free=True,
+            only=screen and screen.cells.grna_rows,
+        )
+        rows, sums, design = self.cells.grna_rows, inputs.guides.totals.row_sums, self.cells.design
+        self.counts = inputs.guides.columns(rows=rows, layout="csr").astype(np.float32, copy=False)
+        self.counts.eliminate_zeros()
+        self.depth, extra = np.maximum(inputs.grna_depth, sums)[rows], {}
+        if inputs.is_partial:
+            extra["log(unseen guide UMIs)"] = np.log1p(self.depth - sums[rows])
+        if with_rna and source.library_size:
+            extra["log(gene UMIs)"] = np.log(inputs.gene_depth[self.cells.rna_rows])
+        others = np.vstack([design.others, *(values - values.mean() for values in extra.values())])
+        self.columns, self.covariates = [*self.cells.columns, *extra], Covariates(design.batch, others)
+        self.groups = design.groups()
+        if (self.groups.max() + 1) * self.counts.shape[1] > _MAX_PROFILE_ENTRIES:
+            logger.info("There are too many batches and guides for each batch to have a background of its own.")
+            self.groups = np.zeros(self.cells.n, np.int64)
+
+    @cached_property
+    def digest(self) -> str:
+        state, counts = hashlib.sha256(_REVISION), self.counts
+        for part in (counts.indptr.astype(np.int64), counts.indices.astype(np.int32), counts.data, self.groups):
+            state.update(np.ascontiguousarray(part))
+        for part in (self.depth, *self.covariates):
+            state.update(np.ascontiguousarray(part, np.float32))
+        return state.hexdigest()[:24]
+
+    def fit(self, runner: Runner) -> Assignment:
+        counts, n_guides = self.counts, self.counts.shape[1]
+        with one_blas_thread(), runner.threads() as parallel_map:
+            fit = fit_pooled(counts, self.depth, self.covariates, self.groups, parallel_map)
+        used: dict[str, Any] = {"design": self.columns, "n_batches": int(self.groups.max()) + 1, "input": self.digest}
+        kept = np.flatnonzero(fit.posterior >= POSTERIOR_FLOOR) if fit else np.arange(0)
+        chances, guides = fit.posterior[kept] if fit else np.empty(0, np.float32), counts.indices[kept]
+        rows = self.cells.grna_rows[np.searchsorted(counts.indptr, kept, "right") - 1]
+        posterior = sparse.csr_matrix((chances, (rows, guides)), self.inputs.guides.shape)
+        seen, found = counts.getnnz(axis=0) > 0, np.bincount(guides[chances > 0.5], minlength=n_guides) > 0
+        status = np.select([found, seen], [Status.OK.label, Status.UNIDENTIFIED.label], Status.EMPTY_GUIDE.label)
+        fits = {"status": status.astype(object), "pi": np.bincount(guides, chances, n_guides) / self.cells.n}
+        if fit is not None:
+            if not fit.converged:
+                warn('The pooled guide model was still moving when it stopped. Compare with method="mixture".')
+            fits["signal_mean"] = np.where(found, fit.parameters.signal_mean, np.nan)
+            fits["missed_share"], used["n_sweeps"] = fit.missed_share, fit.n_sweeps
+        return Assignment(posterior, fits, used)
+
+    def recall(self) -> Assignment | None:
+        """A stored assignment that was fitted on exactly this input."""
+        grna, default = self.inputs.modalities.grna, Slots()("assign_grnas")
+        for name, entry in grna.uns.items():
+            is_assignment = name == default or name.endswith(f"_{default}")
+            if is_assignment and "fits" in entry and storage.read_params(entry).get("input") == self.digest:
+                slots = Slots(None if name == default else name.removesuffix(f"_{default}"))
+                if slots("grna_posterior") in grna.obsm and list(entry["grnas"]) == list(grna.var_names):
+                    logger.info(f"Reusing the pooled assignment in uns[{name!r}].")
+                    return Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
+        return None
+
+
+def pooled_priors(screen: Screen, runner: Runner) -> Priors:
+    """The pooled model's posteriors in the screen's cells."""
+    with quiet_repeat():
+        model = PooledModel(screen.inputs, screen)
+    found = model.recall() or model.fit(runner)
+    missed = np.asarray(found.fits.get("missed_share", 0.0))
+    carriers = np.asarray(found.fits["pi"]) * model.cells.n
+    return Priors(found.posterior[screen.cells.grna_rows].tocsc(), carriers * missed / (1 - missed))

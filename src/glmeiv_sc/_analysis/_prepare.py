@@ -1,0 +1,184 @@
+"""The first step: the cells, the guide evidence, the controls and the depth. None depends on the pairs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from .._engine._blas import one_blas_thread
+from .._engine._checkpoint import Checkpoint
+from .._engine._runner import Runner
+from .._messages import logger, quiet_repeat, warn
+from .._screen._inputs import Inputs
+from .._screen._screen import Screen
+from .._types import Array
+from ..model._densities import NB
+from . import _guide_model as guide_model
+from ._candidates import Caller, Priors
+from ._controls import Controls, Evidence, Target, choose_controls, compare, deep_enough
+from ._depth import Depth, robust_depth
+from ._mixtures import Mixtures
+from ._options import MIN_CELLS, Method, Options
+from ._pooled import pooled_priors
+from ._vectors import find_vectors
+
+#: With more batches than this, the regressions on calls use the default estimator's solver, for which they are cheap.
+_MANY_BATCHES = 16
+
+
+@dataclass(frozen=True)
+class Prepared:
+    screen: Screen
+    #: With "auto" replaced by what was chosen, apart from `control`.
+    options: Options
+    method: Method
+    runner: Runner
+    #: The evidence that the controls were chosen on, and the paper's mixtures if they are asked for.
+    call: Caller
+    mixtures: Caller
+    controls: Controls
+    #: Why each choice was made.
+    reasons: dict[str, str]
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.method.label is None and self.options.grna_model == "pooled"
+
+    @property
+    def uses_default_solver(self) -> bool:
+        return _uses_default_solver(self.screen, self.options, self.method)
+
+    def targets(self, names: list[str]) -> tuple[list[Target], dict[str, Any]]:
+        """Each target's cells, and the method's facts about it."""
+        library, label = self.controls.library, self.method.label
+        groups, siblings = [library.group(name) or () for name in names], [library.siblings(name) for name in names]
+        self.call([(guide,) for own in siblings for guide in own])
+        labeller = self.call if self.method.calls else self.mixtures
+        candidates, facts = label(self.screen, labeller, groups) if label else (self.call(groups), {})
+        return [
+            Target(group, own, compare(self.controls, self.call, group, others, own))
+            for group, others, own in zip(groups, siblings, candidates, strict=True)
+        ], facts
+
+    def params(self) -> dict[str, Any]:
+        params = self.options.params(self.screen.inputs) | self.method.params
+        if self.method.label is not None:
+            del params["grna_model"]
+        used = {"method": self.method.name, "design": self.screen.cells.columns, "controls": self.controls.kind}
+        return params | used | {f"{name}_reason": reason for name, reason in self.reasons.items()}
+
+
+def _uses_default_solver(screen: Screen, options: Options, method: Method) -> bool:
+    if screen.family.code > NB or method.is_first_release:
+        return False
+    if method.label is None:
+        return options.grna_model == "pooled"
+    return screen.cells.is_wide or (screen.cells.design.n_batches > _MANY_BATCHES and not options.exact)
+
+
+def _size_factor(options: Options) -> tuple[str, str]:
+    if not options.families[0].log_link:
+        return "total", "none, since the gene's link is not the log"
+    if options.library_size is not None:
+        if options.size_factor == "robust":
+            warn('`library_size` is used as given. Leave it out to have `size_factor="robust"`.')
+        return "total", f"{options.library_size!r} as given"
+    if options.size_factor == "total" or (options.exact and options.size_factor == "auto"):
+        return "total", "the library size, as in the paper"
+    return "robust", ""
+
+
+def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
+    """The cells and the design, with the total UMIs as the depth."""
+    family, grna_family = options.families
+    if method.calls is None:
+        inputs.check_guides(grna_family)
+    inputs.genes.require(counts=family.is_count)
+    totals = inputs.gene_depth if family.log_link else None
+    if options.size_factor == "robust" and inputs.recorded_totals:
+        totals = inputs.recorded_totals[1]
+    keep = method.label is None and options.grna_model != "paper"
+    return Screen.build(inputs, family, grna_family, totals, needs_grna_depth=method.needs_depth, keep_guide_free=keep)
+
+
+def _controls(screen: Screen, call: Caller, request: str) -> Controls:
+    inputs, totals, library = screen.inputs, screen.inputs.guides.totals, screen.inputs.library
+    # A matrix of calls has no library size to compare with, but a part of a library leaves most cells empty.
+    is_partial = inputs.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
+    if not isinstance(call, Priors):
+        reliable = (
+            deep_enough(screen.model.grna.offset) if isinstance(call, Mixtures) else np.ones(screen.cells.n, bool)
+        )
+        return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial))
+    has_unseen = None
+    if is_partial and totals.largest > 1 and request == "auto":
+        has_unseen = (inputs.grna_depth > 2 * totals.row_sums)[screen.cells.grna_rows]
+    library, reliable = find_vectors(library, call.calls()), np.ones(screen.cells.n, bool)
+    return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial, has_unseen))
+
+
+def _warn_of_empty_droplets(screen: Screen) -> None:
+    if screen.family.log_link and np.mean(screen.totals < np.quantile(screen.totals, 0.995) / 30) > 0.5:
+        warn(
+            "Most barcodes have under a thirtieth of the UMIs of the largest cells. If they are empty droplets from "
+            "a raw matrix, use the filtered matrix or filter the cells first."
+        )
+
+
+@one_blas_thread()
+def prepare(
+    inputs: Inputs,
+    options: Options,
+    method: Method,
+    runner: Runner,
+    *,
+    checkpoint: Callable[[Screen], Checkpoint] | None = None,
+    depth: Callable[[Screen], Array | None] = lambda _: None,
+) -> Prepared:
+    """`checkpoint` opens one for the screen, and `depth` may give that of an earlier run."""
+    if options.control == "non-targeting" and not inputs.library.controls:
+        raise ValueError(
+            "No guide is marked as non-targeting. Name their target with `control_label=`, "
+            'or use `control="complement"`.'
+        )
+    size_factor, depth_reason = _size_factor(options)
+    chosen = guide_model.settled_by_options(options) if method.label is None else ("paper", "")
+    least = options.min_cells if options.min_cells is not None else 0 if options.exact else MIN_CELLS
+    options = replace(options, size_factor=size_factor, min_cells=least, grna_model=chosen[0] if chosen else "auto")
+    screen = build_screen(inputs, options, method)
+    _warn_of_empty_droplets(screen)
+    runner = replace(runner, checkpoint=checkpoint(screen)) if checkpoint else runner
+    pooled, mixtures = cache(partial(pooled_priors, screen, runner)), Mixtures.of(screen, runner)
+    if chosen is None:
+        chosen = guide_model.choose(screen, mixtures, pooled)
+        options = replace(options, grna_model=chosen[0])
+        if chosen[0] == "paper" and inputs.has_guide_free_cells:
+            with quiet_repeat():
+                screen = build_screen(inputs, options, method)
+            pooled, mixtures = cache(partial(pooled_priors, screen, runner)), Mixtures.of(screen, runner)
+    reasons = {"grna_model": chosen[1]} if method.label is None else {}
+    if reasons:
+        logger.info(f"The guide model is {chosen[0]!r}: {chosen[1]}.")
+
+    is_count = screen.grna_family.is_count
+    by_pooled = chosen[0] == "pooled" or (is_count and _uses_default_solver(screen, options, method))
+    call: Caller = method.calls(screen) if method.calls else pooled() if by_pooled else mixtures
+    if method.is_first_release and isinstance(call, Priors):
+        call = call.__call__
+    controls = _controls(screen, call, options.control)
+
+    def depth_evidence() -> tuple[Caller, Controls]:
+        if isinstance(call, Priors) or not is_count:
+            return call, controls
+        with quiet_repeat():
+            return pooled(), _controls(screen, pooled(), "complement" if options.control == "complement" else "auto")
+
+    if size_factor == "robust":
+        known = depth(screen)
+        values, depth_reason = robust_depth(screen, depth_evidence) if known is None else Depth(known, "as stored")
+        screen = screen.with_depth(values)
+    logger.info(f"The depth is {depth_reason}.")
+    reasons |= {"controls": controls.reason, "size_factor": depth_reason}
+    return Prepared(screen, options, method, runner, call, mixtures, controls, reasons)

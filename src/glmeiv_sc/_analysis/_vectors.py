@@ -1,0 +1,41 @@
+"""Guides that share a vector, recognised by turning up in the same cells."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._messages import logger, some
+from .._screen._library import Library
+
+#: Each of two guides must be in this share of the other's cells, beyond chance. Recombination and missed reads keep
+#: real vectors well below 1.
+_MIN_AGREEMENT = 0.55
+_MIN_SHARED_CELLS, _SAMPLE = 5, 24
+
+
+def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
+    """`calls` is cells × guides."""
+    (n_cells, n_guides), sizes = calls.shape, np.diff(calls.indptr)
+    # A few of each guide's cells suggest its partners. Counting all pairs would be slow at high MOI.
+    owners = np.repeat(np.arange(n_guides), sizes)
+    taken = (np.arange(calls.nnz) - calls.indptr[owners]) % np.maximum(sizes // _SAMPLE, 1)[owners] == 0
+    sample = sparse.csr_matrix((calls.data[taken], (owners[taken], calls.indices[taken])), (n_guides, n_cells))
+    seen = (sample @ calls.tocsr()).tocoo()
+    likely = (seen.row < seen.col) & (seen.data >= np.maximum(0.25 * sample.getnnz(axis=1)[seen.row], 3))
+    first, second = seen.row[likely], seen.col[likely]
+    if not len(first):
+        return library
+    shared = np.ravel(calls[:, first].multiply(calls[:, second]).sum(axis=0))
+    linked = shared >= _MIN_SHARED_CELLS
+    for own, other in ((first, second), (second, first)):
+        chance = sizes[other] / n_cells
+        linked &= shared / sizes[own] - chance > _MIN_AGREEMENT * (1 - chance)
+    links = sparse.coo_matrix((shared[linked], (first[linked], second[linked])), (n_guides, n_guides))
+    labels = connected_components(links, directed=False)[1]
+    order = np.argsort(labels, kind="stable")
+    vectors = [tuple(own.tolist()) for own in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(own) > 1]
+    if not vectors:
+        return library
+    names = some((" + ".join(library.guides[list(vector)]) for vector in vectors), 3)
+    logger.info(f"{len(vectors):,} sets of guides share a vector, and each is tested as one: {names}.")
+    return library.with_vectors(vectors)

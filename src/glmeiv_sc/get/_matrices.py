@@ -1,0 +1,127 @@
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from mudata import MuData
+
+from .._analysis._results import p_values
+from .._docs import with_shared_options
+from .._messages import check_probability
+from .._screen._library import Library
+from .._screen._modalities import Modalities
+from .._screen._pairs import find_genes, own_genes
+from .._screen._storage import read_params, restored
+from .._types import Array
+from ._selection import Effects
+
+
+def _declared_genes(mdata: MuData, effects: Effects) -> dict[str, str]:
+    """Each target's gene in the pairs that are marked as positive controls."""
+    declared: dict[str, str] = {}
+    for table in (mdata.uns.get("pairs"), effects.table):
+        if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
+            marked = table[table["type"] == "positive_control"].drop_duplicates("target")
+            declared |= dict(zip(marked["target"].astype(str), marked["gene"].astype(str), strict=True))
+    return declared
+
+
+def _own_columns(mdata: MuData, effects: Effects) -> Array:
+    """For each of the result's targets, its own gene's place among the result's genes, or -1."""
+    params, names = read_params(effects.entry), effects.names("target")
+    modalities = Modalities.find(mdata, params.get("rna_mod"), params.get("grna_mod"))
+    library, declared = Library.read(modalities.grna, params.get("target_key")), _declared_genes(mdata, effects)
+    columns = own_genes(modalities, library, names)
+    marked = find_genes(modalities.rna, [declared.get(name, "") for name in names], strict=False)
+    places = np.full(modalities.rna.n_vars + 1, -1)
+    places[find_genes(modalities.rna, effects.names("gene"), strict=False)] = np.arange(len(effects.names("gene")))
+    places[-1] = -1
+    return places[np.where(columns >= 0, columns, marked)]
+
+
+@with_shared_options
+def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.DataFrame:
+    """A row per tested target: its cells, the knock-down of its own gene, and how many genes it changes.
+
+    Parameters
+    ----------
+    {result}
+    fdr
+        The adjusted p-value up to which a gene counts as changed.
+
+    Returns
+    -------
+    `target`; `n_grnas`; `n_cells`, its perturbed cells; `own_gene`, with its `fold_change`, `fold_change_low`,
+    `fold_change_high` and `adj_p_value`; `n_tested`, its genes with an estimate; `n_up` and `n_down`, the own gene
+    included; and `status`, which is `ok` if any gene has an estimate. The own gene is the one named like the target or,
+    failing that, its `positive_control` in the pairs. It is NaN if that pair was not tested.
+
+    Examples
+    --------
+    >>> gs.tl.glmeiv(fitted, "all")
+    >>> strongest = gs.get.targets(fitted).nsmallest(3, "fold_change")
+    """
+    check_probability("fdr", fdr)
+    effects = Effects(mdata, key)
+    names, (down, across) = effects.names("target"), effects.places()
+    estimate, found = effects.column("estimate"), effects.column("adj_p_value") <= fdr
+
+    def count(marks: Array) -> Array:
+        return marks.reshape(len(names), -1).sum(axis=1) if down is None else np.bincount(down[marks], None, len(names))
+
+    columns, fitted = _own_columns(mdata, effects), ~np.isnan(estimate)
+    if down is None or across is None:
+        first = np.arange(len(names)) * len(effects.names("gene"))
+        positions = (first + columns)[columns >= 0]
+        first += fitted.reshape(len(names), -1).argmax(axis=1)
+    else:
+        positions, order = np.flatnonzero(across == columns[down]), np.lexsort((~fitted, down))
+        first = order[np.searchsorted(down[order], np.arange(len(names)))]
+    own = effects.at(positions).drop_duplicates("target").set_index("target").reindex(names)
+    typical, n_tested = effects.at(first), count(fitted)
+    facts = restored(effects.entry["targets"]).set_index("target").reindex(names) if "targets" in effects.entry else {}
+    table: dict[str, Any] = {
+        "target": names,
+        "n_grnas": np.nan_to_num(facts.get("n_grnas", 0)).astype(int),
+        "n_cells": np.nan_to_num(typical["n_perturbed"].to_numpy()).round().astype(int),
+        "own_gene": own["gene"].to_numpy(),
+        **{
+            name: own[name].to_numpy() for name in ("fold_change", "fold_change_low", "fold_change_high", "adj_p_value")
+        },
+        "n_tested": n_tested,
+        "n_up": count(found & (estimate > 0)),
+        "n_down": count(found & (estimate < 0)),
+        "status": np.where(n_tested > 0, "ok", typical["status"].to_numpy(object)),
+    }
+    return pd.DataFrame(table)
+
+
+@with_shared_options
+def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = None) -> AnnData:
+    """The effects as an AnnData of targets × genes, for scanpy to cluster and plot.
+
+    Parameters
+    ----------
+    {result}
+    fill
+        What `X` and the layer `z` hold for a pair without an estimate, in place of NaN. PCA needs `fill=0`.
+
+    Returns
+    -------
+    `X` is the estimate, the natural log of the fold change. The layers are `std_error`, `z`, `p_value` and
+    `adj_p_value`. `obs` is the table of `get.targets`.
+
+    Examples
+    --------
+    >>> gs.tl.glmeiv(fitted, "all")
+    >>> gs.get.effect_matrix(fitted, fill=0).layers["z"].shape == (len(gs.get.targets(fitted)), fitted["rna"].n_vars)
+    True
+    """
+    effects = Effects(mdata, key)
+    layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
+    layers["p_value"] = p_values(layers["z"])
+    for name in ("estimate", "z") if fill is not None else ():
+        layers[name][np.isnan(layers[name])] = fill
+    obs = targets(mdata, key).set_index("target").rename_axis(None)
+    obs["own_gene"] = pd.Categorical(obs["own_gene"].astype(object), obs["own_gene"].dropna().astype(str).unique())
+    return AnnData(layers.pop("estimate"), obs, pd.DataFrame(index=effects.names("gene")), layers=layers)

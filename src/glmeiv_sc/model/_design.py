@@ -1,0 +1,150 @@
+"""The covariates of a fit: as one dense matrix, or with the batch kept apart so that its levels cost nothing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Array
+from ._problem import find_present
+
+
+def is_indicator(column: Array) -> bool:
+    return column.dtype == bool or bool(((column == 0) | (column == 1)).all())
+
+
+def redundant_columns(columns: Mapping[str, Array]) -> list[str]:
+    """The columns that are constant, or combinations of earlier ones."""
+    if not columns:
+        return []
+    arrays = list(columns.values())
+    n, marks = len(arrays[0]), np.array([is_indicator(values) for values in arrays])
+    means, gram = np.zeros(len(arrays)), np.zeros((len(arrays), len(arrays)))
+    ones = [np.flatnonzero(arrays[j]) for j in np.flatnonzero(marks)]
+    ends = np.cumsum([0, *map(len, ones)])
+    indicators = sparse.csr_matrix((np.ones(ends[-1]), np.concatenate([ends[:0], *ones]), ends), (len(ones), n))
+    means[marks], means[~marks] = np.diff(ends) / n, [arrays[j].mean() for j in np.flatnonzero(~marks)]
+    centred = np.array([arrays[j] - means[j] for j in np.flatnonzero(~marks)]).reshape(-1, n)
+    gram[np.ix_(marks, marks)] = (indicators @ indicators.T).toarray() - n * np.outer(means[marks], means[marks])
+    gram[np.ix_(marks, ~marks)] = indicators @ centred.T
+    gram[np.ix_(~marks, marks)] = gram[np.ix_(marks, ~marks)].T
+    gram[np.ix_(~marks, ~marks)] = centred @ centred.T
+    floor, redundant = 1e-9 * np.diag(gram) + 1e-20 * n * means**2, []
+    for j, name in enumerate(columns):
+        if gram[j, j] > floor[j]:
+            gram[j + 1 :, j + 1 :] -= np.outer(gram[j, j + 1 :], gram[j, j + 1 :] / gram[j, j])
+        else:
+            redundant.append(name)
+    return redundant
+
+
+class Scaling(NamedTuple):
+    """How each column, the intercept first, was centred and scaled so that the solvers are well conditioned."""
+
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, columns: Sequence[Array]) -> "Scaling":
+        """Indicators stay 0/1, since the kernels skip their zeros."""
+        moments = [(0.0, 1.0) if is_indicator(own) else (own.mean(), own.std() or 1.0) for own in columns]
+        return cls(*np.array([(0.0, 1.0), *moments]).T.copy())
+
+    @property
+    def uncentre(self) -> Array:
+        """The combination of internal coefficients that is the intercept on the user's scale."""
+        return np.r_[1.0, -self.centre[1:] / self.scale[1:]]
+
+    def to_user_scale(self, n_parameters: int) -> Array:
+        """The matrix that takes internal parameters to those of the covariates as given."""
+        matrix, n_columns = np.eye(n_parameters), len(self.scale)
+        for start in range(0, n_parameters - 1, n_columns + 2):
+            block = slice(start, start + n_columns)
+            matrix[block, block] = np.diag(1 / self.scale)
+            matrix[start, block] = self.uncentre
+        return matrix
+
+
+class Design(NamedTuple):
+    """Scaled covariates behind an intercept."""
+
+    #: Columns × cells.
+    values: Array
+    present: Array
+    scaling: Scaling
+
+    @classmethod
+    def standardise(cls, columns: Sequence[Array], n_cells: int) -> "Design":
+        return BatchDesign.standardise(columns, np.arange(n_cells)).dense()
+
+    def take(self, cells: Array) -> "Design":
+        values = self.values.take(cells, axis=1)
+        return Design(values, find_present(values), self.scaling)
+
+
+def longest_factor(columns: Sequence[Array], n_cells: int) -> tuple[Array, Array]:
+    """The longest run of indicators of which no cell has two, and each cell's place in it from 1, or 0."""
+    best, codes, start = (np.arange(0), np.zeros(n_cells, np.uint32)), np.zeros(n_cells, np.uint32), 0
+    for j, column in enumerate(columns):
+        cells = np.flatnonzero(column) if is_indicator(column) else None
+        if cells is None or codes[cells].any():
+            codes, start = np.zeros(n_cells, np.uint32), j + (cells is None)
+        if cells is not None:
+            codes[cells] = j - start + 1
+            best = (np.arange(start, j + 1), codes) if j - start + 1 > len(best[0]) else best
+    return best
+
+
+@dataclass(frozen=True)
+class BatchDesign:
+    """The same columns as a `Design`. The factor with the most levels is the batch, and is kept as codes."""
+
+    #: 0 for the reference level.
+    batch: Array
+    #: The other columns × cells, scaled.
+    others: Array
+    #: Where the batch's levels, the intercept standing for the first, and the other columns sit among all columns.
+    batch_columns: Array
+    other_columns: Array
+    scaling: Scaling
+
+    @classmethod
+    def standardise(cls, columns: Sequence[Array], order: Array) -> "BatchDesign":
+        """The design of the cells in the given order."""
+        levels, codes = longest_factor(columns, len(order))
+        rest = np.setdiff1d(np.arange(len(columns)), levels)
+        ordered = {j: columns[j][order] for j in rest}
+        scaling = Scaling.of([ordered.get(j, np.ones(0, bool)) for j in range(len(columns))])
+        others = np.array([(ordered[j] - scaling.centre[j + 1]) / scaling.scale[j + 1] for j in rest], float)
+        return cls(codes[order], others.reshape(-1, len(order)), np.r_[0, levels + 1], rest + 1, scaling)
+
+    @property
+    def n_batches(self) -> int:
+        return len(self.batch_columns)
+
+    @property
+    def n_columns(self) -> int:
+        """With the intercept."""
+        return len(self.scaling.centre)
+
+    def dense(self) -> Design:
+        values = np.zeros((self.n_columns, len(self.batch)))
+        values[self.batch_columns[self.batch], np.arange(len(self.batch))] = 1.0
+        values[0], values[self.other_columns] = 1.0, self.others
+        return Design(values, find_present(values), self.scaling)
+
+    def products(self, values: Array) -> Array:
+        """Each column's inner product with `values`."""
+        products = np.empty(self.n_columns)
+        products[self.batch_columns] = np.bincount(self.batch, values, self.n_batches)
+        products[0], products[self.other_columns] = values.sum(), self.others @ values
+        return products
+
+    def groups(self) -> Array:
+        """A code for each group of cells that agree in all 0/1 columns."""
+        codes = self.batch.astype(np.int64)
+        for column in filter(is_indicator, self.others):
+            codes = np.unique(2 * codes + (column > 0), return_inverse=True)[1]
+        return codes

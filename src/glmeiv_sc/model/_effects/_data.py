@@ -1,0 +1,194 @@
+"""What the estimator takes, what it works in, and what it gives."""
+
+from typing import NamedTuple
+
+from ..._jit import leaf
+from ..._types import Array
+from .._lanes import WIDTH, Rows, rows
+
+
+class Cells(NamedTuple):
+    #: The depth, relative to its mean.
+    exposure: Array
+    #: Cells × columns, for the covariates other than the batch.
+    covariates: Array
+    batch: Array
+    n_batches: int
+    #: The cells that every gene is first fitted on, ascending.
+    controls: Array
+
+
+class Candidates(NamedTuple):
+    """For each target in turn, the cells whose part in its pairs is not that of a plain control."""
+
+    #: The cells that may carry it, with their chances by the guide counts.
+    starts: Array
+    cells: Array
+    prior: Array
+    #: The controls that are candidates or are left out, ascending.
+    taken_starts: Array
+    taken: Array
+    #: Per target: the share of the other controls that carry it without a read to show for it.
+    missed: Array
+
+
+class Settings(NamedTuple):
+    #: One over the NB size, or NaN to estimate it.
+    dispersion: float
+    #: The normal quantile of the intervals.
+    quantile: float
+    sandwich: bool
+    #: Sum the controls again at each pair's own fit, until nothing moves.
+    exact: bool
+    #: The covariates' values at which the intercept is stated.
+    origin: Array
+
+
+class Parameters(NamedTuple):
+    """A control cell's mean is exposure × level[batch] × exp(covariates · slopes)."""
+
+    level: Rows
+    slopes: Rows
+    #: One row: one over the NB size.
+    dispersion: Rows
+
+
+class Summary(NamedTuple):
+    """Sums over control cells at some parameters, with r = (y − μ) / (1 + αμ) and w = μ / (1 + αμ)."""
+
+    #: Per batch: the cells, Σr, Σw, Σw², and Σr² with single cells held back.
+    count: Rows
+    score: Rows
+    weight: Rows
+    weight_square: Rows
+    square: Rows
+    #: Per batch, for the test: what its cap takes off Σr, and the capped residuals' powers 2 to 5.
+    excess: Rows
+    powers: Rows
+    #: Batch × covariate: Σwx.
+    location: Rows
+    #: Within batches, over all of them: the slopes' score and information, and the rows named below.
+    slope_score: Rows
+    slope_information: Rows
+    totals: Rows
+
+
+#: The dispersion's estimating function and its slope; Σw and Σw²; the most that one cell adds to Σr².
+MISFIT, PRECISION, WEIGHT, WEIGHT_SQUARE, LIMIT, N_TOTALS = range(6)
+N_POWERS = 4
+
+
+class PseudoCells(NamedTuple):
+    """Per batch, one NB count with the score and information of all its controls."""
+
+    count: Rows
+    exposure: Rows
+    #: Its dispersion as a share of a cell's: about one over the number of cells.
+    share: Rows
+    covariates: Rows
+
+
+class Equations(NamedTuple):
+    """A pair's score and information. The dense parameters are the slopes and, last, the effect."""
+
+    #: Per batch: the level's score and information, Σw², and its information with each dense parameter.
+    score: Rows
+    weight: Rows
+    weight_square: Rows
+    cross: Rows
+    dense_score: Rows
+    dense_information: Rows
+    #: Scratch: a row per dense parameter, and a row per batch.
+    step: Rows
+    spare: Rows
+
+
+class Workspace(NamedTuple):
+    #: The gene's fit on the controls, and their sums there.
+    null: Parameters
+    controls: Summary
+    #: A pair's own sums of its plain controls, where they were taken, and its fit.
+    rest: Summary
+    centre: Parameters
+    fit: Parameters
+    pseudo: PseudoCells
+    equations: Equations
+
+
+#: The rows that the estimator writes for a pair.
+OUTPUTS = [
+    "status",
+    "estimate",
+    "std_error",
+    "ci_low",
+    "ci_high",
+    "z",
+    "null_error",
+    "n_perturbed",
+    "n_iter",
+    "profiled",
+    "inflation",
+    "dispersion",
+    "log_likelihood",
+]
+STATUS, ESTIMATE, STD_ERROR, CI_LOW, CI_HIGH, Z, NULL_ERROR, N_PERTURBED, N_ITER, PROFILED, INFLATION = range(11)
+DISPERSION, LOG_LIKELIHOOD, N_OUTPUTS = range(11, 14)
+
+
+def workspace_size(n_batches: int, n_slopes: int) -> int:
+    """Enough values for `carve`."""
+    return WIDTH * (n_batches * (32 + 4 * n_slopes) + 3 * (n_slopes + 4) ** 2)
+
+
+@leaf
+def _take(memory: Array, cursor: Array, n: int) -> Rows:
+    cursor[0] += n
+    if cursor[0] * WIDTH > len(memory):
+        raise MemoryError("The workspace is too small.")
+    return rows(memory, cursor[0] - n)
+
+
+@leaf
+def _parameters(memory: Array, cursor: Array, n: int, p: int) -> Parameters:
+    return Parameters(_take(memory, cursor, n), _take(memory, cursor, p), _take(memory, cursor, n // n))
+
+
+@leaf
+def _summary(m: Array, at: Array, n: int, p: int) -> Summary:
+    return Summary(
+        _take(m, at, n),
+        _take(m, at, n),
+        _take(m, at, n),
+        _take(m, at, n),
+        _take(m, at, n),
+        _take(m, at, n),
+        _take(m, at, n * N_POWERS),
+        _take(m, at, n * p),
+        _take(m, at, p),
+        _take(m, at, p * p),
+        _take(m, at, n // n * N_TOTALS),
+    )
+
+
+@leaf
+def carve(m: Array, at: Array, n: int, p: int) -> Workspace:
+    """Lay a workspace for `n` batches and `p` slopes out in `m`. `at` is one integer, which starts at 0."""
+    q = p + 1
+    return Workspace(
+        _parameters(m, at, n, p),
+        _summary(m, at, n, p),
+        _summary(m, at, n, p),
+        _parameters(m, at, n, p),
+        _parameters(m, at, n, p),
+        PseudoCells(_take(m, at, n), _take(m, at, n), _take(m, at, n), _take(m, at, n * p)),
+        Equations(
+            _take(m, at, n),
+            _take(m, at, n),
+            _take(m, at, n),
+            _take(m, at, n * q),
+            _take(m, at, q),
+            _take(m, at, q * q),
+            _take(m, at, q),
+            _take(m, at, n),
+        ),
+    )

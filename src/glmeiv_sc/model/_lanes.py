@@ -1,0 +1,221 @@
+"""Eight numbers that kernels compute with as one, so that a formula written for one gene fits eight.
+
+`Lanes` take part in arithmetic and comparisons with each other and with plain numbers. No operation mixes lanes, so
+a gene's result does not depend on its neighbours. `Rows` is memory seen as a list of them, without bounds checks.
+"""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from ._vector_math import ATANH_SERIES, EXP_SERIES, LOG2_HIGH, LOG2_LOW, ROUNDER, ROUNDER_BITS, SQRT_HALF_BITS
+
+#: These exist only in compiled code.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Rows: TypeAlias = Any
+
+WIDTH = 8
+_FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_FUSE = ("contract",)
+
+
+class _Type(types.Type):
+    def __init__(self, name: str, compiled: Any) -> None:
+        super().__init__(name)
+        self.compiled = compiled
+
+
+@register_model(_Type)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Type) -> None:
+        super().__init__(manager, kind, kind.compiled)
+
+
+# A mask has whole integers, since vectors of single bits are slow to pass between functions.
+_LANES, _MASK = _Type("Lanes", _FLOATS), _Type("Mask", _INTEGERS)
+_ROWS = {
+    types.float64: _Type("Rows", _FLOATS.as_pointer()),
+    types.float32: _Type("SingleRows", ir.VectorType(ir.FloatType(), WIDTH).as_pointer()),
+}
+
+
+def _is_number(kind: Any) -> bool:
+    return kind == _LANES or isinstance(kind, types.Float | types.Integer)
+
+
+def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+
+
+def _define(functions: tuple[Any, ...], result_of: Any, generate: Any, *patterns: tuple[Any, ...]) -> None:
+    """Give operators a meaning. `result_of` maps the operands' types to the result's, or to None."""
+
+    def generic(_: Any, arguments: Any, __: Any) -> Any:
+        result = result_of(*arguments) if any(isinstance(kind, _Type) for kind in arguments) else None
+        return result and result(*map(types.unliteral, arguments))
+
+    for function in functions:
+        infer_global(function)(type("Template", (AbstractTemplate,), {"generic": generic}))
+        for pattern in patterns:
+            lower_builtin(function, *pattern)(generate)
+
+
+def _on_numbers(functions: tuple[Any, ...], result: _Type, apply: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return apply(builder, *(_widen(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
+
+    patterns = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)
+    _define(functions, lambda *kinds: result if all(map(_is_number, kinds)) else None, generate, *patterns)
+
+
+def _on_own_kind(functions: tuple[Any, ...], kind: _Type, n: int, apply: Any) -> None:
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return apply(builder, *values)
+
+    _define(functions, lambda *kinds: kind if kinds == (kind,) * n else None, generate, (kind,) * n)
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+
+
+def _choose(builder: Any, sign: str, a: Any, b: Any) -> Any:
+    """As in Python, a NaN in first place stays."""
+    return builder.select(builder.fcmp_ordered(sign, b, a), b, a)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _on_numbers(
+        (getattr(operator, _name), getattr(operator, f"i{_name}")),
+        _LANES,
+        lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=_FUSE),
+    )
+for _function, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
+    _on_numbers(
+        (_function,), _MASK, lambda builder, a, b, sign=_sign: builder.sext(builder.fcmp_ordered(sign, a, b), _INTEGERS)
+    )
+_on_numbers((max,), _LANES, lambda builder, a, b: _choose(builder, ">", a, b))
+_on_numbers((min,), _LANES, lambda builder, a, b: _choose(builder, "<", a, b))
+_on_own_kind((operator.neg,), _LANES, 1, lambda builder, a: builder.fneg(a))
+_on_own_kind((abs,), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
+_on_own_kind((math.sqrt,), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
+_on_own_kind((operator.and_, operator.iand), _MASK, 2, lambda builder, a, b: builder.and_(a, b))
+_on_own_kind((operator.or_, operator.ior), _MASK, 2, lambda builder, a, b: builder.or_(a, b))
+_on_own_kind((operator.invert,), _MASK, 1, lambda builder, a: builder.not_(a))
+
+
+def _load(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    row = builder.load(builder.gep(values[0], [values[1]]), align=4)
+    return row if row.type == _FLOATS else builder.fpext(row, _FLOATS)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    row, kind = _widen(context, builder, signature.args[2], values[2]), values[0].type.pointee
+    builder.store(row if kind == _FLOATS else builder.fptrunc(row, kind), builder.gep(values[0], [values[1]]), align=4)
+    return context.get_dummy_value()
+
+
+_define((operator.getitem,), lambda *_: _LANES, _load, *((kind, types.Integer) for kind in _ROWS.values()))
+_define(
+    (operator.setitem,), lambda *_: types.void, _store, *((kind, types.Integer, types.Any) for kind in _ROWS.values())
+)
+
+
+@intrinsic
+def rows(context: Any, array: Any = None, start: Any = None) -> Any:
+    """A contiguous array from its row `start` on, `WIDTH` values to a row. The caller must keep the array alive."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.gep(builder.bitcast(data, signature.return_type.compiled), [values[1]])
+
+    return (_ROWS[array.dtype](array, types.int64), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def lanes(context: Any, value: Any = None) -> Any:
+    """The same number in every lane."""
+    return _LANES(types.float64), lambda context, builder, _, values: _widen(context, builder, types.float64, values[0])
+
+
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.icmp_signed("<", mask, _INTEGERS([0] * WIDTH))
+
+
+@intrinsic
+def where(context: Any, mask: Any = None, chosen: Any = None, other: Any = None) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        options = (_widen(context, builder, *pair) for pair in zip(signature.args[1:], values[1:], strict=True))
+        return builder.select(_bits(builder, values[0]), *options)
+
+    return _LANES(_MASK, types.unliteral(chosen), types.unliteral(other)), generate
+
+
+@intrinsic
+def some(context: Any, mask: Any = None) -> Any:
+    """Whether the mask holds in any lane."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        packed = builder.bitcast(_bits(builder, values[0]), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+    return types.boolean(_MASK), generate
+
+
+def _floats(value: float) -> Any:
+    return _FLOATS([value] * WIDTH)
+
+
+def _integers(value: int) -> Any:
+    return _INTEGERS([value] * WIDTH)
+
+
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+
+def _polynomial(builder: Any, coefficients: tuple[float, ...], x: Any) -> Any:
+    """Estrin's scheme."""
+    terms = [_floats(value) for value in coefficients]
+    while len(terms) > 1:
+        pairs = [_multiply_add(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
+    return terms[0]
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """As `_vector_math.exp`."""
+    x = _choose(builder, "<", _choose(builder, ">", x, _floats(-300.0)), _floats(300.0))
+    shifted = _multiply_add(builder, x, _floats(1 / math.log(2)), _floats(ROUNDER))
+    power = builder.fsub(shifted, _floats(ROUNDER))
+    for part in (LOG2_HIGH, LOG2_LOW):
+        x = _multiply_add(builder, power, _floats(-part), x)
+    scale = builder.shl(builder.add(builder.bitcast(shifted, _INTEGERS), _integers(1023)), _integers(52))
+    return builder.fmul(_polynomial(builder, EXP_SERIES, x), builder.bitcast(scale, _FLOATS))
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """As `_vector_math.log`."""
+    bits = builder.bitcast(x, _INTEGERS)
+    exponent = builder.ashr(builder.sub(bits, _integers(SQRT_HALF_BITS)), _integers(52))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(52))), _FLOATS)
+    power = builder.fsub(builder.bitcast(builder.add(exponent, _integers(ROUNDER_BITS)), _FLOATS), _floats(ROUNDER))
+    s = builder.fdiv(builder.fsub(mantissa, _floats(1.0)), builder.fadd(mantissa, _floats(1.0)))
+    series = builder.fmul(s, _polynomial(builder, ATANH_SERIES, builder.fmul(s, s)))
+    return _multiply_add(builder, power, _floats(math.log(2)), series)
+
+
+_on_own_kind((math.exp,), _LANES, 1, _exp)
+_on_own_kind((math.log,), _LANES, 1, _log)
