@@ -8,13 +8,18 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import compiler
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No flag that assumes finite values: a failed step must show up as inf or NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -54,20 +59,56 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+class _Unfinished(JITCodeLibrary):
+    """Code that is only ever linked into a kernel.
+
+    numba would optimise it and turn it into machine code, and do both again in every function above it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _linked(function: F, *, allocates: bool, inline: bool) -> F:
+    """Let kernels call a function. It is compiled once for each set of types, a constant counting as its type."""
+
+    @cache
+    def compiled(arguments: tuple[Any, ...]) -> Any:
+        flags, target = compiler.Flags(), cpu_target.target_context
+        cpu_target.options.parse_as_flags(flags, _OPTIONS | _INTERNAL | {"_nrt": allocates, "forceinline": inline})
+        flags.no_compile, library = True, _Unfinished(target.codegen(), function.__name__)
+        return compiler.compile_extra(cpu_target.typing_context, target, function, arguments, None, flags, {}, library)
+
+    def generic(_: Any, arguments: tuple[Any, ...], __: Any) -> Any:
+        return compiled(tuple(map(numba.types.unliteral, arguments))).signature
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        own = compiled(signature.args)
+        context.add_linking_libs([own.library])
+        return context.call_internal(builder, own.fndesc, signature, values)
+
+    infer_global(function, numba.types.Function(type("Template", (AbstractTemplate,), {"generic": generic, "key": function})))
+    lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
+    return function
+
+
 def helper(function: F) -> F:
     """Compile a function for the kernels that call it. Called from Python, it runs as Python."""
-    return cast(F, numba.extending.register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return _linked(function, allocates=True, inline=False)
 
 
 def leaf(function: F) -> F:
-    """Compile a function that allocates nothing, for other kernels only.
+    """A helper that allocates nothing.
 
     It skips reference counting, whose atomic updates would cost more than a block's arithmetic and
     make threads contend for the arrays that they share.
     """
-    return cast(F, numba.njit(_nrt=False, **_INTERNAL, **_OPTIONS)(function))
+    return _linked(function, allocates=False, inline=False)
 
 
 def scalar(function: F) -> F:
     """A leaf that is copied into the loops that call it, so that they vectorise."""
-    return cast(F, numba.njit(_nrt=False, forceinline=True, **_INTERNAL, **_OPTIONS)(function))
+    return _linked(function, allocates=False, inline=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._engine._tasks import Result, stop_if_asked
@@ -28,8 +29,9 @@ class DefaultPlan:
     candidates: Candidates
     settings: Settings
     design: BatchDesign
-    #: For each row of the gene matrix, its place among the fitted cells, or -1.
+    #: For each row of the gene matrix, its place in `cells`, or -1. For each of those, its place in the screen.
     gene_slots: Array
+    order: Array
     #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
     facts: Fields
     mean_depth: float
@@ -95,15 +97,21 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
         np.concatenate([nothing, *(own[k] for own in lists)], dtype=kind, casting="unsafe")
         for k, kind in enumerate((np.uint32, np.float64, np.uint32))
     )
-    family = screen.family
+    # The controls come first and each target's own cells lie together, which the processor's cache needs.
+    order = pd.unique(np.concatenate([controls, cells]))
+    slots = np.full(screen.cells.n + 1, -1, np.int32)
+    slots[order] = np.arange(len(order))
+    own, taken, controls = (slots[part].astype(np.uint32) for part in (cells, taken, controls))
+    family, exposure = screen.family, screen.depth[order] / screen.depth.mean()
     dispersion = MIN_DISPERSION / 100 if family.code == POISSON else 1 / (family.dispersion or np.nan)
     origin, exact = design.scaling.uncentre[design.other_columns], prepared.options.exact
     return DefaultPlan(
-        Cells(screen.depth / screen.depth.mean(), design.others.T.copy(), design.batch, design.n_batches, controls),
-        Candidates(starts, cells, prior, taken_starts, taken, _missed(prepared, targets)),
+        Cells(exposure, np.ascontiguousarray(design.others.T[order]), design.batch[order], design.n_batches, controls),
+        Candidates(starts, own, prior, taken_starts, taken, _missed(prepared, targets)),
         Settings(dispersion, quantile, prepared.options.se == "sandwich", bool(exact), origin),
         design,
-        screen.gene_slots,
+        slots[screen.gene_slots],
+        order,
         dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
         float(screen.depth.mean()),
         keep_posteriors,
@@ -186,7 +194,7 @@ def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
         within = np.arange(len(pair)) - (np.cumsum(lengths[places]) - lengths[places])[pair]
         values = results.posteriors[(np.cumsum(lengths) - lengths)[places][pair] + within, lanes[pair]]
         kept = values >= POSTERIOR_FLOOR
-        cells.append(candidates.cells[candidates.starts[wanted][pair] + within][kept].astype(np.int32))
+        cells.append(plan.order[candidates.cells[candidates.starts[wanted][pair] + within][kept]].astype(np.int32))
         posteriors.append(values[kept])
         sizes.append(np.bincount(pair[kept], minlength=len(wanted)))
     parts = {"records": records, "cells": cells, "posterior": posteriors, "sizes": sizes}

@@ -158,9 +158,9 @@ def copy_summary(source: Summary, target: Summary, batches: Array, p: int, facto
             pair[1][b] = pair[0][b] if factor else lanes(0.0)
         copy_rows(source.powers, target.powers, b * N_POWERS, (b + 1) * N_POWERS, factor)
         copy_rows(source.location, target.location, b * p, (b + 1) * p, factor)
-    copy_rows(source.slope_score, target.slope_score, p - p, p, factor)
-    copy_rows(source.slope_information, target.slope_information, p - p, p * p, factor)
-    copy_rows(source.totals, target.totals, p - p, p - p + N_TOTALS, factor)
+    copy_rows(source.slope_score, target.slope_score, 0, p, factor)
+    copy_rows(source.slope_information, target.slope_information, 0, p * p, factor)
+    copy_rows(source.totals, target.totals, 0, N_TOTALS, factor)
 
 
 @leaf
@@ -230,8 +230,8 @@ def fit_controls(
             moved = next_dispersion(moved, misfit, sums.totals[PRECISION])
         unsettled = abs(moved - at.dispersion[0]) * typical_weight(sums) > 3 * _SETTLED
         if p:
-            copy_rows(sums.slope_information, scratch.dense_information, p - p, p * p, 1.0)
-            copy_rows(sums.slope_score, step, p - p, p, 1.0)
+            copy_rows(sums.slope_information, scratch.dense_information, 0, p * p, 1.0)
+            copy_rows(sums.slope_score, step, 0, p, 1.0)
             factorise(scratch.dense_information, p)
             unsettled |= forward(scratch.dense_information, p, step) > _SETTLED**2 * sums.totals[WEIGHT] + 1e-6
             backward(scratch.dense_information, p, step, step[p - 1] * reciprocal(scratch.dense_information[p * p - 1]))

@@ -150,7 +150,7 @@ def _take(memory: Array, cursor: Array, n: int) -> Rows:
 
 @leaf
 def _parameters(memory: Array, cursor: Array, n: int, p: int) -> Parameters:
-    return Parameters(_take(memory, cursor, n), _take(memory, cursor, p), _take(memory, cursor, n // n))
+    return Parameters(_take(memory, cursor, n), _take(memory, cursor, p), _take(memory, cursor, 1))
 
 
 @leaf
@@ -166,7 +166,7 @@ def _summary(m: Array, at: Array, n: int, p: int) -> Summary:
         _take(m, at, n * p),
         _take(m, at, p),
         _take(m, at, p * p),
-        _take(m, at, n // n * N_TOTALS),
+        _take(m, at, N_TOTALS),
     )
 
 

@@ -33,8 +33,9 @@ def _displace(group: Group, score: Lanes) -> tuple[Lanes, Lanes]:
     """The log factor on a group's mean at which it has this score, and the log-likelihood that it then loses."""
     w, q = group
     factor = max(w - score * (1.0 - q), 1e-200) / max(w + score * q, 1e-200)
-    shift = math.log(factor)
-    return shift, w / (1.0 - q) * (math.log(1.0 + q * (factor - 1.0)) / q - shift)
+    shift, u = math.log(factor), q * (factor - 1.0)
+    spread = where(abs(u) < 1e-5, (factor - 1.0) * (1.0 - 0.5 * u), math.log(1.0 + u) / q)
+    return shift, w / (1.0 - q) * (spread - shift)
 
 
 @leaf
@@ -63,8 +64,8 @@ def _groups(pair: Pair, p: int, state: State, space: Workspace) -> tuple[Group, 
     own = dispersion * state.weight_square * reciprocal(state.weight)
     other = dispersion * (weight_square - state.weight_square) * reciprocal(weight - state.weight)
     return (
-        Group(state.weight, min(max(own, 1e-7), 1.0 - 1e-7)),
-        Group(state.complete / max(share, 1e-14), min(max(other, 1e-7), 1.0 - 1e-7)),
+        Group(state.weight, min(max(own, 1e-100), 1.0 - 1e-7)),
+        Group(state.complete / max(share, 1e-14), min(max(other, 1e-100), 1.0 - 1e-7)),
     )
 
 
@@ -110,8 +111,8 @@ def report(
     out: Rows,
 ) -> None:
     """Write the wanted lanes' results. `z` is the permutation test's."""
-    estimate, model_error = math.log(fold), 1.0 / math.sqrt(state.information)
     boundary = state.complete * _BOUNDARY_ERROR**2 < 1.0
+    estimate, model_error = math.log(where(boundary, state.fold, fold)), 1.0 / math.sqrt(state.information)
     profiled = (model_error > _MAX_WALD_ERROR) | (state.n_perturbed < _MIN_WALD_CELLS)
     # Few UMIs make an error below the model's meaningless.
     inflation = _inflation(state, settings, space)

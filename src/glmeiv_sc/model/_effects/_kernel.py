@@ -16,7 +16,7 @@ from ._algebra import reciprocal
 from ._data import LIMIT, N_OUTPUTS, Candidates, Cells, Settings, Workspace, carve
 from ._intervals import put, report
 from ._permutation import permutation_score
-from ._solver import Pair, State, evaluate, fit_effect, fit_null, perturbed_share
+from ._solver import Pair, State, evaluate, fit_effect, fit_null, perturbed_share, start_effect
 
 #: A pair sums its controls again if the sums that it shares could move its estimate by this many standard errors,
 #: or if its variance differs from theirs by this share.
@@ -150,7 +150,7 @@ def _fit_pair(
     put(out, data.NULL_ERROR, wanted, null_error)
     if with_details:
         value -= controls.log_likelihood(cells, taken, counts, space.null)
-    sums, steps = space.controls, lanes(0.0)
+    state, sums, steps = start_effect(cells, pair, counts, state, space), space.controls, lanes(0.0)
     for n_rounds in range(_MAX_ROUNDS):
         state, fold, n_iter, failed = fit_effect(cells, pair, counts, state, wanted, free, space)
         steps += n_iter

@@ -17,7 +17,7 @@ SURE = 0.9999
 _NULL_TOLERANCE, _TOLERANCE = 0.1, 2e-3
 # A fit that runs off to a fold change of 0 or infinity goes on until its error passes 1 / sqrt of this.
 _NO_INFORMATION = 1e-4
-_MAX_ITER = 100
+_MAX_ITER, _MAX_NULL_ITER = 100, 20
 
 
 class Pair(NamedTuple):
@@ -190,14 +190,14 @@ def perturbed_share(state: State) -> Lanes:
 def advance(pair: Pair, p: int, state: State, change: Lanes, active: Mask, space: Workspace) -> Lanes:
     """Move `space.fit` where `active`, along with a step `change` in the effect. Returns the new fold change."""
     at, out, q, share = space.fit, space.equations, p + 1, perturbed_share(state)
-    # Each group's mean moves on its own scale, and stays positive.
-    change = min(max(change, -0.999 / max(1.0 - share, 1e-9)), 0.999 / max(share, 1e-9))
+    # Each group's mean moves on its own scale. The controls' moves with every level, so it must not leap.
+    change = min(max(change, -0.999 / max(1.0 - share, 1e-9)), 0.8 / max(share, 1e-9))
     for j in range(q):
         out.step[j] = out.dense_score[j]
     backward(out.dense_information, q, out.step, change)
     length = step_length(out.step, p)
     for b in pair.batches:
-        level, shift = next_level(at.level[b], out.score[b] - out.cross[b * q + p] * change), lanes(0.0)
+        level, shift = next_level(at.level[b], max(out.score[b] - out.cross[b * q + p] * change, -0.9)), lanes(0.0)
         for j in range(p):
             shift += out.cross[b * q + j] * out.step[j]
         at.level[b] = where(active, level * math.exp(-length * shift) if p else level, at.level[b])
@@ -215,9 +215,27 @@ def fit_null(cells: Cells, pair: Pair, counts: Rows, space: Workspace) -> State:
         state = evaluate(cells, pair, counts, one, zero, space)
         active &= state.distance > _NULL_TOLERANCE
         n_iter += 1
-        if not some(active) or n_iter == _MAX_ITER:
+        if not some(active) or n_iter == _MAX_NULL_ITER:
             return state
         advance(pair, cells.covariates.shape[1], state, zero, active, space)
+
+
+@leaf
+def start_effect(cells: Cells, pair: Pair, counts: Rows, null: State, space: Workspace) -> State:
+    """The state to solve from. A strong rise distorts the fit without an effect, so it starts from the controls' own."""
+    strong = (null.score > null.complete) & (null.score * null.score > 25.0 * null.complete)
+    if not some(strong):
+        return null
+    at, centre, seen, expected = space.fit, space.centre, lanes(0.0), lanes(0.0)
+    for b in pair.batches:
+        at.level[b] = where(strong, centre.level[b], at.level[b])
+    for j in range(cells.covariates.shape[1]):
+        at.slopes[j] = where(strong, centre.slopes[j], at.slopes[j])
+    for place in range(len(pair.cells)):
+        i = pair.cells[place]
+        seen += pair.prior[place] * counts[i]
+        expected += pair.prior[place] * cell_mean(cells, i, at)
+    return evaluate(cells, pair, counts, where(strong, max(seen / expected, 1.0), 1.0), lanes(0.0), space)
 
 
 @leaf
@@ -230,9 +248,11 @@ def fit_effect(
     for iteration in range(_MAX_ITER):
         change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
         dispersion = next_dispersion(at.dispersion[0], state.misfit, state.precision)
-        # Residuals from a fit without the effect would overstate the dispersion.
+        # Residuals from a fit that is still far off would overstate the dispersion.
         if not free_dispersion or iteration == 0:
             dispersion = at.dispersion[0]
+        early = (abs(change) > 0.3) & (change * state.score > 4.0)
+        dispersion = where(early, at.dispersion[0], dispersion)
         variance_change = abs(dispersion - at.dispersion[0]) * state.weight_square * reciprocal(state.weight)
         far = (state.distance + change * state.score > _TOLERANCE) | (variance_change > 0.03)
         far |= (abs(change) > 0.05) & (state.complete > _NO_INFORMATION)
@@ -240,7 +260,8 @@ def fit_effect(
         if not some(active):
             break
         # A step that undoes most of the last one is a sign of circling.
-        damping = where(active & (change * previous < -0.6 * previous * previous), 0.6 * damping, damping)
+        circling = change * previous < -0.6 * previous * previous
+        damping = where(active, where(circling, 0.6 * damping, min(1.1 * damping, 1.0)), damping)
         previous, share = where(active, change, previous), where(active, perturbed_share(state), share)
         fold = advance(pair, p, state, damping * change, active, space)
         at.dispersion[0] += where(active, damping * (dispersion - at.dispersion[0]), 0.0)
