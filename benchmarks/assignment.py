@@ -15,7 +15,7 @@ from common import load, peak_memory, run_peers, timed
 import glmeiv_sc as gs
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from guide_counts import f1, simulate_guides
+from guide_counts import PLAIN, SCENARIOS, f1, simulate_guides
 
 logging.disable(logging.WARNING)
 PYTHON = sys.argv[1]
@@ -24,18 +24,6 @@ PEERS = ["fishash", "sceptre", "kaichi poisson_gauss", "kaichi poisson", "geomux
 SLOW_PEERS = ["kaichi neg_binomial", "pertpy"]
 # The method was developed on the seeds 0 to 2.
 SEEDS = (10, 11, 12)
-# Guides, MOI, mean UMIs a cell, signal over noise, ambient share of the noise.
-PLAIN = [
-    (200, 0.3, 100, 4, 0.75),
-    (200, 0.3, 20, 1, 0.25),
-    (20, 0.3, 100, 4, 0.75),
-    (200, 3, 100, 4, 0.75),
-    (200, 10, 100, 4, 0.75),
-    (2000, 0.3, 100, 4, 0.75),
-]
-SCENARIOS = [(base, {}) for base in PLAIN] + [
-    (base, change) for base in (PLAIN[0], PLAIN[4]) for change in ({"size": 0.5}, {"size": 5}, {"noise_size": 0.5})
-]
 
 
 def ours(data, **options):

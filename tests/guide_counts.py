@@ -42,3 +42,17 @@ def simulate_guides(n_guides, moi, umis, ratio, ambient, *, size=1.0, noise_size
 
 def f1(calls, truth):
     return 2 * calls.multiply(truth).sum() / (calls.sum() + truth.sum())
+
+
+# Guides, MOI, mean UMIs a cell, signal over noise, ambient share of the noise.
+PLAIN = [
+    (200, 0.3, 100, 4, 0.75),
+    (200, 0.3, 20, 1, 0.25),
+    (20, 0.3, 100, 4, 0.75),
+    (200, 3, 100, 4, 0.75),
+    (200, 10, 100, 4, 0.75),
+    (2000, 0.3, 100, 4, 0.75),
+]
+SCENARIOS = [(base, {}) for base in PLAIN] + [
+    (base, change) for base in (PLAIN[0], PLAIN[4]) for change in ({"size": 0.5}, {"size": 5}, {"noise_size": 0.5})
+]

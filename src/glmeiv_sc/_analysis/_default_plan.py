@@ -14,7 +14,7 @@ from ..model._design import BatchDesign
 from ..model._effects._controls import MIN_DISPERSION
 from ..model._effects._data import N_OUTPUTS, OUTPUTS, Candidates, Cells, Settings, workspace_size
 from ..model._effects._kernel import Results, fit_genes, make_lists
-from ..model._lanes import WIDTH
+from ..model._lanes import WIDTH, aligned_zeros
 from ..model._record import Layout, fields
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
@@ -139,10 +139,8 @@ def _fit_block(plan: DefaultPlan, counts: sparse.csc_matrix, first: int, targets
         np.zeros((n_posteriors, WIDTH), np.float32),
     )
     stop_if_asked()
-    memory = np.zeros(workspace_size(cells.n_batches, n_slopes) + WIDTH)
-    # Vectors that straddle cache lines cost double.
-    aligned = memory[-memory.ctypes.data // 8 % WIDTH :]
-    fit_genes(cells, plan.candidates, dense, targets, plan.settings, make_lists(cells), aligned, results)
+    memory = aligned_zeros(workspace_size(cells.n_batches, n_slopes))
+    fit_genes(cells, plan.candidates, dense, targets, plan.settings, make_lists(cells), memory, results)
     return results
 
 
@@ -173,6 +171,7 @@ def _records(plan: DefaultPlan, outputs: Array, coefficients: Array, targets: Ar
     theta, errors, size = layout.parameters(records), layout.errors(records), coefficients.shape[1] // 2
     places = np.r_[design.batch_columns, design.other_columns, layout.gene_dispersion]
     theta[:, places], errors[:, places] = coefficients[:, :size], np.sqrt(coefficients[:, size:])
+    theta[:, layout.gene_dispersion] = np.log(named["nb_size"])
     theta[:, 0] -= np.log(plan.mean_depth)
     theta[:, layout.gene_effect], errors[:, layout.gene_effect] = named["estimate"], named["std_error"]
     return records

@@ -14,8 +14,8 @@ from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
 from ._candidates import Caller, incidence
 from ._controls import Controls
 
-#: Genes that hold less than this share of the recorded totals cannot move them.
-_NEGLIGIBLE_SHARE = 0.05
+#: A `library_size` of the user's own need not be a sum that includes the genes. It stands while they hold less of it.
+_SMALL_SHARE = 0.1
 #: Fewer genes than this, as a minority of the UMIs, may have been picked because they respond.
 _HAND_PICKED = 500
 #: Fewer genes than the first cannot tell depth from effects, and fewer than the second tell it roughly.
@@ -30,12 +30,16 @@ class Depth(NamedTuple):
     reason: str
 
 
+def _left_by_qc(screen: Screen) -> int | None:
+    """The number of genes that `pp.qc` left, if it saw them all."""
+    qc = screen.inputs.modalities.data.uns.get("qc", {})
+    return read_params(qc).get("n_genes_of_all") if "params" in qc else None
+
+
 def _is_hand_picked(screen: Screen, n_genes: int, share: float) -> bool:
     if n_genes < _FEW_GENES and share < 0.8:
         return True
-    qc = screen.inputs.modalities.data.uns.get("qc", {})
-    left_by_qc = "params" in qc and read_params(qc).get("n_genes_of_all") == screen.inputs.genes.shape[1]
-    return n_genes < _HAND_PICKED and share < 0.5 and not left_by_qc
+    return n_genes < _HAND_PICKED and share < 0.5 and _left_by_qc(screen) != screen.inputs.genes.shape[1]
 
 
 def _spread(screen: Screen, values: Array) -> Array:
@@ -85,7 +89,7 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
         return Depth(totals, "`library_size` as given, since it is not a total of this matrix")
     sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], np.count_nonzero(genes.totals.column_sums)
     removed, share = np.maximum(totals - sums, 0), sums.sum() / totals.sum()
-    if recorded and share < _NEGLIGIBLE_SHARE:
+    if recorded and recorded[0] == "library_size" and share < _SMALL_SHARE and not _left_by_qc(screen):
         return Depth(totals, f"the totals in {recorded[0]!r}, since these genes hold only {share:.1%} of them")
     if recorded and _is_hand_picked(screen, n_genes, share):
         depth = np.maximum(removed / (1 - share), 0.05 * totals)

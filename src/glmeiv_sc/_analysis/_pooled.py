@@ -17,7 +17,7 @@ from .._screen._design import as_list
 from .._screen._inputs import Inputs
 from .._screen._screen import Cells, Screen, select_cells
 from ..model._families import Family
-from ..model._pooled import Covariates, fit_pooled
+from ..model._guides._pooled import Covariates, fit_pooled
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
 
@@ -91,7 +91,7 @@ class PooledModel:
         if fit is not None:
             if not fit.converged:
                 warn('The pooled guide model was still moving when it stopped. Compare with method="mixture".')
-            fits["signal_mean"] = np.where(found, fit.parameters.signal_mean, np.nan)
+            fits["signal_mean"] = np.where(found, fit.signal_mean, np.nan)
             fits["missed_share"], used["n_sweeps"] = fit.missed_share, fit.n_sweeps
         return Assignment(posterior, fits, used)
 

@@ -1,13 +1,18 @@
 """The guard: whether a joint fit has drifted from what the guide counts support. `_anchor` has the rule."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._types import Array
 from . import _inference as inference
 from . import _record as fields
-from ._anchor import CONFIRMED, MAX_PULL, RULED_OUT, SHARE_OF_EFFECT, disagree, matters
+from ._anchor import CONFIRMED, MAX_PULL, ONE_CELL, RULED_OUT, SHARE_OF_EFFECT, disagree, matters
 from ._blocks import EXPECTED, OBSERVED, OUTER, VALUE
+from ._densities import NB
+from ._effects._controls import MAX_DISPERSION
+from ._effects._solver import LIKELY
 from ._inference import Inference, invert, sandwich
 from ._likelihood import expand
 from ._marginals import (
@@ -35,6 +40,18 @@ class Anchor:
     def _regress(self, labels: Array) -> tuple[Problem, Solution]:
         gene = self._joint.responses[0]
         return regress(self._model.gene, gene.y, labels, gene.used, self._null)
+
+    def _deciding_cells(self, top: Solution) -> Array:
+        """Cells that the guide leaves in doubt, and through any one of which the gene moves the estimate."""
+        (gene, _), prior, effect = self._joint.responses, self.regression.labels, self._effect
+        gained = (self._joint.posterior - prior) * (prior < LIKELY) * (gene.used if len(gene.used) else 1.0)
+        cells = np.flatnonzero(gained > 0.25)
+        if not (len(cells) and self._is_firm and self._model.gene.family.code <= NB):
+            return cells[:0]
+        mean = np.exp(self._model.gene.take(cells).predictor(top.theta, 1.0))
+        size = np.exp(top.theta[effect + 1]) if self._model.gene.family.code == NB else np.inf
+        push = gained[cells] * (gene.y[cells] - mean) / (1 + mean / size)
+        return cells[push * np.sqrt(self._variance(top.expansion, top.free)) > ONE_CELL]
 
     def _variance(self, at: Expansion, free: Array) -> float:
         return float(invert(at.information, free, self._effect)[self._effect, self._effect])
@@ -69,7 +86,7 @@ class Anchor:
         return bool(many or abs(push) > SHARE_OF_EFFECT * abs(top.theta[self._effect]))
 
     def is_adrift(self, top: Solution) -> bool:
-        """Whether the joint fit `top` rests on cells that the guide counts rule out."""
+        """Whether the joint fit `top` rests on cells that the guide counts rule out. If so, `report` stands."""
         if not (self.top.converged and top.converged):
             return self.top.converged
         joint, anchored = top.theta[self._effect], self.top.theta[self._effect]
@@ -77,6 +94,11 @@ class Anchor:
         if not matters(joint, anchored, variance, self._model.gene.family.log_link):
             return False
         differs, recruits = self._differs(top, self.regression, self.top), self._recruits(top)
+        if len(deciding := self._deciding_cells(top)):
+            labels = self.regression.labels.copy()
+            labels[deciding] = 0.0
+            self.regression, self.top = self._regress(labels)
+            return True
         if recruits and self._is_firm:
             return True
         if not recruits and anchored * joint > 0 and anchored**2 > CONFIRMED**2 * variance:
@@ -88,6 +110,14 @@ class Anchor:
 
     def report(self, how: Inference) -> PairFit:
         """The anchored estimate, with the larger of its model and sandwich errors."""
+        gene, dispersion = self._model.gene, self._effect + 1
+        if gene.family.code == NB and gene.family.dispersion is None and self.top.theta[dispersion] < -np.log(MAX_DISPERSION):
+            # As in the default estimator, which says why.
+            bounded = replace(gene, family=replace(gene.family, dispersion=1 / MAX_DISPERSION))
+            response, start = self._joint.responses[0], self._null.theta.copy()
+            start[dispersion] = -np.log(MAX_DISPERSION)
+            self._null = self._null._replace(theta=start)
+            self.regression, self.top = regress(bounded, response.y, self.regression.labels, response.used, self._null)
         model, robust = self._variances(self.regression, self.top.theta, self.top.free)
         how = how._replace(sandwich=bool(robust > model) or how.sandwich)
         fit, guide = conclude(self.regression, self.top, self._null.theta, how), self._guide_top

@@ -1,6 +1,6 @@
 """Eight numbers that kernels compute with as one, so that a formula written for one gene fits eight.
 
-`Lanes` take part in arithmetic and comparisons with each other and with plain numbers. No operation mixes lanes, so
+`Lanes` take part in arithmetic and comparisons with each other and with plain numbers. No arithmetic mixes lanes, so
 a gene's result does not depend on its neighbours. `Rows` is memory seen as a list of them, without bounds checks.
 """
 
@@ -8,12 +8,14 @@ import math
 import operator
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from .._types import Array
 from ._vector_math import ATANH_SERIES, EXP_SERIES, LOG2_HIGH, LOG2_LOW, ROUNDER, ROUNDER_BITS, SQRT_HALF_BITS
 
 #: These exist only in compiled code.
@@ -150,6 +152,20 @@ def lanes(context: Any, value: Any = None) -> Any:
     return _LANES(types.float64), lambda context, builder, _, values: _widen(context, builder, types.float64, values[0])
 
 
+@intrinsic
+def across(context: Any, source: Any = None, start: Any = None, lane: Any = None) -> Any:
+    """One lane of `WIDTH` successive rows, as a row."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        first, row = builder.bitcast(builder.gep(values[0], [values[1]]), ir.DoubleType().as_pointer()), _FLOATS(None)
+        for k in range(WIDTH):
+            value = builder.load(builder.gep(first, [builder.add(values[2], values[2].type(k * WIDTH))]))
+            row = builder.insert_element(row, value, ir.IntType(32)(k))
+        return row
+
+    return _LANES(_ROWS[types.float64], types.int64, types.int64), generate
+
+
 def _bits(builder: Any, mask: Any) -> Any:
     return builder.icmp_signed("<", mask, _INTEGERS([0] * WIDTH))
 
@@ -215,6 +231,13 @@ def _log(builder: Any, x: Any) -> Any:
     s = builder.fdiv(builder.fsub(mantissa, _floats(1.0)), builder.fadd(mantissa, _floats(1.0)))
     series = builder.fmul(s, _polynomial(builder, ATANH_SERIES, builder.fmul(s, s)))
     return _multiply_add(builder, power, _floats(math.log(2)), series)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Rows that straddle cache lines cost double."""
+    memory = np.zeros(math.prod(shape) + WIDTH)
+    start = -memory.ctypes.data // 8 % WIDTH
+    return memory[start : start + math.prod(shape)].reshape(shape)
 
 
 _on_own_kind((math.exp,), _LANES, 1, _exp)

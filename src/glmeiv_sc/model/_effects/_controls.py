@@ -21,10 +21,11 @@ from ._data import (
     Summary,
 )
 
-#: Bounds on one over the NB size. At the lower one the distribution is Poisson for any real mean.
-MIN_DISPERSION, MAX_DISPERSION = 1e-6, 1e4
+#: Bounds on one over the NB size. At the lower one the distribution is Poisson for any real mean. Above the upper one,
+#: a count where almost none is expected would outweigh all others, so further variance widens the errors instead.
+MIN_DISPERSION, MAX_DISPERSION = 1e-6, 2.0
 #: One cell may raise a gene's variance by this share at most, or it would widen all of the gene's intervals.
-_MAX_SHARE = 0.02
+_MAX_SHARE = 0.05
 # The fit on the controls is only a starting point, so it stops when means and variances move by less than this share.
 _SETTLED = 0.01
 _MAX_PASSES = 30
@@ -33,7 +34,7 @@ _MAX_PASSES = 30
 @scalar
 def residual_cap(weight: Lanes) -> Lanes:
     """About the residuals' 99.9th percentile under the model: three standard deviations, and their skew."""
-    return 3.0 * math.sqrt(weight) + 3.0
+    return 3.0 * math.sqrt(weight) + 1.5
 
 
 @scalar
@@ -197,6 +198,12 @@ def next_dispersion(dispersion: Lanes, misfit: Lanes, precision: Lanes) -> Lanes
 
 
 @scalar
+def next_damping(damping: Lanes, step: Lanes, previous: Lanes) -> Lanes:
+    """The share of a step to take. One that undoes much of the last is a sign of circling."""
+    return where(step * previous < -0.4 * previous * previous, 0.5 * damping, min(1.1 * damping, 1.0))
+
+
+@scalar
 def next_level(level: Lanes, step: Lanes) -> Lanes:
     """Scoring on the scale of the mean, which for one group of cells is exact in one step."""
     return max(level * max(1.0 + step, 1e-4), 1e-40)
@@ -222,6 +229,7 @@ def fit_controls(
         at.slopes[j] = 0.0
     at.dispersion[0] = 0.15 if math.isnan(dispersion) else dispersion
     limit, active, step = _MAX_SHARE * total / (1.0 + total / exposure), total >= 0.0, scratch.step
+    damping, previous = lanes(1.0), lanes(0.0)
     for n_passes in range(_MAX_PASSES):
         summarise(cells, cells.controls, counts, at, limit, every, sums)
         moved = at.dispersion[0]
@@ -237,10 +245,11 @@ def fit_controls(
             backward(scratch.dense_information, p, step, step[p - 1] * reciprocal(scratch.dense_information[p * p - 1]))
         for b in every:
             unsettled |= sums.score[b] * sums.score[b] * inverse_weight(sums, b) > _SETTLED**2 * sums.weight[b] + 0.02
-        active &= unsettled
+        own_limit = _MAX_SHARE * (sums.totals[WEIGHT] + max(sums.totals[MISFIT], 0.0))
+        active &= unsettled | ((own_limit > 1.5 * limit) & (moved >= MAX_DISPERSION))
         if not some(active) or n_passes == _MAX_PASSES - 1:
             break
-        limit, length = where(active, _MAX_SHARE * sums.totals[WEIGHT], limit), step_length(step, p)
+        limit, length = where(active, own_limit, limit), step_length(step, p)
         for b in every:
             inverse, shift = inverse_weight(sums, b), lanes(0.0)
             for j in range(p):
@@ -250,7 +259,8 @@ def fit_controls(
             at.level[b] = where(active, level, at.level[b])
         for j in range(p):
             at.slopes[j] += where(active, length * step[j], 0.0)
-        at.dispersion[0] = where(active, moved, at.dispersion[0])
+        damping, previous = next_damping(damping, moved - at.dispersion[0], previous), moved - at.dispersion[0]
+        at.dispersion[0] += where(active, damping * previous, 0.0)
 
 
 @scalar

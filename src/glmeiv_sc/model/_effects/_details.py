@@ -30,6 +30,8 @@ def fill_other_batches(sums: Summary, touched: Array, p: int, space: Workspace) 
 def write_coefficients(n: int, origin: Array, state: State, wanted: Mask, space: Workspace, out: Rows) -> None:
     """Rows of estimates and then of variances: the first batch, the others against it, the slopes, the log size.
 
+    The size itself is among the outputs.
+
     The first batch's variance is that at the covariates' `origin`.
     """
     p, at, equations = len(origin), space.fit, space.equations
@@ -49,7 +51,6 @@ def write_coefficients(n: int, origin: Array, state: State, wanted: Mask, space:
             put(out, a, wanted, at.slopes[a - n])
         put(out, size + a, wanted, variance)
     dispersion = at.dispersion[0]
-    put(out, size - 1, wanted, -math.log(dispersion))
     put(out, 2 * size - 1, wanted, (2.0 + 6.0 * dispersion) * reciprocal(state.precision * dispersion * dispersion))
 
 

@@ -8,6 +8,7 @@ from .._lanes import Lanes, Mask, Rows, lanes, some, where
 from .._status import Status
 from . import _data as data
 from ._algebra import reciprocal
+from ._controls import MAX_DISPERSION
 from ._data import PRECISION, WEIGHT, WEIGHT_SQUARE, Settings, Workspace
 from ._solver import Pair, State, perturbed_share
 
@@ -18,6 +19,7 @@ _MAX_WALD_ERROR, _MIN_WALD_CELLS = 0.3, 10.0
 _BOUNDARY_ERROR = 10.0
 #: The perturbed cells widen their interval by what their variance has beyond this many of its own standard errors.
 _CHANCE_EXCESS = 2.5
+_FEW_CELLS_DECIDE = 1.5
 
 
 class Group(NamedTuple):
@@ -69,6 +71,12 @@ def _groups(pair: Pair, p: int, state: State, space: Workspace) -> tuple[Group, 
     )
 
 
+@scalar
+def _misfit_beyond_bound(state: State, space: Workspace) -> Lanes:
+    """The squared residuals that the largest dispersion leaves unexplained."""
+    return max(state.misfit - (MAX_DISPERSION - space.fit.dispersion[0]) * state.precision, 0.0)
+
+
 @leaf
 def _inflation(state: State, settings: Settings, space: Workspace) -> Lanes:
     """The effect's error over the model's own."""
@@ -81,8 +89,9 @@ def _inflation(state: State, settings: Settings, space: Workspace) -> Lanes:
         return math.sqrt((1.0 - share) * own + share * max(other, 0.0))
     if not math.isnan(settings.dispersion):
         return lanes(1.0)
+    common = 1.0 + _misfit_beyond_bound(state, space) * reciprocal(rest.totals[WEIGHT] + state.weight)
     chance = math.sqrt((2.0 + 6.0 * dispersion) * reciprocal(state.n_perturbed) + reciprocal(state.weight))
-    return math.sqrt(1.0 + (1.0 - share) * max(own - 1.0 - _CHANCE_EXCESS * chance, 0.0))
+    return math.sqrt(common + (1.0 - share) * max(own - common * (1.0 + _CHANCE_EXCESS * chance), 0.0))
 
 
 @leaf
@@ -141,8 +150,10 @@ def report(
     # The capped counts can lean the other way than the mean. Then the weaker of the two has the word.
     sign = where(estimate < 0.0, -1.0, 1.0)
     size = where(sign * z > 0.0, abs(z), min(abs(z), min(abs(estimate) / error, 0.999 * quantile)))
-    # The interval leaves out no effect exactly when the test does, and the test is the more accurate there.
     near = where(estimate < 0.0, high, low)
+    # Where a few cells make the estimate, the test must not overrule the interval that says so.
+    size = where((inflation > _FEW_CELLS_DECIDE) & (sign * near <= 0.0), min(size, abs(estimate) / error), size)
+    # The interval leaves out no effect exactly when the test does, and the test is the more accurate there.
     disagree = ((size > quantile) & (sign * near <= 0.0)) | ((size <= quantile) & (sign * near > 0.0))
     near = where(disagree, estimate * (1.0 - quantile / max(size, 0.5 * quantile)), near)
     put(out, data.STATUS, wanted, where(boundary, Status.BOUNDARY.value, Status.OK.value))
@@ -154,4 +165,5 @@ def report(
     put(out, data.N_PERTURBED, wanted, state.n_perturbed)
     put(out, data.PROFILED, wanted, where(profiled, 1.0, 0.0))
     put(out, data.INFLATION, wanted, inflation)
-    put(out, data.DISPERSION, wanted, space.fit.dispersion[0])
+    beyond = _misfit_beyond_bound(state, space) * reciprocal(state.precision) * (1.0 if math.isnan(settings.dispersion) else 0.0)
+    put(out, data.DISPERSION, wanted, space.fit.dispersion[0] + beyond)

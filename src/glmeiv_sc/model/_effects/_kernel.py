@@ -21,7 +21,7 @@ from ._solver import Pair, State, evaluate, fit_effect, fit_null, perturbed_shar
 #: A pair sums its controls again if the sums that it shares could move its estimate by this many standard errors,
 #: or if its variance differs from theirs by this share.
 MAX_ERROR, MAX_VARIANCE_CHANGE = 0.01, 0.15
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 14
 
 
 class Lists(NamedTuple):
@@ -151,7 +151,10 @@ def _fit_pair(
     if with_details:
         value -= controls.log_likelihood(cells, taken, counts, space.null)
     state, sums, steps = start_effect(cells, pair, counts, state, space), space.controls, lanes(0.0)
+    damping, previous = lanes(1.0), lanes(0.0)
     for n_rounds in range(_MAX_ROUNDS):
+        # A rare gene's size is barely determined and hardly matters, so one that will not settle is held.
+        free &= n_rounds < _MAX_ROUNDS - 4
         state, fold, n_iter, failed = fit_effect(cells, pair, counts, state, wanted, free, space)
         steps += n_iter
         strained = wanted & _is_strained(pair, p, state, 100.0 if settings.exact else 1.0, space)
@@ -172,7 +175,10 @@ def _fit_pair(
         if not some(strained):
             return
         wanted, sums, others = strained, space.rest, lists.cells[: _plain_controls(cells, taken, lists)]
-        ratio = 1.0 + (space.fit.dispersion[0] - space.centre.dispersion[0]) * controls.typical_weight(sums)
+        change = space.fit.dispersion[0] - space.centre.dispersion[0]
+        damping, previous = controls.next_damping(damping, change, previous), change
+        space.fit.dispersion[0] = space.centre.dispersion[0] + damping * change
+        ratio = 1.0 + damping * change * controls.typical_weight(sums)
         limit = sums.totals[LIMIT] / max(ratio, 0.05)
         controls.copy_parameters(space.fit, space.centre, every, p)
         controls.summarise(cells, others, counts, space.centre, limit, every, sums)

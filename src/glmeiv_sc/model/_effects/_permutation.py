@@ -11,7 +11,7 @@ from .._lanes import Lanes, Rows, lanes, where
 from ._algebra import reciprocal
 from ._controls import cell_mean, residual_cap
 from ._data import N_POWERS, Cells, Workspace
-from ._solver import Pair, State, pseudo_mean
+from ._solver import LIKELY, Pair, State, pseudo_mean
 
 # The score cannot fall below that of no counts at all, but the fitted law must not end there.
 _LEAST_NORMAL_SHARE = 0.03
@@ -99,9 +99,9 @@ def permutation_score(cells: Cells, pair: Pair, counts: Rows, null: State, space
         residual, weight = (counts[i] - mean) * shrink, mean * shrink
         capped = min(residual, residual_cap(weight))
         out.spare[b] += residual - capped
-        # An uncalled cell's count is capped in the score already.
+        # A doubtful cell's count is capped in the score already.
         excess = residual - capped
-        score -= (prior - share if prior > 0.5 else -share * (1.0 - prior)) * excess
+        score -= (prior - share if prior > LIKELY else -share * (1.0 - prior)) * excess
         information -= prior * (1.0 - prior) * weight
         power, deviation = share * (1.0 - share) * capped * capped, prior - share
         label = deviation * deviation * weight

@@ -7,11 +7,13 @@ from ..._jit import leaf, scalar
 from ..._types import Array
 from .._lanes import Lanes, Mask, Rows, lanes, some, where
 from ._algebra import backward, factorise, forward, reciprocal
-from ._controls import cell_mean, held_square, next_dispersion, next_level, residual_cap, step_length, typical_weight
+from ._controls import cell_mean, held_square, next_damping, next_dispersion, next_level, residual_cap, step_length, typical_weight
 from ._data import LIMIT, MISFIT, PRECISION, Cells, Parameters, PseudoCells, Workspace
 
 #: A cell with a higher prior is taken as perturbed, whatever its gene count.
 SURE = 0.9999
+#: A cell with a lower prior brings at most a capped count to the perturbed cells.
+LIKELY = 0.9
 #: Squared distances from the solution, in standard errors, at which the fit without an effect is near enough for the
 #: test, and at which the fit with one takes its last step unchecked.
 _NULL_TOLERANCE, _TOLERANCE = 0.1, 2e-3
@@ -53,14 +55,14 @@ def update_prior(y: Lanes, mean: Lanes, fold: Lanes, dispersion: Lanes, prior: f
     """A doubtful cell's posterior, and the count that it brings to the perturbed cells.
 
     Real genes have longer tails than the NB. So a count has no more say than one at the cap, and a cell that the
-    guides do not call brings no more than that.
+    guides leave in doubt brings no more than that.
     """
     larger = mean * max(fold, 1.0)
     spread = 1.0 + dispersion * larger
     capped = min(y, larger + residual_cap(larger / spread) * spread)
     log_spread = math.log((1.0 + dispersion * mean * fold) / (1.0 + dispersion * mean))
     odds = prior * math.exp(capped * (math.log(fold) - log_spread) - log_spread / dispersion)
-    return odds / (odds + (1.0 - prior)), y if prior > 0.5 else capped
+    return odds / (odds + (1.0 - prior)), y if prior > LIKELY else capped
 
 
 @scalar
@@ -245,6 +247,7 @@ def fit_effect(
     """Solve from `state` in the wanted lanes. Gives the last state, the fold change, the steps, and what failed."""
     p, at = cells.covariates.shape[1], space.fit
     active, n_iter, damping, previous, share = wanted, lanes(0.0), lanes(1.0), lanes(0.0), lanes(0.0)
+    size_damping, size_step = lanes(1.0), lanes(0.0)
     for iteration in range(_MAX_ITER):
         change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
         dispersion = next_dispersion(at.dispersion[0], state.misfit, state.precision)
@@ -259,13 +262,13 @@ def fit_effect(
         active = active & far if iteration else active
         if not some(active):
             break
-        # A step that undoes most of the last one is a sign of circling.
-        circling = change * previous < -0.6 * previous * previous
-        damping = where(active, where(circling, 0.6 * damping, min(1.1 * damping, 1.0)), damping)
+        damping = where(active, next_damping(damping, change, previous), damping)
         previous, share = where(active, change, previous), where(active, perturbed_share(state), share)
         fold = advance(pair, p, state, damping * change, active, space)
-        at.dispersion[0] += where(active, damping * (dispersion - at.dispersion[0]), 0.0)
+        size_damping = where(active, next_damping(size_damping, dispersion - at.dispersion[0], size_step), size_damping)
+        size_step = where(active, dispersion - at.dispersion[0], size_step)
+        at.dispersion[0] += where(active, size_damping * size_step, 0.0)
         n_iter += where(active, 1.0, 0.0)
         state = evaluate(cells, pair, counts, fold, share, space)
     change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
-    return state, advance(pair, p, state, change, wanted, space), n_iter + 1.0, active
+    return state, advance(pair, p, state, change, wanted, space), n_iter + 1.0, active & ~(state.distance + change * state.score < 10 * _TOLERANCE)

@@ -1,0 +1,1 @@
+"""Which guides each cell carries, from the guide counts alone."""

@@ -1,0 +1,115 @@
+"""The pooled model's three densities of a guide count: signal, noise and stray. Each leaves out 1 / count!."""
+
+import math
+from typing import NamedTuple
+
+from ..._jit import kernel, leaf, scalar
+from ..._types import Array
+from .._lanes import WIDTH, Lanes, lanes, rows, some, where
+from ._entries import SMALL
+
+_LOG_GAMMA_OF_ONE = -0.9189385332046727
+#: Rows of a sample of signals: the count, its noise and signal means, and what the cell's other guides say.
+COUNT, NOISE_MEAN, SIGNAL_MEAN, OTHER_GUIDES, OTHER_SIZES, WEIGHT, N_SAMPLED = range(7)
+
+
+class Shape(NamedTuple):
+    """The signal: NB of `size` about a cell's own level, which varies with `tail` degrees of freedom."""
+
+    size: float
+    tail: float
+    #: How far one guide's count tells the level of another in the same cell, from 0 to 1.
+    sharing: float
+
+
+@scalar
+def _stirling(x: Lanes) -> Lanes:
+    """log Γ(x + 3), less its constant, and good to 1e-5."""
+    z = x + 3.0
+    r = 1.0 / z
+    return (z - 0.5) * math.log(z) - z + r * (1 / 12 - r * r * (1 / 360))
+
+
+@scalar
+def _rising(x: Lanes) -> Lanes:
+    """Γ(x + 3) / Γ(x). Callers multiply several of these, to share one log."""
+    return x * (x + 1.0) * (x + 2.0)
+
+
+@scalar
+def signal_form(shape: Shape, mean: Lanes, others: Lanes, sizes: Lanes, noise: Lanes) -> tuple[Lanes, Lanes]:
+    """The beta parameters of a count's distribution, once the cell's other guides have told of its level."""
+    weight = shape.sharing * shape.size
+    tail = shape.tail + weight * others
+    return tail + 1.0, (mean * (shape.tail + weight * sizes) + noise * tail) * (1.0 / shape.size)
+
+
+@scalar
+def _beta_part(size: float, a: Lanes, b: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    """Γ(a + size) Γ(a + b) / (Γ(a) Γ(a + b + size + y)), as a log and a factor."""
+    whole = a + b + size + y
+    log = _stirling(a + size) - _stirling(a) + _stirling(a + b) - _stirling(whole)
+    return log, _rising(a) * _rising(whole) / (_rising(a + size) * _rising(a + b))
+
+
+@scalar
+def _log_signal(size: float, a: Lanes, b: Lanes, y: Lanes) -> Lanes:
+    """The beta negative binomial's."""
+    (log, factor), own = _beta_part(size, a, b, y), lanes(size)
+    log += _stirling(own + y) - _stirling(own) + _stirling(b + y) - _stirling(b)
+    return log + math.log(factor * _rising(own) * _rising(b) / (_rising(own + y) * _rising(b + y)))
+
+
+@kernel
+def seen_signal_log_density(shape: Shape, factor: float, sample: Array, out: Array) -> None:
+    """Of each sampled count, given that it is not zero, with the means times `factor`."""
+    n, cells, result = sample.shape[1] // WIDTH, rows(sample, 0), rows(out, 0)
+    for k in range(n):
+        mean, noise = factor * cells[SIGNAL_MEAN * n + k], cells[NOISE_MEAN * n + k]
+        a, b = signal_form(shape, mean, cells[OTHER_GUIDES * n + k], cells[OTHER_SIZES * n + k], noise)
+        log_zero, zero = _beta_part(shape.size, a, b, lanes(0.0))
+        seen = max(1.0 - zero * math.exp(log_zero), 1e-9)
+        result[k] = _log_signal(shape.size, a, b, cells[COUNT * n + k]) - math.log(seen)
+
+
+@leaf
+def _large_densities(
+    size: float, a: Lanes, b: Lanes, y: Lanes, mean: Lanes, noise_size: Lanes, stray_mean: float
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The three densities on a common scale, and the noise's true one."""
+    scale = 1.0 / (noise_size + mean)
+    noise = _stirling(noise_size + y) - _stirling(noise_size) + math.log(_rising(noise_size) / _rising(noise_size + y))
+    noise += y * math.log(mean * scale) + noise_size * math.log(noise_size * scale)
+    log_factorial = _stirling(y + 1.0) - math.log(_rising(y + 1.0)) - _LOG_GAMMA_OF_ONE
+    stray = (y - 1.0) * math.log(lanes(1.0 - 1.0 / stray_mean)) + log_factorial
+    top = max(noise, stray)
+    signal = math.exp(_log_signal(size, a, b, y) - top)
+    return signal, math.exp(noise - top), math.exp(stray - top), math.exp(noise - log_factorial)
+
+
+@scalar
+def signal_odds(
+    shape: Shape, a: Lanes, b: Lanes, y: Lanes, mean: Lanes, noise_size: Lanes, stray_rate: Lanes, stray_mean: float
+) -> tuple[Lanes, Lanes]:
+    """A count's likelihood ratio of signal to all else, and its stray share if it is not signal.
+
+    The noise is NB of `mean` and `noise_size`. Strays are geometric from 1, and come at `stray_rate`.
+    """
+    scale = 1.0 / (noise_size + mean)
+    if some(y > SMALL):
+        signal, noise, stray, chance = _large_densities(shape.size, a, b, y, mean, noise_size, stray_mean)
+    else:
+        log, signal = _beta_part(shape.size, a, b, y)
+        signal *= math.exp(log) * shape.size * b
+        noise = math.exp(noise_size * math.log(noise_size * scale)) * noise_size * mean * scale
+        stray, chance, j = lanes(1.0), noise, 1.0
+        while some(y > j):
+            more, step = y > j, (noise_size + j) * mean * scale
+            signal, noise = where(more, signal * (shape.size + j) * (b + j), signal), where(more, noise * step, noise)
+            stray = where(more, stray * ((j + 1.0) * (1.0 - 1.0 / stray_mean)), stray)
+            chance, j = where(more, chance * step * (1.0 / (j + 1.0)), chance), j + 1.0
+    # A carrier's count includes its noise, which must not exceed it. The noise's tail is taken as geometric.
+    above = min((noise_size + y) * mean * scale, 0.9 * (y + 1.0))
+    below, stray = y + 1.0 - above, stray * stray_rate * (1.0 / stray_mean)
+    inverse = 1.0 / (noise + stray)
+    return min(signal * inverse * below / (below + chance * above), 1e26), stray * inverse
