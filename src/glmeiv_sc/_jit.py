@@ -90,7 +90,9 @@ def _linked(function: F, *, allocates: bool, inline: bool) -> F:
         context.add_linking_libs([own.library])
         return context.call_internal(builder, own.fndesc, signature, values)
 
-    infer_global(function, numba.types.Function(type("Template", (AbstractTemplate,), {"generic": generic, "key": function})))
+    infer_global(
+        function, numba.types.Function(type("Template", (AbstractTemplate,), {"generic": generic, "key": function}))
+    )
     lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
     return function
 

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._engine._tasks import Result, stop_if_asked
-from .._jit import kernel
 from .._types import Array
 from ..model._densities import POISSON
 from ..model._design import BatchDesign
@@ -29,8 +27,8 @@ class DefaultPlan:
     candidates: Candidates
     settings: Settings
     design: BatchDesign
-    #: For each row of the gene matrix, its place in `cells`, or -1. For each of those, its place in the screen.
-    gene_slots: Array
+    #: For each of `cells`, its row of the gene matrix and its place in the screen.
+    gene_rows: Array
     order: Array
     #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
     facts: Fields
@@ -99,7 +97,7 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
     )
     # The controls come first and each target's own cells lie together, which the processor's cache needs.
     order = pd.unique(np.concatenate([controls, cells]))
-    slots = np.full(screen.cells.n + 1, -1, np.int32)
+    slots = np.full(screen.cells.n, -1, np.int32)
     slots[order] = np.arange(len(order))
     own, taken, controls = (slots[part].astype(np.uint32) for part in (cells, taken, controls))
     family, exposure = screen.family, screen.depth[order] / screen.depth.mean()
@@ -110,7 +108,7 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
         Candidates(starts, own, prior, taken_starts, taken, _missed(prepared, targets)),
         Settings(dispersion, quantile, prepared.options.se == "sandwich", bool(exact), origin),
         design,
-        slots[screen.gene_slots],
+        np.asarray(screen.cells.rna_rows)[order],
         order,
         dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
         float(screen.depth.mean()),
@@ -118,20 +116,9 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
     )
 
 
-@kernel
-def _spread(starts: Array, rows: Array, values: Array, slots: Array, out: Array) -> None:
-    for lane in range(len(starts) - 1):
-        for k in range(np.uint64(starts[lane]), np.uint64(starts[lane + 1])):
-            slot = slots[np.uint64(rows[k])]
-            if slot >= 0:
-                out[np.uint64(slot), lane] = values[k]
-
-
-def _fit_block(plan: DefaultPlan, counts: sparse.csc_matrix, first: int, targets: Array, listed: bool) -> Results:
-    """The genes from column `first` on, one in each lane."""
-    cells, starts = plan.cells, plan.candidates.starts
-    dense, n_slopes = np.zeros((len(cells.batch), WIDTH), np.float32), cells.covariates.shape[1]
-    _spread(counts.indptr[first : first + WIDTH + 1], counts.indices, counts.data, plan.gene_slots, dense)
+def _fit_block(plan: DefaultPlan, dense: Array, targets: Array, listed: bool) -> Results:
+    """`dense` is cells × lanes, with a gene in each lane."""
+    cells, starts, n_slopes = plan.cells, plan.candidates.starts, plan.cells.covariates.shape[1]
     n_posteriors = (starts[targets + 1] - starts[targets]).sum() if plan.keep_posteriors else 0
     results = Results(
         np.full((len(targets), N_OUTPUTS, WIDTH), np.nan),
@@ -154,8 +141,8 @@ def _named(plan: DefaultPlan, outputs: Array, targets: Array) -> Fields:
 
 def fit_grid_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     """Each field as targets × genes."""
-    targets, n_genes = np.arange(len(plan.facts["status"])), chunk.counts.shape[1]
-    blocks = [_fit_block(plan, chunk.counts, first, targets, False).outputs for first in range(0, n_genes, WIDTH)]
+    targets, n_genes = np.arange(len(plan.facts["status"])), len(chunk.targets)
+    blocks = [_fit_block(plan, dense, targets, False).outputs for dense in chunk.counts.in_lanes(plan.gene_rows)]
     named = _named(plan, np.concatenate(blocks, axis=2)[..., :n_genes].swapaxes(0, 1), targets[:, None])
     del named["log_likelihood"]
     return narrow(named)
@@ -180,11 +167,11 @@ def _records(plan: DefaultPlan, outputs: Array, coefficients: Array, targets: Ar
 def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
     records, cells, posteriors, sizes, candidates = [], [], [], [], plan.candidates
-    for first in range(0, len(chunk.targets), WIDTH):
-        lists = chunk.targets[first : first + WIDTH]
+    for block, dense in enumerate(chunk.counts.in_lanes(plan.gene_rows)):
+        lists = chunk.targets[block * WIDTH : (block + 1) * WIDTH]
         wanted, lanes = np.concatenate(lists), np.repeat(np.arange(len(lists)), [len(own) for own in lists])
         targets, places = np.unique(wanted, return_inverse=True)
-        results = _fit_block(plan, chunk.counts, first, targets, True)
+        results = _fit_block(plan, dense, targets, True)
         records.append(
             _records(plan, results.outputs[places, :, lanes], results.coefficients[places, :, lanes], wanted)
         )

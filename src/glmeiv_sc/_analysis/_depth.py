@@ -49,13 +49,13 @@ def _spread(screen: Screen, values: Array) -> Array:
     return rows
 
 
-def _shifts(screen: Screen, depth: Array, weights: Array, dispersion: Array, call: Caller, controls: Controls) -> Array:
-    """Each cell's log factor for the targets that it carries."""
-    genes, cells, library = screen.inputs.genes, screen.cells, controls.library
-    carriers = [own.called for own in call(sorted(set(library.targeting.values())))]
-    if not carriers:
-        return np.zeros(cells.n)
-    carried, base = incidence(carriers, cells.n), controls.base
+def _weighted(
+    screen: Screen, weights: Array, dispersion: Array, rest: Array, call: Caller, controls: Controls
+) -> Array:
+    """The genes' weighted sum plus `rest`, times the shifts of the targets that each cell carries."""
+    genes, cells, base = screen.inputs.genes, screen.cells, controls.base
+    carriers = [own.called for own in call(sorted(set(controls.library.targeting.values())))]
+    carried = incidence(carriers, cells.n)
     if base is not None:
         carriers = [own[np.asarray(controls.n_targets)[own] == 1] for own in carriers]
     pool = np.argsort(-genes.totals.column_sums, kind="stable")[: np.count_nonzero(genes.totals.column_sums)]
@@ -64,21 +64,20 @@ def _shifts(screen: Screen, depth: Array, weights: Array, dispersion: Array, cal
     n_batches, numbers = cells.design.n_batches, np.arange(cells.n)
     batches = sparse.csr_matrix((np.ones(cells.n), (cells.design.batch, numbers)), (n_batches, cells.n))
     members = incidence([*carriers, numbers if base is None else np.flatnonzero(base)], cells.n)
-    groups = sparse.vstack([members, batches], "coo")
-    by_row = sparse.csc_matrix(
-        (groups.data, (groups.row, cells.rna_rows[groups.col])), (groups.shape[0], genes.shape[0])
+    groups = sparse.vstack([members, batches], "csr")
+    groups = sparse.csr_matrix(
+        (groups.data, np.asarray(cells.rna_rows)[groups.indices], groups.indptr), (groups.shape[0], genes.shape[0])
     )
-    sums, panel_depth = genes.group_sums(by_row, panel, weights[panel])
+    whole, of_panel, sums = genes.weigh(weights, panel, groups.tocsc())
+    depth = whole[cells.rna_rows] + rest
     rates = sums[-n_batches:] / (batches @ depth)[:, None]
-    expected = members.multiply(depth) @ batches.T @ rates
-    ratio = panel_depth[cells.rna_rows] / depth
+    expected, ratio = members @ batches.multiply(depth).T @ rates, of_panel[cells.rna_rows] / depth
     shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), dispersion[panel])
-    informative = weights * genes.totals.column_sums
-    unseen = 1 - informative[panel].sum() / informative.sum() * genes.totals.row_sums.sum() / screen.totals.sum()
-    shifts = target_shifts(shares, base is None, float(ratio.std() / ratio.mean()), max(unseen, 0.0))
+    unseen = max(1 - of_panel[cells.rna_rows].sum() / depth.sum(), 0.0)
+    shifts = target_shifts(shares, base is None, float(ratio.std() / ratio.mean()), unseen)
     if n_moved := int((np.abs(shifts) > 0.02).sum()):
         logger.info(f"{n_moved:,} targets shift most genes' share of the UMIs by over 2%. Their depths allow for it.")
-    return carried.T @ (shifts if base is not None else joint_shifts(shifts, carried))
+    return depth * np.exp(carried.T @ (shifts if base is not None else joint_shifts(shifts, carried)))
 
 
 def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]) -> Depth:
@@ -104,12 +103,9 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
     if n_genes < _FEW_GENES:
         logger.warning(f"The depth comes from only {n_genes} genes, and is wrong if many of them respond. {mend}")
 
-    # Row sums that the fit leaves out must not count, so the genes' means are taken over the fitted cells.
-    rows = _spread(screen, 1 / totals)
-    means = genes.column_sums(rows > 0) / screen.cells.n
-    weights, dispersion = gene_weights(means, genes.weighted_column_pairs(rows) * totals.mean() / screen.cells.n)
-    typical = np.average(weights, weights=means * weights)
-    depth = genes.weighted_row_sums(weights)[screen.cells.rna_rows] + typical * removed
-    depth *= np.exp(_shifts(screen, depth, weights, dispersion, *evidence()))
+    means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
+    weights, dispersion = gene_weights(means, factorial)
+    # The removed genes count as the typical one of these does.
+    depth = _weighted(screen, weights, dispersion, np.average(weights, weights=means * weights) * removed, *evidence())
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     return Depth(depth * totals.sum() / depth.sum(), f"a robust estimate from {source}")

@@ -18,18 +18,18 @@ from .._engine._runner import Runner
 from .._engine._tasks import Work
 from .._messages import logger
 from .._screen import _storage as storage
+from .._screen._genes import GeneCounts
 from .._screen._inputs import Inputs
 from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size
 from .._screen._screen import Screen
 from .._types import Array
-from ..model._lanes import WIDTH
 from ..model._record import Layout, fields
 from . import _default_plan as default
 from . import _paper_task as paper
 from ._candidates import POSTERIOR_FLOOR, Priors
 from ._controls import Target
 from ._identity import identity
-from ._listed import cut_by_lanes, cut_by_pairs, fit_listed
+from ._listed import fit_listed, genes_per_task
 from ._matrices import Matrices
 from ._options import FIRST_RELEASE, Method, Options
 from ._paper_plan import make_paper_plan
@@ -153,9 +153,9 @@ def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_post
     null = _empirical_null(prepared, pairs.table["gene"])
     plan = _plan(prepared, targets, keep_posteriors and is_glmeiv and _keeps_posteriors(pairs, targets, screen.cells.n))
     if prepared.uses_default_solver:
-        records, posterior = fit_listed(prepared, pairs, default.fit_listed_chunk, plan, cut_by_lanes)
+        records, posterior = fit_listed(prepared, pairs, default.fit_listed_chunk, plan)
     else:
-        records, posterior = fit_listed(prepared, pairs, paper.fit_listed_chunk, plan, cut_by_pairs)
+        records, posterior = fit_listed(prepared, pairs, paper.fit_listed_chunk, plan)
         require_cells(records, options.min_cells or 0)
     if prepared.is_pooled:
         rows = np.flatnonzero(np.isfinite(fields(records)["z"]))
@@ -179,15 +179,24 @@ def _fit_grid(prepared: Prepared, grid: Grid, targets: list[Target]) -> Outcome:
     screen, shape = prepared.screen, (len(targets), len(grid.genes))
     null, plan = _empirical_null(prepared, grid.gene_names), _plan(prepared, targets, False)
     function: Work = default.fit_grid_chunk if prepared.uses_default_solver else paper.fit_grid_chunk
-    step = WIDTH * int(np.clip(shape[1] // (32 * WIDTH), 1, 4)) if prepared.uses_default_solver else 1
+    step = genes_per_task(shape[1], screen.cells.n) if prepared.uses_default_solver else 1
     spans = {f"genes-{start:06d}": slice(start, start + step) for start in range(0, shape[1], step)}
     columns = {name: grid.genes[span] for name, span in spans.items()}
     sizes, named = {name: len(own) * shape[0] for name, own in columns.items()}, {}
 
-    def payload(_: str, counts: sparse.csc_matrix) -> Chunk:
-        return Chunk(counts, [np.arange(shape[0])] * counts.shape[1])
+    def payload(_: str, counts: GeneCounts) -> Chunk:
+        return Chunk(counts, [np.arange(shape[0])] * len(counts.columns))
 
-    for name, result in map_genes(function, plan, screen.inputs.genes, columns, sizes, payload, prepared.runner):
+    for name, result in map_genes(
+        function,
+        plan,
+        screen.inputs.genes,
+        columns,
+        sizes,
+        payload,
+        prepared.runner,
+        reads_rows=prepared.uses_default_solver,
+    ):
         for field, values in result.items():
             if field not in named:
                 named[field] = np.empty(shape, values.dtype)

@@ -1,6 +1,5 @@
 """Fitting a list of pairs: cutting it into chunks, and putting their records and posteriors in order."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from .._engine._genes import map_genes
 from .._engine._tasks import Work
 from .._messages import logger
+from .._screen._genes import GeneCounts
 from .._screen._pairs import UNKNOWN, Pairs
 from .._types import Array
 from ..model._lanes import WIDTH
@@ -18,6 +18,7 @@ from ._prepare import Prepared
 from ._results import Chunk
 
 _MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
+_MAX_DENSE_COUNTS = 24_000_000
 
 
 class Listed(NamedTuple):
@@ -49,21 +50,25 @@ def cut_by_pairs(pairs: Pairs) -> list[Array]:
     return [np.concatenate(parts) for parts in chunks]
 
 
-def cut_by_lanes(pairs: Pairs) -> list[Array]:
-    """Likewise, for the estimator that fits `WIDTH` genes in the time of one."""
+def genes_per_task(n_genes: int, n_cells: int) -> int:
+    """For the estimator that fits `WIDTH` genes in the time of one. More genes share each visit to a cell's row."""
+    return WIDTH * int(np.clip(min(n_genes // (24 * WIDTH), _MAX_DENSE_COUNTS // (n_cells * WIDTH)), 1, 8))
+
+
+def cut_by_lanes(pairs: Pairs, n_cells: int) -> list[Array]:
     genes = _by_gene(pairs)
-    return [np.concatenate(genes[start : start + WIDTH]) for start in range(0, len(genes), WIDTH)]
+    step = genes_per_task(len(genes), n_cells)
+    return [np.concatenate(genes[start : start + step]) for start in range(0, len(genes), step)]
 
 
-def fit_listed(
-    prepared: Prepared, pairs: Pairs, function: Work, plan: Any, cut: Callable[[Pairs], list[Array]]
-) -> Listed:
-    screen = prepared.screen
+def fit_listed(prepared: Prepared, pairs: Pairs, function: Work, plan: Any) -> Listed:
+    screen, in_lanes = prepared.screen, prepared.uses_default_solver
+    cut = cut_by_lanes(pairs, screen.cells.n) if in_lanes else cut_by_pairs(pairs)
     records = Layout(screen.cells.design.n_columns).blank_records(len(pairs.table), Status.UNKNOWN_TARGET)
     records[pairs.genes == UNKNOWN, STATUS] = Status.UNKNOWN_GENE
-    chunks = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut(pairs))}
+    chunks = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut)}
 
-    def payload(name: str, counts: sparse.csc_matrix) -> Chunk:
+    def payload(name: str, counts: GeneCounts) -> Chunk:
         rows = chunks[name]
         return Chunk(
             counts, np.split(pairs.targets[rows].astype(np.int64), np.flatnonzero(np.diff(pairs.genes[rows])) + 1)
@@ -72,7 +77,9 @@ def fit_listed(
     columns = {name: np.unique(pairs.genes[rows]) for name, rows in chunks.items()}
     sizes, n_fast = {name: len(rows) for name, rows in chunks.items()}, []
     entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
-    for name, result in map_genes(function, plan, screen.inputs.genes, columns, sizes, payload, prepared.runner):
+    for name, result in map_genes(
+        function, plan, screen.inputs.genes, columns, sizes, payload, prepared.runner, reads_rows=in_lanes
+    ):
         records[chunks[name]] = result["records"]
         n_fast += [int(result["n_fast"])] if "n_fast" in result else []
         owners = np.repeat(chunks[name].astype(np.int32), result["sizes"])

@@ -127,7 +127,7 @@ def _fit_gene(plan: Plan, y: Array, targets: Array) -> tuple[Array, list[Posteri
 
 def fit_listed_chunk(plan: Plan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    records, posteriors, n_fast, counts = [], [], 0, chunk.counts
+    records, posteriors, n_fast, counts = [], [], 0, chunk.counts.matrix
     for j, targets in enumerate(chunk.targets):
         stop_if_asked()
         y, own = np.zeros(plan.model.gene.n_cells), slice(counts.indptr[j], counts.indptr[j + 1])

@@ -78,8 +78,8 @@ class PooledModel:
 
     def fit(self, runner: Runner) -> Assignment:
         counts, n_guides = self.counts, self.counts.shape[1]
-        with one_blas_thread(), runner.threads() as parallel_map:
-            fit = fit_pooled(counts, self.depth, self.covariates, self.groups, parallel_map)
+        with one_blas_thread():
+            fit = fit_pooled(counts, self.depth, self.covariates, self.groups, runner.n_workers)
         used: dict[str, Any] = {"design": self.columns, "n_batches": int(self.groups.max()) + 1, "input": self.digest}
         kept = np.flatnonzero(fit.posterior >= POSTERIOR_FLOOR) if fit else np.arange(0)
         chances, guides = fit.posterior[kept] if fit else np.empty(0, np.float32), counts.indices[kept]

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
 from .._messages import logger, some, warn
+from .._screen._genes import GeneCounts
 from .._screen._screen import Screen
 from .._screen._storage import storable
 from .._types import Array
@@ -31,7 +32,7 @@ _KEPT_WITHOUT_ESTIMATE = ("status", "n_perturbed", "n_cells")
 class Chunk(NamedTuple):
     """Some genes' counts, and the targets of each."""
 
-    counts: sparse.csc_matrix
+    counts: GeneCounts
     targets: list[Array]
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._screen._counts import Counts, runs, slice_of
+from .._screen._genes import GeneCounts, release_memory
 from .._types import Array
 from ._runner import Runner
 from ._tasks import Result, Task, Work
@@ -15,7 +15,7 @@ from ._tasks import Result, Task, Work
 GENE_BLOCK = 24_000_000
 
 
-def _slices(columns: Mapping[str, Array], genes: Counts) -> Iterator[tuple[str, sparse.csc_matrix]]:
+def _slices(columns: Mapping[str, Array], genes: Counts) -> Iterator[tuple[str, GeneCounts]]:
     names, lists = list(columns), list(columns.values())
     ends = np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)])
     spans = list(runs(ends, GENE_BLOCK))
@@ -26,9 +26,14 @@ def _slices(columns: Mapping[str, Array], genes: Counts) -> Iterator[tuple[str, 
         for name, own in zip(names[start:stop], lists[start:stop], strict=True):
             places = np.searchsorted(wanted, own)
             is_run = places[-1] - places[0] == len(places) - 1
-            yield name, slice_of(block, places[0], places[-1] + 1) if is_run else block[:, places]
+            yield name, GeneCounts(slice_of(block, places[0], places[-1] + 1) if is_run else block[:, places], own)
         del block
     read.close()
+
+
+def _views(columns: Mapping[str, Array], genes: Counts) -> Iterator[tuple[str, GeneCounts]]:
+    ends = np.cumsum(np.r_[0, genes.totals.column_detected])
+    return ((name, GeneCounts(genes.matrix, own, ends[own[0]] / max(ends[-1], 1))) for name, own in columns.items())
 
 
 def map_genes(
@@ -37,13 +42,23 @@ def map_genes(
     genes: Counts,
     columns: Mapping[str, Array],
     sizes: Mapping[str, int],
-    payload: Callable[[str, sparse.csc_matrix], Any],
+    payload: Callable[[str, GeneCounts], Any],
     runner: Runner,
+    *,
+    reads_rows: bool,
 ) -> Iterator[tuple[str, Result]]:
-    """Run a task for each name, on its ascending `columns`. The genes of tasks that a checkpoint has are not read."""
+    """Run a task for each name, on its ascending `columns`. The genes of tasks that a checkpoint has are not read.
+
+    `reads_rows` says that the function takes its genes from a CSR matrix as quickly as from a CSC one.
+    """
     left = dict(columns)
     for name, result in runner.recall(columns):
         del left[name]
         yield name, result
-    tasks = (Task(name, sizes[name], payload(name, counts)) for name, counts in _slices(left, genes))
-    yield from runner.map(function, shared, tasks, sum(sizes[name] for name in left), "pairs")
+    in_place = reads_rows and runner.client is None and genes.is_tidy and not genes.by_column
+    slices = (_views if in_place else _slices)(left, genes)
+    tasks = (Task(name, sizes[name], payload(name, counts)) for name, counts in slices)
+    try:
+        yield from runner.map(function, shared, tasks, sum(sizes[name] for name in left), "pairs")
+    finally:
+        release_memory()

@@ -3,9 +3,8 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -64,15 +63,6 @@ class Runner:
                     self.checkpoint.save(task.name, result)
                 bar.update(task.size)
                 yield task.name, result
-
-    @contextmanager
-    def threads(self) -> Iterator[Callable[..., Iterator[Any]]]:
-        """A `map` on this process's threads, in order, for steps too short to be tasks."""
-        if self.n_workers == 1:
-            yield map
-            return
-        with ThreadPoolExecutor(self.n_workers, "glmeiv") as pool:
-            yield pool.map
 
     def _execute(
         self, function: Work, shared: Any, tasks: Iterable[Task], n_workers: int

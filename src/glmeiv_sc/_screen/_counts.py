@@ -1,22 +1,24 @@
 """A count matrix in any container, read a bounded piece at a time and never changed."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._jit import kernel
 from .._messages import near_matches, some
+from .._threads import ordered_map
 from .._types import Array
+from . import _count_kernels as kernels
 
 #: Stored values read at a time.
 PIECE = 8_000_000
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -31,80 +33,10 @@ class Totals:
     is_finite: bool
 
 
-@kernel
-def _scan(starts: Array, indices: Array, values: Array, major: Array, minor: Array, found: Array) -> None:
-    """Add sums and numbers of non-zeros along both axes. `found` tracks the least, greatest and least whole."""
-    least, greatest, fraction = found[0], found[1], found[2]
-    for a in range(len(starts) - 1):
-        total = detected = 0.0
-        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            value, b = np.float64(values[k]), np.uint64(indices[k])
-            present = 1.0 if value != 0.0 else 0.0
-            total += value
-            detected += present
-            minor[b, 0] += value
-            minor[b, 1] += present
-            if value < least or value > greatest or value != np.floor(value):
-                least, greatest, fraction = (min(least, value), max(greatest, value), max(fraction, value % 1.0))
-        major[a, 0], major[a, 1] = total, detected
-    found[0], found[1], found[2] = least, greatest, fraction
-
-
-@kernel
-def _add_products(
-    starts: Array, indices: Array, values: Array, weights: Array, pairs: bool, along: bool, out: Array
-) -> None:
-    """Add each count y, or with `pairs` y(y − 1), times a weight: `along` each slice of the matrix, or across them.
-
-    Either way a sum grows in the order of its terms' positions, so the layout does not change its rounding.
-    """
-    for a in range(len(starts) - 1):
-        entries = range(np.uint64(starts[a]), np.uint64(starts[a + 1]))
-        if along:
-            total = out[a]
-            for k in entries:
-                y = np.float64(values[k])
-                total += (y * (y - 1.0) if pairs else y) * weights[np.uint64(indices[k])]
-            out[a] = total
-        else:
-            weight = weights[a]
-            for k in entries:
-                y = np.float64(values[k])
-                out[np.uint64(indices[k])] += (y * (y - 1.0) if pairs else y) * weight
-
-
-@kernel
-def _transpose(
-    starts: Array,
-    indices: Array,
-    data: Array,
-    slots: Array,
-    first: int,
-    last: int,
-    cursors: Array,
-    rows: Array,
-    out: Array,
-) -> None:
-    """Deal the columns from `first` to `last` that have a slot out of sorted rows, reading no others."""
-    for row in range(len(starts) - 1):
-        low, high = starts[row], starts[row + 1]
-        while low < high:
-            middle = low + (high - low) // 2
-            low, high = (middle + 1, high) if indices[middle] < first else (low, middle)
-        for k in range(np.uint64(low), np.uint64(starts[row + 1])):
-            if indices[k] > last:
-                break
-            slot = slots[np.uint64(indices[k])]
-            if slot >= 0 and data[k] != 0:
-                at = np.uint64(cursors[np.uint64(slot)])
-                rows[at], out[at] = row, data[k]
-                cursors[np.uint64(slot)] += 1
-
-
 class Counts:
     """Cells × features."""
 
-    def __init__(self, adata: AnnData, layer: str | None, *, name: str, option: str) -> None:
+    def __init__(self, adata: AnnData, layer: str | None, *, name: str, option: str, n_threads: int = 1) -> None:
         if layer is not None and layer not in adata.layers:
             layers = [key for key in adata.layers if key is not None]
             raise ValueError(
@@ -120,11 +52,12 @@ class Counts:
         if sparse.issparse(matrix) and matrix.format not in ("csr", "csc"):
             matrix = matrix.tocsr()
         self.matrix: Any = matrix
+        self.n_threads = n_threads
         self.shape: tuple[int, int] = matrix.shape
         self.by_column = getattr(matrix, "format", None) == "csc"
 
     @cached_property
-    def _is_tidy(self) -> bool:
+    def is_tidy(self) -> bool:
         """In memory and sparse, with sorted indices and no repeats, so that it can be read where it lies."""
         matrix = self.matrix
         return sparse.issparse(matrix) and matrix.dtype.kind in "iuf" and matrix.has_canonical_format
@@ -139,18 +72,28 @@ class Counts:
         else:
             ends = np.arange(length + 1) * width
         for start, stop in runs(ends, PIECE):
-            if self._is_tidy:
+            if self.is_tidy:
                 yield start, slice_of(self.matrix, start, stop)
                 continue
             piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
             yield start, _canonical(piece, "csc" if self.by_column else "csr")
 
+    def _each(self, function: Callable[[int, Any], R]) -> Iterator[R]:
+        return ordered_map(lambda item: function(*item), self.pieces(), self.n_threads)
+
     @cached_property
     def totals(self) -> Totals:
         rows, columns, found = np.zeros((self.shape[0], 2)), np.zeros((self.shape[1], 2)), np.zeros(3)
         major, minor = (columns, rows) if self.by_column else (rows, columns)
-        for start, piece in self.pieces():
-            _scan(piece.indptr, piece.indices, piece.data, major[start:], minor, found)
+
+        def scan(start: int, piece: Any) -> tuple[Array, Array]:
+            own = np.zeros_like(minor), np.zeros(3)
+            kernels.scan(piece.indptr, piece.indices, piece.data, major[start:], *own)
+            return own
+
+        for sums, (least, *most) in self._each(scan):
+            minor += sums
+            found = np.r_[min(found[0], least), np.maximum(found[1:], most)]
         is_finite = bool(np.isfinite(rows).all())
         fault = None
         if not is_finite:
@@ -161,42 +104,44 @@ class Counts:
             fault = "fractions, so it may have been normalised or logged"
         return Totals(rows[:, 0], rows[:, 1], columns[:, 0], columns[:, 1], found[1], fault, is_finite)
 
-    def weighted_row_sums(self, weights: Array) -> Array:
-        """Σ y × its column's weight, for each row."""
-        return self._products(weights, False, not self.by_column, self.shape[0])
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """For each column, Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
+        weights = _rounded(weights)
 
-    def weighted_column_pairs(self, weights: Array) -> Array:
-        """Σ y(y − 1) × its row's weight, for each column."""
-        return self._products(weights, True, self.by_column, self.shape[1])
+        def add(start: int, piece: Any) -> Array:
+            out = np.zeros((self.shape[1], 2))
+            own = (weights, True, out[start:]) if self.by_column else (weights[start:], False, out)
+            kernels.moments(piece.indptr, piece.indices, piece.data, *own)
+            return out
 
-    def _products(self, weights: Array, pairs: bool, along: bool, n: int) -> Array:
-        out = np.zeros(n)
-        for start, piece in self.pieces():
-            own = (weights, out[start:]) if along else (weights[start:], out)
-            _add_products(piece.indptr, piece.indices, piece.data, own[0], pairs, along, own[1])
-        return out
+        sums = np.asarray(sum(self._each(add)))
+        return sums[:, 0], sums[:, 1]
 
-    def column_sums(self, rows: Array) -> Array:
-        """Over the marked rows."""
-        if rows.all():
-            return self.totals.column_sums
-        return self._products(rows.astype(float), False, self.by_column, self.shape[1])
+    def weigh(self, weights: Array, panel: Array, groups: sparse.csc_matrix) -> tuple[Array, Array, Array]:
+        """Each row's weighted sum, over all columns and over the `panel`; and the panel's counts summed by group.
 
-    def group_sums(self, groups: sparse.csc_matrix, wanted: Array, weights: Array) -> tuple[Array, Array]:
-        """The wanted columns, given in ascending order, summed over each group; and their weighted sum in each row.
-
-        `groups` is groups × rows of 0/1. The weights are rounded so that no sum depends on the order of its terms.
+        `panel` is ascending, and `groups` is groups × rows of 0/1.
         """
-        sums, by_row = np.zeros((groups.shape[0], len(wanted))), np.zeros(self.shape[0])
-        weights = np.round(weights * 2.0**20) / 2.0**20
-        for start, piece in self.pieces():
-            rows, own = slice(start, start + piece.shape[0]), np.arange(len(wanted))
+        weights, slots = _rounded(weights), np.full(self.shape[1], len(panel), np.uint32)
+        slots[panel], panel_weights = np.arange(len(panel)), np.append(weights[panel], 0.0)
+        by_row, by_group = np.zeros((2, self.shape[0])), np.zeros((groups.shape[0], len(panel) + 1))
+
+        def add(start: int, piece: Any) -> tuple[slice, Array, Array, Array]:
             if self.by_column:
-                rows, own = slice(None), own[(wanted >= start) & (wanted < start + piece.shape[1])]
-            block = piece[:, wanted[own] - start * self.by_column].astype(float).toarray(order="C")
-            sums[:, own] += groups[:, rows] @ block
-            by_row[rows] += block @ weights[own]
-        return sums, by_row
+                own = np.flatnonzero((panel >= start) & (panel < start + piece.shape[1]))
+                block = piece[:, panel[own] - start].astype(float).toarray(order="C")
+                sums = [piece @ weights[start : start + piece.shape[1]], block @ panel_weights[own]]
+                return slice(None), np.array(sums), own, groups @ block
+            rows, sums = slice(start, start + piece.shape[0]), np.empty((2, piece.shape[0]))
+            block = np.zeros((piece.shape[0], len(panel) + 1))
+            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, slots, sums[0], block)
+            sums[1] = block @ panel_weights
+            return rows, sums, np.arange(len(panel) + 1), slice_of(groups, rows.start, rows.stop) @ block
+
+        for rows, sums, columns, grouped in self._each(add):
+            by_row[:, rows] += sums
+            by_group[:, slice(None) if len(columns) > len(panel) else columns] += grouped
+        return by_row[0], by_row[1], by_group[:, :-1]
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not raw counts or, for a family that needs none, not finite."""
@@ -217,7 +162,7 @@ class Counts:
 
     def columns(self, wanted: Array | None = None, rows: Array | None = None, layout: str = "csc") -> Any:
         """The wanted columns, given in ascending order, of the given rows. None means all."""
-        if self._is_tidy and not self.by_column and wanted is not None and rows is None and layout == "csc":
+        if self.is_tidy and not self.by_column and wanted is not None and rows is None and layout == "csc":
             return self._transposed(wanted)
         if self.by_column or sparse.issparse(self.matrix):
             matrix = self.matrix[:, wanted] if wanted is not None else self.matrix[:]
@@ -232,7 +177,9 @@ class Counts:
         slots[wanted] = np.arange(len(wanted))
         ends = np.cumsum(np.r_[0, self.totals.column_detected[wanted]].astype(np.int64))
         values, rows = np.empty(ends[-1], matrix.dtype), np.empty(ends[-1], np.int32)
-        _transpose(matrix.indptr, matrix.indices, matrix.data, slots, wanted[0], wanted[-1], ends.copy(), rows, values)
+        kernels.transpose(
+            matrix.indptr, matrix.indices, matrix.data, slots, wanted[0], wanted[-1], ends.copy(), rows, values
+        )
         return sparse.csc_matrix((values, rows, ends), (self.shape[0], len(wanted)))
 
     def column_blocks(self, blocks: list[Array]) -> Generator[sparse.csc_matrix, None, None]:
@@ -275,6 +222,11 @@ class Counts:
                 shift = (0, start) if self.by_column else (start, 0)
                 values[own] = np.asarray(piece[rows[own] - shift[0], pattern.indices[own] - shift[1]])[0]
         return values
+
+
+def _rounded(weights: Array) -> Array:
+    """With so few digits, weighted sums of counts are exact, and so the same in any layout."""
+    return np.round(weights * 2.0**24) / 2.0**24
 
 
 def slice_of(matrix: Any, start: int, stop: int) -> Any:

@@ -85,15 +85,15 @@ def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: s
 class Inputs:
     """An object's count matrices and guide library. Nothing is read until it is needed."""
 
-    def __init__(self, data: Any, source: Source, *, needs_rna: bool = True) -> None:
-        self.source = source
+    def __init__(self, data: Any, source: Source, *, needs_rna: bool = True, n_threads: int = 1) -> None:
+        self.source, self.n_threads = source, n_threads
         self.modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna)
         self.library = Library.read(self.modalities.grna, source.target_key, source.control_label)
         self.guides = Counts(self.modalities.grna, source.grna_layer, name="guide", option="grna_layer")
 
     @cached_property
     def genes(self) -> Counts:
-        return Counts(self.modalities.rna, self.source.layer, name="gene", option="layer")
+        return Counts(self.modalities.rna, self.source.layer, name="gene", option="layer", n_threads=self.n_threads)
 
     @cached_property
     def gene_depth(self) -> Array:

@@ -28,7 +28,7 @@ def gene_weights(means: Array, factorial_moments: Array) -> tuple[Array, Array]:
     dispersion = factorial_moments / np.maximum(means, 1e-100) ** 2 - 1
     best = np.argsort(-means, kind="stable")[: max(np.count_nonzero(means >= 1), np.count_nonzero(means) // 10, 10)]
     dispersion = np.maximum(dispersion, max(np.median(dispersion[best]), 0.01))
-    return 1 / (1 + dispersion * means), dispersion
+    return np.maximum(1 / (1 + dispersion * means), 1e-6), dispersion
 
 
 class Shares(NamedTuple):

@@ -111,7 +111,11 @@ class Anchor:
     def report(self, how: Inference) -> PairFit:
         """The anchored estimate, with the larger of its model and sandwich errors."""
         gene, dispersion = self._model.gene, self._effect + 1
-        if gene.family.code == NB and gene.family.dispersion is None and self.top.theta[dispersion] < -np.log(MAX_DISPERSION):
+        if (
+            gene.family.code == NB
+            and gene.family.dispersion is None
+            and self.top.theta[dispersion] < -np.log(MAX_DISPERSION)
+        ):
             # As in the default estimator, which says why.
             bounded = replace(gene, family=replace(gene.family, dispersion=1 / MAX_DISPERSION))
             response, start = self._joint.responses[0], self._null.theta.copy()

@@ -26,6 +26,11 @@ Rows: TypeAlias = Any
 WIDTH = 8
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
+_ROUGH_LOG_SERIES = tuple(
+    np.polynomial.Chebyshev.interpolate(lambda u: np.log1p(u) / u, 9, (-0.3, 0.42))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 class _Type(types.Type):
@@ -166,6 +171,21 @@ def across(context: Any, source: Any = None, start: Any = None, lane: Any = None
     return _LANES(_ROWS[types.float64], types.int64, types.int64), generate
 
 
+@intrinsic
+def prefetch(context: Any, array: Any = None, index: Any = None) -> Any:
+    """Ask for an element's memory. It is a hint, so an index past either end is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(hint, [builder.bitcast(place, byte), word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
 def _bits(builder: Any, mask: Any) -> Any:
     return builder.icmp_signed("<", mask, _INTEGERS([0] * WIDTH))
 
@@ -222,15 +242,25 @@ def _exp(builder: Any, x: Any) -> Any:
     return builder.fmul(_polynomial(builder, EXP_SERIES, x), builder.bitcast(scale, _FLOATS))
 
 
-def _log(builder: Any, x: Any) -> Any:
+def _log(builder: Any, x: Any, rough: bool = False) -> Any:
     """As `_vector_math.log`."""
     bits = builder.bitcast(x, _INTEGERS)
     exponent = builder.ashr(builder.sub(bits, _integers(SQRT_HALF_BITS)), _integers(52))
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(52))), _FLOATS)
     power = builder.fsub(builder.bitcast(builder.add(exponent, _integers(ROUNDER_BITS)), _FLOATS), _floats(ROUNDER))
-    s = builder.fdiv(builder.fsub(mantissa, _floats(1.0)), builder.fadd(mantissa, _floats(1.0)))
-    series = builder.fmul(s, _polynomial(builder, ATANH_SERIES, builder.fmul(s, s)))
+    s = builder.fsub(mantissa, _floats(1.0))
+    if rough:
+        series = builder.fmul(s, _polynomial(builder, _ROUGH_LOG_SERIES, s))
+    else:
+        s = builder.fdiv(s, builder.fadd(mantissa, _floats(1.0)))
+        series = builder.fmul(s, _polynomial(builder, ATANH_SERIES, builder.fmul(s, s)))
     return _multiply_add(builder, power, _floats(math.log(2)), series)
+
+
+@intrinsic
+def rough_log(context: Any, x: Any = None) -> Any:
+    """Good to 1e-8, and free of the division that a log otherwise costs."""
+    return _LANES(_LANES), lambda _, builder, __, values: _log(builder, values[0], rough=True)
 
 
 def aligned_zeros(*shape: int) -> Array:

@@ -36,7 +36,7 @@ def run(
     copy: bool,
 ) -> Any:
     storage.check_key(key)
-    inputs = Inputs(mdata, options)
+    inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     storage.check_writable(mdata, copy)
     rows = global_rows(inputs)
     outcome = estimate(inputs, pairs, options, method, runner, checkpoint)

@@ -7,7 +7,16 @@ from ..._jit import leaf, scalar
 from ..._types import Array
 from .._lanes import Lanes, Mask, Rows, lanes, some, where
 from ._algebra import backward, factorise, forward, reciprocal
-from ._controls import cell_mean, held_square, next_damping, next_dispersion, next_level, residual_cap, step_length, typical_weight
+from ._controls import (
+    cell_mean,
+    held_square,
+    next_damping,
+    next_dispersion,
+    next_level,
+    residual_cap,
+    step_length,
+    typical_weight,
+)
 from ._data import LIMIT, MISFIT, PRECISION, Cells, Parameters, PseudoCells, Workspace
 
 #: A cell with a higher prior is taken as perturbed, whatever its gene count.
@@ -271,4 +280,9 @@ def fit_effect(
         n_iter += where(active, 1.0, 0.0)
         state = evaluate(cells, pair, counts, fold, share, space)
     change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
-    return state, advance(pair, p, state, change, wanted, space), n_iter + 1.0, active & ~(state.distance + change * state.score < 10 * _TOLERANCE)
+    return (
+        state,
+        advance(pair, p, state, change, wanted, space),
+        n_iter + 1.0,
+        active & ~(state.distance + change * state.score < 10 * _TOLERANCE),
+    )

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from ..._jit import kernel, leaf, scalar
 from ..._types import Array
-from .._lanes import WIDTH, Lanes, lanes, rows, some, where
+from .._lanes import WIDTH, Lanes, lanes, rough_log, rows, some, where
 from ._entries import SMALL
 
-_LOG_GAMMA_OF_ONE = -0.9189385332046727
 #: Rows of a sample of signals: the count, its noise and signal means, and what the cell's other guides say.
 COUNT, NOISE_MEAN, SIGNAL_MEAN, OTHER_GUIDES, OTHER_SIZES, WEIGHT, N_SAMPLED = range(7)
 
@@ -23,11 +22,13 @@ class Shape(NamedTuple):
 
 
 @scalar
-def _stirling(x: Lanes) -> Lanes:
-    """log Γ(x + 3), less its constant, and good to 1e-5."""
-    z = x + 3.0
-    r = 1.0 / z
-    return (z - 0.5) * math.log(z) - z + r * (1 / 12 - r * r * (1 / 360))
+def _stirling(x: Lanes, step: Lanes) -> Lanes:
+    """log Γ(x + step + 3) − log Γ(x + 3), good to 1e-5."""
+    low, high = x + 3.0, x + step + 3.0
+    both = 1.0 / (low * high)
+    r, s = both * high, both * low
+    tails = s * (1 / 12 - s * s * (1 / 360)) - r * (1 / 12 - r * r * (1 / 360))
+    return (low - 0.5) * rough_log(high * r) + step * (rough_log(high) - 1.0) + tails
 
 
 @scalar
@@ -48,7 +49,7 @@ def signal_form(shape: Shape, mean: Lanes, others: Lanes, sizes: Lanes, noise: L
 def _beta_part(size: float, a: Lanes, b: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """Γ(a + size) Γ(a + b) / (Γ(a) Γ(a + b + size + y)), as a log and a factor."""
     whole = a + b + size + y
-    log = _stirling(a + size) - _stirling(a) + _stirling(a + b) - _stirling(whole)
+    log = _stirling(a, lanes(size)) - _stirling(a + b, size + y)
     return log, _rising(a) * _rising(whole) / (_rising(a + size) * _rising(a + b))
 
 
@@ -56,8 +57,8 @@ def _beta_part(size: float, a: Lanes, b: Lanes, y: Lanes) -> tuple[Lanes, Lanes]
 def _log_signal(size: float, a: Lanes, b: Lanes, y: Lanes) -> Lanes:
     """The beta negative binomial's."""
     (log, factor), own = _beta_part(size, a, b, y), lanes(size)
-    log += _stirling(own + y) - _stirling(own) + _stirling(b + y) - _stirling(b)
-    return log + math.log(factor * _rising(own) * _rising(b) / (_rising(own + y) * _rising(b + y)))
+    log += _stirling(own, y) + _stirling(b, y)
+    return log + rough_log(factor * _rising(own) * _rising(b) / (_rising(own + y) * _rising(b + y)))
 
 
 @kernel
@@ -69,7 +70,7 @@ def seen_signal_log_density(shape: Shape, factor: float, sample: Array, out: Arr
         a, b = signal_form(shape, mean, cells[OTHER_GUIDES * n + k], cells[OTHER_SIZES * n + k], noise)
         log_zero, zero = _beta_part(shape.size, a, b, lanes(0.0))
         seen = max(1.0 - zero * math.exp(log_zero), 1e-9)
-        result[k] = _log_signal(shape.size, a, b, cells[COUNT * n + k]) - math.log(seen)
+        result[k] = _log_signal(shape.size, a, b, cells[COUNT * n + k]) - rough_log(seen)
 
 
 @leaf
@@ -78,10 +79,10 @@ def _large_densities(
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The three densities on a common scale, and the noise's true one."""
     scale = 1.0 / (noise_size + mean)
-    noise = _stirling(noise_size + y) - _stirling(noise_size) + math.log(_rising(noise_size) / _rising(noise_size + y))
-    noise += y * math.log(mean * scale) + noise_size * math.log(noise_size * scale)
-    log_factorial = _stirling(y + 1.0) - math.log(_rising(y + 1.0)) - _LOG_GAMMA_OF_ONE
-    stray = (y - 1.0) * math.log(lanes(1.0 - 1.0 / stray_mean)) + log_factorial
+    noise = _stirling(noise_size, y) + rough_log(_rising(noise_size) / _rising(noise_size + y))
+    noise += y * rough_log(mean * scale) + noise_size * rough_log(noise_size * scale)
+    log_factorial = _stirling(lanes(1.0), y) + rough_log(6.0 / _rising(y + 1.0))
+    stray = (y - 1.0) * rough_log(lanes(1.0 - 1.0 / stray_mean)) + log_factorial
     top = max(noise, stray)
     signal = math.exp(_log_signal(size, a, b, y) - top)
     return signal, math.exp(noise - top), math.exp(stray - top), math.exp(noise - log_factorial)
@@ -101,7 +102,7 @@ def signal_odds(
     else:
         log, signal = _beta_part(shape.size, a, b, y)
         signal *= math.exp(log) * shape.size * b
-        noise = math.exp(noise_size * math.log(noise_size * scale)) * noise_size * mean * scale
+        noise = math.exp(noise_size * rough_log(noise_size * scale)) * noise_size * mean * scale
         stray, chance, j = lanes(1.0), noise, 1.0
         while some(y > j):
             more, step = y > j, (noise_size + j) * mean * scale

@@ -54,5 +54,7 @@ def lay_out(counts: sparse.csr_matrix, batch: Array) -> tuple[Entries, Array, Ar
     rows = (np.zeros((starts[-1], WIDTH), kind) for kind in (np.uint32, np.float32, np.float32, np.float32))
     entries = Entries(starts, np.repeat(np.arange(len(sizes)), padded // WIDTH), is_cell.astype(np.float32), *rows)
     places = np.empty(counts.nnz, np.uint32 if entries.counts.size < 2**32 else np.int64)
-    _deal(counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False), counts.data, cells, entries, places)
+    _deal(
+        counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False), counts.data, cells, entries, places
+    )
     return entries, cells, places

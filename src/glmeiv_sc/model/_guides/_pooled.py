@@ -13,14 +13,15 @@ Both cell factors come from the cell's other entries, so a count never explains 
 alternate with updates of the parameters until the posteriors settle.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 from scipy.special import betaln
 
+from ..._threads import ordered_map
 from ..._types import Array
 from .._lanes import WIDTH, aligned_zeros
 from . import _sweep as sums
@@ -29,7 +30,9 @@ from ._entries import lay_out
 from ._shape import improve_shape
 from ._sweep import Parameters, Sums, sweep
 
-_MAX_SWEEPS, _TOLERANCE = 100, 3e-3
+_MAX_SWEEPS, _TOLERANCE = 100, 8e-3
+# Weak signals and noise trade places slowly, so a parameter that keeps its direction goes this much further.
+_MOMENTUM = 0.75
 # Likely signals from which their shape is estimated, and cells from which the noise's level is.
 _SIGNAL_SAMPLE, _CELL_SAMPLE, _CELLS_PER_BATCH = 3000, 10_000, 200
 # The weights, in UMIs or cells, with which a guide is drawn toward all guides and a batch toward all batches.
@@ -106,9 +109,15 @@ class _Estimator:
         (self.n_cells, n_guides), signals = counts.shape, counts.data[marked]
         self.entries, cells, self.places = lay_out(counts, batch)
         self.entries.posterior.ravel()[self.places[marked]] = 1
-        self.covariates, self.batch, self.is_cell = covariates.take(cells), np.repeat(self.entries.batch, WIDTH), cells >= 0
+        self.covariates, self.batch, self.is_cell = (
+            covariates.take(cells),
+            np.repeat(self.entries.batch, WIDTH),
+            cells >= 0,
+        )
         self.n_levels = int(covariates.batch.max()) + 1
-        self.sample = np.flatnonzero(self.is_cell)[:: -(-self.n_cells // max(_CELL_SAMPLE, _CELLS_PER_BATCH * self.n_levels))]
+        self.sample = np.flatnonzero(self.is_cell)[
+            :: -(-self.n_cells // max(_CELL_SAMPLE, _CELLS_PER_BATCH * self.n_levels))
+        ]
         self.sampled = self.covariates.take(self.sample)
         n_columns = self.n_levels + len(covariates.others)
         self.noise_coefficients, self.signal_coefficients = np.zeros(n_columns + 1), np.zeros(n_columns)
@@ -119,6 +128,7 @@ class _Estimator:
         self.signal_mean, self.missed = np.full(n_guides, signals.mean(dtype=float)), np.zeros(n_guides)
         self.ambient_profile = self.chimeric_profile = self.rate = np.full((batch.max() + 1, n_guides), 1 / n_guides)
         self.stride, self.by_cell = len(marked) // _SIGNAL_SAMPLE + 1, aligned_zeros(8, len(cells))
+        self.path: list[Array] = []
         self.p = Parameters(
             by_guide=np.empty((*self.rate.shape, 4)),
             squares=np.empty((len(self.rate), 3)),
@@ -233,24 +243,46 @@ class _Estimator:
             tilt_single=float((single + 0.5) * mass / one),
         )
 
-    def sweep(self, update: bool, parallel_map: Callable[..., Iterator[Any]]) -> tuple[Array, Array, Array]:
+    def hurry(self) -> None:
+        p, coefficients = self.p, self.noise_coefficients
+        logs = np.log([self.rate.sum(), p.shape.size, p.shape.tail])
+        self.path.append(np.r_[logs, np.log(self.signal_mean).mean(), coefficients[[0, -1]]])
+        if len(self.path) > 3:
+            earlier, step = np.diff(self.path[-3:], axis=0)
+            further = np.clip(_MOMENTUM * step, -0.2, 0.2) * (step * earlier > 0)
+            rate, size, tail, mean, ambient, chimeric = np.exp(further).tolist()
+            self.rate, self.signal_mean = self.rate * rate, self.signal_mean * mean
+            coefficients[[0, -1]] += further[-2:]
+            shape = p.shape._replace(size=p.shape.size * size, tail=p.shape.tail * tail)
+            self.p = p._replace(shape=shape, ambient=p.ambient * ambient, chimeric=p.chimeric * chimeric)
+
+    def sweep(self, update: bool, n_threads: int) -> tuple[Array, Array, Array]:
         """The sums as sum × batch × guide, the totals, and the sample of signals."""
         p, entries, profiles = self.p, self.entries, (self.ambient_profile, self.chimeric_profile)
         for column, values in enumerate((*profiles, self.rate, self.signal_mean)):
             p.by_guide[..., column] = values
         p.squares[:] = np.column_stack([(profiles[a] * profiles[b]).sum(axis=1) for a, b in ((0, 0), (0, 1), (1, 1))])
         n_parts = min(entries.starts[-1] // _PART_ROWS + 1, _MAX_PARTS)
-        cuts = np.unique(np.r_[np.searchsorted(entries.starts, np.arange(n_parts) * entries.starts[-1] / n_parts), len(entries.batch)])
+        cuts = np.unique(
+            np.r_[
+                np.searchsorted(entries.starts, np.arange(n_parts) * entries.starts[-1] / n_parts), len(entries.batch)
+            ]
+        )
 
-        def sweep_part(start: int, stop: int) -> Sums:
+        def sweep_part(blocks: tuple[int, int]) -> Sums:
+            start, stop = blocks
             by_guide = aligned_zeros(entries.batch[stop - 1] - entries.batch[start] + 1, len(self.signal_mean), 8)
-            found = Sums(self.by_cell, by_guide, np.zeros((sums.N_TOTALS, WIDTH)), np.empty((N_SAMPLED, 3 * _SIGNAL_SAMPLE)))
+            found = Sums(
+                self.by_cell, by_guide, np.zeros((sums.N_TOTALS, WIDTH)), np.empty((N_SAMPLED, 3 * _SIGNAL_SAMPLE))
+            )
             scratch = aligned_zeros(np.diff(entries.starts[start : stop + 1]).max(), sums.SCRATCH, WIDTH)
             n_sampled = sweep(entries, start, stop, p, update, self.stride, scratch, found)
             return found._replace(sample=found.sample[:, :n_sampled])
 
         by_guide, parts = np.zeros((8, *self.rate.shape)), []
-        for first, part in zip(entries.batch[cuts[:-1]], parallel_map(sweep_part, cuts[:-1], cuts[1:]), strict=True):
+        for first, part in zip(
+            entries.batch[cuts[:-1]], ordered_map(sweep_part, pairwise(cuts), n_threads), strict=True
+        ):
             by_guide[:, first : first + len(part.by_guide)] += part.by_guide.transpose(2, 0, 1)
             parts.append((part.totals.sum(axis=1), part.sample))
         return by_guide, sum(totals for totals, _ in parts), np.hstack([sample for _, sample in parts])
@@ -261,7 +293,7 @@ def fit_pooled(
     depth: Array,
     covariates: Covariates,
     batch: Array,
-    parallel_map: Callable[..., Iterator[Any]] = map,
+    n_threads: int = 1,
 ) -> PooledFit | None:
     """Fit cells × guides `counts`, stored as float32 without zeros. None if no count stands out from the rest.
 
@@ -272,7 +304,7 @@ def fit_pooled(
         return None
     estimator, converged = _Estimator(counts, marked, covariates, batch), False
     for n_sweeps in range(_MAX_SWEEPS + 1):
-        by_guide, totals, sample = estimator.sweep(n_sweeps > 0, parallel_map)
+        by_guide, totals, sample = estimator.sweep(n_sweeps > 0, n_threads)
         if not n_sweeps:
             per_cell = np.bincount(cells, minlength=len(batch))
             totals[[sums.NO_GUIDE, sums.ONE_GUIDE]] = np.bincount(per_cell, minlength=2)[:2]
@@ -282,5 +314,6 @@ def fit_pooled(
         estimator.update_noise(totals)
         estimator.update_signal(by_guide, sample if n_sweeps else None)
         estimator.update_prior(by_guide, totals[sums.NO_GUIDE], totals[sums.ONE_GUIDE])
+        estimator.hurry()
     posterior = estimator.entries.posterior.ravel()[estimator.places]
     return PooledFit(posterior, estimator.signal_mean, estimator.missed, n_sweeps, bool(converged))

@@ -38,7 +38,7 @@ def improve_shape(shape: Shape, sample: Array, multiplicity: float) -> tuple[Sha
         # The others are a weak prior, for screens with few signals.
         return np.array([mirrored, leaning, *((x[1:3] - 1) / np.sqrt(8 * total))])
 
-    x = np.array([0.0, np.log(shape.size), np.log(shape.tail), shape.sharing])
+    x = np.clip([0.0, np.log(shape.size), np.log(shape.tail), shape.sharing], _LOW, _HIGH)
     here, penalty, nearby = densities(x), penalties(x), x + _STEP * np.eye(4)
     scores = (np.array([densities(point) for point in nearby]) - here) / _STEP
     slopes = (np.array([penalties(point) for point in nearby]) - penalty) / _STEP

@@ -162,7 +162,12 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         scores += work[sums + SCORE]
         informations += work[sums + INFORMATION]
     out, step = rows(by_cell, block), by_cell.shape[1] // WIDTH
-    out[NOISE * step], out[SIGNAL * step], out[FREE_SHARE * step], out[FREE_SQUARE * step] = noise, signal, share, square
+    out[NOISE * step], out[SIGNAL * step], out[FREE_SHARE * step], out[FREE_SQUARE * step] = (
+        noise,
+        signal,
+        share,
+        square,
+    )
     out[OWN_PAIRS * step], out[CROSS_PAIRS * step] = own, cross
     out[CELL_SCORE * step], out[CELL_INFORMATION * step] = scores, informations
 
@@ -190,7 +195,9 @@ def sweep(
         _add_up(entries, block, p, work, totals, out.by_cell)
         for k in range(np.uint64(n)):
             for lane in range(WIDTH):
-                by_guide = rows(out.by_guide, own * np.uint64(out.by_guide.shape[1]) + entries.guides[np.uint64(first) + k, lane])
+                by_guide = rows(
+                    out.by_guide, own * np.uint64(out.by_guide.shape[1]) + entries.guides[np.uint64(first) + k, lane]
+                )
                 by_guide[0] += across(work, k * SCRATCH + _SUMS, lane)
         for k in range(n if block % stride == 0 else 0):
             for lane in range(WIDTH):

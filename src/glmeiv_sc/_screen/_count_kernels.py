@@ -1,0 +1,123 @@
+"""Compiled passes over a sparse matrix. A slice is a row of a CSR matrix, or a column of a CSC one."""
+
+import numpy as np
+
+from .._jit import kernel
+from .._types import Array
+from ..model._lanes import WIDTH, prefetch, rows
+
+# Rows ahead of the one being read whose memory is asked for.
+_AHEAD = 6
+
+
+@kernel
+def scan(starts: Array, indices: Array, values: Array, major: Array, minor: Array, found: Array) -> None:
+    """Add sums and numbers of non-zeros along both axes. `found` tracks the least, greatest and least whole."""
+    least, greatest, fraction = found[0], found[1], found[2]
+    for a in range(len(starts) - 1):
+        total = detected = 0.0
+        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
+            value, b = np.float64(values[k]), np.uint64(indices[k])
+            present = 1.0 if value != 0.0 else 0.0
+            total += value
+            detected += present
+            minor[b, 0] += value
+            minor[b, 1] += present
+            if value < least or value > greatest or value != np.floor(value):
+                least, greatest, fraction = (min(least, value), max(greatest, value), max(fraction, value % 1.0))
+        major[a, 0], major[a, 1] = total, detected
+    found[0], found[1], found[2] = least, greatest, fraction
+
+
+@kernel
+def moments(starts: Array, indices: Array, values: Array, weights: Array, by_column: bool, out: Array) -> None:
+    """For each column, add Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
+    for a in range(len(starts) - 1):
+        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
+            y, other = np.float64(values[k]), np.uint64(indices[k])
+            row, column = (other, np.uint64(a)) if by_column else (np.uint64(a), other)
+            out[column, 0] += y if weights[row] > 0.0 else 0.0
+            out[column, 1] += y * (y - 1.0) * weights[row]
+
+
+@kernel
+def weigh_rows(
+    starts: Array, indices: Array, values: Array, weights: Array, slots: Array, sums: Array, out: Array
+) -> None:
+    """Each CSR row's weighted sum, and its counts dealt into the columns `slots` of `out`."""
+    for a in range(len(starts) - 1):
+        total = 0.0
+        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
+            column = np.uint64(indices[k])
+            total += values[k] * weights[column]
+            out[a, slots[column]] = values[k]
+        sums[a] = total
+
+
+@kernel
+def transpose(
+    starts: Array,
+    indices: Array,
+    data: Array,
+    slots: Array,
+    first: int,
+    last: int,
+    cursors: Array,
+    rows: Array,
+    out: Array,
+) -> None:
+    """Deal the columns from `first` to `last` that have a slot out of sorted rows, reading no others."""
+    for row in range(len(starts) - 1):
+        low, high = starts[row], starts[row + 1]
+        while low < high:
+            middle = low + (high - low) // 2
+            low, high = (middle + 1, high) if indices[middle] < first else (low, middle)
+        for k in range(np.uint64(low), np.uint64(starts[row + 1])):
+            if indices[k] > last:
+                break
+            slot = slots[np.uint64(indices[k])]
+            if slot >= 0 and data[k] != 0:
+                at = np.uint64(cursors[np.uint64(slot)])
+                rows[at], out[at] = row, data[k]
+                cursors[np.uint64(slot)] += 1
+
+
+@kernel
+def lanes_from_rows(
+    starts: Array, indices: Array, values: Array, chosen: Array, first: int, slots: Array, before: float, out: Array
+) -> None:
+    """Fill blocks × `chosen` rows × lanes from a CSR matrix, whose column `first` + k goes to the lane `slots[k]`.
+
+    The last block takes the unwanted columns. `before` is the share of all counts that lie left of `first`: starting
+    there and walking reads far less memory than a binary search.
+    """
+    n, last = len(chosen), first + len(slots)
+    for place in range(n):
+        ahead = chosen[min(place + _AHEAD, n - 1)]
+        guess = starts[ahead] + int(before * (starts[ahead + 1] - starts[ahead]))
+        prefetch(starts, chosen[min(place + 2 * _AHEAD, n - 1)])
+        for step in (-16, 0, 16, 32):
+            prefetch(indices, guess + step)
+            prefetch(values, guess + step)
+        for block in range(len(out) - 1):
+            rows(out, block * n + place)[0] = 0.0
+        low, high = np.int64(starts[chosen[place]]), np.int64(starts[chosen[place] + 1])
+        k = low + int(before * (high - low))
+        while k > low and indices[np.uint64(k - 1)] >= first:
+            k -= 1
+        while k < high and indices[np.uint64(k)] < first:
+            k += 1
+        while k < high and indices[np.uint64(k)] < last:
+            slot = slots[np.uint64(indices[np.uint64(k)] - first)]
+            out[slot // np.uint32(WIDTH), place, slot % np.uint32(WIDTH)] = values[np.uint64(k)]
+            k += 1
+
+
+@kernel
+def lanes_from_columns(starts: Array, indices: Array, values: Array, places: Array, out: Array) -> None:
+    """Likewise from a CSC matrix, into zeros. `places` has each row's place, or -1."""
+    for column in range(len(starts) - 1):
+        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            place = places[np.uint64(indices[k])]
+            if place >= 0:
+                out[column // WIDTH, np.uint64(place), column % WIDTH] = values[k]
