@@ -22,6 +22,7 @@ import glmeiv_sc as gs
 warnings.filterwarnings("ignore", "From 0.4 .update")
 pd.set_option("display.width", 200, "display.max_columns", 30, "display.max_rows", 500)
 
+ONE_THREAD = {f"{name}_THREADS": "1" for name in ("OMP_NUM", "OPENBLAS_NUM", "NUMBA_NUM", "RAYON_NUM", "POLARS_MAX")}
 COVARIATES = {"gasperini": ["batch", "p_mito"], "papalexi": ["bio_rep"]}
 
 
@@ -61,12 +62,11 @@ def peak_memory():
 
 def run_peers(python, names, guides):
     """Each peer's calls and its time in seconds, on one thread, from the interpreter that has the peers."""
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
     with tempfile.TemporaryDirectory() as folder:
         source, output = Path(folder, "counts.h5ad"), Path(folder, "calls.npz")
         guides.write_h5ad(source)
         command = [python, "-W", "ignore", Path(__file__).with_name("peers.py"), source, output, *names]
-        subprocess.run(command, check=True, env=os.environ | threads, stdout=subprocess.DEVNULL)
+        subprocess.run(command, check=True, env=os.environ | ONE_THREAD, stdout=subprocess.DEVNULL)
         with np.load(output) as found:
             calls = {
                 name: sparse.csr_matrix((np.ones(found[name].shape[1]), tuple(found[name])), guides.shape)

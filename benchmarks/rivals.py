@@ -48,7 +48,9 @@ def study_1(fold, rng):
 
 
 #: Each with how many times the replicates it gets, since some have a single pair.
-SETTINGS = {f"{', '.join(map(str, base))} {change or ''}": (partial(scenario, base, change), 1) for base, change in SCENARIOS}
+SETTINGS = {
+    f"{', '.join(map(str, base))} {change or ''}": (partial(scenario, base, change), 1) for base, change in SCENARIOS
+}
 SETTINGS |= {f"study 1, {fold:g}": (partial(study_1, fold), 5) for fold in np.linspace(1, 4, 7)}
 SINGLE = ("guide_subset", "one_guide_library", "gene_subset", "one_extreme_cell", "combinatorial_library")
 SETTINGS |= {case.__name__: (case, 5 if case.__name__ in SINGLE else 1) for case in CASES}
@@ -64,7 +66,9 @@ def replicate(name, seed):
         table = gs.get.effects(mdata, "fit").dropna(subset="estimate")
         truth, model = np.log(table["truth"]), mdata.uns["fit"]["params"].get("grna_model")
         covered = (table["ci_low"] <= truth) & (truth <= table["ci_high"])
-        rows.append((name, seed, method, model == "paper", (table["estimate"] - truth).mean(), covered.mean(), len(table)))
+        rows.append(
+            (name, seed, method, model == "paper", (table["estimate"] - truth).mean(), covered.mean(), len(table))
+        )
     return rows
 
 
@@ -81,7 +85,9 @@ def judge(rows):
     }
     own = rows[rows["method"] == "default"]
     summary = {"pairs": own["pairs"].sum(), "took paper": own["is_paper"].mean()}
-    return pd.Series(summary | dict(error.mean().add_prefix("bias ")) | dict(covered.mean().add_prefix("cover ")) | behind)
+    return pd.Series(
+        summary | dict(error.mean().add_prefix("bias ")) | dict(covered.mean().add_prefix("cover ")) | behind
+    )
 
 
 if __name__ == "__main__":

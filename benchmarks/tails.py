@@ -21,7 +21,7 @@ import glmeiv_sc as gs
 
 logging.disable(logging.WARNING)
 # The method was developed on the seeds below 100.
-FIRST_SEED = 0
+FIRST_SEED = 100
 PLANTED_PER_GENE, NULL_PER_GENE = 3, 10
 
 
@@ -85,13 +85,18 @@ def sceptre(python, screen, pairs, cells, covariates):
         alone = np.flatnonzero(calls.getnnz(axis=1) == 1)
         cells = {name: np.intersect1d(own, alone) for name, own in cells.items()}
         controls = np.flatnonzero(grna.var["target"] == "non-targeting")
-        options |= {"moi": "low", "ntc_grna_cells": {str(g): np.intersect1d(calls[:, g].indices, alone) for g in controls}}
+        options |= {
+            "moi": "low",
+            "ntc_grna_cells": {str(g): np.intersect1d(calls[:, g].indices, alone) for g in controls},
+        }
     options |= {"response_matrix": rna.X.T.toarray(), "gene_ids": list(rna.var_names), "seed": 0, "n_jobs": 2}
     options["grna_target_cells"] = {name: cells[name] for name in set(pairs["target"])}
     with tempfile.TemporaryDirectory() as folder:
         job, output = Path(folder, "job.pickle"), Path(folder, "p.npy")
         job.write_bytes(pickle.dumps((options, list(pairs["gene"]), list(map(str, pairs["target"])))))
-        subprocess.run([python, "-W", "ignore", Path(__file__).with_name("peer_tests.py"), "sceptre", job, output], check=True)
+        subprocess.run(
+            [python, "-W", "ignore", Path(__file__).with_name("peer_tests.py"), "sceptre", job, output], check=True
+        )
         return np.load(output)
 
 

@@ -14,7 +14,9 @@ KNOCK_DOWNS = {(k, f"T{k}"): 0.3 for k in range(10)}
 def to_mudata(genes, guides, targets):
     cells = pd.DataFrame(index=[f"cell{k}" for k in range(genes.shape[0])])
     var = pd.DataFrame({"target": list(targets)}, [f"g{k}" for k in range(len(targets))])
-    rna = AnnData(sparse.csr_matrix(genes, dtype="f4"), cells, pd.DataFrame(index=[f"G{j}" for j in range(genes.shape[1])]))
+    rna = AnnData(
+        sparse.csr_matrix(genes, dtype="f4"), cells, pd.DataFrame(index=[f"G{j}" for j in range(genes.shape[1])])
+    )
     return MuData({"rna": rna, "grna": AnnData(sparse.csr_matrix(guides, dtype="f4"), cells.copy(), var)})
 
 
@@ -76,7 +78,9 @@ def one_guide_library(rng):
 
 def combinatorial_library(rng):
     """Vectors of two guides. A leaves the gene of B alone, though they often share cells."""
-    vectors = np.array([[1, 0, 0, 1, 0], [0, 1, 0, 1, 0], [1, 1, 0, 0, 0], [0, 0, 0, 1, 1], [1, 0, 1, 0, 0], [0, 1, 1, 0, 0]])
+    vectors = np.array(
+        [[1, 0, 0, 1, 0], [0, 1, 0, 1, 0], [1, 1, 0, 0, 0], [0, 0, 0, 1, 1], [1, 0, 1, 0, 0], [0, 1, 1, 0, 0]]
+    )
     folds = {(0, "A"): 0.3, (1, "B"): 0.3, (2, "C"): 0.3}
     mdata = build(rng, vectors[rng.integers(6, size=9000)] > 0, ["A", "B", "C", NT, NT], folds)
     return mdata, pairs_of({(0, "A"): 0.3, (1, "A"): 1.0, (2, "A"): 1.0, (0, "B"): 1.0, (1, "B"): 0.3}), {}

@@ -156,3 +156,20 @@ def test_kernels_run_where_no_cache_folder_can_be_written(tmp_path):
     script = "import glmeiv_sc as gs; m = gs.datasets.simulate_screen(n_cells=200); gs.pp.assign_grnas(m, method='max')"
     result = _python(script, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=blocked, XDG_CACHE_HOME=blocked, HOME=blocked)
     assert result.stderr.count("Set NUMBA_CACHE_DIR") == 1
+
+
+def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_path):
+    package = shutil.copytree(
+        Path(gs.__file__).parent, tmp_path / "glmeiv_sc", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "model" / "_inner.py").write_text("from .._jit import leaf\n@leaf\ndef inner(x):\n    return x + 1\n")
+    outer = "from .._jit import kernel\nfrom ._inner import inner\n@kernel\ndef outer(x):\n    return inner(x)\n"
+    (package / "model" / "_outer.py").write_text(outer)
+
+    def run():
+        script = "from glmeiv_sc.model._outer import outer; print(outer(1), sum(outer.stats.cache_hits.values()))"
+        return _python(script, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.split()
+
+    assert (run(), run()) == (["2", "0"], ["2", "1"])
+    (package / "model" / "_inner.py").write_text("from .._jit import leaf\n@leaf\ndef inner(x):\n    return x + 20\n")
+    assert run() == ["21", "0"]

@@ -83,7 +83,7 @@ def test_a_backed_matrix_is_never_read_whole(low, pairs, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def client(expected):
+def client():
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -97,7 +97,11 @@ def client(expected):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
-def test_a_cluster_gives_the_same_table_even_if_a_worker_dies(low, pairs, expected, client, tmp_path, monkeypatch):
+def test_a_cluster_gives_the_same_table_even_if_a_worker_dies(client, tmp_path, monkeypatch):
+    low = gs.datasets.simulate_screen(n_cells=4000, n_genes=200, n_targets=10, n_controls=6, moi="low")
+    pairs = gs.pp.trans_pairs(low)
+    expected, matrices = effects(low, pairs), effects(low, "all")
+    _same(effects(low, "all", client=client), matrices)
     sent, scatter = [], client.scatter
     monkeypatch.setattr(
         client, "scatter", lambda data, **options: sent.append(len(data[0])) or scatter(data, **options)
@@ -124,7 +128,12 @@ def _run_python(script, *arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
 
 
-def test_a_killed_run_resumes_without_repeating_a_chunk(low, pairs, expected, tmp_path, monkeypatch):
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+def test_a_killed_run_resumes_without_repeating_a_chunk(grna_model, tmp_path, monkeypatch):
+    n_genes = {"pooled": 24 * 8, "paper": 24}[grna_model]
+    low = gs.datasets.simulate_screen(n_cells=3000, n_genes=n_genes, n_targets=10, n_controls=6, moi="low")
+    pairs = gs.pp.trans_pairs(low)
+    expected = effects(low.copy(), pairs, grna_model=grna_model)
     gs.io.write(low, tmp_path / "screen.h5mu")
     script = """
         import os, signal, sys
@@ -138,10 +147,11 @@ def test_a_killed_run_resumes_without_repeating_a_chunk(low, pairs, expected, tm
                 os.kill(os.getpid(), signal.SIGKILL)
         Checkpoint.save = save_then_die
         mdata = gs.io.read(sys.argv[1], backed=True)
-        gs.tl.glmeiv(mdata, gs.pp.trans_pairs(mdata), covariates=["batch", "p_mito"], checkpoint=sys.argv[2], n_jobs=1)
+        options = {"covariates": ["batch", "p_mito"], "grna_model": sys.argv[3], "n_jobs": 1}
+        gs.tl.glmeiv(mdata, gs.pp.trans_pairs(mdata), checkpoint=sys.argv[2], **options)
     """
     folder = tmp_path / "checkpoint"
-    assert _run_python(script, tmp_path / "screen.h5mu", folder).returncode == -signal.SIGKILL
+    assert _run_python(script, tmp_path / "screen.h5mu", folder, grna_model).returncode == -signal.SIGKILL
     files = sorted(folder.glob("pairs-*.npz"))
     assert len(files) == 10
     files[0].write_bytes(files[0].read_bytes()[:500])
@@ -154,7 +164,7 @@ def test_a_killed_run_resumes_without_repeating_a_chunk(low, pairs, expected, tm
     monkeypatch.setattr(
         _checkpoint.Checkpoint, "save", lambda self, name, result: (saved.append(name), save(self, name, result))
     )
-    _same(effects(low, pairs, checkpoint=folder), expected)
+    _same(effects(low, pairs, checkpoint=folder, grna_model=grna_model), expected)
     assert sorted(saved) == [f"pairs-{k:06d}" for k in (0, 1, 2, *range(10, 24))]
 
 
@@ -177,6 +187,8 @@ def _swap_counts(mdata):
     [
         (_swap_counts, "gene counts"),
         (lambda mdata: {"alpha": 0.1}, "alpha"),
+        (lambda mdata: {"size_factor": "total"}, "size_factor"),
+        (lambda mdata: {"pairs": "all"}, "pairs"),
         (lambda mdata: {"covariates": ["batch"]}, "covariates"),
         (lambda mdata: {"pairs": [("gene_1", "target_0")]}, "pairs"),
         (lambda mdata: {"tool": gs.tl.thresholded_regression}, "method"),
@@ -219,7 +231,7 @@ def test_a_full_disk_leaves_earlier_output_whole(high, tmp_path, name):
 
 
 def test_a_request_that_cannot_fit_is_refused(high, monkeypatch):
-    monkeypatch.setattr(_pairs.os, "sysconf", lambda name: 100)
+    monkeypatch.setattr(_pairs, "memory_limit", lambda: 10_000)
     with pytest.raises(ValueError, match=r"48 pairs need.*fewer genes"):
         gs.pp.trans_pairs(high)
     high.obsm["wide"] = np.zeros((4000, 201))

@@ -10,7 +10,7 @@ from helpers import effects, rebuild
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._engine import _pairs
+from glmeiv_sc._analysis import _paper_task as _pairs
 
 
 def test_ctrl_c_stops_the_workers_and_leaves_the_object_alone(high, monkeypatch):

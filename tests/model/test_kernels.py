@@ -1,11 +1,16 @@
+import math
+
 import numba
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
 from glmeiv_sc.model import _vector_math as vector_math
 from glmeiv_sc.model._densities import gamma_terms, tally_counts
+from glmeiv_sc.model._effects._permutation import tail_score
+from glmeiv_sc.model._lanes import lanes, rough_log, rows, where
 
 
 @numba.njit
@@ -38,3 +43,33 @@ def test_gamma_terms_match_scipy(counts, log_size):
     ]
     np.testing.assert_allclose(_gamma_terms(tally, log_size), expected, rtol=1e-9, atol=1e-8)
     np.testing.assert_allclose(constant, -special.gammaln(y + 1).sum())
+
+
+@numba.njit
+def _in_lanes(x, out):
+    own, result = rows(x, 0)[0], rows(out, 0)
+    result[0], result[1], result[2] = math.exp(own), math.log(math.exp(own)), rough_log(math.exp(own))
+    result[3] = where((own > 1) & ~(own >= 50), max(2 - own, -7.0), math.sqrt(abs(own)) / 3)
+
+
+@given(st.lists(st.floats(-250, 250), min_size=8, max_size=8))
+def test_lanes_match_numpy(values):
+    x, out = np.array(values), np.empty((4, 8))
+    _in_lanes(x, out)
+    np.testing.assert_allclose(out[0], np.exp(x), rtol=2e-15)
+    np.testing.assert_allclose(out[1], x, atol=1e-13)
+    np.testing.assert_allclose(out[2], x, atol=1e-8)
+    np.testing.assert_allclose(out[3], np.where((x > 1) & (x < 50), np.maximum(2 - x, -7), np.sqrt(np.abs(x)) / 3))
+
+
+@numba.njit
+def _tail_scores(x, jump, out):
+    rows(out, 0)[0] = tail_score(rows(x, 0)[0], lanes(jump), lanes(jump**2), lanes(jump**3), lanes(jump))
+
+
+@pytest.mark.parametrize("mean", [0.5, 3, 30, 1000])
+def test_the_saddlepoint_gives_a_poissons_upper_tail(mean):
+    counts, z = stats.poisson.isf(np.geomspace(1e-2, 1e-12, 8), mean), np.empty(8)
+    _tail_scores((counts - mean) / np.sqrt(mean), mean**-0.5, z)
+    mid_p = stats.poisson.sf(counts, mean) + stats.poisson.pmf(counts, mean) / 2
+    np.testing.assert_allclose(stats.norm.sf(z), mid_p, rtol=0.1)

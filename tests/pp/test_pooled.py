@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +9,10 @@ from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
 import glmeiv_sc as gs
-from glmeiv_sc.model import _pooled_kernel as kernel
+from glmeiv_sc.model._guides import _densities as densities
+from glmeiv_sc.model._guides import _pooled
+from glmeiv_sc.model._guides._densities import signal_odds
+from glmeiv_sc.model._lanes import lanes, rows
 
 
 def _calls(guides, **options):
@@ -18,12 +22,36 @@ def _calls(guides, **options):
 
 @given(st.floats(0.2, 50), st.floats(0.5, 50), st.floats(1, 500))
 def test_the_signal_density_matches_scipy(size, tail, mean):
-    y, features = np.array([0, 1, 2, 7, 40, 3000.0]), np.zeros((kernel.PRIOR, 6))
-    features[kernel.COUNT], features[kernel.SIGNAL_MEAN], ours = y, mean, np.empty(6)
-    kernel.signal_log_density(kernel.Shape(size, tail, 0.5), features, 6, ours)
+    y, sample, ours = np.array([1, 2, 3, 6, 7, 40, 500, 3000.0]), np.zeros((densities.N_SAMPLED, 8)), np.empty(8)
+    sample[densities.COUNT], sample[densities.SIGNAL_MEAN] = y, mean
+    densities.seen_signal_log_density(densities.Shape(size, tail, 0.5), 1.0, sample, ours)
     b = mean * tail / size
     expected = special.gammaln(size + y) - special.gammaln(size) + special.betaln(tail + 1 + size, b + y)
-    np.testing.assert_allclose(ours, expected - special.betaln(tail + 1, b), atol=2e-5)
+    seen = -np.expm1(special.betaln(tail + 1 + size, b) - special.betaln(tail + 1, b))
+    np.testing.assert_allclose(ours, expected - special.betaln(tail + 1, b) - np.log(seen), atol=3e-4)
+
+
+@numba.njit
+def _odds(shape, y, mean, out):
+    own = signal_odds(shape, lanes(4.0), lanes(30.0), rows(y, 0)[0], lanes(mean), lanes(2.5), lanes(1e-4), 3.0)
+    rows(out, 0)[0], rows(out, 0)[1] = own
+
+
+@given(st.floats(0.2, 20), st.floats(0.001, 5))
+def test_small_counts_take_a_shortcut_to_the_same_odds(size, mean):
+    y, found = np.array([1, 2, 3, 4, 5, 6, 1, 1.0]), np.empty((2, 2, 8))
+    _odds(densities.Shape(size, 3.0, 0.5), y, mean, found[0])
+    _odds(densities.Shape(size, 3.0, 0.5), np.r_[y[:7], 50], mean, found[1])
+    np.testing.assert_allclose(found[0, :, :7], found[1, :, :7], rtol=1e-4)
+
+
+def test_the_fit_does_not_depend_on_the_threads():
+    guides, found = simulate_guides(100, 3, 100, 4, 0.75), []
+    for n_jobs in (1, 3):
+        gs.pp.assign_grnas(guides, n_jobs=n_jobs)
+        found.append(guides.obsm["grna_posterior"])
+    assert guides.X.nnz > 3 * 8 * _pooled._PART_ROWS
+    assert (found[0] != found[1]).nnz == 0
 
 
 @pytest.mark.parametrize(

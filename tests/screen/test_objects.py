@@ -144,17 +144,20 @@ def test_pseudocounts_and_empty_droplets_warn(low):
 
 @pytest.mark.parametrize("place", [0, -1])
 @pytest.mark.parametrize(("n_reads", "status"), [(0, "empty_guide"), (2, "unidentified")])
-def test_empty_guides_and_silent_genes_get_a_status(high, place, n_reads, status):
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+def test_empty_guides_and_silent_genes_get_a_status(high, place, n_reads, status, grna_model):
     others = [("gene_2", "target_2"), ("gene_3", "target_3")]
-    expected, guide, gene = effects(high, others), high["grna"].var_names[place], high["rna"].var_names[place]
+    expected = effects(high, others, grna_model=grna_model)
+    guide, gene = high["grna"].var_names[place], high["rna"].var_names[place]
     for adata, reads in ((high["rna"], 0), (high["grna"], n_reads)):
         counts = adata.X.toarray()
         counts[:, place] = np.arange(len(counts)) < reads
         adata.X = sparse.csr_matrix(counts)
-    table = effects(high, [("gene_1", guide), (gene, "target_1"), *others])
+    table = effects(high, [("gene_1", guide), (gene, "target_1"), *others], grna_model=grna_model)
     assert list(table["status"][:2]) == [status, "silent_gene"]
     assert table.loc[:1, ["estimate", "p_value", "adj_p_value", "nb_size"]].isna().all(axis=None)
-    assert_same_effects(table[2:], expected)
+    # The pooled model sees every guide, so the others' priors move a little.
+    assert_same_effects(table[2:], expected, 1e-3 if grna_model == "pooled" else 1e-6)
     gs.pp.assign_grnas(high)
     fits = high["grna"].uns["assign_grnas"]["fits"]
     assert (fits["status"].iloc[place], fits["n_called"].iloc[place], (fits["status"] == "ok").sum()) == (status, 0, 11)

@@ -7,7 +7,7 @@ from scipy import sparse
 from statsmodels.stats.multitest import multipletests
 
 import glmeiv_sc as gs
-from glmeiv_sc.tl import _run
+from glmeiv_sc._analysis import _fit
 
 CONTRACT = """gene target estimate std_error ci_low ci_high fold_change fold_change_low fold_change_high p_value
 adj_p_value n_perturbed n_cells pi grna_fold_change nb_size log_likelihood n_iter status""".split()  # noqa: SIM905
@@ -30,7 +30,7 @@ def test_the_fast_path_matches_the_exact_one(screen, options, request, caplog):
     mdata = request.getfixturevalue(screen)
     pairs = gs.pp.trans_pairs(mdata, targets=["target_0", "target_3", "target_1_g1", "nt_1"])
     with caplog.at_level("INFO"):
-        fast = effects(mdata, pairs, **options)
+        fast = effects(mdata, pairs, grna_model="paper", **options)
     assert int(next(line for line in caplog.messages if "fast path" in line).split()[0]) > 0.8 * len(pairs)
     exact = effects(mdata, pairs, exact=True, **options)
     assert (np.abs(fast["estimate"] - exact["estimate"]) < 0.05 * exact["std_error"]).all()
@@ -39,19 +39,25 @@ def test_the_fast_path_matches_the_exact_one(screen, options, request, caplog):
     np.testing.assert_allclose(fast["log_likelihood"], exact["log_likelihood"], atol=0.5)
 
 
-def test_results_do_not_depend_on_threads_order_or_company(high):
-    pairs = gs.pp.trans_pairs(high)
-    whole = effects(high, pairs, n_jobs=1)
-    pd.testing.assert_frame_equal(effects(high, pairs, n_jobs=3), whole, check_exact=True)
-    some = pairs.sample(7, random_state=0)
-    np.testing.assert_array_equal(effects(high, some)["estimate"], whole["estimate"][some.index])
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+@pytest.mark.parametrize("screen", ["high", "low"])
+def test_results_do_not_depend_on_threads_order_or_company(screen, grna_model, request):
+    mdata = request.getfixturevalue(screen)
+    pairs = gs.pp.trans_pairs(mdata)
+    whole = effects(mdata, pairs, n_jobs=1, grna_model=grna_model)
+    pd.testing.assert_frame_equal(effects(mdata, pairs, n_jobs=3, grna_model=grna_model), whole, check_exact=True)
+    some, columns = pairs.sample(7, random_state=0), ["estimate", "std_error", "z", "ci_low"]
+    np.testing.assert_array_equal(effects(mdata, some, grna_model=grna_model)[columns], whole.loc[some.index, columns])
 
 
 def test_gasperini_positive_controls_match_the_r_package(gasperini, reference_dir):
     expected = pd.read_csv(reference_dir / "gasperini_positive_controls.csv")
-    table = effects(gasperini, expected[["gene", "target"]])
+    table = effects(gasperini, expected[["gene", "target"]], grna_model="paper")
     assert (table["status"] == "ok").all()
     assert (np.abs(table["estimate"] - expected["estimate"]) < 0.1 * expected["std_error"]).all()
+    # The default has another guide model, which must not change what a biologist would conclude.
+    default = effects(gasperini, expected[["gene", "target"]])
+    assert (np.abs(default["estimate"] - expected["estimate"]) < expected["std_error"]).all()
 
 
 def test_coefficients_match_the_array_fit():
@@ -66,9 +72,10 @@ def test_coefficients_match_the_array_fit():
 
 @pytest.mark.parametrize("family", ["nb", sm.families.Poisson(sm.families.links.Sqrt())])
 @pytest.mark.parametrize("screen", ["high", "low"])
-def test_posteriors_are_stored_or_recomputed_alike(screen, family, request, monkeypatch, caplog):
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+def test_posteriors_are_stored_or_recomputed_alike(screen, family, grna_model, request, monkeypatch, caplog):
     mdata, pairs = request.getfixturevalue(screen), [("gene_5", "target_2"), ("gene_0", "target_0")]
-    gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family)
+    gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family, grna_model=grna_model)
     stored = gs.get.posterior(mdata, "gene_0", "target_0")
     assert sparse.issparse(mdata.obsm["glmeiv_posterior"])
     np.testing.assert_array_equal(stored, mdata.obsm["glmeiv_posterior"].toarray()[:, 1])
@@ -76,9 +83,9 @@ def test_posteriors_are_stored_or_recomputed_alike(screen, family, request, monk
     assert truth[stored > 0.5].mean() > 0.98
     assert stored.sum() == pytest.approx(gs.get.effects(mdata)["n_perturbed"][1], rel=0.01)
 
-    monkeypatch.setattr(_run, "MAX_POSTERIOR_ENTRIES", 10)
+    monkeypatch.setattr(_fit, "MAX_POSTERIOR_ENTRIES", 10)
     with caplog.at_level("INFO"):
-        gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family)
+        gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family, grna_model=grna_model)
     assert "glmeiv_posterior" not in mdata.obsm
     assert "not stored" in caplog.text
     # The stored posterior has 0 outside the fast path's active cells.
@@ -96,7 +103,7 @@ def test_copy_leaves_the_object_alone(high):
 
 
 def test_one_failing_pair_does_not_end_the_run(high, monkeypatch):
-    from glmeiv_sc._engine import _pairs
+    from glmeiv_sc._analysis import _paper_task as _pairs
 
     expected, real = effects(high, exact=True), _pairs.fit_pair
     bad = high["rna"].X[:, 1].sum()

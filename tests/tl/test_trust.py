@@ -27,12 +27,13 @@ def test_a_second_cell_state_cannot_take_over(seed):
 
 def test_one_extreme_cell_without_guide_reads_is_not_recruited():
     pair = simulate_pair(0, pi=0.01, fold=1.3, grna_fold=1000, background=0.01)
-    expected = fit_screen(pair)
+    expected = fit_screen(pair, grna_model="paper")
     pair.loc[np.flatnonzero(~pair["perturbed"] & (pair["grna"] == 0))[0], "gene"] = 3000
-    guarded, plain = fit_screen(pair), fit_screen(pair, exact=True)
+    guarded, plain = fit_screen(pair, grna_model="paper"), fit_screen(pair, exact=True)
     assert plain["estimate"] > expected["estimate"] + 1
     assert guarded["status"] == "anchored"
     assert guarded["estimate"] == pytest.approx(expected["estimate"], abs=0.1)
+    assert fit_screen(pair)["estimate"] == pytest.approx(expected["estimate"], abs=0.1)
 
 
 def test_the_gene_decides_where_the_guide_cannot(caplog):
@@ -137,7 +138,8 @@ def test_a_complete_knock_down_has_the_textbook_interval(tool, exact):
     assert (row["status"], row["interval"], row["fold_change_low"]) == ("boundary", "profile", 0)
     assert row["fold_change_high"] == pytest.approx(stats.chi2.ppf(0.95, 1) / 2 / expected, rel=0.01)
     assert row["fold_change"] == pytest.approx(0.5 / expected, rel=0.01)
-    assert row["z"] == pytest.approx(-np.sqrt(2 * expected), rel=0.01)
+    # The default's p-value is a permutation's, which knows that the chance of no UMIs is about exp(-E).
+    assert row["z"] == pytest.approx(-np.sqrt(2 * expected), rel=0.01 if exact or tool != gs.tl.glmeiv else 0.2)
 
 
 @pytest.mark.parametrize("family", ["nb", "poisson"])
@@ -151,7 +153,10 @@ def test_a_gene_switched_on_from_silence(family):
 
 def test_few_cells_get_the_profile_interval():
     pair = simulate_pair(1, pi=0.0006, fold=0.4, size=1e9, grna_fold=1e4, background=0.01).drop(columns="batch")
-    row, (inside, outside) = fit_screen(pair, family="poisson"), (pair[pair["perturbed"] == k].sum() for k in (1, 0))
+    row, (inside, outside) = (
+        fit_screen(pair, family="poisson", grna_model="paper", min_cells=0),
+        (pair[pair["perturbed"] == k].sum() for k in (1, 0)),
+    )
 
     # Given the total, the perturbed cells' UMIs are binomial.
     def log_likelihood(effect):
@@ -164,6 +169,8 @@ def test_few_cells_get_the_profile_interval():
     assert row["interval"] == "profile"
     np.testing.assert_allclose([row["ci_low"], row["ci_high"]], ends, atol=0.005)
     assert row["z"] ** 2 == pytest.approx(2 * (top - log_likelihood(0)), rel=0.01)
+    pooled = fit_screen(pair, family="poisson", min_cells=0)
+    np.testing.assert_allclose([pooled["ci_low"], pooled["ci_high"]], ends, atol=0.005)
 
 
 def test_overdispersed_guides_have_their_size_estimated():
@@ -249,7 +256,8 @@ def test_real_controls(screen, covariates, n_found, request):
 
 def test_gasperinis_heavy_tailed_gene_is_anchored(gasperini):
     pairs = [("ENSG00000113732", "AGCCTAACGATCGGACCGAG")]
-    row = effects(gasperini, pairs).iloc[0]
+    row = effects(gasperini, pairs, grna_model="paper").iloc[0]
     assert row["status"] == "anchored"
     assert abs(row["estimate"]) < 0.25
+    assert abs(effects(gasperini, pairs)["estimate"][0]) < 0.25
     assert effects(gasperini, pairs, exact=True)["fold_change"][0] > 5

@@ -161,8 +161,10 @@ def _fit_pair(
         if n_rounds == _MAX_ROUNDS - 1:
             failed |= _is_strained(pair, p, state, 1.0, space)
             strained &= ~strained
-        done = wanted & ~strained & ~failed
-        put(out, data.STATUS, wanted & ~strained & failed, lanes(Status.NOT_CONVERGED.value))
+        # A comparison with NaN is false.
+        is_sound = (fold > 0.0) & (state.information > 0.0) & (abs(z) >= 0.0) & (abs(state.misfit) >= 0.0)
+        done = wanted & ~strained & ~failed & is_sound
+        put(out, data.STATUS, wanted & ~strained, where(is_sound, Status.NOT_CONVERGED.value, Status.FAILED.value))
         put(out, data.N_ITER, wanted, steps)
         report(pair, p, state, fold, z, missed, settings, done, space, out)
         if with_details or some(strained):

@@ -25,7 +25,7 @@ SURE = 0.9999
 LIKELY = 0.9
 #: Squared distances from the solution, in standard errors, at which the fit without an effect is near enough for the
 #: test, and at which the fit with one takes its last step unchecked.
-_NULL_TOLERANCE, _TOLERANCE = 0.1, 2e-3
+_NULL_TOLERANCE, _TOLERANCE = 0.1, 0.01
 # A fit that runs off to a fold change of 0 or infinity goes on until its error passes 1 / sqrt of this.
 _NO_INFORMATION = 1e-4
 _MAX_ITER, _MAX_NULL_ITER = 100, 20
@@ -249,6 +249,12 @@ def start_effect(cells: Cells, pair: Pair, counts: Rows, null: State, space: Wor
     return evaluate(cells, pair, counts, where(strong, max(seen / expected, 1.0), 1.0), lanes(0.0), space)
 
 
+@scalar
+def _effect_step(state: State) -> Lanes:
+    arrived = (state.complete < _NO_INFORMATION) & (abs(state.score) < 10 * _NO_INFORMATION)
+    return where(arrived, 0.0, state.score * reciprocal(max(state.information, 0.25 * state.complete)))
+
+
 @leaf
 def fit_effect(
     cells: Cells, pair: Pair, counts: Rows, state: State, wanted: Mask, free_dispersion: bool, space: Workspace
@@ -258,7 +264,7 @@ def fit_effect(
     active, n_iter, damping, previous, share = wanted, lanes(0.0), lanes(1.0), lanes(0.0), lanes(0.0)
     size_damping, size_step = lanes(1.0), lanes(0.0)
     for iteration in range(_MAX_ITER):
-        change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
+        change = _effect_step(state)
         dispersion = next_dispersion(at.dispersion[0], state.misfit, state.precision)
         # Residuals from a fit that is still far off would overstate the dispersion.
         if not free_dispersion or iteration == 0:
@@ -267,7 +273,7 @@ def fit_effect(
         dispersion = where(early, at.dispersion[0], dispersion)
         variance_change = abs(dispersion - at.dispersion[0]) * state.weight_square * reciprocal(state.weight)
         far = (state.distance + change * state.score > _TOLERANCE) | (variance_change > 0.03)
-        far |= (abs(change) > 0.05) & (state.complete > _NO_INFORMATION)
+        far |= abs(change) > 0.05
         active = active & far if iteration else active
         if not some(active):
             break
@@ -279,7 +285,7 @@ def fit_effect(
         at.dispersion[0] += where(active, size_damping * size_step, 0.0)
         n_iter += where(active, 1.0, 0.0)
         state = evaluate(cells, pair, counts, fold, share, space)
-    change = state.score * reciprocal(max(state.information, 0.25 * state.complete))
+    change = _effect_step(state)
     return (
         state,
         advance(pair, p, state, change, wanted, space),

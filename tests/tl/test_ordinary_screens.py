@@ -1,0 +1,212 @@
+"""The choices of guide model, depth and controls, on screens that break the paper's assumptions."""
+
+import hard_screens as screens
+import numpy as np
+import pandas as pd
+import pytest
+from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single
+from helpers import COVARIATES, assert_same_effects, effects, fit_screen, simulate_pair
+from mudata import MuData
+from scipy import sparse
+
+import glmeiv_sc as gs
+
+
+def _fit(mdata, pairs, tool=None, **options):
+    return effects(mdata, pairs, tool, **{"covariates": None, **options})
+
+
+def _assert_right(table):
+    errors = (table["estimate"] - np.log(table["truth"])) / table["std_error"]
+    assert (table["status"] == "ok").all()
+    assert errors.abs().max() < 4
+    assert abs(errors.mean()) < 0.3 + 3 / np.sqrt(len(table))
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("case", [case for case in screens.CASES if case is not screens.unfiltered_matrix])
+def test_the_default_is_right(case, seed):
+    mdata, pairs, options = case(np.random.default_rng(seed))
+    _assert_right(table := _fit(mdata, pairs, **options))
+    assert (table.query("truth == 1")["p_value"] > 1e-4).all()
+    assert (table.query("truth < 1")["std_error"] < 0.07).all()
+
+
+def test_empty_droplets_are_named_and_do_no_harm():
+    mdata, pairs, _ = screens.unfiltered_matrix(np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="empty droplets"):
+        _assert_right(_fit(mdata, pairs))
+
+
+@pytest.mark.parametrize("case", [screens.dominant_gene, screens.many_genes_one_way])
+def test_every_tool_has_the_same_depth_whatever_the_pairs(case):
+    mdata, pairs, _ = case(np.random.default_rng(0))
+    gs.pp.assign_grnas(mdata)
+    _fit(mdata, [("G5", "T3")])
+    depth = mdata.obsm["fit_depth"]
+    for tool, options in (
+        (gs.tl.assigned_regression, {}),
+        (gs.tl.thresholded_regression, {"threshold": 5}),
+        (gs.tl.glmeiv, {"grna_model": "paper"}),
+    ):
+        _assert_right(_fit(mdata, pairs, tool, **options))
+        used = np.isfinite(depth + mdata.obsm["fit_depth"])
+        np.testing.assert_allclose(mdata.obsm["fit_depth"][used], depth[used], rtol=0.01)
+    assert (_fit(mdata, pairs, size_factor="total")["z"] > 2).mean() > 0.8
+    assert "fit_depth" not in mdata.obsm
+
+
+def test_a_named_library_size_is_used_as_given():
+    mdata, pairs, _ = screens.dominant_gene(np.random.default_rng(0))
+    mdata.obs["umis"] = np.ravel(mdata["rna"].X.sum(axis=1))
+    assert_same_effects(_fit(mdata, pairs, library_size="umis"), _fit(mdata, pairs, size_factor="total"))
+    with pytest.warns(UserWarning, match="used as given"):
+        _fit(mdata, pairs, library_size="umis", size_factor="robust")
+
+
+@pytest.mark.parametrize("column", ["total_counts", "nCount_RNA", "total_gene_umis", "n_counts"])
+@pytest.mark.parametrize("n_kept", [4, 40])
+def test_genes_picked_because_they_respond_keep_their_effects(column, n_kept):
+    rng, folds = np.random.default_rng(0), {(j, "T0"): 0.3 for j in range(3 * n_kept // 4)}
+    whole = build(rng, single(rng, 6000), folds=folds)
+    whole["rna"].obs[column] = np.ravel(whole["rna"].X.sum(axis=1))
+    mdata = MuData({"rna": whole["rna"][:, :n_kept].copy(), "grna": whole["grna"]})
+    _assert_right(_fit(mdata, pairs_of({(j, "T0"): folds.get((j, "T0"), 1.0) for j in range(n_kept)})))
+    assert column in mdata.uns["fit"]["params"]["size_factor_reason"]
+
+
+def test_few_genes_without_totals_are_warned_of():
+    mdata, pairs, _ = screens.gene_subset(np.random.default_rng(0))
+    # Sums of normalised counts are no totals.
+    mdata["rna"].obs["total_counts"] = 10_000.0
+    with pytest.warns(UserWarning, match="only 4 genes.*library_size="):
+        _fit(mdata, pairs)
+
+
+def test_the_depth_holds_when_qc_leaves_a_minority_of_the_umis():
+    rng, means = np.random.default_rng(0), np.r_[np.full(50, 4.0), np.full(550, 0.6)]
+    folds = {(j, "T0"): 0.2 for j in range(0, 600, 4)}
+    mdata = build(rng, single(rng, 6000), folds=folds, means=means, n_genes=600)
+    gs.pp.qc(mdata, max_p_mito=None, depth_quantiles=None)
+    assert mdata["rna"].n_vars == 50
+    _assert_right(_fit(mdata, nulls([j for j in range(50) if j % 4])))
+
+
+def test_targets_that_share_cells_are_not_charged_with_each_others_shift():
+    rng = np.random.default_rng(0)
+    carried = rng.random((8000, 12)) < 0.25
+    mdata = build(rng, carried, [f"T{k}" for k in range(12)], {(j, f"T{j // 20}"): 0.2 for j in range(40)}, n_genes=160)
+    _assert_right(_fit(mdata, pd.concat([nulls(range(100, 160), target) for target in ("T0", "T1", "T2")])))
+
+
+@pytest.mark.parametrize(
+    ("options", "model", "reason"),
+    [
+        ({"grna_fold": 2, "background": 25}, "paper", "heavy and nearly Poisson"),
+        ({"grna_fold": 6, "background": 1}, "paper", "in doubt"),
+        ({"grna_fold": 200, "background": 0.1}, "pooled", "clearly"),
+    ],
+)
+def test_auto_says_which_guide_model_it_took(options, model, reason, caplog):
+    with caplog.at_level("INFO"):
+        row = fit_screen(simulate_pair(0, **options))
+    assert f"The guide model is {model!r}" in caplog.text
+    assert reason in caplog.text
+    assert abs(row["estimate"] - np.log(0.5)) < 3 * row["std_error"]
+
+
+def test_a_guide_family_and_exact_mean_the_papers_model(low):
+    for options, size_factor in (({"grna_family": "nb"}, "robust"), ({"exact": True}, "total")):
+        effects(low, **options)
+        params = low.uns["fit"]["params"]
+        assert (params["grna_model"], params["size_factor"]) == ("paper", size_factor)
+        assert next(iter(options)).removeprefix("grna_") in params["grna_model_reason"]
+    with pytest.raises(ValueError, match="takes no `grna_family`"):
+        effects(low, grna_family="nb", grna_model="pooled")
+
+
+def test_a_stored_assignment_is_reused_only_when_it_fits(low, caplog):
+    fresh = effects(low.copy())
+    with caplog.at_level("INFO"):
+        gs.pp.assign_grnas(low, covariates=["batch"])
+        pd.testing.assert_frame_equal(effects(low), fresh, check_exact=True)
+        assert "Reusing" not in caplog.text
+        gs.pp.assign_grnas(low, covariates=COVARIATES, key_added="mine")
+        pd.testing.assert_frame_equal(effects(low), fresh, check_exact=True)
+        assert caplog.text.count("Reusing the pooled assignment in uns['mine_assign_grnas']") == 1
+        low["grna"].X.data[0] += 1
+        effects(low)
+        assert caplog.text.count("Reusing") == 1
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"grna_model": "paper"}, {"tool": gs.tl.thresholded_regression, "threshold": 5}]
+)
+def test_a_handful_of_cells_gets_a_status(options):
+    rng = np.random.default_rng(0)
+    carried = single(rng, 4000)
+    carried[np.flatnonzero(carried[:, :2].any(axis=1))[6:], :2] = False
+    mdata = build(rng, carried[carried.any(axis=1)], ambient=0.01)
+    table = _fit(mdata, pairs_of(KNOCK_DOWNS)[:2], **options)
+    assert list(table["status"]) == ["too_few_cells", "ok"]
+    assert table.loc[0, ["estimate", "p_value", "adj_p_value"]].isna().all()
+    assert table["n_perturbed"][0] == pytest.approx(6, abs=1)
+    assert _fit(mdata, pairs_of(KNOCK_DOWNS)[:1], min_cells=3, **options)["status"][0] == "ok"
+
+
+def test_a_control_guide_in_a_targeting_vector_is_no_control():
+    rng = np.random.default_rng(0)
+    targets = ["T0", NT, "T1", "T2", "T3", "T3", NT, NT]
+    carried = np.repeat(single(rng, 6000, 4), 2, axis=1) & (rng.random((6000, 8)) < 0.85)
+    truth = np.repeat(carried.reshape(-1, 4, 2).any(axis=2), 2, axis=1)
+    mdata = build(rng, truth, targets, {(0, "T0"): 0.1, (1, "T1"): 0.3})
+    mdata["grna"].X = sparse.csr_matrix(mdata["grna"].X.toarray() * (carried | ~truth))
+    table = _fit(mdata, pairs_of({(0, "T0"): 0.1, (0, "T3"): 1.0, (1, "T1"): 0.3, (1, "T2"): 0.3}))
+    _assert_right(table)
+    np.testing.assert_allclose(table["n_perturbed"], 1466, rtol=0.07)
+    assert list(mdata.uns["fit"]["targets"]["shares_vector_with"]) == ["g1", "g3", "g2", ""]
+
+
+def test_a_low_moi_subset_with_its_totals_uses_non_targeting_cells():
+    rng = np.random.default_rng(0)
+    whole = build(rng, single(rng, 8000), folds={(0, f"T{k}"): 2.0 for k in range(1, 10)})
+    whole["grna"].obs["library_size"] = np.ravel(whole["grna"].X.sum(axis=1))
+    mdata = MuData({"rna": whole["rna"], "grna": whole["grna"][:, np.isin(LIBRARY, ["T0", NT])].copy()})
+    _assert_right(_fit(mdata, nulls([0])))
+    assert mdata.uns["fit"]["params"]["controls"] == "non-targeting"
+
+
+def test_the_check_covers_rare_genes_and_names_a_rogue_control():
+    rng, targets = np.random.default_rng(0), [*LIBRARY[:12], *[NT] * 11, "rogue"]
+    means = np.r_[np.full(60, 5.0), np.full(60, 0.04)]
+    mdata = build(rng, single(rng, 8000), targets, {(j, "rogue"): 0.4 for j in range(3)}, means=means)
+    gs.tl.calibration_check(mdata)
+    summary = mdata.uns["calibration_check"]["summary"]
+    assert summary["n_rare_pairs"] > 500
+    assert summary["calibrated"]
+    mdata["grna"].var["target"] = [*targets[:-1], NT]
+    with pytest.warns(UserWarning, match="control guides 'g23' behave like perturbations"):
+        gs.tl.calibration_check(mdata)
+    assert list(mdata.uns["calibration_check"]["control_guides"].query("suspect")["grna"]) == ["g23"]
+
+
+@pytest.mark.parametrize("change", ["dropped", "ambient"])
+def test_papalexis_knock_downs_need_no_other_guides(papalexi, change):
+    pairs = papalexi.uns["pairs"]
+    before = effects(papalexi, pairs, covariates=["bio_rep"]).set_index("target")["estimate"]
+    grna = papalexi["grna"].copy()
+    gs.pp.assign_grnas(grna)
+    for target in before.index[before < -0.3]:
+        others = ~grna.var["target"].isin([target, NT]).to_numpy()
+        counts = grna.X.toarray() * ~((grna.layers["assigned_guides"].toarray() > 0) & others)
+        own = type(grna)(sparse.csr_matrix(counts), grna.obs[[]], grna.var)
+        mdata = MuData({"rna": papalexi["rna"], "grna": own[:, ~others].copy() if change == "dropped" else own})
+        mdata.obs["bio_rep"] = papalexi.obs["bio_rep"]
+        assert effects(mdata, [(target, target)], covariates=["bio_rep"])["estimate"][0] / before[target] > 0.85
+
+
+def test_papalexis_interferon_receptor_moves_genes_both_ways(papalexi):
+    effects(papalexi, "all", covariates=["bio_rep"])
+    table = gs.get.targets(papalexi, "fit").set_index("target")
+    assert table["n_up"]["IFNGR2"] < 1.5 * table["n_down"]["IFNGR2"]
+    assert table["status"]["CD274"] == "too_few_cells"
