@@ -84,6 +84,34 @@ def test_shards_and_checkpoints_of_format_1_are_still_read(tmp_path, caplog):
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
 
 
+@pytest.mark.parametrize("backed", [False, True])
+def test_a_screen_of_schema_2_opens_whole(backed):
+    mdata = gs.io.read(DATA / "schema_2" / "screen.h5mu", backed=backed)
+    recorded = json.loads((DATA / "schema_2" / "values.json").read_text())
+    for key, columns in recorded.items():
+        for column, values in columns.items():
+            np.testing.assert_allclose(gs.get.effects(mdata, key)[column], values)
+    np.testing.assert_allclose(gs.get.effect_matrix(mdata, "all").X.ravel(), recorded["all"]["estimate"])
+    assert list(gs.get.targets(mdata, "all")["own_gene"]) == ["gene_0", "gene_1", "gene_2"]
+    assert len(gs.get.assignments(mdata)) == mdata["grna"].obs["n_guides"].sum() > 0
+    assert not mdata.uns["calibration_check"]["control_guides"]["suspect"].any()
+    posteriors = [gs.get.posterior(mdata, "gene_0", "target_0", key=key) for key in ("glmeiv", "all")]
+    np.testing.assert_allclose(*posteriors, atol=0.05)
+
+
+def test_shards_and_checkpoints_of_format_2_are_still_read(tmp_path, caplog):
+    folder = shutil.copytree(DATA / "schema_2", tmp_path / "old")
+    expected = json.loads((folder / "values.json").read_text())["all"]["estimate"]
+    shards, merged = map(str, folder.glob("shard-*.h5")), str(tmp_path / "merged.h5mu")
+    assert main(["merge", *shards, "--screen", str(folder / "screen.h5mu"), "-o", merged]) == 0
+    mdata = gs.io.read(merged)
+    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
+    with caplog.at_level("INFO"):
+        gs.tl.glmeiv(mdata, "all", covariates=["batch"], checkpoint=folder / "checkpoint")
+    assert "Resumed 2 finished chunks" in caplog.text
+    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
+
+
 @pytest.fixture(scope="module")
 def fitted():
     mdata = gs.datasets.simulate_screen(n_cells=3000, n_genes=12, n_targets=4)

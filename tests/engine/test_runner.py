@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -24,8 +25,11 @@ def test_ctrl_c_stops_the_workers_and_leaves_the_object_alone(high, monkeypatch)
         return real(*arguments, **options)
 
     monkeypatch.setattr(_pairs, "fit_pair", interrupt_at_first)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         effects(high, gs.pp.trans_pairs(high), exact=True, n_jobs=2)
+    signal.signal(signal.SIGINT, handler)
     interrupted.set()
     for worker in started:
         worker.join(120)

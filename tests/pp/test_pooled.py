@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from anndata import concat
+from anndata import AnnData, concat
 from guide_counts import f1, simulate_guides
 from hypothesis import given
 from hypothesis import strategies as st
@@ -125,3 +125,21 @@ def test_papalexi(papalexi):
     gs.pp.assign_grnas(papalexi, method="pooled", covariates=["bio_rep"])
     gs.pp.assign_grnas(papalexi, method="fraction", key_added="rule")
     assert f1(*(papalexi["grna"].layers[name] for name in ("assigned_guides", "rule_assigned_guides"))) >= 0.97
+
+
+@pytest.mark.parametrize(("n_guides", "signal", "noise"), [(1, 6, 1), (1, 6, 0.3), (10, 3, 0.3), (40, 4, 0.2)])
+def test_weak_signals_do_not_swallow_the_noise(n_guides, signal, noise):
+    rng = np.random.default_rng(0)
+    carried, depth = rng.random((8000, n_guides)) < 0.05, rng.lognormal(0, 0.3, (8000, 1))
+    guides = AnnData(sparse.csr_matrix(rng.poisson(np.where(carried, signal, noise) * depth), dtype=np.float32))
+    guides.obs["library_size"] = np.round(700 * depth[:, 0])
+    assert 0.35 < _calls(guides).sum() / carried.sum() < 1.2
+
+
+def test_guides_that_no_cell_carries_get_few_calls(papalexi):
+    grna = papalexi["grna"].copy()
+    others, called = ~grna.var["target"].isin(["CMTM6", "non-targeting"]).to_numpy(), _calls(grna).toarray() > 0
+    grna.X = sparse.csr_matrix(grna.X.toarray() * ~(called & others))
+    after = _calls(grna).toarray() > 0
+    assert after[:, others].sum() < 0.06 * called[:, others].sum()
+    assert after[:, ~others].sum() == pytest.approx(called[:, ~others].sum(), rel=0.04)

@@ -59,7 +59,9 @@ def test_every_tool_has_the_same_depth_whatever_the_pairs(case):
 def test_a_named_library_size_is_used_as_given():
     mdata, pairs, _ = screens.dominant_gene(np.random.default_rng(0))
     mdata.obs["umis"] = np.ravel(mdata["rna"].X.sum(axis=1))
-    assert_same_effects(_fit(mdata, pairs, library_size="umis"), _fit(mdata, pairs, size_factor="total"))
+    assert_same_effects(
+        *(_fit(mdata, pairs, grna_model="paper", **o) for o in ({"library_size": "umis"}, {"size_factor": "total"}))
+    )
     with pytest.warns(UserWarning, match="used as given"):
         _fit(mdata, pairs, library_size="umis", size_factor="robust")
 
@@ -103,8 +105,7 @@ def test_targets_that_share_cells_are_not_charged_with_each_others_shift():
     ("options", "model", "reason"),
     [
         ({"grna_fold": 2, "background": 25}, "paper", "heavy and nearly Poisson"),
-        ({"grna_fold": 6, "background": 1}, "paper", "in doubt"),
-        ({"grna_fold": 200, "background": 0.1}, "pooled", "clearly"),
+        ({"grna_fold": 6, "background": 1}, "paper", "no others to be pooled with"),
     ],
 )
 def test_auto_says_which_guide_model_it_took(options, model, reason, caplog):
@@ -113,6 +114,31 @@ def test_auto_says_which_guide_model_it_took(options, model, reason, caplog):
     assert f"The guide model is {model!r}" in caplog.text
     assert reason in caplog.text
     assert abs(row["estimate"] - np.log(0.5)) < 3 * row["std_error"]
+
+
+@pytest.mark.parametrize(
+    ("signal", "size", "model", "reason"),
+    [(40, 3, "pooled", "clearly"), (5, 1e6, "paper", "in doubt"), (8, 1, "pooled", "do not follow")],
+)
+def test_auto_takes_the_papers_model_only_where_it_holds_and_helps(signal, size, model, reason):
+    rng = np.random.default_rng(0)
+    carried = rng.random((12_000, 10)) < 0.04
+    mdata = build(rng, carried, [f"T{k}" for k in range(10)])
+    mdata["grna"].X = sparse.csr_matrix(
+        rng.poisson(np.where(carried, rng.gamma(size, signal / size, carried.shape), 0.2))
+    )
+    mdata["grna"].obs["library_size"] = 1000
+    table, params = _fit(mdata, pairs_of(KNOCK_DOWNS)), mdata.uns["fit"]["params"]
+    assert (params["grna_model"], reason in params["grna_model_reason"]) == (model, True)
+    assert table["fold_change"].mean() == pytest.approx(0.3, rel=0.08)
+
+
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+def test_one_extreme_cell_is_no_finding(grna_model):
+    mdata, pairs, _ = screens.one_extreme_cell(np.random.default_rng(0))
+    row = _fit(mdata, pairs, grna_model=grna_model).iloc[0]
+    assert row["fold_change"] > 2.5
+    assert row["p_value"] > 0.01
 
 
 def test_a_guide_family_and_exact_mean_the_papers_model(low):
@@ -165,6 +191,24 @@ def test_a_control_guide_in_a_targeting_vector_is_no_control():
     _assert_right(table)
     np.testing.assert_allclose(table["n_perturbed"], 1466, rtol=0.07)
     assert list(mdata.uns["fit"]["targets"]["shares_vector_with"]) == ["g1", "g3", "g2", ""]
+
+
+@pytest.mark.parametrize("design", ["two guides each", "at least one guide"])
+def test_a_complement_that_other_targets_contaminate_is_not_used(design):
+    rng = np.random.default_rng(0)
+    carried = rng.random((10_000, 24))
+    carried = carried <= np.sort(carried, axis=1)[:, [1]] if design == "two guides each" else carried < 2 / 24
+    mdata = build(rng, carried[carried.any(axis=1)], folds={(0, f"T{k}"): 0.5 for k in range(1, 10)})
+    _assert_right(_fit(mdata, nulls([0])))
+    assert _fit(mdata, nulls([0]), control="complement")["z"][0] > 5
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+@pytest.mark.parametrize("ambient", [0.05, 1])
+def test_a_library_of_one_guide(share, ambient):
+    rng = np.random.default_rng(0)
+    mdata = build(rng, rng.random((4000, 1)) < share, ["T0"], {(0, "T0"): 0.3}, ambient)
+    _assert_right(_fit(mdata, pairs_of(KNOCK_DOWNS)[:1]))
 
 
 def test_a_low_moi_subset_with_its_totals_uses_non_targeting_cells():

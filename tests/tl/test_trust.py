@@ -33,7 +33,7 @@ def test_one_extreme_cell_without_guide_reads_is_not_recruited():
     assert plain["estimate"] > expected["estimate"] + 1
     assert guarded["status"] == "anchored"
     assert guarded["estimate"] == pytest.approx(expected["estimate"], abs=0.1)
-    assert fit_screen(pair)["estimate"] == pytest.approx(expected["estimate"], abs=0.1)
+    assert fit_screen(pair, grna_model="pooled")["estimate"] == pytest.approx(expected["estimate"], abs=0.1)
 
 
 def test_the_gene_decides_where_the_guide_cannot(caplog):
@@ -125,11 +125,13 @@ def test_too_few_control_guides(n_controls):
             effects(mdata, control="non-targeting")
 
 
-@pytest.mark.parametrize("tool", [gs.tl.glmeiv, gs.tl.thresholded_regression])
+@pytest.mark.parametrize(
+    "options", [{"grna_model": "paper"}, {"grna_model": "pooled"}, {"tool": gs.tl.thresholded_regression}]
+)
 @pytest.mark.parametrize("exact", [False, True])
-def test_a_complete_knock_down_has_the_textbook_interval(tool, exact):
+def test_a_complete_knock_down_has_the_textbook_interval(options, exact):
     pair = simulate_pair(0, pi=0.01, fold=0, mean=0.5, size=1e9, grna_fold=1e4, background=0.01)
-    row = fit_screen(pair, tool, family="poisson", exact=exact)
+    row = fit_screen(pair, family="poisson", exact=exact, **options)
     # With no UMIs where E are expected, the log-likelihood of a fold change f is -f E.
     rates = pair["gene"].groupby(pair["batch"]).transform("sum") / (pair["gene_depth"] * ~pair["perturbed"]).groupby(
         pair["batch"]
@@ -138,14 +140,18 @@ def test_a_complete_knock_down_has_the_textbook_interval(tool, exact):
     assert (row["status"], row["interval"], row["fold_change_low"]) == ("boundary", "profile", 0)
     assert row["fold_change_high"] == pytest.approx(stats.chi2.ppf(0.95, 1) / 2 / expected, rel=0.01)
     assert row["fold_change"] == pytest.approx(0.5 / expected, rel=0.01)
-    # The default's p-value is a permutation's, which knows that the chance of no UMIs is about exp(-E).
-    assert row["z"] == pytest.approx(-np.sqrt(2 * expected), rel=0.01 if exact or tool != gs.tl.glmeiv else 0.2)
+    if options.get("grna_model") != "pooled":
+        assert row["z"] == pytest.approx(-np.sqrt(2 * expected), rel=0.01)
+    else:
+        # The permutation test errs on the safe side in a tail that ends.
+        assert -np.sqrt(2 * expected) < row["z"] < -0.75 * np.sqrt(2 * expected)
 
 
 @pytest.mark.parametrize("family", ["nb", "poisson"])
-def test_a_gene_switched_on_from_silence(family):
+@pytest.mark.parametrize("grna_model", ["pooled", "paper"])
+def test_a_gene_switched_on_from_silence(family, grna_model):
     pair = simulate_pair(0, pi=0.02, grna_fold=1e4, background=0.01)
-    row = fit_screen(pair.assign(gene=pair["gene"] * pair["perturbed"]), family=family)
+    row = fit_screen(pair.assign(gene=pair["gene"] * pair["perturbed"]), family=family, grna_model=grna_model)
     assert (row["status"], row["fold_change_high"]) == ("boundary", np.inf)
     assert 1000 < row["fold_change_low"] < row["fold_change"] < np.inf
     assert row["p_value"] < 1e-100
@@ -169,7 +175,7 @@ def test_few_cells_get_the_profile_interval():
     assert row["interval"] == "profile"
     np.testing.assert_allclose([row["ci_low"], row["ci_high"]], ends, atol=0.005)
     assert row["z"] ** 2 == pytest.approx(2 * (top - log_likelihood(0)), rel=0.01)
-    pooled = fit_screen(pair, family="poisson", min_cells=0)
+    pooled = fit_screen(pair, family="poisson", grna_model="pooled", min_cells=0)
     np.testing.assert_allclose([pooled["ci_low"], pooled["ci_high"]], ends, atol=0.005)
 
 

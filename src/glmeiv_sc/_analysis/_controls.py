@@ -17,9 +17,10 @@ MAX_LOW_MOI, MIN_SEPARATION, MIN_CONTROL_CELLS = 1.6, 0.8, 100
 MIN_RELATIVE_DEPTH = 0.1
 # The multiplicity is estimated from this many targets, so that a high-MOI screen need not fit them all.
 _SAMPLE = 40
-#: At a higher MOI it still takes them if this share of the targets' cells carry no other target, or if a typical target
-#: changes the chance of carrying some other target by this much.
-_MIN_ALONE, _MAX_DEPENDENCE = 0.3, 0.1
+#: With calls for every target, it takes them if this share of the targets' cells carry no other target. It does so too
+#: if a target changes the chance of some other by the second figure, or the number of others by as much, which is worth
+#: mending while the third share is left.
+_MIN_ALONE, _MAX_DEPENDENCE, _FEW_ALONE = 0.3, 0.1, 0.1
 _NO_CELLS = np.empty(0, np.int32)
 
 
@@ -98,17 +99,22 @@ def _multiplicity(evidence: Evidence) -> tuple[float, float]:
     return moi, float(separation @ called / max(called.sum(), 1))
 
 
-def _dependence(evidence: Evidence) -> float:
-    """For the median target, the most that carrying it changes the chance of carrying another, beyond noise."""
+def _dependence(evidence: Evidence) -> tuple[float, float]:
+    """How far carrying the median target changes, beyond noise, the chance of some one other, and the number of others."""
     groups = sorted(set(evidence.library.targeting.values()))
     carried = incidence([own.called for own in evidence.call(groups)], len(evidence.reliable))
     sizes, n = carried.getnnz(axis=1), carried.shape[1]
     sample = np.flatnonzero((sizes > 0) & (sizes < n))[:: -(-len(groups) // _SAMPLE)]
     shared, own = (carried[sample] @ carried.T).toarray(), sizes[sample, None]
-    noise = np.sqrt(np.maximum(shared, own * sizes / n)) / own
-    change = np.abs(shared / own - (sizes - shared) / (n - own)) - 3 * noise
-    change[np.arange(len(sample)), sample] = 0
-    return float(np.median(change.max(axis=1))) if len(sample) else 0.0
+    variance = np.maximum(shared, own * sizes / n) / own**2
+    change = shared / own - (sizes - shared) / (n - own)
+    change[np.arange(len(sample)), sample] = variance[np.arange(len(sample)), sample] = 0
+    if not len(sample):
+        return 0.0, 0.0
+    of_one, in_all = (np.abs(change) - 3 * np.sqrt(variance)).max(axis=1), change.sum(axis=1)
+    return float(np.median(of_one)), float(
+        abs(np.median(in_all)) - 3 * np.sqrt(np.median(variance.sum(axis=1)) / len(sample))
+    )
 
 
 def _from_mixtures(evidence: Evidence) -> Controls | str:
@@ -134,8 +140,11 @@ def _from_priors(evidence: Evidence) -> Controls | str:
     alone = np.count_nonzero(n_targets == 1) / max(n_targets.sum(), 1)
     if alone >= _MIN_ALONE or not n_targets.any():
         return replace(controls, reason=f"{controls.reason}, and the MOI is low")
-    if _dependence(evidence) > _MAX_DEPENDENCE:
-        return replace(controls, reason=f"{controls.reason}, and the targets come in set combinations")
+    of_one, in_all = _dependence(evidence) if np.count_nonzero(controls.base) >= MIN_CONTROL_CELLS else (0, 0)
+    if of_one > _MAX_DEPENDENCE or (in_all > _MAX_DEPENDENCE and alone >= _FEW_ALONE):
+        return replace(
+            controls, reason=f"{controls.reason}, and a target's cells differ from the rest in their other guides"
+        )
     return f"the MOI is high, and only {alone:.0%} of a target's cells carry no other"
 
 
@@ -145,6 +154,10 @@ def _automatic(evidence: Evidence) -> Controls:
         found = (_from_priors if isinstance(evidence.call, Priors) else _from_mixtures)(evidence)
     if isinstance(found, Controls) and (n_cells := np.count_nonzero(found.base)) < MIN_CONTROL_CELLS:
         found = f"only {n_cells} cells carry non-targeting guides alone"
+        logger.warning(
+            f"The controls are all other cells, since {found}. A gene that many targets change will then seem to "
+            'respond to the others too. Pass `control="non-targeting"` to use those few all the same.'
+        )
     return found if isinstance(found, Controls) else Controls("complement", found, evidence.library)
 
 

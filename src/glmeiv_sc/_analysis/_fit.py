@@ -91,7 +91,7 @@ def _target_table(prepared: Prepared, names: list[str], targets: list[Target], f
     return storage.storable(columns | facts)
 
 
-def _keeps_posteriors(pairs: Pairs, targets: list[Target], n_cells: int) -> bool:
+def _posteriors_fit(pairs: Pairs, targets: list[Target], n_cells: int) -> bool:
     sizes = [
         n_cells if own.dropped is None else np.count_nonzero(own.posterior >= POSTERIOR_FLOOR)
         for own in (target.candidates for target in targets)
@@ -146,12 +146,14 @@ def _empirical_null(prepared: Prepared, genes: Any) -> EmpiricalNull | None:
     return EmpiricalNull(fit(plain, pairs, keep_posteriors=False).results, inputs)
 
 
-def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_posteriors: bool) -> Outcome:
+def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_posteriors: bool | None) -> Outcome:
     screen, options, is_glmeiv = prepared.screen, prepared.options, prepared.method.label is None
     layout = Layout(screen.cells.design.n_columns)
     check_size(len(pairs.table), layout.n_columns)
     null = _empirical_null(prepared, pairs.table["gene"])
-    plan = _plan(prepared, targets, keep_posteriors and is_glmeiv and _keeps_posteriors(pairs, targets, screen.cells.n))
+    if keep_posteriors is None:
+        keep_posteriors = is_glmeiv and _posteriors_fit(pairs, targets, screen.cells.n)
+    plan = _plan(prepared, targets, keep_posteriors)
     if prepared.uses_default_solver:
         records, posterior = fit_listed(prepared, pairs, default.fit_listed_chunk, plan)
     else:
@@ -222,7 +224,8 @@ def _fit_grid(prepared: Prepared, grid: Grid, targets: list[Target]) -> Outcome:
 
 
 @one_blas_thread()
-def fit(prepared: Prepared, pairs: Pairs | Grid, *, keep_posteriors: bool = True) -> Outcome:
+def fit(prepared: Prepared, pairs: Pairs | Grid, *, keep_posteriors: bool | None = None) -> Outcome:
+    """By default, GLM-EIV keeps the posteriors of listed pairs while they are not too many."""
     n_pairs = len(pairs.table) if isinstance(pairs, Pairs) else len(pairs.genes) * len(pairs.target_names)
     logger.info(f"{prepared.method.name}: fitting {n_pairs:,} pairs.")
     targets, facts = prepared.targets(pairs.target_names)

@@ -5,6 +5,7 @@ the counts are nearly Poisson, a guide does not make up its own offset, and one 
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import expit
@@ -55,6 +56,7 @@ def _faults(screen: Screen, guide: int, fit: Candidates) -> Array:
     off, effect = np.exp(grna.predictor(theta)), theta[grna.effect]
     on = off * np.exp(effect)
     posterior = expit(theta[-1] + y * effect - on + off)
+    posterior *= grna.exposure >= 0.5
     pi, batch = posterior.mean(), screen.cells.design.batch
     variances = posterior @ (y - on) ** 2 / (posterior @ on), (1 - posterior) @ (y - off) ** 2 / ((1 - posterior) @ off)
     sizes = np.bincount(batch)
@@ -68,20 +70,26 @@ def _faults(screen: Screen, guide: int, fit: Candidates) -> Array:
     )
 
 
-def _paper_holds(screen: Screen, mixtures: Mixtures) -> bool:
-    """By guides from across the library. If they show no mixture at all, only the gene can tell the cells apart."""
+def _paper_faults(screen: Screen, mixtures: Mixtures) -> Array | None:
+    """The median `_faults` of guides from across the library. None if they show no mixture at all."""
     totals = screen.inputs.guides.totals.column_sums
-    order = np.argsort(totals, kind="stable")[np.count_nonzero(totals == 0) :]
-    sample = np.unique(order[(np.arange(_SAMPLE) * 2 + 1) * len(order) // (2 * _SAMPLE)]).tolist()
+    # Guides are drawn by their UMIs, so that those which no cell carries do not speak for the library.
+    order = np.argsort(totals, kind="stable")
+    sample = np.unique(
+        order[np.searchsorted(totals[order].cumsum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals.sum())]
+    ).tolist()
     fits = zip(sample, mixtures([(guide,) for guide in sample]), strict=True)
     with np.errstate(all="ignore"):
         faults = [_faults(screen, guide, fit) for guide, fit in fits if fit.guide and fit.guide.separates]
-    return bool((np.median(faults, axis=0) <= 1).all()) if faults else _has_heavy_background(screen)
+    return np.median(faults, axis=0) if faults else None
 
 
 def _separation(priors: Priors) -> float:
-    chances = priors.chances.data.astype(float)
-    return float(chances @ chances / max(chances.sum(), 1e-300))
+    """The mean posterior of a guide's cells, averaged over the calls. A guide that no cell carries has no say."""
+    chances = priors.chances
+    by_guide = np.ravel(chances.power(2).sum(axis=0)) / np.maximum(np.ravel(chances.sum(axis=0)), 1e-30)
+    n_called = np.ravel(priors.calls().sum(axis=0))
+    return float(by_guide @ n_called / max(n_called.sum(), 1))
 
 
 def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[str, str]:
@@ -91,14 +99,23 @@ def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> 
             "pooled",
             "the paper's model cannot take this many batches" if screen.guides.nnz else "there are no reads",
         )
-    is_heavy = _has_heavy_background(screen)
-    if is_heavy and _paper_holds(screen, mixtures):
+    if screen.inputs.guides.totals.column_sums.max() > _MAX_OWN_SHARE * screen.inputs.grna_depth.sum():
+        return "pooled", "one guide makes up much of the guide UMIs, which the paper's model takes as its offset"
+    is_heavy, faults = _has_heavy_background(screen), cache(partial(_paper_faults, screen, mixtures))
+    # Where the guides show no mixture, only the paper's model lets the gene tell the cells apart.
+    if is_heavy and ((found := faults()) is None or (found <= 1).all()):
         return "paper", "the background is heavy and nearly Poisson"
+    if screen.guides.shape[1] == 1 and (found := faults()) is not None and (found <= 1).all():
+        return "paper", "one guide has no others to be pooled with, and its counts are nearly Poisson"
     separation = _separation(pooled())
     if separation >= _CLEAR:
         return "pooled", "it separates the cells clearly"
-    if separation < _USELESS and (is_heavy or not screen.inputs.has_guide_free_cells):
-        return "paper", "the pooled model cannot separate the cells"
-    if not is_heavy and not screen.inputs.has_guide_free_cells and _paper_holds(screen, mixtures):
+    if (found := faults()) is None:
+        return (
+            ("paper", "no guide separates the cells") if separation < _USELESS else ("pooled", "it alone finds calls")
+        )
+    if (found <= 1).all():
         return "paper", "many calls are in doubt, and the counts are nearly Poisson"
+    if separation < _USELESS and (found[1:] <= 1).all():
+        return "paper", "the pooled model cannot separate the cells"
     return "pooled", "the guide counts do not follow the paper's model"

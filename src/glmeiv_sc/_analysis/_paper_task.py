@@ -8,7 +8,7 @@ from .._types import Array
 from ..model._active import fit_active
 from ..model._blocks import OUTER
 from ..model._densities import NB
-from ..model._extremes import MAX_LOG_RATIO, Extremes, would_move
+from ..model._extremes import MAX_LOG_RATIO, Extremes, one_cell_inflation, would_move
 from ..model._inference import HEAVY_TAILS
 from ..model._joint import fit_pair
 from ..model._likelihood import expand
@@ -17,12 +17,12 @@ from ..model._model import NOTHING
 from ..model._newton import Solution
 from ..model._pair import NO_MEAT, PairFit, fit_labels, is_silent, no_fit
 from ..model._problem import Problem
-from ..model._record import ESTIMATE, INFLATION, STD_ERROR, Layout
+from ..model._record import ESTIMATE, INFLATION, STD_ERROR, Layout, fields
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, summed_counts
 from ._controls import Target
 from ._paper_plan import Plan
-from ._results import Chunk, narrow, record_fields, require_cells
+from ._results import Chunk, narrow, record_fields, require_cells, widen
 
 Posterior = tuple[Array, Array]
 
@@ -105,6 +105,16 @@ def _fit_quickly(
     return settled
 
 
+def _widen_for_one_cell(plan: Plan, y: Array, targets: Array, records: Array) -> None:
+    """Only a rise can come from one cell, since no count is below zero."""
+    layout, named = Layout(plan.base.effect), fields(records)
+    for k in np.flatnonzero((named["z"] > 2) & (named["status"] == Status.OK) & (named["inflation"] == 1)):
+        target = plan.targets[targets[k]]
+        cells = target.candidates.called if plan.controls.base is None else target.comparison.added
+        if len(cells) and (factor := one_cell_inflation(plan.model.gene, y, cells, layout.parameters(records[k]))) > 1:
+            widen(fields(records[k : k + 1]), np.array([factor]))
+
+
 def _fit_gene(plan: Plan, y: Array, targets: Array) -> tuple[Array, list[Posterior], int]:
     records = Layout(plan.base.effect).blank_records(len(targets), Status.FAILED)
     posteriors = [_above_floor(NOTHING, NOTHING)] * len(targets)
@@ -122,6 +132,8 @@ def _fit_gene(plan: Plan, y: Array, targets: Array) -> tuple[Array, list[Posteri
         records[k] = fit.record
         if plan.keep_posteriors and fit.posterior is not None:
             posteriors[k] = _above_floor(cells, fit.posterior)
+    if plan.how.widen:
+        _widen_for_one_cell(plan, y, targets, records)
     return records, posteriors, int(settled.sum())
 
 

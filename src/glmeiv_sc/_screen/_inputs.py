@@ -129,7 +129,9 @@ class Inputs:
 
     @property
     def has_guide_free_cells(self) -> bool:
-        return bool(np.mean(self.grna_depth <= 0) > _MANY_WITHOUT_READS)
+        """Where one guide is most of the library, even a few cells without reads may be all that lack it."""
+        is_one_guide = self.guides.totals.column_sums.max() > 0.5 * self.grna_depth.sum()
+        return bool(np.mean(self.grna_depth <= 0) > (0 if is_one_guide else _MANY_WITHOUT_READS))
 
     def check_guides(self, family: Family) -> None:
         """Refuse guide counts that no mixture can be fitted to, and warn of suspicious ones."""

@@ -11,7 +11,7 @@ from ..io._objects import check_screen_path
 
 def demo(arguments: Namespace) -> None:
     check_screen_path(arguments.output)
-    logger.info("Simulating a screen. The first run also compiles the kernels, which takes about a minute.")
+    logger.info("Simulating a screen. The first run also compiles the kernels, which takes some seconds.")
     mdata = datasets.simulate_screen(n_targets=10, background=0.1, rng=arguments.seed)
     pp.assign_grnas(mdata, covariates=["batch"])
     tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch", "p_mito"])

@@ -18,7 +18,7 @@ SHARE_OF_ERROR, SHARE_OF_EFFECT = 0.25, 0.15
 CONFIRMED, RULED_OUT = 5.0, 0.01
 #: Twice the log-likelihood that the guide counts may lose by the gene's presence.
 MAX_PULL = 25.0
-#: The most, in standard errors, that the gene may move the estimate by taking in one doubtful cell.
+#: The most, in standard errors, that one cell may move the estimate.
 ONE_CELL = 1.0
 
 

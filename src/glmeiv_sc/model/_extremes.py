@@ -10,6 +10,7 @@ import numpy as np
 from .._jit import kernel
 from .._types import Array
 from ._active import MAX_ERROR
+from ._anchor import ONE_CELL
 from ._blocks import OBSERVED
 from ._likelihood import expand
 from ._model import Modality, Model
@@ -45,3 +46,11 @@ def would_move(model: Model, y: Array, counts: Array, theta: Array, error: float
     """Whether these cells would shift the effect, or flatten its likelihood, by more than the fast path allows."""
     at, effect = expand(model.joint(y, counts), theta, OBSERVED), model.gene.effect
     return bool(abs(at.gradient[effect]) * error > MAX_ERROR or -at.information[effect, effect] * error**2 > 0.05)
+
+
+def one_cell_inflation(gene: Modality, y: Array, cells: Array, theta: Array) -> float:
+    """The factor on an NB effect's error that the most extreme of the perturbed `cells` calls for, as a sandwich would."""
+    mean = np.exp(theta[: gene.effect] @ gene.design.values[:, cells] + gene.offset[cells] + theta[gene.effect])
+    shrink = 1 / (1 + mean * np.exp(-theta[gene.effect + 1]))
+    errors = ((y[cells] - mean) * shrink).max() / np.sqrt(mean @ shrink)
+    return float(np.hypot(1, errors)) if errors > ONE_CELL else 1.0

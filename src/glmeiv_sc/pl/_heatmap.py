@@ -67,7 +67,7 @@ def heatmap(
     gene, n_genes
         The genes to show. By default those that change the most: 50, or 400 beside over 60 targets.
     target
-        The targets to show. By default all or, if there are over 60, those that change a gene.
+        The targets to show. By default all or, if there are over 60, those that change some of the genes.
     fdr
         The adjusted p-value up to which a gene counts as changed.
     value
@@ -84,9 +84,8 @@ def heatmap(
     effects = Effects(mdata, key)
     z, found = effects.matrix("z"), effects.matrix("adj_p_value") <= fdr
     rows, columns = effects.find("target", target), effects.find("gene", gene)
-    if rows is None:
-        active = np.flatnonzero(found.any(axis=1) if columns is None else found[:, columns].any(axis=1))
-        rows = active if len(z) > _FEW_TARGETS and len(active) > 1 else np.arange(len(z))
+    is_many = rows is None and len(z) > _FEW_TARGETS
+    rows = np.arange(len(z)) if rows is None else rows
     if columns is None:
         down, across = np.nonzero(found[rows])
         evidence = np.bincount(across, np.minimum(np.abs(z[rows[down], across]), 3 * _STRONG) ** 2, z.shape[1])
@@ -94,6 +93,10 @@ def heatmap(
         if np.count_nonzero(evidence) < 2:
             evidence = np.nansum(z[rows] ** 2, axis=0) + 1
         columns = np.argsort(-evidence, kind="stable")[: min(most, np.count_nonzero(evidence))]
+    if is_many:
+        # One changed gene is usually the target's own, which says nothing of its likeness to others.
+        n_changed = found[:, columns].sum(axis=1)
+        rows = next((own for least in (2, 1) if len(own := np.flatnonzero(n_changed >= least)) >= 10), rows)
     profiles = np.clip(np.nan_to_num(z[np.ix_(rows, columns)]), -_STRONG, _STRONG)
     row_order, column_order = _cluster(profiles), _cluster(profiles.T)
     rows, columns, squares = rows[row_order], columns[column_order], profiles[np.ix_(row_order, column_order)] ** 2
@@ -102,7 +105,7 @@ def heatmap(
     shown = effects.matrix(value)[np.ix_(rows, columns)] / (np.log(2) if value == "estimate" and is_log else 1)
     sizes = np.abs(shown[found[np.ix_(rows, columns)]])
     sizes = sizes if len(sizes) else np.append(np.abs(shown[np.isfinite(shown)]), 1.0)
-    limit = float(f"{np.quantile(sizes, 0.9):.1g}")
+    limit = float(f"{np.quantile(sizes, 0.97):.2g}")
     ax = style.axes(ax, min(2.4 + 0.13 * len(columns), 9.5), min(1.6 + 0.14 * len(rows), 9.0))
     colours = colormaps["RdBu_r"].with_extremes(bad="#BDBDBD")
     figure: Any = ax.figure

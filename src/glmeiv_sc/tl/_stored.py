@@ -15,7 +15,7 @@ from .._analysis._thresholds import thresholding
 from .._engine._runner import Runner
 from .._messages import quiet_repeat
 from .._screen._inputs import Inputs
-from .._screen._pairs import PairsLike, find_genes
+from .._screen._pairs import find_genes
 from .._screen._screen import Screen, same_fingerprint
 from .._screen._storage import read_entry, read_params, restored
 from .._types import Array
@@ -81,11 +81,9 @@ class StoredFit:
 
     def refit(self, rows: pd.DataFrame) -> Outcome:
         """Some of the stored pairs once more, for what was not stored of them."""
-        pairs: PairsLike = rows[["gene", "target"]]
+        pairs = resolve(self.screen.inputs, rows[["gene", "target"]], replace(self.prepared.options, on_missing="skip"))
         with quiet_repeat():
-            outcome = fit(
-                self.prepared, resolve(self.screen.inputs, pairs, replace(self.prepared.options, on_missing="skip"))
-            )
+            outcome = fit(self.prepared, pairs, keep_posteriors=len(rows) == 1)
         gap = np.abs(outcome.results["estimate"].to_numpy() - rows["estimate"].to_numpy())
         if not (gap <= 0.1 * rows["std_error"].to_numpy())[rows["estimate"].notna().to_numpy()].all():
             raise self._stale("its counts or its guides' targets")

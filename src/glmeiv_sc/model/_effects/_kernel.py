@@ -170,7 +170,12 @@ def _fit_pair(
         if with_details or some(strained):
             details.fill_other_batches(sums, lists.touched, p, space)
         if with_details:
-            put(out, data.LOG_LIKELIHOOD, done, value + details.added_log_likelihood(cells, pair, counts, fold, space))
+            put(
+                out,
+                data.LOG_LIKELIHOOD,
+                done,
+                value + details.added_log_likelihood(cells, pair, counts, fold, state, space),
+            )
             details.write_coefficients(cells.n_batches, settings.origin, state, done, space, coefficients)
         if with_posteriors:
             details.write_posteriors(cells, pair, counts, fold, done, space.fit, posteriors)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._jit import kernel
+from ..._sorting import stable_order
 from ..._types import Array
 from .._lanes import WIDTH
 
@@ -43,10 +44,14 @@ def _deal(indptr: Array, indices: Array, data: Array, cells: Array, entries: Ent
                 large, small = large + is_large, small - (not is_large)
 
 
-def lay_out(counts: sparse.csr_matrix, batch: Array) -> tuple[Entries, Array, Array]:
-    """The entries; the cell in each lane of each block, or -1; and where each stored count went."""
+def lay_out(counts: sparse.csr_matrix, batch: Array, key: Array) -> tuple[Entries, Array, Array]:
+    """The entries; the cell in each lane of each block, or -1; and where each stored count went.
+
+    `key` orders the cells of one batch that have as many counts.
+    """
     lengths, sizes = np.diff(counts.indptr), np.bincount(batch)
-    order, padded = np.argsort(batch * (int(lengths.max()) + 1) + lengths, kind="stable"), -(-sizes // WIDTH) * WIDTH
+    order, padded = stable_order(key), -(-sizes // WIDTH) * WIDTH
+    order = order[stable_order((batch * (int(lengths.max()) + 1) + lengths)[order])]
     cells = np.full(padded.sum(), -1)
     cells[np.arange(len(order)) + np.repeat(np.cumsum(padded - sizes) - (padded - sizes), sizes)] = order
     is_cell = cells.reshape(-1, WIDTH) >= 0

@@ -34,11 +34,14 @@ _MAX_SWEEPS, _TOLERANCE = 100, 8e-3
 # Weak signals and noise trade places slowly, so a parameter that keeps its direction goes this much further.
 _MOMENTUM = 0.75
 # Likely signals from which their shape is estimated, and cells from which the noise's level is.
-_SIGNAL_SAMPLE, _CELL_SAMPLE, _CELLS_PER_BATCH = 3000, 10_000, 200
+_SIGNAL_SAMPLE, _CELL_SAMPLE, _CELLS_PER_BATCH = 7000, 10_000, 200
 # The weights, in UMIs or cells, with which a guide is drawn toward all guides and a batch toward all batches.
 _GUIDE_PRIOR, _BATCH_PRIOR = 2.0, 10.0
 # Stray entries per cell: where the search starts, and the most there may be.
 _FIRST_STRAYS, _MAX_STRAYS = 0.02, 0.5
+# No guide's mean is below this fraction of a typical signal, within these bounds. Otherwise a guide that no cell
+# carries would take its own noise for a signal, and draw the other guides after it.
+_WEAKEST, _LEAST_SIGNAL = 8, (1.5, 12.0)
 # A sweep is cut into parts for the threads. The cut depends on the counts alone, and so do the sums.
 _PART_ROWS, _MAX_PARTS = 10_000, 32
 
@@ -85,8 +88,10 @@ def _first_guess(counts: sparse.csr_matrix, depth: Array) -> tuple[Array, Array]
     """The places of the counts that are far above what the cell's depth and the guide's abundance predict, and their cells."""
     shares = np.bincount(counts.indices, counts.data, counts.shape[1]) / max(depth.sum(), 1)
     if shares.max() > 0.5:
-        # A guide that is most of the library would be measured against itself.
-        depth = np.full(len(depth), depth.mean())
+        # A guide that is most of the library would be measured against itself. If it is in most cells, the few that
+        # lack it show the background.
+        low, middle = np.quantile(depth, [0.02, 0.5])
+        depth = np.full(len(depth), low + 1 if middle > 8 * (low + 1) else depth.mean())
     large = np.flatnonzero(counts.data >= 2)
     y, cells = counts.data[large], np.repeat(np.arange(len(depth), dtype=np.int32), np.diff(counts.indptr))[large]
     mean = depth[cells] * shares[counts.indices[large]]
@@ -107,7 +112,9 @@ class _Estimator:
 
     def __init__(self, counts: sparse.csr_matrix, marked: Array, covariates: Covariates, batch: Array) -> None:
         (self.n_cells, n_guides), signals = counts.shape, counts.data[marked]
-        self.entries, cells, self.places = lay_out(counts, batch)
+        # Samples go by this order, so it must follow what a cell holds and not where it came.
+        key = counts @ (counts.getnnz(axis=0) + 0.5) + np.pi * covariates.others.sum(axis=0)
+        self.entries, cells, self.places = lay_out(counts, batch, key)
         self.entries.posterior.ravel()[self.places[marked]] = 1
         self.covariates, self.batch, self.is_cell = (
             covariates.take(cells),
@@ -127,7 +134,7 @@ class _Estimator:
         self.noise_coefficients[0] = np.log((noise + 1) / (2 * self.n_cells))
         self.signal_mean, self.missed = np.full(n_guides, signals.mean(dtype=float)), np.zeros(n_guides)
         self.ambient_profile = self.chimeric_profile = self.rate = np.full((batch.max() + 1, n_guides), 1 / n_guides)
-        self.stride, self.by_cell = len(marked) // _SIGNAL_SAMPLE + 1, aligned_zeros(8, len(cells))
+        self.stride, self.by_cell = len(marked) // _SIGNAL_SAMPLE + 1, aligned_zeros(9, len(cells))
         self.path: list[Array] = []
         self.p = Parameters(
             by_guide=np.empty((*self.rate.shape, 4)),
@@ -166,7 +173,9 @@ class _Estimator:
 
     def update_noise(self, totals: Array) -> None:
         p, cells, sampled = self.p, self.by_cell[: sums.CELL_SCORE].take(self.sample, axis=1), self.sampled
-        signal, free = cells[sums.SIGNAL] / self.typical_signal, np.maximum(cells[sums.FREE_SHARE], 1e-6)
+        free = np.maximum(cells[sums.FREE_SHARE], 1e-6)
+        # A doubtful count must not pass for chimeras of itself, which in a small library would drain the ambient noise.
+        signal = np.maximum(cells[sums.SIGNAL] - cells[sums.LEAK] / free, 0) / self.typical_signal
         for _ in range(2):
             ratio = np.exp(self.noise_coefficients[-1]) * signal
             mean, part = np.exp(sampled.predict(self.noise_coefficients[:-1])) * (1 + ratio), ratio / (1 + ratio)
@@ -218,7 +227,9 @@ class _Estimator:
         shape, factor = p.shape, 1.0
         if sample is not None and sample.shape[1]:
             shape, factor = improve_shape(p.shape, sample, self.rate[0].sum())
-        self.p, self.signal_mean = p._replace(shape=shape), means * factor
+        typical = by_guide[sums.SIGNAL_UMIS].sum() / (by_guide[sums.CARRIERS].sum() + 1e-9)
+        least = np.clip(typical / _WEAKEST, *_LEAST_SIGNAL)
+        self.p, self.signal_mean = p._replace(shape=shape), np.maximum(means * factor, least)
 
     def update_prior(self, by_guide: Array, none: float, single: float) -> None:
         p, cells = self.p, by_guide[sums.CARRIERS]

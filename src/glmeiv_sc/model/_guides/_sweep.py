@@ -12,7 +12,7 @@ from ._densities import Shape, signal_form, signal_odds
 from ._entries import Entries
 
 # The sums per cell, and the sums per batch and guide.
-NOISE, SIGNAL, FREE_SHARE, FREE_SQUARE, OWN_PAIRS, CROSS_PAIRS, CELL_SCORE, CELL_INFORMATION = range(8)
+NOISE, SIGNAL, FREE_SHARE, FREE_SQUARE, OWN_PAIRS, CROSS_PAIRS, LEAK, CELL_SCORE, CELL_INFORMATION = range(9)
 AMBIENT_UMIS, CHIMERIC_UMIS, AMBIENT_HIDDEN, CHIMERIC_HIDDEN, CARRIERS, SIGNAL_UMIS, SCORE, INFORMATION = range(8)
 # Totals over the screen.
 NO_GUIDE, ONE_GUIDE, CHANGE, STRAY_ENTRIES, STRAY_UMIS, N_TOTALS = range(6)
@@ -143,12 +143,13 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
     totals[STRAY_ENTRIES] += stray_entries
     totals[STRAY_UMIS] += stray_umis
     ratio, batch, size, ambient = p.chimeric * signal, entries.batch[block], p.shape.size, rows(p.ambient, block)[0]
-    share, whole = lanes(1.0), 1.0 / (1.0 + ratio)
+    share, leak, whole = lanes(1.0), lanes(0.0), 1.0 / (1.0 + ratio)
     square = (p.squares[batch, 0] + ratio * (2.0 * p.squares[batch, 1] + ratio * p.squares[batch, 2])) * whole * whole
     for k in range(n):
         at, t, y = k * SCRATCH, where(posterior[k] < 1e-3, 0.0, posterior[k]), counts[k]
         mixed = (work[at + AMBIENT_SHARE] + ratio * work[at + CHIMERIC_SHARE]) * whole
         share -= t * mixed
+        leak += t * y * (1.0 - t) * mixed
         square -= t * mixed * mixed
         a, b = signal_form(
             p.shape, work[at + MEAN], work[at + _OTHER_GUIDES], work[at + _OTHER_SIZES], work[at + _NOISE_MEAN]
@@ -169,6 +170,7 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         square,
     )
     out[OWN_PAIRS * step], out[CROSS_PAIRS * step] = own, cross
+    out[LEAK * step] = leak
     out[CELL_SCORE * step], out[CELL_INFORMATION * step] = scores, informations
 
 
