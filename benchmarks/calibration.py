@@ -3,7 +3,8 @@
 With `calibrate=True`, each control guide is judged by a null that was fitted without it. The last screen is
 simulated with clones, so that cells of one guide resemble each other as in a screen that is miscalibrated.
 
-Usage: python benchmarks/calibration.py [agreement]. The argument adds the default path against `exact=True`.
+Usage: python benchmarks/calibration.py [agreement] [paper]. The arguments add the default against its fit without
+shortcuts, and the same for the paper's model.
 """
 
 import logging
@@ -45,11 +46,13 @@ def judge(mdata, covariates, **options):
     }
 
 
-def agreement(mdata, covariates):
-    """The share of unflagged pairs whose default estimate is within 0.05 errors of the exact one."""
+def agreement(mdata, covariates, model):
+    """The share of unflagged pairs whose estimate is within 0.05 errors of the same model's without shortcuts."""
     tables = []
     for exact in (False, True):
-        gs.tl.glmeiv(mdata, all_pairs(mdata), covariates=covariates, exact=exact)
+        gs.tl.glmeiv(
+            mdata, all_pairs(mdata), covariates=covariates, exact=exact, size_factor="robust", grna_model=model
+        )
         tables.append(gs.get.effects(mdata))
     gap = (tables[0]["estimate"] - tables[1]["estimate"]).abs() / tables[1]["std_error"]
     return (gap[tables[0]["status"] == "ok"] < 0.05).mean(), tables[0]["status"].value_counts().to_dict()
@@ -59,7 +62,7 @@ SETTINGS = {
     "default": {},
     "calibrate=True": {"calibrate": True},
     'se="sandwich"': {"se": "sandwich"},
-    'grna_family="nb"': {"grna_family": "nb"},
+    'grna_model="paper"': {"grna_model": "paper"},
     'control="complement"': {"control": "complement"},
 }
 screens = {name: (load(name), covariates) for name, covariates in COVARIATES.items()}
@@ -69,4 +72,5 @@ rows = {
 }
 print(pd.DataFrame.from_dict(rows, orient="index").round(3))
 for name in COVARIATES if "agreement" in sys.argv else ():
-    print(f"{name}: default against exact", *agreement(*screens[name]))
+    for model in ("pooled", "paper") if "paper" in sys.argv else ("pooled",):
+        print(f"{name}, {model}: against exact", *agreement(*screens[name], model))

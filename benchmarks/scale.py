@@ -40,11 +40,11 @@ def speed(path):
     counts = mdata["rna"].X
     floor = timed(lambda: counts.T @ np.ones(mdata.n_obs, np.float32), 3)[1]
     print(f"One pass over the {counts.nnz:,} gene counts: {floor:.2f} s")
-    one, two = (measure(f"{n_jobs} thread(s)", mdata, n_jobs=n_jobs) for n_jobs in (1, 2))
+    one, two = np.transpose([[measure(f"{n} thread(s)", mdata, n_jobs=n) for n in (1, 2)] for _ in range(3)])
     table = gs.get.effects(mdata)
     covered = table["truth"].between(table["fold_change_low"], table["fold_change_high"])
     print(
-        f"Two threads are {one / two:.2f} times one. Coverage {covered.mean():.4f}.",
+        f"Two threads are {np.median(one / two):.2f} times one (median). Coverage {covered.mean():.4f}.",
         table["status"].value_counts().to_dict(),
     )
 
@@ -57,7 +57,7 @@ def agreement(path):
     mdata, tables = gs.io.read(path), []
     pairs = mdata.uns["pairs"].sample(1000, random_state=0)
     for exact in (False, True):
-        gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, exact=exact)
+        gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, exact=exact, grna_model="pooled", size_factor="robust")
         tables.append(gs.get.effects(mdata))
     gap = ((tables[0]["estimate"] - tables[1]["estimate"]).abs() / tables[1]["std_error"])[tables[0]["status"] == "ok"]
     print(f"{len(gap):,} random pairs against exact: {(gap < 0.05).mean():.2%} < 0.05; max {gap.max():.3f}")
@@ -94,6 +94,6 @@ if __name__ == "__main__":
             subprocess.run([sys.executable, __file__, sys.argv[1], part], check=True)
     else:
         warm = gs.datasets.simulate_screen()
-        for exact in (False, True):
-            gs.tl.glmeiv(warm, warm.uns["pairs"], exact=exact)
+        del warm["rna"].obs["library_size"]
+        gs.tl.glmeiv(warm, warm.uns["pairs"])
         globals()[parts[0]](screen)

@@ -42,6 +42,8 @@ pairs = all_pairs(mdata)
 unit = partial(unit_s, mdata, "ENSG00000143436", "MRPL9_TSS", covariates, 7.0)
 options = {"covariates": covariates, "n_jobs": 1}
 measure("Gasperini, glmeiv", lambda: gs.tl.glmeiv(mdata, pairs, **options), len(pairs), unit)
+paper = partial(gs.tl.glmeiv, mdata, pairs, grna_model="paper", **options)
+measure("Gasperini, the paper's model", paper, len(pairs), unit)
 
 for threshold in (5, "bayes"):
     regress = partial(gs.tl.thresholded_regression, mdata, pairs, threshold=threshold, **options)

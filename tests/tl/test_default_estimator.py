@@ -56,7 +56,13 @@ class TestCertainLabels:
         assert row["status"] == "ok"
         assert abs(row["estimate"] - glm.params["effect"]) < 0.05 * glm.bse["effect"]
         assert row["std_error"] / row["se_inflation"] == pytest.approx(glm.bse["effect"], rel=0.03)
-        assert row["log_likelihood"] == pytest.approx(glm.llf, rel=0.005)
+        assert row["log_likelihood"] == pytest.approx(glm.llf, abs=4)
+        # The residuals have the variance that the model claims, given the parameters that were fitted.
+        weight, square = (
+            glm.mu / (1 + glm.mu / row["nb_size"]),
+            (glm.resid_response / (1 + glm.mu / row["nb_size"])) ** 2,
+        )
+        assert square.sum() / weight.sum() == pytest.approx(glm.df_resid / glm.nobs, abs=0.05)
         assert (row["p_value"] < 0.05) == (row["ci_low"] > 0 or row["ci_high"] < 0)
 
     @pytest.mark.parametrize("control", ["complement", "non-targeting"])

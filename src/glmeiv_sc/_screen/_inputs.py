@@ -149,7 +149,7 @@ class Inputs:
                 "The guide matrix has no zeros. If a pseudocount was added, subtract it: the model needs raw "
                 "counts. A very high background has the same look and needs no change."
             )
-        if totals.largest and np.mean(self.grna_depth <= 1) > 0.8:
+        if totals.largest and self.guides.shape[1] > 2 and np.mean(self.grna_depth <= 1) > 0.8:
             warn(
                 "Over 80% of cells have at most one guide UMI. If these are empty droplets from a raw matrix, "
                 "use the filtered matrix or filter the cells first."

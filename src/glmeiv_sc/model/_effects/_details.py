@@ -62,12 +62,10 @@ def _pseudo_value(b: int, p: int, at: Parameters, space: Workspace) -> Lanes:
 
 
 @leaf
-def added_log_likelihood(cells: Cells, pair: Pair, counts: Rows, fold: Lanes, state: State, space: Workspace) -> Lanes:
-    """The pair's log-likelihood, less its plain controls' at `space.centre`."""
+def added_log_likelihood(cells: Cells, pair: Pair, counts: Rows, fold: Lanes, space: Workspace) -> Lanes:
+    """The pair's log-likelihood, less its plain controls' at `space.centre`, whose dispersion it takes."""
     at, centre, rest, p = space.fit, space.centre, space.rest, cells.covariates.shape[1]
-    # The terms are taken at the centre's dispersion, and the pair's own adds to them as a quadratic does.
-    dispersion, change = centre.dispersion[0], at.dispersion[0] - centre.dispersion[0]
-    total = 0.25 * state.precision * change * change
+    total, dispersion = lanes(0.0), centre.dispersion[0]
     for b in pair.batches:
         total += _pseudo_value(b, p, at, space) - _pseudo_value(b, p, centre, space)
     for j in range(p):

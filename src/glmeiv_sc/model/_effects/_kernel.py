@@ -19,8 +19,8 @@ from ._permutation import permutation_score
 from ._solver import Pair, State, evaluate, fit_effect, fit_null, perturbed_share, start_effect
 
 #: A pair sums its controls again if the sums that it shares could move its estimate by this many standard errors,
-#: or if its variance differs from theirs by this share.
-MAX_ERROR, MAX_VARIANCE_CHANGE = 0.01, 0.15
+#: or if its variance, or its controls' mean, differs from theirs by these shares.
+MAX_ERROR, MAX_VARIANCE_CHANGE, MAX_MEAN_CHANGE = 0.01, 0.15, 0.025
 _MAX_ROUNDS = 14
 
 
@@ -109,14 +109,43 @@ def _is_strained(pair: Pair, p: int, state: State, strictness: float, space: Wor
     error = 0.5 * longest * math.sqrt(abs(distance) * perturbed_share(state))
     variance_change = abs(at.dispersion[0] - centre.dispersion[0]) * controls.typical_weight(rest)
     # A pseudo-cell is exact for Poisson counts. Otherwise it errs by how much its cells' saturations differ.
-    drift = lanes(0.0)
+    drift = common_shift = lanes(0.0)
     for b in pair.batches:
         saturation = centre.dispersion[0] * space.pseudo.share[b] * rest.weight[b]
         shift = (at.level[b] - centre.level[b]) / (at.level[b] + centre.level[b])
+        common_shift += 2.0 * shift * rest.weight[b]
         shift *= 0.7 * saturation * (1.0 - saturation) * space.equations.cross[b * (p + 1) + p]
         drift += shift * shift * rest.weight[b]
     error += math.sqrt(drift * reciprocal(state.complete))
-    return (error * strictness > MAX_ERROR) | (variance_change * strictness > MAX_VARIANCE_CHANGE)
+    # The controls' squared residuals were judged against the variance of their means at the centre.
+    is_shifted = abs(common_shift) * strictness > MAX_MEAN_CHANGE * rest.totals[data.WEIGHT] + 0.5
+    return (error * strictness > MAX_ERROR) | (variance_change * strictness > MAX_VARIANCE_CHANGE) | is_shifted
+
+
+@leaf
+def _log_likelihood(
+    cells: Cells,
+    pair: Pair,
+    taken: Array,
+    counts: Rows,
+    value: Lanes,
+    fold: Lanes,
+    state: State,
+    wanted: Mask,
+    lists: Lists,
+    space: Workspace,
+) -> Lanes:
+    """`value` is the plain controls' at `space.centre`. They are visited again only if the dispersion has moved much."""
+    before = space.centre.dispersion[0]
+    change = space.fit.dispersion[0] - before
+    moved = wanted & (change * change * state.precision > 2.0)
+    if some(moved):
+        space.centre.dispersion[0] = where(moved, before + change, before)
+        others = lists.cells[: _plain_controls(cells, taken, lists)]
+        value = where(moved, controls.log_likelihood(cells, others, counts, space.centre), value)
+    value += details.added_log_likelihood(cells, pair, counts, fold, space)
+    space.centre.dispersion[0] = before
+    return value
 
 
 @leaf
@@ -170,12 +199,8 @@ def _fit_pair(
         if with_details or some(strained):
             details.fill_other_batches(sums, lists.touched, p, space)
         if with_details:
-            put(
-                out,
-                data.LOG_LIKELIHOOD,
-                done,
-                value + details.added_log_likelihood(cells, pair, counts, fold, state, space),
-            )
+            own_value = _log_likelihood(cells, pair, taken, counts, value, fold, state, done, lists, space)
+            put(out, data.LOG_LIKELIHOOD, done, own_value)
             details.write_coefficients(cells.n_batches, settings.origin, state, done, space, coefficients)
         if with_posteriors:
             details.write_posteriors(cells, pair, counts, fold, done, space.fit, posteriors)

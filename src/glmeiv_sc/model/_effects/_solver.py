@@ -271,7 +271,9 @@ def fit_effect(
             dispersion = at.dispersion[0]
         early = (abs(change) > 0.3) & (change * state.score > 4.0)
         dispersion = where(early, at.dispersion[0], dispersion)
-        variance_change = abs(dispersion - at.dispersion[0]) * state.weight_square * reciprocal(state.weight)
+        variance_change = abs(dispersion - at.dispersion[0]) * max(
+            state.weight_square * reciprocal(state.weight), typical_weight(space.rest)
+        )
         far = (state.distance + change * state.score > _TOLERANCE) | (variance_change > 0.03)
         far |= abs(change) > 0.05
         active = active & far if iteration else active

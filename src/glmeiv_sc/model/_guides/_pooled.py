@@ -42,6 +42,8 @@ _FIRST_STRAYS, _MAX_STRAYS = 0.02, 0.5
 # No guide's mean is below this fraction of a typical signal, within these bounds. Otherwise a guide that no cell
 # carries would take its own noise for a signal, and draw the other guides after it.
 _WEAKEST, _LEAST_SIGNAL = 8, (1.5, 12.0)
+# Noise that varied more than this could take in the weaker half of the signals, in a library of few guides.
+_MAX_ENTRY_DISPERSION = 3.0
 # A sweep is cut into parts for the threads. The cut depends on the counts alone, and so do the sums.
 _PART_ROWS, _MAX_PARTS = 10_000, 32
 
@@ -113,7 +115,9 @@ class _Estimator:
     def __init__(self, counts: sparse.csr_matrix, marked: Array, covariates: Covariates, batch: Array) -> None:
         (self.n_cells, n_guides), signals = counts.shape, counts.data[marked]
         # Samples go by this order, so it must follow what a cell holds and not where it came.
-        key = counts @ (counts.getnnz(axis=0) + 0.5) + np.pi * covariates.others.sum(axis=0)
+        key = counts @ np.sqrt(
+            counts.getnnz(axis=0) + np.e * np.bincount(counts.indices, counts.data, n_guides)
+        ) + np.pi * covariates.others.sum(axis=0)
         self.entries, cells, self.places = lay_out(counts, batch, key)
         self.entries.posterior.ravel()[self.places[marked]] = 1
         self.covariates, self.batch, self.is_cell = (
@@ -205,7 +209,7 @@ class _Estimator:
             chimeric=float(np.exp(self.noise_coefficients[-1]) / self.typical_signal),
             ambient_dispersion=float(dispersions[0]),
             chimeric_dispersion=float(dispersions[1]),
-            entry_dispersion=float(np.clip(together - 1, 1e-4, 20)),
+            entry_dispersion=float(np.clip(together - 1, 1e-4, _MAX_ENTRY_DISPERSION)),
             stray_mean=stray_mean,
         )
 
