@@ -99,9 +99,7 @@ def full():
     with peak_memory() as memory:
         wall = timed(lambda: fit(mdata))[0]
     time = ours(mdata)
-    print(
-        f"Full size: {time:.2f} µs a pair, illico {before:.2f}; {wall:.0f} s on all cores; {memory['added']:.2f} GB added"
-    )
+    print(f"Full size: {time:.2f} µs a pair, illico {before:.2f}; {wall:.0f} s on all cores; +{memory['added']:.2f} GB")
 
 
 def backed():

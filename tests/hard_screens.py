@@ -1,4 +1,4 @@
-"""Ordinary screens that break the paper's two offsets. Each builder gives a screen, pairs with their truth, and options."""
+"""Ordinary screens that break the paper's two offsets. Each gives a screen, pairs with their truth, and options."""
 
 import numpy as np
 import pandas as pd

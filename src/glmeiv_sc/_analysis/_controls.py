@@ -44,6 +44,11 @@ class Controls:
     #: Per cell, the number of targets called; -1 where the calls are unreliable.
     n_targets: Array | None = None
 
+    @property
+    def n_base(self) -> int:
+        """The number of non-targeting cells."""
+        return 0 if self.base is None else int(self.base.sum())
+
     def used(self, comparison: Comparison, n_cells: int) -> Array | None:
         """Marks the cells whose gene counts enter a pair; None for all."""
         if self.base is None and not len(comparison.removed):
@@ -100,7 +105,7 @@ def _multiplicity(evidence: Evidence) -> tuple[float, float]:
 
 
 def _dependence(evidence: Evidence) -> tuple[float, float]:
-    """How far carrying the median target changes, beyond noise, the chance of some one other, and the number of others."""
+    """How far the median target changes, beyond noise, the chance of some one other, and the number of others."""
     groups = sorted(set(evidence.library.targeting.values()))
     carried = incidence([own.called for own in evidence.call(groups)], len(evidence.reliable))
     sizes, n = carried.getnnz(axis=1), carried.shape[1]
@@ -140,7 +145,7 @@ def _from_priors(evidence: Evidence) -> Controls | str:
     alone = np.count_nonzero(n_targets == 1) / max(n_targets.sum(), 1)
     if alone >= _MIN_ALONE or not n_targets.any():
         return replace(controls, reason=f"{controls.reason}, and the MOI is low")
-    of_one, in_all = _dependence(evidence) if np.count_nonzero(controls.base) >= MIN_CONTROL_CELLS else (0, 0)
+    of_one, in_all = _dependence(evidence) if controls.n_base >= MIN_CONTROL_CELLS else (0, 0)
     if of_one > _MAX_DEPENDENCE or (in_all > _MAX_DEPENDENCE and alone >= _FEW_ALONE):
         return replace(
             controls, reason=f"{controls.reason}, and a target's cells differ from the rest in their other guides"
@@ -152,7 +157,7 @@ def _automatic(evidence: Evidence) -> Controls:
     found: Controls | str = "the library has no non-targeting guides"
     if evidence.library.controls:
         found = (_from_priors if isinstance(evidence.call, Priors) else _from_mixtures)(evidence)
-    if isinstance(found, Controls) and (n_cells := np.count_nonzero(found.base)) < MIN_CONTROL_CELLS:
+    if isinstance(found, Controls) and (n_cells := found.n_base) < MIN_CONTROL_CELLS:
         found = f"only {n_cells} cells carry non-targeting guides alone"
         logger.warning(
             f"The controls are all other cells, since {found}. A gene that many targets change will then seem to "
@@ -168,7 +173,7 @@ def choose_controls(request: str, evidence: Evidence) -> Controls:
         controls = Controls(request, "as asked", evidence.library)
     else:
         controls = _non_targeting(evidence, "")
-        if controls.base is None or controls.base.sum() < 10:
+        if controls.n_base < 10:
             raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
     cells = "non-targeting cells" if controls.base is not None else "all other cells (the complement)"
     logger.info(f"Controls are {cells}: {controls.reason}.")

@@ -86,7 +86,7 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
     genes, recorded = inputs.genes, inputs.recorded_totals
     if recorded is None and "library_size" in inputs.modalities.rna.obs:
         return Depth(totals, "`library_size` as given, since it is not a total of this matrix")
-    sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], np.count_nonzero(genes.totals.column_sums)
+    sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], int(np.count_nonzero(genes.totals.column_sums))
     removed, share = np.maximum(totals - sums, 0), sums.sum() / totals.sum()
     if recorded and recorded[0] == "library_size" and share < _SMALL_SHARE and not _left_by_qc(screen):
         return Depth(totals, f"the totals in {recorded[0]!r}, since these genes hold only {share:.1%} of them")

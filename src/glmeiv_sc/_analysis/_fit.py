@@ -161,7 +161,7 @@ def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_post
         require_cells(records, options.min_cells or 0)
     if prepared.is_pooled:
         rows = np.flatnonzero(np.isfinite(fields(records)["z"]))
-        places = np.ix_(rows, [layout.grna_start, layout.grna_effect, layout.logit_pi])
+        places = rows[:, None], [layout.grna_start, layout.grna_effect, layout.logit_pi]
         terms, errors = _guide_terms(prepared, targets)
         layout.parameters(records)[places], layout.errors(records)[places] = (
             terms[pairs.targets[rows]],

@@ -1,6 +1,5 @@
 """The pooled guide model on a screen, for `pp.assign_grnas` and as the guide evidence of the effects."""
 
-import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,9 +19,10 @@ from ..model._families import Family
 from ..model._guides._pooled import Covariates, fit_pooled
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
+from ._identity import digest
 
 #: Change this with the model, so that posteriors stored by an earlier one are not taken for its own.
-_REVISION = b"pooled 2"
+_REVISION = "pooled 2"
 # Each group of cells has a background profile over the guides. With more entries than this, they share one.
 _MAX_PROFILE_ENTRIES = 5_000_000
 
@@ -50,7 +50,7 @@ class PooledModel:
             gene_depth=inputs.gene_depth if with_rna and source.library_size else None,
             needs_grna_depth=True,
             keep_guide_free=True,
-            only=screen and screen.cells.grna_rows,
+            only=None if screen is None else screen.cells.grna_rows,
         )
         rows, sums, design = self.cells.grna_rows, inputs.guides.totals.row_sums, self.cells.design
         self.counts = inputs.guides.columns(rows=rows, layout="csr").astype(np.float32, copy=False)
@@ -69,12 +69,9 @@ class PooledModel:
 
     @cached_property
     def digest(self) -> str:
-        state, counts = hashlib.sha256(_REVISION), self.counts
-        for part in (counts.indptr.astype(np.int64), counts.indices.astype(np.int32), counts.data, self.groups):
-            state.update(np.ascontiguousarray(part))
-        for part in (self.depth, *self.covariates):
-            state.update(np.ascontiguousarray(part, np.float32))
-        return state.hexdigest()[:24]
+        counts, numbers = self.counts, (part.astype(np.float32) for part in (self.depth, *self.covariates))
+        places = counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False)
+        return digest(_REVISION, *places, counts.data, self.groups, *numbers)
 
     def fit(self, runner: Runner) -> Assignment:
         counts, n_guides = self.counts, self.counts.shape[1]

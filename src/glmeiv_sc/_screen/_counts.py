@@ -130,8 +130,8 @@ class Counts:
             if self.by_column:
                 own = np.flatnonzero((panel >= start) & (panel < start + piece.shape[1]))
                 block = piece[:, panel[own] - start].astype(float).toarray(order="C")
-                sums = [piece @ weights[start : start + piece.shape[1]], block @ panel_weights[own]]
-                return slice(None), np.array(sums), own, groups @ block
+                sums = np.array([piece @ weights[start : start + piece.shape[1]], block @ panel_weights[own]])
+                return slice(None), sums, own, groups @ block
             rows, sums = slice(start, start + piece.shape[0]), np.empty((2, piece.shape[0]))
             block = np.zeros((piece.shape[0], len(panel) + 1))
             kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, slots, sums[0], block)

@@ -166,6 +166,7 @@ def read_covariates(table: CellTable, covariates: Covariates) -> dict[str, Array
     if len(columns) - n_levels > MAX_COLUMNS or len(columns) + 5 > table.n_cells:
         raise ValueError(
             f"The design has {len(columns)} columns for {table.n_cells:,} cells. It may have at most "
-            f"{MAX_COLUMNS} beside the levels of one factor, and needs more cells than parameters. Use fewer covariates."
+            f"{MAX_COLUMNS} beside the levels of one factor, and needs more cells than parameters. "
+            "Use fewer covariates."
         )
     return columns

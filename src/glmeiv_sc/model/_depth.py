@@ -75,9 +75,9 @@ def target_shifts(shares: Shares, within_reference: bool, cell_noise: float, uns
 
 
 def joint_shifts(marginal: Array, carried: sparse.csr_matrix) -> Array:
-    """Shifts that add up within a cell, from those of each target against all other cells. `carried` is targets × cells.
+    """Shifts that add up within a cell, from those of each target against all other cells.
 
-    Targets that often share cells would otherwise each be charged with the other's shift.
+    `carried` is targets × cells. Targets that often share cells would otherwise each be charged with the other's shift.
     """
     moved, shifts = np.flatnonzero(marginal), np.zeros(len(marginal))
     if len(moved):

@@ -49,7 +49,7 @@ def would_move(model: Model, y: Array, counts: Array, theta: Array, error: float
 
 
 def one_cell_inflation(gene: Modality, y: Array, cells: Array, theta: Array) -> float:
-    """The factor on an NB effect's error that the most extreme of the perturbed `cells` calls for, as a sandwich would."""
+    """The factor by which the most extreme of the perturbed `cells` would widen an NB effect's sandwich error."""
     mean = np.exp(theta[: gene.effect] @ gene.design.values[:, cells] + gene.offset[cells] + theta[gene.effect])
     shrink = 1 / (1 + mean * np.exp(-theta[gene.effect + 1]))
     errors = ((y[cells] - mean) * shrink).max() / np.sqrt(mean @ shrink)

@@ -26,7 +26,7 @@ Rows: TypeAlias = Any
 WIDTH = 8
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
-_ROUGH_LOG_SERIES = tuple(
+_ROUGH_LOG_SERIES: tuple[Any, ...] = tuple(
     np.polynomial.Chebyshev.interpolate(lambda u: np.log1p(u) / u, 9, (-0.3, 0.42))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()

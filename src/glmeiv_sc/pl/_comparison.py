@@ -72,7 +72,7 @@ def compare_methods(
     own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored)
     if stored is None:
         options = Options.stored(read_params(first.entry))
-        second = estimate(
+        second: Any = estimate(
             Inputs(mdata, options), own[["gene", "target"]], options, thresholding("bayes"), Runner()
         ).entry
         other = restored(second["results"])

@@ -35,7 +35,8 @@ def _cluster(profiles: Array) -> Array:
 
 def _name(axis: Any, names: Array, strength: Array, points: float) -> bool:
     """Name all that fit in `points`, the strongest first. Says whether that was all."""
-    gap, shown = 1.15 * _FONT * len(names) / points, []
+    gap = 1.15 * _FONT * len(names) / points
+    shown: list[int] = []
     for k in np.argsort(-strength, kind="stable") if gap > 1 else range(len(names)):
         if gap <= 1 or all(abs(k - other) >= gap for other in shown):
             shown.append(k)

@@ -87,9 +87,10 @@ def contamination(
 ) -> MuData | None:
     """See how GLM-EIV and thresholding would fare if the guides had more background.
 
-    Each pair is fitted by GLM-EIV, with the paper's guide model. A replicate draws the perturbed cells from that fit's posterior, and new
-    guide counts whose unperturbed mean is `level` times the perturbed mean; level 0 keeps the fitted means.
-    The genes stay as they are. Thresholding uses the Bayes threshold of the model that drew the counts.
+    Each pair is fitted by GLM-EIV, with the paper's guide model. A replicate draws the perturbed cells from that
+    fit's posterior, and new guide counts whose unperturbed mean is `level` times the perturbed mean; level 0 keeps
+    the fitted means. The genes stay as they are.
+    Thresholding uses the Bayes threshold of the model that drew the counts.
 
     Parameters
     ----------

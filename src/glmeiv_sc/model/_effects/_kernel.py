@@ -135,7 +135,7 @@ def _log_likelihood(
     lists: Lists,
     space: Workspace,
 ) -> Lanes:
-    """`value` is the plain controls' at `space.centre`. They are visited again only if the dispersion has moved much."""
+    """`value` is the plain controls' at `space.centre`. They are visited again if the dispersion has moved."""
     before = space.centre.dispersion[0]
     change = space.fit.dispersion[0] - before
     moved = wanted & (change * change * state.precision > 2.0)

@@ -233,7 +233,7 @@ def fit_null(cells: Cells, pair: Pair, counts: Rows, space: Workspace) -> State:
 
 @leaf
 def start_effect(cells: Cells, pair: Pair, counts: Rows, null: State, space: Workspace) -> State:
-    """The state to solve from. A strong rise distorts the fit without an effect, so it starts from the controls' own."""
+    """The state to solve from. A strong rise distorts the fit without an effect, so it starts from the controls'."""
     strong = (null.score > null.complete) & (null.score * null.score > 25.0 * null.complete)
     if not some(strong):
         return null

@@ -87,7 +87,7 @@ class PooledFit:
 
 
 def _first_guess(counts: sparse.csr_matrix, depth: Array) -> tuple[Array, Array]:
-    """The places of the counts that are far above what the cell's depth and the guide's abundance predict, and their cells."""
+    """The places and cells of the counts that are far above what the depth and the guide's abundance predict."""
     shares = np.bincount(counts.indices, counts.data, counts.shape[1]) / max(depth.sum(), 1)
     if shares.max() > 0.5:
         # A guide that is most of the library would be measured against itself. If it is in most cells, the few that
@@ -300,7 +300,7 @@ class _Estimator:
         ):
             by_guide[:, first : first + len(part.by_guide)] += part.by_guide.transpose(2, 0, 1)
             parts.append((part.totals.sum(axis=1), part.sample))
-        return by_guide, sum(totals for totals, _ in parts), np.hstack([sample for _, sample in parts])
+        return by_guide, np.sum([totals for totals, _ in parts], axis=0), np.hstack([sample for _, sample in parts])
 
 
 def fit_pooled(
