@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from glmeiv_sc.model import _vector_math as vector_math
-from glmeiv_sc.model._densities import gamma_terms, tally_counts
 from glmeiv_sc.model._effects._permutation import tail_score
-from glmeiv_sc.model._lanes import lanes, rough_log, rows, where
+from glmeiv_sc.model._numerics import _vector_math as vector_math
+from glmeiv_sc.model._numerics._lanes import lanes, rough_log, rows, where
+from glmeiv_sc.model._solver._densities import gamma_terms, tally_counts
 
 
 @numba.njit

@@ -12,7 +12,7 @@ import glmeiv_sc as gs
 from glmeiv_sc.model._guides import _densities as densities
 from glmeiv_sc.model._guides import _pooled
 from glmeiv_sc.model._guides._densities import signal_odds
-from glmeiv_sc.model._lanes import lanes, rows
+from glmeiv_sc.model._numerics._lanes import lanes, rows
 
 
 def _calls(guides, **options):

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._screen._library import Group
 from .._types import Array
-from ..model._marginals import GuideFit
+from ..model._guides._mixture import GuideFit
 
 #: Stored posteriors below this are dropped.
 POSTERIOR_FLOOR = 1e-3

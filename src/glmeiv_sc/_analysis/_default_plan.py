@@ -7,13 +7,13 @@ import pandas as pd
 
 from .._engine._tasks import Result, stop_if_asked
 from .._types import Array
-from ..model._densities import POISSON
 from ..model._design import BatchDesign
 from ..model._effects._controls import MIN_DISPERSION
 from ..model._effects._data import N_OUTPUTS, OUTPUTS, Candidates, Cells, Settings, workspace_size
 from ..model._effects._kernel import Results, fit_genes, make_lists
-from ..model._lanes import WIDTH, aligned_zeros
+from ..model._numerics._lanes import WIDTH, aligned_zeros
 from ..model._record import Layout, fields
+from ..model._solver._densities import POISSON
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
 from ._controls import Target

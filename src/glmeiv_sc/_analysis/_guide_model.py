@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from .._screen._screen import Screen
 from .._types import Array
-from ..model._densities import POISSON
+from ..model._solver._densities import POISSON
 from ._candidates import Candidates, Priors, summed_counts
 from ._mixtures import Mixtures
 from ._options import Options

@@ -11,7 +11,7 @@ from .._messages import logger
 from .._screen._genes import GeneCounts
 from .._screen._pairs import UNKNOWN, Pairs
 from .._types import Array
-from ..model._lanes import WIDTH
+from ..model._numerics._lanes import WIDTH
 from ..model._record import STATUS, Layout
 from ..model._status import Status
 from ._prepare import Prepared

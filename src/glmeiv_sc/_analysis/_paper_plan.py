@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ..model._active import IN_BASE, USED, ActiveSets, Shared
-from ..model._blocks import OBSERVED
-from ..model._densities import GENERAL
-from ..model._inference import Inference, make_inference
-from ..model._likelihood import expand
-from ..model._model import Modality, Model
-from ..model._problem import subtract
+from ..model._paper._fast_path import IN_BASE, USED, ActiveSets, Shared
+from ..model._solver._blocks import OBSERVED
+from ..model._solver._densities import GENERAL
+from ..model._solver._inference import Inference, make_inference
+from ..model._solver._likelihood import expand
+from ..model._solver._modality import Modality, Model
+from ..model._solver._problem import subtract
 from ._candidates import summed_counts
 from ._controls import Controls, Target
 from ._prepare import Prepared

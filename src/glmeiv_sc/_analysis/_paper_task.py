@@ -5,19 +5,19 @@ import numpy as np
 from .._engine._tasks import Result, stop_if_asked
 from .._jit import kernel
 from .._types import Array
-from ..model._active import fit_active
-from ..model._blocks import OUTER
-from ..model._densities import NB
-from ..model._extremes import MAX_LOG_RATIO, Extremes, one_cell_inflation, would_move
-from ..model._inference import HEAVY_TAILS
-from ..model._joint import fit_pair
-from ..model._likelihood import expand
-from ..model._marginals import fit_without_effect
-from ..model._model import NOTHING
-from ..model._newton import Solution
-from ..model._pair import NO_MEAT, PairFit, fit_labels, is_silent, no_fit
-from ..model._problem import Problem
+from ..model._guides._mixture import fit_without_effect
+from ..model._paper._all_cells import fit_pair
+from ..model._paper._extremes import MAX_LOG_RATIO, Extremes, one_cell_inflation, would_move
+from ..model._paper._fast_path import fit_active
+from ..model._paper._regression import NO_MEAT, PairFit, fit_labels, is_silent, no_fit
 from ..model._record import ESTIMATE, INFLATION, STD_ERROR, Layout, fields
+from ..model._solver._blocks import OUTER
+from ..model._solver._densities import NB
+from ..model._solver._inference import HEAVY_TAILS
+from ..model._solver._likelihood import expand
+from ..model._solver._modality import NOTHING
+from ..model._solver._newton import Solution
+from ..model._solver._problem import Problem
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, summed_counts
 from ._controls import Target

@@ -14,7 +14,7 @@ from .._messages import logger, quiet_repeat, warn
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._types import Array
-from ..model._densities import NB
+from ..model._solver._densities import NB
 from . import _guide_model as guide_model
 from ._candidates import Caller, Priors
 from ._controls import Controls, Evidence, Target, choose_controls, compare, deep_enough

@@ -13,10 +13,10 @@ from .._screen._genes import GeneCounts
 from .._screen._screen import Screen
 from .._screen._storage import storable
 from .._types import Array
-from ..model._densities import NB
 from ..model._families import Family
 from ..model._parameters import parameter_names, to_user_scale
 from ..model._record import Layout, fields
+from ..model._solver._densities import NB
 from ..model._status import Status
 
 #: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or arrays of targets × genes.

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import kernel
 from .._types import Array
-from ..model._lanes import WIDTH, prefetch, rows
+from ..model._numerics._lanes import WIDTH, prefetch, rows
 
 # Rows ahead of the one being read whose memory is asked for.
 _AHEAD = 6

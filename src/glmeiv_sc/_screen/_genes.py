@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._types import Array
-from ..model._lanes import WIDTH
+from ..model._numerics._lanes import WIDTH
 from ._count_kernels import lanes_from_columns, lanes_from_rows
 
 _thread = threading.local()

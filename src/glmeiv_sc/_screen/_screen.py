@@ -11,7 +11,7 @@ from .._sorting import stable_order
 from .._types import Array
 from ..model._design import BatchDesign, Design, longest_factor, redundant_columns
 from ..model._families import Family
-from ..model._model import Modality, Model, as_floats
+from ..model._solver._modality import Modality, Model, as_floats
 from ._design import MAX_COLUMNS, CellTable, read_covariates
 from ._inputs import Inputs
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Array
-from ._problem import find_present
+from ._solver._problem import find_present
 
 
 def is_indicator(column: Array) -> bool:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from . import _densities as densities
-from ._densities import GAUSSIAN, GENERAL, NB, POISSON
+from ._solver import _densities as densities
+from ._solver._densities import GAUSSIAN, GENERAL, NB, POISSON
 
 _NAMES = {"poisson": POISSON, "nb": NB, "gaussian": GAUSSIAN}
 _STORED = "statsmodels:"

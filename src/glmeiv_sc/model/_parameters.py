@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._types import Array
-from ._densities import NB
 from ._design import Scaling
 from ._families import Family
+from ._solver._densities import NB
 
 
 def parameter_names(sides: Mapping[str, Family], covariates: Sequence[str], *, mixture: bool) -> list[str | None]:

@@ -13,11 +13,11 @@ from .._messages import near_matches
 from .._screen._assignments import Slots, read_calls, stored_params
 from .._screen._inputs import Inputs, source_of
 from .._types import Array
-from ..model._boundary import bayes_threshold
-from ..model._densities import NB, POISSON
 from ..model._families import Family
-from ..model._marginals import fit_guide
-from ..model._model import Modality, as_floats
+from ..model._guides._mixture import fit_guide
+from ..model._guides._threshold import bayes_threshold
+from ..model._solver._densities import NB, POISSON
+from ..model._solver._modality import Modality, as_floats
 from ..pp._methods import mixture_model
 from ..tl._metrics import read_reference
 from ..tl._stored import StoredFit

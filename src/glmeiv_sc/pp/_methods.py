@@ -14,10 +14,10 @@ from .._screen._inputs import Inputs
 from .._screen._screen import Cells, guide_modality, select_cells
 from .._screen._storage import place_rows
 from .._types import Array
-from ..model._boundary import bayes_threshold
-from ..model._densities import NB
 from ..model._families import Family
-from ..model._model import Modality
+from ..model._guides._threshold import bayes_threshold
+from ..model._solver._densities import NB
+from ..model._solver._modality import Modality
 from ..model._status import Status
 
 DEFAULT_FRACTION = 0.25

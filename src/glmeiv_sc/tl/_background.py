@@ -15,9 +15,9 @@ from .._messages import check_probability, logger, near_matches, some
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
-from ..model._boundary import bayes_threshold
-from ..model._densities import GENERAL
-from ..model._model import Modality
+from ..model._guides._threshold import bayes_threshold
+from ..model._solver._densities import GENERAL
+from ..model._solver._modality import Modality
 
 HARD_CALLS, JOINT_FIT = "hard calls", "glmeiv"
 MAX_BIAS = 0.05

@@ -20,7 +20,7 @@ from .._screen._screen import Screen, same_fingerprint
 from .._screen._storage import read_entry, read_params, restored
 from .._types import Array
 from ..get._selection import Effects
-from ..model._joint import posterior_at
+from ..model._paper._all_cells import posterior_at
 from ..model._parameters import from_user_scale, parameter_names
 from ..model._status import Status
 from ._regression import assigned

@@ -1,7 +1,7 @@
 """Small symmetric systems, one in each lane. A matrix is stored by rows, and only its lower triangle is read."""
 
 from ..._jit import leaf, scalar
-from .._lanes import Lanes, Rows, lanes, where
+from .._numerics._lanes import Lanes, Rows, lanes, where
 
 
 @scalar

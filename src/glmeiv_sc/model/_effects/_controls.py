@@ -4,7 +4,7 @@ import math
 
 from ..._jit import leaf, scalar
 from ..._types import Array
-from .._lanes import Lanes, Rows, lanes, some, where
+from .._numerics._lanes import Lanes, Rows, lanes, some, where
 from ._algebra import backward, factorise, forward, reciprocal
 from ._data import (
     LIMIT,

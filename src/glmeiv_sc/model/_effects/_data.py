@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._jit import leaf
 from ..._types import Array
-from .._lanes import WIDTH, Rows, rows
+from .._numerics._lanes import WIDTH, Rows, rows
 
 
 class Cells(NamedTuple):

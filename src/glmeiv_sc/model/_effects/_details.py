@@ -4,7 +4,7 @@ import math
 
 from ..._jit import leaf
 from ..._types import Array
-from .._lanes import Lanes, Mask, Rows, lanes, where
+from .._numerics._lanes import Lanes, Mask, Rows, lanes, where
 from ._algebra import forward, reciprocal
 from ._controls import cell_mean, inverse_weight, log_density, log_gamma, log_kernel
 from ._data import Cells, Parameters, Summary, Workspace

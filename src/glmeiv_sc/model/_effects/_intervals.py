@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..._jit import leaf, scalar
-from .._lanes import Lanes, Mask, Rows, lanes, some, where
+from .._numerics._lanes import Lanes, Mask, Rows, lanes, some, where
 from .._status import Status
 from . import _data as data
 from ._algebra import reciprocal

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._jit import kernel, leaf
 from ..._types import Array
-from .._lanes import Lanes, Mask, Rows, lanes, rows, some, where
+from .._numerics._lanes import Lanes, Mask, Rows, lanes, rows, some, where
 from .._status import Status
 from . import _controls as controls
 from . import _data as data

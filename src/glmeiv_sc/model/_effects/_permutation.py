@@ -7,7 +7,7 @@ from a saddlepoint approximation to a law that has the shuffled score's first cu
 import math
 
 from ..._jit import leaf, scalar
-from .._lanes import Lanes, Rows, lanes, where
+from .._numerics._lanes import Lanes, Rows, lanes, where
 from ._algebra import reciprocal
 from ._controls import cell_mean, residual_cap
 from ._data import N_POWERS, Cells, Workspace

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._jit import leaf, scalar
 from ..._types import Array
-from .._lanes import Lanes, Mask, Rows, lanes, some, where
+from .._numerics._lanes import Lanes, Mask, Rows, lanes, some, where
 from ._algebra import backward, factorise, forward, reciprocal
 from ._controls import (
     cell_mean,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._jit import kernel, leaf, scalar
 from ..._types import Array
-from .._lanes import WIDTH, Lanes, lanes, rough_log, rows, some, where
+from .._numerics._lanes import WIDTH, Lanes, lanes, rough_log, rows, some, where
 from ._entries import SMALL
 
 #: Rows of a sample of signals: the count, its noise and signal means, and what the cell's other guides say.

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..._jit import kernel
 from ..._sorting import stable_order
 from ..._types import Array
-from .._lanes import WIDTH
+from .._numerics._lanes import WIDTH
 
 #: Counts up to this have cheap densities, so each cell's larger ones come first and share rows.
 SMALL = 6.0

@@ -23,7 +23,7 @@ from scipy.special import betaln
 
 from ..._threads import ordered_map
 from ..._types import Array
-from .._lanes import WIDTH, aligned_zeros
+from .._numerics._lanes import WIDTH, aligned_zeros
 from . import _sweep as sums
 from ._densities import N_SAMPLED, Shape
 from ._entries import lay_out

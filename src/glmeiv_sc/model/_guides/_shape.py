@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._types import Array
-from .._lanes import WIDTH
+from .._numerics._lanes import WIDTH
 from ._densities import SIGNAL_MEAN, WEIGHT, Shape, seen_signal_log_density
 
 # Of the log factor on the means, the log size, the log tail and the sharing.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._jit import kernel, leaf
 from ..._types import Array
-from .._lanes import WIDTH, Rows, across, lanes, rows, where
+from .._numerics._lanes import WIDTH, Rows, across, lanes, rows, where
 from . import _densities as sampled
 from ._densities import Shape, signal_form, signal_odds
 from ._entries import Entries

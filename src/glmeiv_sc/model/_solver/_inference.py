@@ -6,16 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._jit import kernel
-from .._messages import check_choice, check_probability
-from .._types import Array
-from ._blocks import EXPECTED, OUTER
-from ._densities import NB
-from ._likelihood import expand
-from ._model import Modality
-from ._newton import HOLD_EFFECT, MAX_EFFECT, MAX_ITER, TOLERANCE, Solution, climb
-from ._problem import Problem, ProblemKernel
-from ._record import (
+from ..._jit import kernel
+from ..._messages import check_choice, check_probability
+from ..._types import Array
+from .._record import (
     CI_HIGH,
     CI_LOW,
     ESTIMATE,
@@ -30,7 +24,13 @@ from ._record import (
     STD_ERROR,
     Z,
 )
-from ._status import Status
+from .._status import Status
+from ._blocks import EXPECTED, OUTER
+from ._densities import NB
+from ._likelihood import expand
+from ._modality import Modality
+from ._newton import HOLD_EFFECT, MAX_EFFECT, MAX_ITER, TOLERANCE, Solution, climb
+from ._problem import Problem, ProblemKernel
 
 #: Wald intervals give way to profile intervals above this error on a log link (about 11 UMIs in the
 #: smaller group), or below this many cells.

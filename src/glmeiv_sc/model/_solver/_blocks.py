@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, leaf
-from .._types import Array
+from ..._jit import helper, leaf
+from ..._types import Array
+from .._numerics._simd import BLOCK, dot, multiply, prefetch_next
+from .._numerics._vector_math import exp
 from . import _densities as densities
 from ._densities import N_TERMS
 from ._problem import Problem, Response
-from ._simd import BLOCK, dot, multiply, prefetch_next
-from ._vector_math import exp
 
 # Which matrix an evaluation returns: observed information, its mean, the scores' outer product, or none.
 # As NumPy integers they all have one type, so each kernel is compiled once.

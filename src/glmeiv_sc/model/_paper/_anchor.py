@@ -7,7 +7,7 @@ difference of their variances (Hausman's test). A heavy tail or a second cell st
 
 import math
 
-from .._jit import kernel
+from ..._jit import kernel
 
 #: A difference counts when it passes this many of its own standard deviations...
 N_DEVIATIONS = 4.0

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
+from .._design import Design
+from .._families import Family
 from . import _problem as problems
 from ._blocks import EXPECTED, Kind
 from ._densities import GENERAL, N_TERMS
-from ._design import Design
-from ._families import Family
 from ._problem import Expansion, GeneralProblem, Problem, Response
 
 NOTHING = np.empty(0)

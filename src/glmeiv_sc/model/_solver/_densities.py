@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from .._jit import kernel, leaf
-from .._types import Array
-from ._simd import BLOCK
-from ._vector_math import exp, log1p
+from ..._jit import kernel, leaf
+from ..._types import Array
+from .._numerics._simd import BLOCK
+from .._numerics._vector_math import exp, log1p
 
 POISSON, NB, GAUSSIAN, GENERAL = range(4)
 

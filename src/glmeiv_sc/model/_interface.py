@@ -13,14 +13,14 @@ from .._messages import check_choice, some
 from .._types import Array, Seed
 from . import _record as fields
 from ._design import Design, redundant_columns
-from ._em import fit_em
 from ._families import Family
-from ._inference import Inference, make_inference
-from ._joint import fit_pair
-from ._marginals import fit_guide
-from ._model import Modality, Model, as_floats
-from ._pair import PairFit, conclude, fit_labels, no_fit
+from ._guides._mixture import fit_guide
+from ._paper._all_cells import fit_pair
+from ._paper._em import fit_em
+from ._paper._regression import PairFit, conclude, fit_labels, no_fit
 from ._parameters import parameter_names
+from ._solver._inference import Inference, make_inference
+from ._solver._modality import Modality, Model, as_floats
 from ._status import Status
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from .._jit import helper, kernel
-from .._types import Array
+from ..._jit import helper, kernel
+from ..._types import Array
+from .._numerics._simd import BLOCK
 from ._densities import NB, tally_counts
-from ._simd import BLOCK
 
 
 class Response(NamedTuple):

@@ -5,24 +5,24 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._types import Array
-from . import _inference as inference
-from . import _record as fields
-from ._anchor import CONFIRMED, MAX_PULL, ONE_CELL, RULED_OUT, SHARE_OF_EFFECT, disagree, matters
-from ._blocks import EXPECTED, OBSERVED, OUTER, VALUE
-from ._densities import NB
-from ._effects._controls import MAX_DISPERSION
-from ._effects._solver import LIKELY
-from ._inference import Inference, invert, sandwich
-from ._likelihood import expand
-from ._marginals import (
+from ..._types import Array
+from .. import _record as fields
+from .._effects._controls import MAX_DISPERSION
+from .._effects._solver import LIKELY
+from .._guides._mixture import (
     GuideFit,
 )
-from ._model import Model
-from ._newton import Solution
-from ._pair import NO_MEAT, PairFit, conclude, regress
-from ._problem import Expansion, Problem
-from ._status import Status
+from .._solver import _inference as inference
+from .._solver._blocks import EXPECTED, OBSERVED, OUTER, VALUE
+from .._solver._densities import NB
+from .._solver._inference import Inference, invert, sandwich
+from .._solver._likelihood import expand
+from .._solver._modality import Model
+from .._solver._newton import Solution
+from .._solver._problem import Expansion, Problem
+from .._status import Status
+from ._anchor import CONFIRMED, MAX_PULL, ONE_CELL, RULED_OUT, SHARE_OF_EFFECT, disagree, matters
+from ._regression import NO_MEAT, PairFit, conclude, regress
 
 
 class Anchor:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel
-from .._types import Array
+from ..._jit import helper, kernel
+from ..._types import Array
+from .._families import MAX_SIZE, MIN_SIZE
 from ._blocks import OBSERVED
 from ._densities import NB
-from ._families import MAX_SIZE, MIN_SIZE
 from ._likelihood import expand
 from ._problem import Expansion, Problem, ProblemKernel
 

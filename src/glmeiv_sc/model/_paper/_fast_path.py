@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel
-from .._types import Array
-from . import _problem as problems
-from . import _record as fields
+from ..._jit import helper, kernel
+from ..._types import Array
+from .. import _record as fields
+from .._solver import _problem as problems
+from .._solver._blocks import EXPECTED, OBSERVED, OUTER
+from .._solver._densities import NB
+from .._solver._inference import Inference, invert, report
+from .._solver._likelihood import expand
+from .._solver._newton import FREE_EFFECT, TOLERANCE, Solution, climb, finite_start
+from .._solver._problem import Expansion, Problem, concatenate, stack, subtract
 from ._anchor import matters
-from ._blocks import EXPECTED, OBSERVED, OUTER
-from ._densities import NB
-from ._inference import Inference, invert, report
-from ._likelihood import expand
-from ._newton import FREE_EFFECT, TOLERANCE, Solution, climb, finite_start
-from ._problem import Expansion, Problem, concatenate, stack, subtract
 
 #: The error that each shortcut may cause, in standard errors of the effect.
 MAX_ERROR = 0.02

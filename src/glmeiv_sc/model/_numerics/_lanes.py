@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from .._types import Array
+from ..._types import Array
 from ._vector_math import ATANH_SERIES, EXP_SERIES, LOG2_HIGH, LOG2_LOW, ROUNDER, ROUNDER_BITS, SQRT_HALF_BITS
 
 #: These exist only in compiled code.

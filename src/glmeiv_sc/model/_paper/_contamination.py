@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from ._boundary import bayes_threshold
-from ._densities import NB
-from ._inference import Inference
-from ._joint import fit_pair
-from ._marginals import fit_guide, fit_without_effect
-from ._model import Model
-from ._pair import fit_labels
-from ._record import CI_HIGH, CI_LOW, ESTIMATE
+from ..._types import Array
+from .._guides._mixture import fit_guide, fit_without_effect
+from .._guides._threshold import bayes_threshold
+from .._record import CI_HIGH, CI_LOW, ESTIMATE
+from .._solver._densities import NB
+from .._solver._inference import Inference
+from .._solver._modality import Model
+from ._all_cells import fit_pair
+from ._regression import fit_labels
 
 
 @dataclass(frozen=True)

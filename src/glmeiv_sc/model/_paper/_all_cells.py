@@ -2,14 +2,9 @@
 
 import numpy as np
 
-from .._types import Array
-from . import _record as fields
-from ._blocks import OBSERVED, VALUE
-from ._densities import GENERAL
-from ._guard import Anchor
-from ._inference import Inference, invert
-from ._likelihood import expand
-from ._marginals import (
+from ..._types import Array
+from .. import _record as fields
+from .._guides._mixture import (
     FIRM_EVIDENCE,
     MIN_JOINT_EVIDENCE,
     GuideFit,
@@ -18,11 +13,16 @@ from ._marginals import (
     swap_components,
     upper_tails,
 )
-from ._model import NOTHING, Model
-from ._newton import Solution, best_of, finite_start, maximise
-from ._pair import PairFit, conclude, is_silent, no_fit, null_error
-from ._problem import Expansion, Problem, stack, subtract, with_remainder
-from ._status import Status
+from .._solver._blocks import OBSERVED, VALUE
+from .._solver._densities import GENERAL
+from .._solver._inference import Inference, invert
+from .._solver._likelihood import expand
+from .._solver._modality import NOTHING, Model
+from .._solver._newton import Solution, best_of, finite_start, maximise
+from .._solver._problem import Expansion, Problem, stack, subtract, with_remainder
+from .._status import Status
+from ._guard import Anchor
+from ._regression import PairFit, conclude, is_silent, no_fit, null_error
 
 # A guide that shows no mixture and has reads in fewer cells than this cannot support any search.
 _MIN_DETECTED = 30

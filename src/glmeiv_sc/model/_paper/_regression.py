@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
-from . import _record as fields
-from ._blocks import EXPECTED
-from ._densities import NB
-from ._inference import Inference, invert, report
-from ._likelihood import expand
-from ._marginals import (
+from ..._types import Array
+from .. import _record as fields
+from .._guides._mixture import (
     fit_without_effect,
 )
-from ._model import NOTHING, Modality
-from ._newton import Solution, maximise
-from ._problem import Problem
-from ._record import Layout
-from ._status import Status
+from .._record import Layout
+from .._solver._blocks import EXPECTED
+from .._solver._densities import NB
+from .._solver._inference import Inference, invert, report
+from .._solver._likelihood import expand
+from .._solver._modality import NOTHING, Modality
+from .._solver._newton import Solution, maximise
+from .._solver._problem import Problem
+from .._status import Status
 
 NO_MEAT = np.empty((0, 0))
 

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
-from .._jit import leaf
-from .._types import Array
+from ..._jit import leaf
+from ..._types import Array
+from .._numerics._simd import BLOCK, dot, multiply
+from .._numerics._vector_math import exp, log, log1p
 from . import _blocks as blocks
 from ._blocks import (
     DISPERSION,
@@ -27,8 +29,6 @@ from ._blocks import (
 )
 from ._densities import CURVATURE, LOG_DENSITY, NB, SCORE, gamma_terms
 from ._problem import Expansion, GeneralProblem, Problem, ProblemKernel
-from ._simd import BLOCK, dot, multiply
-from ._vector_math import exp, log, log1p
 
 
 @leaf

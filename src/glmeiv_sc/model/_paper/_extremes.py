@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel
-from .._types import Array
-from ._active import MAX_ERROR
+from ..._jit import kernel
+from ..._types import Array
+from .._numerics._simd import BLOCK
+from .._solver._blocks import OBSERVED
+from .._solver._likelihood import expand
+from .._solver._modality import Modality, Model
 from ._anchor import ONE_CELL
-from ._blocks import OBSERVED
-from ._likelihood import expand
-from ._model import Modality, Model
-from ._simd import BLOCK
+from ._fast_path import MAX_ERROR
 
 #: The check is skipped while no cell's log likelihood ratio can reach this.
 MAX_LOG_RATIO = 2.5

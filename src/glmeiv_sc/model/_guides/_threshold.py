@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import logit
 
-from .._types import Array
-from ._densities import GENERAL, NB, POISSON
-from ._model import Modality
+from ..._types import Array
+from .._solver._densities import GENERAL, NB, POISSON
+from .._solver._modality import Modality
 
 
 def poisson_boundary(low: Array, high: Array, pi: Array | float) -> Array:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
-from .._sorting import stable_order
-from .._types import Array
-from ._densities import NB
-from ._model import NOTHING, Modality
-from ._newton import TOLERANCE, Solution, best_of, maximise
-from ._problem import Expansion
-from ._status import Status
+from ..._sorting import stable_order
+from ..._types import Array
+from .._solver._densities import NB
+from .._solver._modality import NOTHING, Modality
+from .._solver._newton import TOLERANCE, Solution, best_of, maximise
+from .._solver._problem import Expansion
+from .._status import Status
 
 #: Twice the log-likelihood that a mixture of guide counts, or of both counts, must gain to count as
 #: present. These are beyond the 99.99% points of χ² with as many degrees of freedom as it adds, plus one.

@@ -6,7 +6,7 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from .._jit import scalar
+from ..._jit import scalar
 
 LOG2_HIGH = 0.6931471803691238
 LOG2_LOW = 1.9082149292705877e-10

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logit
 
-from .._types import Array
-from ._blocks import OBSERVED, VALUE
-from ._densities import GENERAL
-from ._inference import Inference
-from ._joint import orient
-from ._likelihood import expand
-from ._marginals import FIRM_EVIDENCE, MIN_JOINT_EVIDENCE, fit_without_effect
-from ._model import Design, Modality, Model
-from ._newton import FREE_EFFECT, Solution, limits, maximise, newton_step
-from ._pair import PairFit, conclude, is_silent, no_fit
-from ._problem import Problem
-from ._status import Status
+from ..._types import Array
+from .._guides._mixture import FIRM_EVIDENCE, MIN_JOINT_EVIDENCE, fit_without_effect
+from .._solver._blocks import OBSERVED, VALUE
+from .._solver._densities import GENERAL
+from .._solver._inference import Inference
+from .._solver._likelihood import expand
+from .._solver._modality import Design, Modality, Model
+from .._solver._newton import FREE_EFFECT, Solution, limits, maximise, newton_step
+from .._solver._problem import Problem
+from .._status import Status
+from ._all_cells import orient
+from ._regression import PairFit, conclude, is_silent, no_fit
 
 # A start is abandoned or chosen once a step gains less than this share of the log-likelihood.
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 5e-5, 30

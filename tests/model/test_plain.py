@@ -1,0 +1,34 @@
+"""The kernels against the model in plain NumPy."""
+
+import numpy as np
+import pytest
+from helpers import effects, fit_arrays, simulate_pair
+
+import glmeiv_sc as gs
+from glmeiv_sc.model import _plain as plain
+
+
+@pytest.mark.parametrize("grna_fold", [3, 30])
+def test_the_papers_model(grna_fold):
+    pair = simulate_pair(0, n=2000, pi=0.1, grna_fold=grna_fold, background=3)
+    fit = fit_arrays(pair, nb_size=10, exact=True)
+    gene = plain.Counts(pair["gene"].to_numpy(), np.log(pair["gene_depth"].to_numpy()), 10)
+    grna = plain.Counts(pair["grna"].to_numpy(), np.log(pair["grna_depth"].to_numpy()))
+    theta, covariates = fit.coefficients["estimate"].drop("pi").to_numpy(), np.c_[np.ones(2000), pair["batch"]]
+    value, posterior, information = plain.glmeiv(theta, gene, grna, covariates)
+    assert fit.log_likelihood == pytest.approx(value, abs=1e-4)
+    np.testing.assert_allclose(fit.posterior, posterior, atol=2e-3)
+    np.testing.assert_allclose(np.diag(fit.covariance), np.diag(np.linalg.inv(information)), rtol=5e-3)
+
+
+def test_the_default():
+    mdata = gs.datasets.simulate_screen(n_cells=4000, n_genes=4, n_targets=4, guides_per_target=1, background=0.4)
+    gs.pp.assign_grnas(mdata)
+    row = effects(mdata, [("gene_1", "target_1")], covariates=None, grna_model="pooled", nb_size=6).iloc[0]
+    gene = plain.Counts(mdata["rna"].X[:, 1].toarray()[:, 0], np.log(mdata["rna"].obs["library_size"].to_numpy()), 6)
+    prior = gs.get.posterior(mdata, grna="target_1_g1").to_numpy(float)
+    theta = gs.get.coefficients(mdata, "fit")["estimate"][:2].to_numpy()
+    value, posterior = plain.given_priors(theta, gene, prior, np.ones(4000))
+    assert (np.abs(posterior - prior) > 0.1).sum() > 5
+    assert row["log_likelihood"] == pytest.approx(value, abs=0.05)
+    np.testing.assert_allclose(gs.get.posterior(mdata, "gene_1", "target_1", key="fit"), posterior, atol=5e-3)
