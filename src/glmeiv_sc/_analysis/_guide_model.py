@@ -15,7 +15,7 @@ from .._types import Array
 from ..model._solver._densities import POISSON
 from ._candidates import Candidates, Priors, summed_counts
 from ._mixtures import Mixtures
-from ._options import Options
+from ._options import GrnaModel, Options
 
 _SAMPLE = 7
 #: The background is heavy when the median count is above this share of the largest counts.
@@ -28,7 +28,7 @@ _CLEAR, _USELESS = 0.95, 0.4
 _MAX_VARIANCE, _MAX_OWN_SHARE, _MAX_UNEVENNESS = 1.3, 0.3, 0.3
 
 
-def settled_by_options(options: Options) -> tuple[str, str] | None:
+def settled_by_options(options: Options) -> tuple[GrnaModel, str] | None:
     """The model and the reason, where the data have no say."""
     family = options.families[1]
     if options.grna_model == "pooled" and family.code != POISSON:
@@ -92,7 +92,7 @@ def _separation(priors: Priors) -> float:
     return float(by_guide @ n_called / max(n_called.sum(), 1))
 
 
-def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[str, str]:
+def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[GrnaModel, str]:
     """The model that suits the guide counts, and why."""
     if screen.cells.is_wide or not screen.guides.nnz:
         return (

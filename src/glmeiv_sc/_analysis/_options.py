@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from .._messages import check_choice, check_probability, near_matches
 from .._screen._design import as_list
@@ -13,6 +13,8 @@ from .._screen._screen import Screen
 from ..model._families import Family
 from ._candidates import Caller, Candidates, Priors
 
+GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]
+SizeFactor: TypeAlias = Literal["auto", "robust", "total"]
 #: A target needs this many perturbed cells, unless the user says otherwise.
 MIN_CELLS = 10
 #: What results and checkpoints mean that were stored before these options existed.
@@ -29,14 +31,14 @@ class Options(Source):
     grna_family: Any = "poisson"
     grna_nb_size: float | None = None
     grna_variance: float | None = None
-    control: str = "auto"
+    control: Literal["auto", "complement", "non-targeting"] = "auto"
     alpha: float = 0.05
-    se: str = "louis"
+    se: Literal["louis", "sandwich"] = "louis"
     calibrate: bool = False
     exact: bool = False
-    on_missing: str = "raise"
-    grna_model: str = "auto"
-    size_factor: str = "auto"
+    on_missing: Literal["raise", "skip"] = "raise"
+    grna_model: GrnaModel = "auto"
+    size_factor: SizeFactor = "auto"
     min_cells: float | None = None
 
     def __post_init__(self) -> None:

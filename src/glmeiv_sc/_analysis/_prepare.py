@@ -20,7 +20,7 @@ from ._candidates import Caller, Priors
 from ._controls import Controls, Evidence, Target, choose_controls, compare, deep_enough
 from ._depth import Depth, robust_depth
 from ._mixtures import Mixtures
-from ._options import MIN_CELLS, Method, Options
+from ._options import MIN_CELLS, Method, Options, SizeFactor
 from ._pooled import pooled_priors
 from ._vectors import find_vectors
 
@@ -78,7 +78,7 @@ def _uses_default_solver(screen: Screen, options: Options, method: Method) -> bo
     return screen.cells.is_wide or (screen.cells.design.n_batches > _MANY_BATCHES and not options.exact)
 
 
-def _size_factor(options: Options) -> tuple[str, str]:
+def _size_factor(options: Options) -> tuple[SizeFactor, str]:
     if not options.families[0].log_link:
         return "total", "none, since the gene's link is not the log"
     if options.library_size is not None:

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._analysis._matrices import Matrices, is_matrices
+from .._memory import memory_limit
 from .._messages import near_matches, some
-from .._screen._pairs import check_size
 from .._screen._storage import read_entry, restored
 from .._types import Array
 from ..model._status import Status
 
 Names: TypeAlias = str | Iterable[str] | None
+_ROW_BYTES = 700
 
 
 class Effects:
@@ -75,7 +76,11 @@ class Effects:
     def at(self, positions: Array) -> pd.DataFrame:
         if self.matrices is None:
             return self.table.iloc[positions]
-        check_size(len(positions))
+        if len(positions) * _ROW_BYTES > 0.8 * memory_limit():
+            raise ValueError(
+                f"A table of {len(positions):,} pairs would not fit in memory. Select rows with `gene=`, `target=` or "
+                "`fdr=`, use `gs.get.effect_matrix`, or save them all with `gs.io.write_effects`."
+            )
         return self.matrices.rows(*np.divmod(positions, self.matrices.shape[1])).set_axis(positions)
 
     def select(self, gene: Names = None, target: Names = None, fdr: float | None = None) -> pd.DataFrame:

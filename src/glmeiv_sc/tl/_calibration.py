@@ -161,7 +161,8 @@ def calibration_check(
     stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
     settings = Options.given(vars(Options.stored(params) if stored else Options()) | options)
-    inputs, method, runner = Inputs(mdata, settings), stored_method(params), Runner(n_jobs, progress)
+    method, runner = stored_method(params), Runner(n_jobs, progress)
+    inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     _require_controls(inputs.library)
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import helper, leaf
+from ..._jit import helper, leaf, scalar
 from ..._types import Array
 from .._numerics._simd import BLOCK, dot, multiply, prefetch_next
 from .._numerics._vector_math import exp
@@ -24,7 +24,10 @@ Kind = np.int64
 
 
 PREDICTOR, EFFECT, DISPERSION = range(3)
-MAX_CHANNELS = 7
+N_ROLES, MAX_CHANNELS = 3, 7
+UNPERTURBED, PERTURBED = range(2)
+# The rows of `Workspace.cells`. Once the posteriors are known, the last two hold the doubt and a product with it.
+OFF_WEIGHT, ON_WEIGHT, WEIGHT, POSTERIOR, WORK, ZEROS, LOG_ODDS, LINEAR_PREDICTOR = range(8)
 # Rows a power of two apart would collide in the cache.
 _ROW = BLOCK + 8
 
@@ -138,10 +141,27 @@ def cell_terms(
             multiply(terms[term], used, terms[term])
 
 
+@scalar
+def role_of(channel: int) -> int:
+    return channel % N_ROLES
+
+
+@scalar
+def response_of(channel: int) -> int:
+    """The logit of π comes after the last response."""
+    return channel // N_ROLES
+
+
+@scalar
+def table_of(response: int, component: int) -> int:
+    """A response's place in `Workspace.terms`, in the `UNPERTURBED` or the `PERTURBED` component."""
+    return 2 * response + component
+
+
 @leaf
 def locate(problem: Problem, channel: int, k: int) -> tuple[int, int]:
     """A channel's first parameter, and the number of the block's rows that it spans: 0 if it is fixed."""
-    r, role = divmod(channel, 3)
+    r, role = divmod(channel, N_ROLES)
     n_columns = len(problem.design)
     first = r * (n_columns + 2)
     if r == problem.n_responses:
@@ -155,13 +175,13 @@ def locate(problem: Problem, channel: int, k: int) -> tuple[int, int]:
 
 @leaf
 def score_term(channel: int) -> int:
-    return densities.DISPERSION_SCORE if channel % 3 == DISPERSION else densities.SCORE
+    return densities.DISPERSION_SCORE if role_of(channel) == DISPERSION else densities.SCORE
 
 
 @leaf
 def curvature_term(a: int, b: int) -> int:
     """The term that holds a response's curvature in its channels a ≥ b."""
-    if a % 3 != DISPERSION:
+    if role_of(a) != DISPERSION:
         return densities.CURVATURE
     return densities.DISPERSION_CURVATURE if a == b else densities.CROSS_CURVATURE
 

@@ -3,6 +3,7 @@
 A cell is perturbed with probability π. Given that, each response is a GLM. With l0 and l1 the
 complete-data log densities and s0 and s1 their gradients, the posterior is T = expit(l1 - l0), and
 the observed information is the T-weighted GLM information minus T(1 - T)(s1 - s0)(s1 - s0)ᵀ.
+`model/_plain.py` says the same in NumPy.
 """
 
 import math
@@ -17,8 +18,11 @@ from . import _blocks as blocks
 from ._blocks import (
     DISPERSION,
     EFFECT,
+    N_ROLES,
     OBSERVED,
     OUTER,
+    PERTURBED,
+    UNPERTURBED,
     VALUE,
     Kind,
     Workspace,
@@ -26,6 +30,9 @@ from ._blocks import (
     add_information,
     cell_terms,
     locate,
+    response_of,
+    role_of,
+    table_of,
 )
 from ._densities import CURVATURE, LOG_DENSITY, NB, SCORE, gamma_terms
 from ._problem import Expansion, GeneralProblem, Problem, ProblemKernel
@@ -36,14 +43,15 @@ def _expectation(
     problem: Problem, theta: Array, start: int, k: int, kind: Kind, space: Workspace, posterior: Array, density: Array
 ) -> None:
     """The E step: the block's posteriors, and its log densities with the perturbation summed out."""
-    width, odds, predictor = len(problem.design) + 2, space.cells[6], space.cells[7]
+    width, odds, predictor = len(problem.design) + 2, space.cells[blocks.LOG_ODDS], space.cells[blocks.LINEAR_PREDICTOR]
     blocks.fill(theta[-1], odds)
     blocks.fill(-math.log1p(math.exp(theta[-1])), density)
     for r in range(problem.n_responses):
         response, own = problem.responses[r], theta[r * width : (r + 1) * width]
         blocks.linear_predictor(response.offset, start, k, own, space, predictor)
-        cell_terms(response, start, predictor, own, kind, space.scratch, space.terms[2 * r : 2 * r + 2])
-        off, on = space.terms[2 * r, LOG_DENSITY], space.terms[2 * r + 1, LOG_DENSITY]
+        tables = space.terms[table_of(r, UNPERTURBED) : table_of(r, PERTURBED) + 1]
+        cell_terms(response, start, predictor, own, kind, space.scratch, tables)
+        off, on = tables[UNPERTURBED, LOG_DENSITY], tables[PERTURBED, LOG_DENSITY]
         for i in range(BLOCK):
             odds[i] += on[i] - off[i]
             density[i] += off[i]
@@ -65,10 +73,11 @@ def _blend(off: Array, on: Array, off_weight: Array, on_weight: Array, out: Arra
 
 @leaf
 def _mixture(problem: Problem, theta: Array, kind: Kind, space: Workspace) -> float:
-    pi, logit = 1.0 / (1.0 + math.exp(-theta[-1])), 3 * problem.n_responses
+    pi, logit = 1.0 / (1.0 + math.exp(-theta[-1])), N_ROLES * problem.n_responses
     cells, differences, outer = space.cells, space.channels, kind == OUTER
-    unperturbed, perturbed, weight, posterior, work, zeros = cells[0], cells[1], cells[2], cells[3], cells[4], cells[5]
-    doubt, scaled = cells[6], cells[7]
+    unperturbed, perturbed, weight = cells[blocks.OFF_WEIGHT], cells[blocks.ON_WEIGHT], cells[blocks.WEIGHT]
+    posterior, work, zeros = cells[blocks.POSTERIOR], cells[blocks.WORK], cells[blocks.ZEROS]
+    doubt, scaled = cells[blocks.LOG_ODDS], cells[blocks.LINEAR_PREDICTOR]
     value = 0.0
     for start in range(0, problem.design.shape[1], BLOCK):
         k = blocks.load_cells(problem, start, weight, space)
@@ -86,16 +95,20 @@ def _mixture(problem: Problem, theta: Array, kind: Kind, space: Workspace) -> fl
 
         for a in range(logit + 1):
             first, span = locate(problem, a, k)
-            if span == 0 or (outer and a % 3 == DISPERSION):
+            if span == 0 or (outer and role_of(a) == DISPERSION):
                 continue
             # The channel's score, T s1 + (1 - T) s0, and s1 - s0. The effect has no part in s0.
-            difference = differences[a]
+            difference, off, on = (
+                differences[a],
+                table_of(response_of(a), UNPERTURBED),
+                table_of(response_of(a), PERTURBED),
+            )
             if a == logit:
                 for i in range(BLOCK):
                     work[i], difference[i] = perturbed[i] - pi * weight[i], 1.0
             else:
-                off, on = space.terms[a // 3 * 2], space.terms[a // 3 * 2 + 1]
-                s0, s1 = zeros if a % 3 == EFFECT else off[blocks.score_term(a)], on[blocks.score_term(a)]
+                term = blocks.score_term(a)
+                s0, s1 = zeros if role_of(a) == EFFECT else space.terms[off, term], space.terms[on, term]
                 _blend(s0, s1, unperturbed, perturbed, work)
                 for i in range(BLOCK):
                     difference[i] = s1[i] - s0[i]
@@ -106,17 +119,17 @@ def _mixture(problem: Problem, theta: Array, kind: Kind, space: Workspace) -> fl
 
             for b in range(a + 1):
                 other, other_span = locate(problem, b, k)
-                if other_span == 0 or (outer and b % 3 == DISPERSION):
+                if other_span == 0 or (outer and role_of(b) == DISPERSION):
                     continue
                 partner = differences[b]
-                if outer or a // 3 != b // 3:
+                if outer or response_of(a) != response_of(b):
                     multiply(scaled, partner, work)
                 elif a == logit:
                     for i in range(BLOCK):
                         work[i] = scaled[i] + pi * (1.0 - pi) * weight[i]
                 else:
-                    term, has_effect = blocks.curvature_term(a, b), a % 3 == EFFECT or b % 3 == EFFECT
-                    c0, c1 = zeros if has_effect else space.terms[a // 3 * 2, term], space.terms[a // 3 * 2 + 1, term]
+                    term, has_effect = blocks.curvature_term(a, b), role_of(a) == EFFECT or role_of(b) == EFFECT
+                    c0, c1 = zeros if has_effect else space.terms[off, term], space.terms[on, term]
                     for i in range(BLOCK):
                         work[i] = unperturbed[i] * c0[i] + perturbed[i] * c1[i] + scaled[i] * partner[i]
                 add_information(work, first, span, other, other_span, space)
@@ -128,7 +141,8 @@ def _regression(problem: Problem, theta: Array, kind: Kind, space: Workspace) ->
     """A GLM whose mean is the two components' means, mixed by the labels: the usual GLM for 0/1 labels."""
     response, terms = problem.responses[0], space.terms[0]
     log_link, effect, fold_change = response.family <= NB, theta[-2], exp(theta[-2])
-    weight, work, slope, weighted = space.cells[0], space.cells[1], space.cells[2], space.cells[3]
+    weight, work = space.cells[blocks.WEIGHT], space.cells[blocks.WORK]
+    slope, weighted = space.cells[blocks.POSTERIOR], space.cells[blocks.ON_WEIGHT]
     value = 0.0
     for start in range(0, problem.design.shape[1], BLOCK):
         k = blocks.load_cells(problem, start, weight, space)
@@ -150,7 +164,7 @@ def _regression(problem: Problem, theta: Array, kind: Kind, space: Workspace) ->
         if kind == OUTER:
             multiply(terms[SCORE], terms[SCORE], terms[CURVATURE])
 
-        for a in range(DISPERSION if kind == OUTER else 3):
+        for a in range(DISPERSION if kind == OUTER else N_ROLES):
             first, span = locate(problem, a, k)
             if span == 0:
                 continue
