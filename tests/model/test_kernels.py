@@ -64,7 +64,7 @@ def test_lanes_match_numpy(values):
 
 @numba.njit
 def _tail_scores(x, jump, out):
-    rows(out, 0)[0] = tail_score(rows(x, 0)[0], lanes(jump), lanes(jump**2), lanes(jump**3), lanes(jump))
+    rows(out, 0)[0] = tail_score(rows(x, 0)[0], lanes(jump), lanes(jump**2), lanes(jump**3), lanes(jump), lanes(0.0))
 
 
 @pytest.mark.parametrize("mean", [0.5, 3, 30, 1000])

@@ -144,7 +144,7 @@ def test_a_complete_knock_down_has_the_textbook_interval(options, exact):
         assert row["z"] == pytest.approx(-np.sqrt(2 * expected), rel=0.01)
     else:
         # The permutation test errs on the safe side in a tail that ends.
-        assert -np.sqrt(2 * expected) < row["z"] < -0.75 * np.sqrt(2 * expected)
+        assert -np.sqrt(2 * expected) < row["z"] < -0.85 * np.sqrt(2 * expected)
 
 
 @pytest.mark.parametrize("family", ["nb", "poisson"])

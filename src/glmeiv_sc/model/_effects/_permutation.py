@@ -30,10 +30,11 @@ def _jump_terms(tilt: Lanes, jump: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @leaf
-def tail_score(x: Lanes, third: Lanes, fourth: Lanes, fifth: Lanes, unit: Lanes) -> Lanes:
+def tail_score(x: Lanes, third: Lanes, fourth: Lanes, fifth: Lanes, unit: Lanes, slack: Lanes) -> Lanes:
     """The normal score with the tail chance of `x`, under a law with mean 0, variance 1 and these cumulants.
 
-    The law is a sum of Poisson jumps of two sizes. `unit` is the step that one more UMI makes.
+    The law is a sum of Poisson jumps of two sizes. `unit` is the step that one more UMI makes. `slack` is the part of
+    `fourth` that comes from letting the number of cells vary, as Poisson jumps do and shuffles do not.
     """
     sign = where(x < 0.0, -1.0, 1.0)
     x, third, fifth = max(abs(x), 0.02), sign * third, sign * fifth
@@ -43,7 +44,9 @@ def tail_score(x: Lanes, third: Lanes, fourth: Lanes, fifth: Lanes, unit: Lanes)
     reach = math.sqrt(half * half + spread)
     heavy = third >= 0.0
     # Toward the shorter one, a size of zero stands for a normal part, which errs on the safe side.
-    share = where(heavy, 0.5 - 0.5 * half / reach, min(third * third / max(fourth, 1e-12), 1.0 - _LEAST_NORMAL_SHARE))
+    share = where(
+        heavy, 0.5 - 0.5 * half / reach, min(third * third / max(fourth - slack, 1e-12), 1.0 - _LEAST_NORMAL_SHARE)
+    )
     share = min(max(share, 1e-12), 1.0 - 1e-12)
     large = where(heavy, third + half + reach, third / share)
     small = where(heavy, third + half - reach, 0.0)
@@ -72,6 +75,7 @@ def permutation_score(cells: Cells, pair: Pair, counts: Rows, null: State, space
     p, dispersion, zero = cells.covariates.shape[1], space.fit.dispersion[0], lanes(0.0)
     score, information = null.score, null.complete
     # Powers of the residuals, with each batch weighted by how much shuffling it can change, and of the labels.
+    n_cells = zero
     second = third = fourth = fifth = label_second = label_third = label_fourth = label_fifth = zero
     for b in pair.batches:
         share, own_share, mean = out.cross[b * (p + 1) + p], pseudo.share[b], pseudo_mean(pseudo, b, p, at)
@@ -85,7 +89,7 @@ def permutation_score(cells: Cells, pair: Pair, counts: Rows, null: State, space
         third += factor * scale * rest.powers[k + 1] + worth * residual * shift * shift
         fourth += factor * scale * scale * rest.powers[k + 2] + worth * residual * shift * shift * shift
         fifth += factor * scale * scale * scale * rest.powers[k + 3] + worth * residual * shift * shift * shift * shift
-        out.spare[b] = scale * rest.excess[b]
+        out.spare[b], n_cells = scale * rest.excess[b], n_cells + worth * rest.count[b]
         score += share * out.spare[b]
         label = share * share * mean * shrink
         label_second += label
@@ -104,7 +108,7 @@ def permutation_score(cells: Cells, pair: Pair, counts: Rows, null: State, space
         score -= (prior - share if prior > LIKELY else -share * (1.0 - prior)) * excess
         information -= prior * (1.0 - prior) * weight
         power, deviation = share * (1.0 - share) * capped * capped, prior - share
-        label = deviation * deviation * weight
+        label, n_cells = deviation * deviation * weight, n_cells + share * (1.0 - share)
         second, label_second = second + power, label_second + label
         power, label = power * capped, label * deviation
         third, label_third = third + power, label_third + label
@@ -130,5 +134,6 @@ def permutation_score(cells: Cells, pair: Pair, counts: Rows, null: State, space
         fourth * label_fourth * both * scale * scale,
         fifth * label_fifth * both * scale * scale * scale,
         (1.0 - unit * reciprocal(expected)) * math.sqrt(label_fourth * reciprocal(label_second)) * reciprocal(error),
+        3.0 * label_fourth * expected * reciprocal(label_second * label_second * n_cells),
     )
     return where(error > 0.0, z, 0.0), math.sqrt(reciprocal(information))
