@@ -37,8 +37,9 @@ _MOMENTUM = 0.75
 _SIGNAL_SAMPLE, _CELL_SAMPLE, _CELLS_PER_BATCH = 7000, 10_000, 200
 # The weights, in UMIs or cells, with which a guide is drawn toward all guides and a batch toward all batches.
 _GUIDE_PRIOR, _BATCH_PRIOR = 2.0, 10.0
-# Stray entries per cell: where the search starts, and the most there may be.
-_FIRST_STRAYS, _MAX_STRAYS = 0.02, 0.5
+# Stray entries per cell: where the search starts, and the most there may be. It starts low because real strays show
+# quickly, while imagined ones pass for weak signals and leave those in too much doubt.
+_FIRST_STRAYS, _MAX_STRAYS = 0.002, 0.5
 # No guide's mean is below this fraction of a typical signal, within these bounds. Otherwise a guide that no cell
 # carries would take its own noise for a signal, and draw the other guides after it.
 _WEAKEST, _LEAST_SIGNAL = 8, (1.5, 12.0)
