@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -39,13 +40,6 @@ def from_calls(cells: Array) -> Candidates:
     return Candidates(cells.astype(np.int32), np.ones(len(cells), np.float32))
 
 
-def incidence(lists: Sequence[Sequence[int] | Array], n_columns: int) -> sparse.csr_matrix:
-    """A 0/1 matrix with a row for each list."""
-    ends = np.cumsum([0, *map(len, lists)])
-    columns = np.concatenate([ends[:0], *lists]).astype(np.int32)
-    return sparse.csr_matrix((np.ones(len(columns)), columns, ends), (len(lists), n_columns))
-
-
 def summed_counts(guides: sparse.csc_matrix, group: Group) -> Array:
     counts = np.zeros(guides.shape[0])
     for guide in group:
@@ -77,5 +71,6 @@ class Priors:
         self._known |= {group: self._of(group) for group in set(groups) - self._known.keys()}
         return [self._known[group] for group in groups]
 
+    @cached_property
     def calls(self) -> sparse.csc_matrix:
         return (self.chances > 0.5).astype(np.float32)

@@ -7,8 +7,9 @@ import numpy as np
 from .._messages import logger
 from .._screen._library import Group, Library
 from .._screen._screen import NO_DEPTH
+from .._sparse import incidence
 from .._types import Array
-from ._candidates import Caller, Candidates, Priors, incidence
+from ._candidates import Caller, Candidates, Priors
 
 #: `control="auto"` takes non-targeting cells when cells carry at most this many targets on average,
 #: the calls are at least this clean, and at least this many cells carry only non-targeting guides.
@@ -110,12 +111,12 @@ def _dependence(evidence: Evidence) -> tuple[float, float]:
     carried = incidence([own.called for own in evidence.call(groups)], len(evidence.reliable))
     sizes, n = carried.getnnz(axis=1), carried.shape[1]
     sample = np.flatnonzero((sizes > 0) & (sizes < n))[:: -(-len(groups) // _SAMPLE)]
+    if not len(sample):
+        return 0.0, 0.0
     shared, own = (carried[sample] @ carried.T).toarray(), sizes[sample, None]
     variance = np.maximum(shared, own * sizes / n) / own**2
     change = shared / own - (sizes - shared) / (n - own)
     change[np.arange(len(sample)), sample] = variance[np.arange(len(sample)), sample] = 0
-    if not len(sample):
-        return 0.0, 0.0
     of_one, in_all = (np.abs(change) - 3 * np.sqrt(variance)).max(axis=1), change.sum(axis=1)
     return float(np.median(of_one)), float(
         abs(np.median(in_all)) - 3 * np.sqrt(np.median(variance.sum(axis=1)) / len(sample))

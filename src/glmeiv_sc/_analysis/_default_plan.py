@@ -59,7 +59,7 @@ def _missed(prepared: Prepared, targets: list[Target]) -> Array:
     share = np.array(hidden) / [max(n_cells - t.candidates.posterior.sum(dtype=float), 1) for t in targets]
     if controls.base is not None:
         # A non-targeting cell has a guide already, and a second is as much rarer as second guides are.
-        per_cell = call.calls().getnnz(axis=1).astype(float)
+        per_cell = call.calls.getnnz(axis=1).astype(float)
         share *= min(np.mean(per_cell * (per_cell - 1)) / max(per_cell.mean() ** 2, 1e-9), 1.0)
     return np.minimum(share, 0.2)
 

@@ -9,9 +9,10 @@ from scipy import sparse
 from .._messages import logger, warn
 from .._screen._screen import Screen
 from .._screen._storage import read_params
+from .._sparse import incidence
 from .._types import Array
 from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
-from ._candidates import Caller, incidence
+from ._candidates import Caller
 from ._controls import Controls
 
 #: A `library_size` of the user's own need not be a sum that includes the genes. It stands while they hold less of it.

@@ -46,7 +46,7 @@ from ._results import (
     require_cells,
     widen,
 )
-from ._widening import EmpiricalNull, control_pairs
+from ._widening import EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.
 MAX_POSTERIOR_ENTRIES = 20_000_000
@@ -265,7 +265,7 @@ def estimate(
     """Both steps."""
     pairs = resolve(inputs, pairs_like, options)
     if options.calibrate:
-        control_pairs(inputs.library, [])
+        require_control_guides(inputs.library)
     if checkpoint is not None and Checkpoint.format_of(checkpoint) == 1:
         logger.warning(
             f"The checkpoint {checkpoint} is from a release with the paper's guide model and library sizes, so the run "

@@ -88,7 +88,7 @@ def _separation(priors: Priors) -> float:
     """The mean posterior of a guide's cells, averaged over the calls. A guide that no cell carries has no say."""
     chances = priors.chances
     by_guide = np.ravel(chances.power(2).sum(axis=0)) / np.maximum(np.ravel(chances.sum(axis=0)), 1e-30)
-    n_called = np.ravel(priors.calls().sum(axis=0))
+    n_called = np.ravel(priors.calls.sum(axis=0))
     return float(by_guide @ n_called / max(n_called.sum(), 1))
 
 

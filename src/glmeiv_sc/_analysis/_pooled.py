@@ -77,7 +77,7 @@ class PooledModel:
         counts, n_guides = self.counts, self.counts.shape[1]
         with one_blas_thread():
             fit = fit_pooled(counts, self.depth, self.covariates, self.groups, runner.n_workers)
-        used: dict[str, Any] = {"design": self.columns, "n_batches": int(self.groups.max()) + 1, "input": self.digest}
+        used: dict[str, Any] = {"design": self.columns, "n_batches": int(self.groups.max()) + 1}
         kept = np.flatnonzero(fit.posterior >= POSTERIOR_FLOOR) if fit else np.arange(0)
         chances, guides = fit.posterior[kept] if fit else np.empty(0, np.float32), counts.indices[kept]
         rows = self.cells.grna_rows[np.searchsorted(counts.indptr, kept, "right") - 1]

@@ -115,7 +115,7 @@ def _controls(screen: Screen, call: Caller, request: str) -> Controls:
     has_unseen = None
     if is_partial and totals.largest > 1 and request == "auto":
         has_unseen = (inputs.grna_depth > 2 * totals.row_sums)[screen.cells.grna_rows]
-    library, reliable = find_vectors(library, call.calls()), np.ones(screen.cells.n, bool)
+    library, reliable = find_vectors(library, call.calls), np.ones(screen.cells.n, bool)
     return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial, has_unseen))
 
 

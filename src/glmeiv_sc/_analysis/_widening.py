@@ -14,14 +14,19 @@ from ..model._empirical_null import Tests, widening
 MIN_GUIDES, MAX_GUIDES, MIN_TESTS = 4, 50, 100
 
 
-def control_pairs(library: Library, genes: Iterable[str]) -> pd.DataFrame:
-    """The tested genes against single non-targeting guides."""
+def require_control_guides(library: Library) -> pd.Index:
     guides = library.guides[library.is_control]
     if len(guides) < MIN_GUIDES:
         raise ValueError(
             f"`calibrate=True` needs at least {MIN_GUIDES} non-targeting guides, and the library has {len(guides)}. "
             "Name their target with `control_label=`, or leave `calibrate` off."
         )
+    return guides
+
+
+def control_pairs(library: Library, genes: Iterable[str]) -> pd.DataFrame:
+    """The tested genes against single non-targeting guides."""
+    guides = require_control_guides(library)
     chosen = guides[:: -(-len(guides) // MAX_GUIDES)]
     return pd.MultiIndex.from_product([list(dict.fromkeys(genes)), chosen], names=["gene", "target"]).to_frame(
         index=False

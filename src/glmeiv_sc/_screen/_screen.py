@@ -123,10 +123,13 @@ def log_offset(family: Family, depth: Array) -> Array:
     return as_floats(np.log(np.maximum(depth, NO_DEPTH))) if family.log_link else np.zeros(len(depth))
 
 
+def _guide_offset(inputs: Inputs, cells: Cells, family: Family) -> Array:
+    return log_offset(family, inputs.grna_depth[cells.grna_rows] if family.log_link else np.ones(cells.n))
+
+
 def guide_modality(inputs: Inputs, cells: Cells, family: Family) -> Modality:
     """The paper's guide GLM."""
-    depth = inputs.grna_depth[cells.grna_rows] if family.log_link else np.ones(cells.n)
-    return Modality(cells.dense_design, family, log_offset(family, depth))
+    return Modality(cells.dense_design, family, _guide_offset(inputs, cells, family))
 
 
 def same_fingerprint(one: Array, other: Array) -> bool:
@@ -194,8 +197,7 @@ class Screen:
     @property
     def log_totals(self) -> tuple[Array, Array]:
         """The paper's two offsets."""
-        grna = self.inputs.grna_depth[self.cells.grna_rows] if self.grna_family.log_link else self.totals
-        return log_offset(self.family, self.totals), log_offset(self.grna_family, grna)
+        return log_offset(self.family, self.totals), _guide_offset(self.inputs, self.cells, self.grna_family)
 
     def fingerprint(self) -> Array:
         """Moments of the library sizes and the design, which change with the cells but not with their order."""

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._analysis._matrices import Matrices, is_matrices
+from .._analysis._options import Options
 from .._memory import memory_limit
 from .._messages import near_matches, some
-from .._screen._storage import read_entry, restored
+from .._screen._storage import read_entry, read_params, restored
 from .._types import Array
 from ..model._status import Status
 
@@ -30,6 +31,10 @@ class Effects:
 
     def __len__(self) -> int:
         return self.matrices.fields["z"].size if self.matrices else len(self.table)
+
+    @property
+    def on_log_link(self) -> bool:
+        return Options.stored(read_params(self.entry)).families[0].log_link
 
     def column(self, name: str) -> Array:
         """`estimate`, `std_error`, `z` or `adj_p_value` of every pair."""

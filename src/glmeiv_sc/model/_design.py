@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from .._sparse import incidence
 from .._types import Array
 from ._solver._problem import find_present
 
@@ -22,10 +22,8 @@ def redundant_columns(columns: Mapping[str, Array]) -> list[str]:
     arrays = list(columns.values())
     n, marks = len(arrays[0]), np.array([is_indicator(values) for values in arrays])
     means, gram = np.zeros(len(arrays)), np.zeros((len(arrays), len(arrays)))
-    ones = [np.flatnonzero(arrays[j]) for j in np.flatnonzero(marks)]
-    ends = np.cumsum([0, *map(len, ones)])
-    indicators = sparse.csr_matrix((np.ones(ends[-1]), np.concatenate([ends[:0], *ones]), ends), (len(ones), n))
-    means[marks], means[~marks] = np.diff(ends) / n, [arrays[j].mean() for j in np.flatnonzero(~marks)]
+    indicators = incidence([np.flatnonzero(arrays[j]) for j in np.flatnonzero(marks)], n)
+    means[marks], means[~marks] = np.diff(indicators.indptr) / n, [arrays[j].mean() for j in np.flatnonzero(~marks)]
     centred = np.array([arrays[j] - means[j] for j in np.flatnonzero(~marks)]).reshape(-1, n)
     gram[np.ix_(marks, marks)] = (indicators @ indicators.T).toarray() - n * np.outer(means[marks], means[marks])
     gram[np.ix_(marks, ~marks)] = indicators @ centred.T

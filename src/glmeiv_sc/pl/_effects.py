@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from .. import get
-from .._analysis._options import Options
 from .._docs import with_shared_options
 from .._screen._pairs import PairsLike, read_pairs
 from .._screen._storage import read_entry, read_params
@@ -106,7 +105,7 @@ def volcano(
     >>> ax = gs.pl.volcano(fitted)
     """
     effects, ax = Effects(mdata, key), style.axes(ax, 4.8, 3.8)
-    is_log, fitted = Options.stored(read_params(effects.entry)).families[0].log_link, np.isfinite(effects.column("z"))
+    is_log, fitted = effects.on_log_link, np.isfinite(effects.column("z"))
     x, y = (
         effects.column("estimate")[fitted] / (np.log(2) if is_log else 1),
         _minus_log10_p(effects.column("z")[fitted]),

@@ -9,10 +9,8 @@ from matplotlib.axes import Axes
 from mudata import MuData
 from scipy.cluster import hierarchy
 
-from .._analysis._options import Options
 from .._docs import with_shared_options
 from .._messages import check_choice, check_probability
-from .._screen._storage import read_params
 from .._types import Array
 from ..get._selection import Effects
 from . import _style as style
@@ -102,7 +100,7 @@ def heatmap(
     row_order, column_order = _cluster(profiles), _cluster(profiles.T)
     rows, columns, squares = rows[row_order], columns[column_order], profiles[np.ix_(row_order, column_order)] ** 2
 
-    is_log = Options.stored(read_params(effects.entry)).families[0].log_link
+    is_log = effects.on_log_link
     shown = effects.matrix(value)[np.ix_(rows, columns)] / (np.log(2) if value == "estimate" and is_log else 1)
     sizes = np.abs(shown[found[np.ix_(rows, columns)]])
     sizes = sizes if len(sizes) else np.append(np.abs(shown[np.isfinite(shown)]), 1.0)

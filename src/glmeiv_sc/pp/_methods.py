@@ -81,7 +81,10 @@ def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: b
 
 
 def pooled(inputs: Inputs, runner: Runner) -> Assignment:
-    assignment = PooledModel(inputs).fit(runner)
+    model = PooledModel(inputs)
+    assignment = model.fit(runner)
+    # Lets `tl.glmeiv` recognise this fit, and reuse it.
+    assignment.used["input"] = model.digest
     if "n_sweeps" not in assignment.used and inputs.guides.totals.largest:
         warn("No guide count stands out from the background, so nothing is called. See `gs.pl.grna_histogram`.")
     return assignment

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis._identity import digest
+from .._analysis._matrices import is_matrices
 from .._analysis._results import adjust, p_values
 from .._files import replacing
 from .._messages import some
@@ -94,7 +95,7 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     if len(indices) > count:
         raise ValueError(f"Shards given twice: {some({f'{i}/{count}' for i in indices if indices.count(i) > 1})}.")
 
-    if "matrices" in entries[0]:
+    if is_matrices(entries[0]):
         return _merge_matrices([entries[k] for k in np.argsort(indices)])
 
     def joined(name: str) -> pd.DataFrame:

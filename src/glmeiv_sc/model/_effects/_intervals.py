@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..._jit import leaf, scalar
 from .._numerics._lanes import Lanes, Mask, Rows, lanes, some, where
+from .._solver._inference import BOUNDARY_ERROR, MAX_WALD_ERROR, MIN_WALD_CELLS
 from .._status import Status
 from . import _data as data
 from ._algebra import reciprocal
@@ -12,11 +13,6 @@ from ._controls import MAX_DISPERSION
 from ._data import PRECISION, WEIGHT, WEIGHT_SQUARE, Settings, Workspace
 from ._solver import Pair, State, perturbed_share
 
-#: Wald intervals give way to profile intervals above this error (about 11 UMIs in the smaller group), or below this
-#: many cells.
-_MAX_WALD_ERROR, _MIN_WALD_CELLS = 0.3, 10.0
-# An error this large means that one group has no UMIs at all.
-_BOUNDARY_ERROR = 10.0
 #: The perturbed cells widen their interval by what their variance has beyond this many of its own standard errors.
 _CHANCE_EXCESS = 2.5
 _FEW_CELLS_DECIDE = 1.5
@@ -120,9 +116,9 @@ def report(
     out: Rows,
 ) -> None:
     """Write the wanted lanes' results. `z` is the permutation test's."""
-    boundary = state.complete * _BOUNDARY_ERROR**2 < 1.0
+    boundary = state.complete * BOUNDARY_ERROR**2 < 1.0
     estimate, model_error = math.log(where(boundary, state.fold, fold)), 1.0 / math.sqrt(state.information)
-    profiled = (model_error > _MAX_WALD_ERROR) | (state.n_perturbed < _MIN_WALD_CELLS)
+    profiled = (model_error > MAX_WALD_ERROR) | (state.n_perturbed < MIN_WALD_CELLS)
     # Few UMIs make an error below the model's meaningless.
     inflation = _inflation(state, settings, space)
     inflation = where(boundary, 1.0, where(profiled, max(inflation, 1.0), inflation))

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.special import logit
 
 from ..._types import Array
+from .._design import Design
 from .._guides._mixture import FIRM_EVIDENCE, MIN_JOINT_EVIDENCE, fit_without_effect
 from .._solver._blocks import OBSERVED, VALUE
 from .._solver._densities import GENERAL
 from .._solver._inference import Inference
 from .._solver._likelihood import expand
-from .._solver._modality import Design, Modality, Model
+from .._solver._modality import Modality, Model
 from .._solver._newton import FREE_EFFECT, Solution, limits, maximise, newton_step
 from .._solver._problem import Problem
 from .._status import Status

@@ -35,8 +35,8 @@ from ._problem import Problem, ProblemKernel
 #: Wald intervals give way to profile intervals above this error on a log link (about 11 UMIs in the
 #: smaller group), or below this many cells.
 MAX_WALD_ERROR, MIN_WALD_CELLS = 0.3, 10.0
-# An error this large on a log link means that one group has no UMIs at all.
-_BOUNDARY_ERROR = 10.0
+#: An error this large on a log link means that one group has no UMIs at all.
+BOUNDARY_ERROR = 10.0
 #: A gene's tails are heavy when its residuals' variance is this many times the model's.
 HEAVY_TAILS = 1.1
 
@@ -207,7 +207,7 @@ def report(
     if not (profile or few_cells or math.isinf(model_error) or (log_link and model_error > MAX_WALD_ERROR)):
         return variances
 
-    boundary = model_error > _BOUNDARY_ERROR if log_link else math.isinf(model_error)
+    boundary = model_error > BOUNDARY_ERROR if log_link else math.isinf(model_error)
     # A wider error than the model's widens the profile too. Few UMIs make a narrower one meaningless.
     widening = 1.0 if boundary else max(inflation, 1.0)
     record[INFLATION] = widening
