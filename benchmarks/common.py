@@ -23,6 +23,7 @@ warnings.filterwarnings("ignore", "From 0.4 .update")
 pd.set_option("display.width", 200, "display.max_columns", 30, "display.max_rows", 500)
 
 ONE_THREAD = {f"{name}_THREADS": "1" for name in ("OMP_NUM", "OPENBLAS_NUM", "NUMBA_NUM", "RAYON_NUM", "POLARS_MAX")}
+ONE_THREAD["JAX_PLATFORMS"] = "cpu"
 COVARIATES = {"gasperini": ["batch", "p_mito"], "papalexi": ["bio_rep"]}
 
 

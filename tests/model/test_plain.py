@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from hard_screens import to_mudata
 from helpers import effects, fit_arrays, simulate_pair
+from scipy import stats
 
 import glmeiv_sc as gs
 from glmeiv_sc.model import _plain as plain
@@ -19,6 +21,18 @@ def test_the_papers_model(grna_fold):
     assert fit.log_likelihood == pytest.approx(value, abs=1e-4)
     np.testing.assert_allclose(fit.posterior, posterior, atol=2e-3)
     np.testing.assert_allclose(np.diag(fit.covariance), np.diag(np.linalg.inv(information)), rtol=5e-3)
+
+
+@pytest.mark.parametrize("mean", [0.3, 250, 20_000])
+def test_the_log_likelihood_of_counts_of_any_size(mean):
+    rng = np.random.default_rng(0)
+    carried = np.arange(2000) < 300
+    y = rng.negative_binomial(4, 4 / (4 + mean * np.where(carried, 0.5, 1)))
+    mdata = to_mudata(y[:, None], np.c_[carried, ~carried] * 50, ["T", "U"])
+    mdata["rna"].obs["library_size"] = 1e6
+    row = effects(mdata, [("G0", "T")], covariates=None, grna_model="pooled", nb_size=4).iloc[0]
+    means = np.where(carried, y[carried].mean(), y[~carried].mean())
+    assert row["log_likelihood"] == pytest.approx(stats.nbinom.logpmf(y, 4, 4 / (4 + means)).sum(), abs=0.02)
 
 
 def test_the_default():

@@ -27,7 +27,7 @@ class Candidates:
     #: The other cells' Σt and Σt². None where they are not negligible, so that the paper's fast path is closed.
     dropped: tuple[float, float] | None = (0.0, 0.0)
 
-    @property
+    @cached_property
     def called(self) -> Indices:
         return self.cells[self.posterior > 0.5]
 
@@ -51,11 +51,9 @@ def summed_counts(guides: sparse.csc_matrix, group: Group) -> Floats:
 class Priors:
     """Candidates from cells × guides chances, or from 0/1 calls. A cell carries a group if it carries any of it."""
 
-    def __init__(self, chances: sparse.csc_matrix, missed: Floats | None = None) -> None:
+    def __init__(self, chances: sparse.csc_matrix) -> None:
         self.chances = chances.astype(np.float32, copy=False)
         self.chances.sort_indices()
-        #: Per guide, the expected number of cells that carry it and have no read of it.
-        self.missed = np.zeros(chances.shape[1]) if missed is None else missed
         self._known: dict[Group, Candidates] = {}
 
     def _of(self, group: Group) -> Candidates:

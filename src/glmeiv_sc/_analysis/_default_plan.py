@@ -15,8 +15,9 @@ from ..model._numerics._lanes import WIDTH, aligned_zeros
 from ..model._record import fields
 from ..model._solver._densities import POISSON
 from ..model._status import Status
-from ._candidates import POSTERIOR_FLOOR, Priors
+from ._candidates import POSTERIOR_FLOOR
 from ._controls import Target
+from ._pooled import PooledPriors
 from ._prepare import Prepared
 from ._results import Chunk, Fields, narrow
 
@@ -52,7 +53,7 @@ def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[
 def _missed(prepared: Prepared, targets: list[Target]) -> Floats:
     """The share of each target's plain controls that carry it unseen."""
     call, controls, n_cells = prepared.call, prepared.controls, prepared.screen.cells.n
-    if not (prepared.is_pooled and isinstance(call, Priors)):
+    if not (prepared.is_pooled and isinstance(call, PooledPriors)):
         return np.zeros(len(targets))
     # A vector is missed only if all its guides are.
     hidden = [sum(call.missed[g] for g in t.group if g not in controls.library.vectors) for t in targets]

@@ -1,6 +1,7 @@
 """Each cell's depth: what its genes' means are proportional to, measured so that real effects do not move it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._messages import logger, warn
 from .._screen._screen import Screen
 from .._screen._storage import read_params
 from .._sparse import incidence
+from .._threads import ordered_map
 from .._types import Floats
 from ..model import _rules as rules
 from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
@@ -33,9 +35,13 @@ def _left_by_qc(screen: Screen) -> int | None:
 
 
 def _is_hand_picked(screen: Screen, n_genes: int, share: float) -> bool:
-    if n_genes < rules.FEW_GENES and share < 0.8:
+    if n_genes < rules.FEW_GENES and share < rules.FEW_GENES_SHARE:
         return True
-    return n_genes < rules.HAND_PICKED and share < 0.5 and _left_by_qc(screen) != screen.inputs.genes.shape[1]
+    return (
+        n_genes < rules.HAND_PICKED
+        and share < rules.HAND_PICKED_SHARE
+        and _left_by_qc(screen) != screen.inputs.genes.shape[1]
+    )
 
 
 def _spread(screen: Screen, values: Floats) -> Floats:
@@ -70,7 +76,10 @@ def _weighted(
     expected, ratio = members @ batches.multiply(depth).T @ rates, of_panel[cells.rna_rows] / depth
     shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), dispersion[panel])
     unseen = max(1 - of_panel[cells.rna_rows].sum() / depth.sum(), 0.0)
-    shifts = target_shifts(shares, base is None, float(ratio.std() / ratio.mean()), unseen)
+    of_part = partial(
+        target_shifts, within_reference=base is None, cell_noise=float(ratio.std() / ratio.mean()), unseen=unseen
+    )
+    shifts = np.concatenate(list(ordered_map(of_part, shares.in_parts(), genes.n_threads)))
     if n_moved := int((np.abs(shifts) > 0.02).sum()):
         logger.info(f"{n_moved:,} targets shift most genes' share of the UMIs by over 2%. Their depths allow for it.")
     return depth * np.exp(carried.T @ (shifts if base is not None else joint_shifts(shifts, carried)))

@@ -28,13 +28,14 @@ from ..model._record import LOGIT_PI, fields
 from . import _default_plan as default
 from . import _paper_task as paper
 from . import _results as results
-from ._candidates import POSTERIOR_FLOOR, Priors
+from ._candidates import POSTERIOR_FLOOR
 from ._controls import Target
 from ._identity import identity
 from ._listed import fit_listed, genes_per_task
 from ._matrices import Matrices
 from ._options import FIRST_RELEASE, Method, Options
 from ._paper_plan import PaperPlan, make_paper_plan
+from ._pooled import PooledPriors
 from ._prepare import Prepared, prepare
 from ._results import Chunk, Fields, effects_table, widen
 from ._widening import EmpiricalNull, control_pairs, require_control_guides
@@ -105,9 +106,8 @@ def _plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> d
 def _guide_terms(prepared: Prepared, targets: list[Target]) -> tuple[Floats, Floats]:
     """Targets × (intercept, effect, logit of π) and their errors: the paper's terms, as the pooled posteriors imply."""
     screen, priors = prepared.screen, prepared.call
-    assert isinstance(priors, Priors)
-    signal = np.ravel(screen.guides.multiply(priors.chances).sum(axis=0, dtype=float))
-    noise = np.ravel(screen.guides.sum(axis=0, dtype=float)) - signal
+    assert isinstance(priors, PooledPriors)
+    signal, noise = priors.umis()
     depth, sums = screen.inputs.grna_depth[screen.cells.grna_rows], np.zeros((len(targets), 4))
     for k, (group, own) in enumerate((list(target.group), target.candidates) for target in targets):
         sums[k, :2] = signal[group].sum(), noise[group].sum()

@@ -33,10 +33,15 @@ def settled_by_options(options: Options) -> tuple[GrnaModel, str] | None:
     return None if family.code == POISSON else ("paper", f"the guide family is set to {family.name}")
 
 
+def _n_counts(screen: Screen) -> float:
+    return screen.inputs.guides.totals.row_detected[screen.cells.grna_rows].sum()
+
+
 def _has_heavy_background(screen: Screen) -> bool:
-    counts, size = screen.guides.data, np.prod(screen.guides.shape)
-    if len(counts) < size / 2:
+    size = screen.cells.n * screen.inputs.guides.shape[1]
+    if _n_counts(screen) < size / 2:
         return False
+    counts = screen.guides.data
     sample = np.sort(counts[:: len(counts) // 20_000 + 1])
     median, largest = sample[int(len(sample) * (1 - size / 2 / len(counts)))], sample[-len(sample) // 200]
     return bool(median > rules.HEAVY_BACKGROUND * largest)
@@ -80,16 +85,15 @@ def _paper_faults(screen: Screen, mixtures: Mixtures) -> Floats | None:
 
 def _separation(priors: Priors) -> float:
     """The mean posterior of a guide's cells, averaged over the calls. A guide that no cell carries has no say."""
-    chances = priors.chances
+    chances, n_called = priors.chances, priors.calls.getnnz(axis=0)
     by_guide = np.ravel(chances.power(2).sum(axis=0)) / np.maximum(np.ravel(chances.sum(axis=0)), 1e-30)
-    n_called = np.ravel(priors.calls.sum(axis=0))
     return float(by_guide @ n_called / max(n_called.sum(), 1))
 
 
 def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[GrnaModel, str]:
     """The model that suits the guide counts, and why."""
-    if screen.cells.is_wide or not screen.guides.nnz:
-        why = "the paper's model cannot take this many batches" if screen.guides.nnz else "there are no reads"
+    if screen.cells.is_wide or not _n_counts(screen):
+        why = "the paper's model cannot take this many batches" if _n_counts(screen) else "there are no reads"
         return "pooled", why
     if screen.inputs.guides.totals.column_sums.max() > rules.MAX_OWN_SHARE * screen.inputs.grna_depth.sum():
         return "pooled", "one guide makes up much of the guide UMIs, which the paper's model takes as its offset"
@@ -97,7 +101,7 @@ def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> 
     # Where the guides show no mixture, only the paper's model lets the gene tell the cells apart.
     if is_heavy and ((found := faults()) is None or (found <= 1).all()):
         return "paper", "the background is heavy and nearly Poisson"
-    if screen.guides.shape[1] == 1 and (found := faults()) is not None and (found <= 1).all():
+    if screen.inputs.guides.shape[1] == 1 and (found := faults()) is not None and (found <= 1).all():
         return "paper", "one guide has no others to be pooled with, and its counts are nearly Poisson"
     separation = _separation(pooled())
     if separation >= rules.CLEAR_CALLS:

@@ -112,7 +112,9 @@ def _fit_quickly(
 def _widen_for_one_cell(plan: PaperPlan, y: Floats, targets: Indices, records: Floats) -> None:
     """Only a rise can come from one cell, since no count is below zero."""
     layout, named = plan.base.layout, fields(records)
-    for k in np.flatnonzero((named["z"] > 2) & (named["status"] == Status.OK) & (named["inflation"] == 1)):
+    for k in np.flatnonzero(
+        (named["z"] > rules.NOTABLE_RISE) & (named["status"] == Status.OK) & (named["inflation"] == 1)
+    ):
         target = plan.targets[targets[k]]
         cells = target.candidates.called if plan.controls.base is None else target.comparison.added
         if len(cells) and (factor := one_cell_inflation(plan.model.gene, y, cells, layout.parameters(records[k]))) > 1:

@@ -15,6 +15,7 @@ from .._screen._assignments import Slots, read_posterior
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
 from .._screen._screen import Cells, Screen, select_cells
+from .._types import Floats
 from ..model._families import Family
 from ..model._guides._pooled import Covariates, fit_pooled
 from ..model._status import Status
@@ -105,11 +106,22 @@ class PooledModel:
         return None
 
 
-def pooled_priors(screen: Screen, runner: Runner) -> Priors:
+class PooledPriors(Priors):
     """The pooled model's posteriors in the screen's cells."""
-    with quiet_repeat():
-        model = PooledModel(screen.inputs, screen)
-    found = model.recall() or model.fit(runner)
-    missed = np.asarray(found.fits.get("missed_share", 0.0))
-    carriers = np.asarray(found.fits["pi"]) * model.cells.n
-    return Priors(found.posterior[screen.cells.grna_rows].tocsc(), carriers * missed / (1 - missed))
+
+    def __init__(self, screen: Screen, runner: Runner) -> None:
+        with quiet_repeat():
+            model = PooledModel(screen.inputs, screen)
+        found, self._rows = model.recall() or model.fit(runner), screen.cells.grna_rows
+        self._guides, self._posterior = screen.inputs.guides, found.posterior
+        super().__init__(found.posterior[self._rows].tocsc())
+        share = np.asarray(found.fits.get("missed_share", 0.0))
+        #: Per guide, the expected number of cells that carry it and have no read of it.
+        self.missed = np.asarray(found.fits["pi"]) * model.cells.n * share / (1 - share)
+
+    def umis(self) -> tuple[Floats, Floats]:
+        """Each guide's UMIs of signal, and of noise."""
+        counts, is_fitted = self._guides.columns(layout="csr"), np.zeros(self._guides.shape[0])
+        is_fitted[self._rows] = 1
+        signal = is_fitted @ counts.multiply(self._posterior)
+        return signal, is_fitted @ counts - signal

@@ -22,7 +22,7 @@ from ._controls import Controls, Evidence, Target, choose_controls, compare, dee
 from ._depth import Depth, robust_depth
 from ._mixtures import Mixtures
 from ._options import Method, Options, SizeFactor
-from ._pooled import pooled_priors
+from ._pooled import PooledPriors
 from ._vectors import find_vectors
 
 
@@ -149,14 +149,14 @@ def prepare(
     screen = build_screen(inputs, options, method)
     _warn_of_empty_droplets(screen)
     runner = replace(runner, checkpoint=checkpoint(screen)) if checkpoint else runner
-    pooled, mixtures = cache(partial(pooled_priors, screen, runner)), Mixtures.of(screen, runner)
+    pooled, mixtures = cache(partial(PooledPriors, screen, runner)), Mixtures.of(screen, runner)
     if chosen is None:
         chosen = guide_model.choose(screen, mixtures, pooled)
         options = replace(options, grna_model=chosen[0])
         if chosen[0] == "paper" and inputs.has_guide_free_cells:
             with quiet_repeat():
                 screen = build_screen(inputs, options, method)
-            pooled, mixtures = cache(partial(pooled_priors, screen, runner)), Mixtures.of(screen, runner)
+            pooled, mixtures = cache(partial(PooledPriors, screen, runner)), Mixtures.of(screen, runner)
     reasons = {"grna_model": chosen[1]} if method.is_glmeiv else {}
     if reasons:
         logger.info(f"The guide model is {chosen[0]!r}: {chosen[1]}.")

@@ -4,6 +4,7 @@ A row sum has two faults. One large, variable gene makes it noisy, which weights
 changes some genes changes every other gene's share, which a common shift for that target's cells mends.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ class Shares(NamedTuple):
     expected: Floats
     n_cells: Floats
     dispersion: Floats
+
+    def in_parts(self, size: int = 256) -> Iterator["Shares"]:
+        """Runs of targets, each with the reference."""
+        n_targets = len(self.n_cells) - 1
+        for start in range(0, max(n_targets, 1), size):
+            rows = np.r_[start : min(start + size, n_targets), -1]
+            yield Shares(self.observed[rows], self.expected[rows], self.n_cells[rows], self.dispersion)
 
 
 def target_shifts(shares: Shares, within_reference: bool, cell_noise: float, unseen: float) -> Floats:

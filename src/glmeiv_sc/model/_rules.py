@@ -32,10 +32,12 @@ MIN_RELATIVE_DEPTH = 0.1
 # -- Which depth.
 #: A `library_size` of the user's own need not include the genes. It stands while they hold less than this share of it.
 SMALL_SHARE = 0.1
-#: Fewer genes than this, as a minority of the UMIs, may have been picked because they respond.
-HAND_PICKED = 500
+#: Fewer genes than this, with less than this share of the UMIs, may have been picked because they respond.
+HAND_PICKED, HAND_PICKED_SHARE = 500, 0.5
 #: Fewer genes than the first cannot tell depth from effects, and fewer than the second tell it roughly.
 MIN_GENES, FEW_GENES = 10, 30
+#: So few genes are left out of the depth unless they hold this share of the UMIs, when too little else would remain.
+FEW_GENES_SHARE = 0.8
 
 # -- The default estimator.
 #: Above this many batches the regressions on calls use its solver too, since batches cost it nothing.
@@ -73,6 +75,8 @@ GUIDE_TELLS = 4.0
 # -- The paper's model: the fast path.
 #: The error that each shortcut may cause, in standard errors of the effect.
 MAX_FAST_ERROR = 0.02
+#: The share of the effect's information that the left-out cells may take away.
+MAX_FLATTENING = 0.05
 #: A left-out cell is looked at once its log likelihood ratio could reach this, and outweigh its tiny prior.
 MAX_LOG_RATIO = 2.5
 
@@ -83,9 +87,14 @@ N_DEVIATIONS, SHARE_OF_ERROR, SHARE_OF_EFFECT = 4.0, 0.25, 0.15
 #: An anchored estimate this many errors from zero confirms an effect. The joint fit may then sharpen it, as it does
 #: when the guide has false positives, unless it leans on cells with a posterior below the second figure.
 CONFIRMED, RULED_OUT = 5.0, 0.01
+#: So many such cells are allowed in any case, since a small target has a few by chance.
+FEW_RECRUITS = 3.0
 #: The evidence that the guide counts may lose by the gene's presence.
 MAX_PULL = 25.0
-#: The most, in standard errors, that one cell may move the estimate.
-ONE_CELL = 1.0
+#: The most, in standard errors, that one cell may move the estimate. A cell is suspected of it if the gene raises its
+#: posterior by the second figure.
+ONE_CELL, GAINED = 1.0, 0.25
+#: A rise with a lower z is no finding, so nothing is gained by asking whether one perturbed cell made it.
+NOTABLE_RISE = 2.0
 #: Errors widen when a gene's residuals have this many times the model's variance.
 HEAVY_TAILS = 1.1

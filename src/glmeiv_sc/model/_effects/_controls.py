@@ -41,40 +41,6 @@ def cell_mean(cells: Cells, i: int, at: Parameters) -> Lanes:
     return mean * math.exp(predictor)
 
 
-@scalar
-def _stirling(x: Lanes) -> Lanes:
-    """log Γ(x) for x of at least 3, less its constant."""
-    inverse = 1.0 / x
-    return (x - 0.5) * math.log(x) - x + inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))
-
-
-@leaf
-def log_gamma(x: Lanes) -> Lanes:
-    return _stirling(x + 3.0) - math.log(x * (x + 1.0) * (x + 2.0)) + 0.5 * math.log(2.0 * math.pi)
-
-
-@leaf
-def log_kernel(y: Lanes, mean: Lanes, dispersion: Lanes) -> Lanes:
-    """The part of the NB log density that depends on the mean."""
-    return y * math.log(mean * dispersion) - (y + 1.0 / dispersion) * math.log(1.0 + dispersion * mean)
-
-
-@leaf
-def log_density(y: Lanes, mean: Lanes, dispersion: Lanes, log_gamma_size: Lanes) -> Lanes:
-    a, b = y + 1.0 / dispersion, y + 1.0
-    rising = b * (b + 1.0) * (b + 2.0) / (a * (a + 1.0) * (a + 2.0))
-    constant = _stirling(a + 3.0) - _stirling(b + 3.0) + math.log(rising) - log_gamma_size
-    return constant + log_kernel(y, mean, dispersion)
-
-
-@leaf
-def log_likelihood(cells: Cells, chosen: Indices, counts: Rows, at: Parameters) -> Lanes:
-    total, log_gamma_size = lanes(0.0), log_gamma(1.0 / at.dispersion[0])
-    for i in chosen:
-        total += log_density(counts[i], cell_mean(cells, i, at), at.dispersion[0], log_gamma_size)
-    return total
-
-
 @leaf
 def add_cells(cells: Cells, chosen: Indices, counts: Rows, at: Parameters, sign: float, to: Summary) -> None:
     """Add cells to their batches' sums or, with a `sign` of -1, take them out."""

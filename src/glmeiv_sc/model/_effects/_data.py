@@ -76,7 +76,7 @@ class Summary(NamedTuple):
 
 #: The dispersion's estimating function and its slope; Σw and Σw²; the most that one cell adds to Σr².
 MISFIT, PRECISION, WEIGHT, WEIGHT_SQUARE, LIMIT, N_TOTALS = range(6)
-N_POWERS = 4
+N_POWERS, N_TABULATED = 4, 256
 
 
 class PseudoCells(NamedTuple):
@@ -114,6 +114,8 @@ class Workspace(NamedTuple):
     fit: Parameters
     pseudo: PseudoCells
     equations: Equations
+    #: For `_density.tabulate`.
+    table: Rows
 
 
 #: The rows that the estimator writes for a pair: those of a record that differ between a target's genes, and its own.
@@ -124,7 +126,7 @@ INFLATION, DISPERSION, N_OUTPUTS = OUTPUTS.index("inflation"), OUTPUTS.index("di
 
 def workspace_size(n_batches: int, n_slopes: int) -> int:
     """Enough values for `carve`."""
-    return WIDTH * (n_batches * (32 + 4 * n_slopes) + 3 * (n_slopes + 4) ** 2)
+    return WIDTH * (n_batches * (32 + 4 * n_slopes) + 3 * (n_slopes + 4) ** 2 + N_TABULATED + 1)
 
 
 @leaf
@@ -178,4 +180,5 @@ def carve(m: Floats, at: Indices, n: int, p: int) -> Workspace:
             _take(m, at, q),
             _take(m, at, n),
         ),
+        _take(m, at, N_TABULATED + 1),
     )

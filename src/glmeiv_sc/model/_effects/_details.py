@@ -6,8 +6,9 @@ from ..._jit import leaf
 from ..._types import Floats, Marks
 from .._numerics._lanes import Lanes, Mask, Rows, lanes, where
 from ._algebra import forward, reciprocal
-from ._controls import cell_mean, inverse_weight, log_density, log_gamma, log_kernel
+from ._controls import cell_mean, inverse_weight
 from ._data import Cells, Parameters, Summary, Workspace
+from ._density import log_constant, log_kernel, tabulate
 from ._intervals import put
 from ._solver import SURE, Pair, State, pseudo_mean, update_prior
 
@@ -73,16 +74,16 @@ def added_log_likelihood(cells: Cells, pair: Pair, counts: Rows, fold: Lanes, sp
         for k in range(p):
             slope -= 0.5 * rest.slope_information[max(j, k) * p + min(j, k)] * (at.slopes[k] - centre.slopes[k])
         total += slope * (at.slopes[j] - centre.slopes[j])
-    log_gamma_size = log_gamma(1.0 / dispersion)
+    tabulate(dispersion, space.table)
     for place in range(len(pair.cells)):
         i, prior = pair.cells[place], pair.prior[place]
         mean = cell_mean(cells, i, at)
-        on = log_density(counts[i], mean * fold, dispersion, log_gamma_size)
+        on = log_kernel(counts[i], mean * fold, dispersion)
         if prior <= SURE:
-            off = on + log_kernel(counts[i], mean, dispersion) - log_kernel(counts[i], mean * fold, dispersion)
+            off = log_kernel(counts[i], mean, dispersion)
             top = max(on, off)
             on = top + math.log(prior * math.exp(on - top) + (1.0 - prior) * math.exp(off - top))
-        total += on
+        total += on + log_constant(counts[i], space.table)
     return total
 
 

@@ -15,6 +15,7 @@ from . import _data as data
 from . import _details as details
 from ._algebra import reciprocal
 from ._data import LIMIT, N_OUTPUTS, Candidates, Cells, Settings, Workspace, carve
+from ._density import log_likelihood
 from ._intervals import put, report
 from ._permutation import permutation_score
 from ._solver import Pair, State, evaluate, fit_effect, fit_null, perturbed_share, start_effect
@@ -141,7 +142,7 @@ def _log_likelihood(
     if some(moved):
         space.centre.dispersion[0] = where(moved, before + change, before)
         others = lists.cells[: _plain_controls(cells, taken, lists)]
-        value = where(moved, controls.log_likelihood(cells, others, counts, space.centre), value)
+        value = where(moved, log_likelihood(cells, others, counts, space.centre, space.table), value)
     value += details.added_log_likelihood(cells, pair, counts, fold, space)
     space.centre.dispersion[0] = before
     return value
@@ -178,7 +179,7 @@ def _fit_pair(
     out[data.STATUS] = where(seen > 1e-3, Status.NO_CONTROLS.value, Status.SILENT_GENE.value)
     put(out, data.NULL_ERROR, wanted, null_error)
     if with_details:
-        value -= controls.log_likelihood(cells, taken, counts, space.null)
+        value -= log_likelihood(cells, taken, counts, space.null, space.table)
     state, sums, steps = start_effect(cells, pair, counts, state, space), space.controls, lanes(0.0)
     damping, previous = lanes(1.0), lanes(0.0)
     for n_rounds in range(_MAX_ROUNDS):
@@ -216,7 +217,7 @@ def _fit_pair(
         controls.summarise(cells, others, counts, space.centre, limit, every, sums)
         controls.make_pseudo_cells(sums, space.centre, pair.batches, p, space.pseudo)
         if with_details:
-            value = controls.log_likelihood(cells, others, counts, space.centre)
+            value = log_likelihood(cells, others, counts, space.centre, space.table)
         state = evaluate(cells, pair, counts, fold, perturbed_share(state), space)
 
 
@@ -236,7 +237,7 @@ def fit_genes(
     space, y = carve(memory, lists.cursor, cells.n_batches, cells.covariates.shape[1]), rows(counts, 0)
     controls.fit_controls(cells, y, settings.dispersion, lists.every_batch, space.null, space.controls, space.equations)
     with_details, position = results.coefficients.size > 0, 0
-    value = controls.log_likelihood(cells, cells.controls, y, space.null) if with_details else lanes(0.0)
+    value = log_likelihood(cells, cells.controls, y, space.null, space.table) if with_details else lanes(0.0)
     for k in range(len(targets)):
         target = targets[k]
         own = slice(candidates.starts[target], candidates.starts[target + 1])

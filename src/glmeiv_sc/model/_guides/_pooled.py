@@ -47,6 +47,8 @@ _WEAKEST, _LEAST_SIGNAL = 8, (1.5, 12.0)
 _MAX_ENTRY_DISPERSION = 3.0
 # A sweep is cut into parts for the threads. The cut depends on the counts alone, and so do the sums.
 _PART_ROWS, _MAX_PARTS = 10_000, 32
+# Counts whose temporary arrays stay in the processor's cache.
+_SLAB = 200_000
 
 
 class Covariates(NamedTuple):
@@ -87,7 +89,7 @@ class PooledFit:
     converged: bool
 
 
-def _first_guess(counts: sparse.csr_matrix, depth: Floats) -> tuple[Indices, Indices]:
+def _first_guess(counts: sparse.csr_matrix, depth: Floats, n_threads: int) -> tuple[Indices, Indices]:
     """The places and cells of the counts that are far above what the depth and the guide's abundance predict."""
     shares = np.bincount(counts.indices, counts.data, counts.shape[1]) / max(depth.sum(), 1)
     if shares.max() > 0.5:
@@ -95,13 +97,20 @@ def _first_guess(counts: sparse.csr_matrix, depth: Floats) -> tuple[Indices, Ind
         # lack it show the background.
         low, middle = np.quantile(depth, [0.02, 0.5])
         depth = np.full(len(depth), low + 1 if middle > 8 * (low + 1) else depth.mean())
-    large = np.flatnonzero(counts.data >= 2)
-    y, cells = counts.data[large], np.repeat(np.arange(len(depth), dtype=np.int32), np.diff(counts.indptr))[large]
-    mean = depth[cells] * shares[counts.indices[large]]
-    surprise = np.where(y > mean, y * np.log(y / mean) - (y - mean), 0.0)
+
+    def surprising(rows: tuple[int, int]) -> tuple[Indices, Indices, float]:
+        ends = counts.indptr[rows[0] : rows[1] + 1]
+        large = np.flatnonzero(counts.data[ends[0] : ends[-1]] >= 2)
+        cells, large = np.repeat(np.arange(*rows, dtype=np.int32), np.diff(ends))[large], large + ends[0]
+        y, mean = counts.data[large], depth[cells] * shares[counts.indices[large]]
+        surprise = np.where(y > mean, y * np.log(y / mean) - (y - mean), 0.0)
+        return large[surprise > 5], cells[surprise > 5], surprise.max(initial=0)
+
+    cuts = np.linspace(0, len(depth), counts.nnz // _SLAB + 2).astype(int)
+    places, cells, most = zip(*ordered_map(surprising, pairwise(cuts), n_threads), strict=True)
     # If chance explains even the most surprising count, a fit would split the noise in two.
-    marked = (surprise > 5) & (surprise.max(initial=0) > np.log(counts.nnz + 1) + 2)
-    return large[marked], cells[marked]
+    kept = slice(None if max(most) > np.log(counts.nnz + 1) + 2 else 0)
+    return np.concatenate(places)[kept], np.concatenate(cells)[kept]
 
 
 def _poisson_rate(several: float, their_guides: float) -> float:
@@ -309,7 +318,7 @@ def fit_pooled(
 
     `depth` is the cells' library sizes. `batch` has codes from 0 for the groups of cells that have their own profiles.
     """
-    marked, cells = _first_guess(counts, depth)
+    marked, cells = _first_guess(counts, depth, n_threads)
     if not len(marked):
         return None
     estimator, converged = _Estimator(counts, marked, covariates, batch), False

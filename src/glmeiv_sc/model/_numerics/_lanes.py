@@ -172,6 +172,21 @@ def across(context: Any, source: Any = None, start: Any = None, lane: Any = None
 
 
 @intrinsic
+def look_up(context: Any, table: Any = None, index: Any = None) -> Any:
+    """For each lane, its own value in the row of `table` that its `index` names."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        first, row = builder.bitcast(values[0], ir.DoubleType().as_pointer()), _FLOATS(None)
+        places = builder.fptosi(values[1], ir.VectorType(ir.IntType(32), WIDTH))
+        for k in map(ir.IntType(32), range(WIDTH)):
+            place = builder.add(builder.mul(builder.extract_element(places, k), k.type(WIDTH)), k)
+            row = builder.insert_element(row, builder.load(builder.gep(first, [place])), k)
+        return row
+
+    return _LANES(_ROWS[types.float64], _LANES), generate
+
+
+@intrinsic
 def prefetch(context: Any, array: Any = None, index: Any = None) -> Any:
     """Ask for an element's memory. It is a hint, so an index past either end is harmless."""
 

@@ -42,7 +42,7 @@ def would_move(model: Model, y: Floats, counts: Floats, theta: Theta, error: flo
     """Whether these cells would shift the effect, or flatten its likelihood, by more than the fast path allows."""
     at, effect = expand(model.joint(y, counts), theta, OBSERVED), model.gene.layout.effect
     shift, flattening = abs(at.gradient[effect]) * error, -at.information[effect, effect] * error**2
-    return bool(shift > rules.MAX_FAST_ERROR or flattening > 0.05)
+    return bool(shift > rules.MAX_FAST_ERROR or flattening > rules.MAX_FLATTENING)
 
 
 def one_cell_inflation(gene: Modality, y: Floats, cells: Indices, theta: Theta) -> float:
