@@ -18,6 +18,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: |
-            3.12
+            3.x
             3.11
       - run: bash .ci/run

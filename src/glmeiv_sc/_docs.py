@@ -9,7 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SHARED = {
     "pairs": """pairs
     A DataFrame with `gene` and `target`, a list of `(gene, target)`, or the path of a table. A gene
-    is a `var` name or id. A target is a value of the target column, or the name of one guide.
+    is a `var` name or id. A target is a target's name or id, or the name or id of one guide.
     Further columns are carried into the result.""",
     "all_pairs": """    `"all"` tests every target against every gene.""",
     "covariates": """covariates
@@ -44,14 +44,17 @@ on_missing
     "modalities": """rna_mod, grna_mod
     The modalities. By default they are found by name or by `feature_types`.""",
     "counts": """layer, grna_layer
-    Where the raw counts are. By default `X`.
+    Where the raw counts are: a layer, or `".raw"`. By default `X`.
 library_size, grna_library_size
     `obs` columns of total UMIs, used as given. By default the modality's `library_size`, or else its row sums.""",
     "targets": """target_key
     The guides' `var` column of targets. By default `target`, `grna_target`, `target_gene_name` or
     `intended_target_name`.
 control_label
-    The target that marks controls. By default `non-targeting` in its usual spellings.""",
+    The target, or targets, that mark controls. By default, the file's own marks and the usual spellings of
+    `non-targeting`. `get.guides` shows what was found.""",
+    "grna_layer": """grna_layer
+    Where the raw guide counts are. By default, wherever they are found.""",
     "threads": """n_jobs
     Threads. By default, all cores. Results do not depend on it.
 progress

@@ -1,26 +1,57 @@
 """Writing files so that a failure leaves what was there before."""
 
+import io
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+# HDF5's own structures, which it may read back, are written in pieces below this.
+_SMALL_WRITE = 1 << 20
+
+
+def _failure(target: Path, error: OSError) -> OSError:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    mend = "Make room there, or name another place."
+    return OSError(f"Could not write {target}, and any earlier copy is untouched: {cause}. {mend}")
 
 
 def check_output(path: str | os.PathLike[str]) -> Path:
+    """Refuse a place that cannot take a file, before the work whose result is to go there."""
+    target = _check_place(path)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
+            Path(folder, target.name).write_bytes(bytes(64))
+    except OSError as error:
+        raise _failure(target, error) from error
+    return target
+
+
+def _check_place(path: str | os.PathLike[str]) -> Path:
     target = Path(path)
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
     if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zgroup")):
-        raise IsADirectoryError(f"Cannot write {target}: it is a folder.")
+        raise IsADirectoryError(f"Cannot write {target}: it is a folder. Name a file in it.")
     return target
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path beside `path` to write to, and move it into place once it is whole."""
-    target = check_output(path)
+    target = _check_place(path)
+    try:
+        with _drafting(target) as draft:
+            yield draft
+    except OSError as error:
+        raise _failure(target, error) from error
+
+
+@contextmanager
+def _drafting(target: Path) -> Iterator[Path]:
     folder = Path(tempfile.mkdtemp(prefix=".writing-", dir=target.parent))
     draft, old = folder / target.name, folder / "old"
     try:
@@ -35,3 +66,54 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if old.exists() and not target.exists():
             old.rename(target)
         shutil.rmtree(folder, ignore_errors=True)
+
+
+class _Shield(io.FileIO):
+    """A file that hides a failed write from HDF5, which would crash in closing it. It also serves as a path."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.name)
+
+    def write(self, content: Any) -> int:
+        start, view = self.tell(), memoryview(content).cast("B")
+        try:
+            while self.error is None and (done := self.tell() - start) < len(view):
+                super().write(view[done:])
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        if self.error is not None:
+            self._unwritten += [(start, bytes(view))] if len(view) < _SMALL_WRITE else []
+            self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        n_read = super().readinto(view) or 0
+        view[n_read:] = bytes(len(view) - n_read)
+        for place, content in self._unwritten:
+            if (first := max(place, start)) < (last := min(place + len(content), start + len(view))):
+                view[first - start : last - start] = content[first - place : last - place]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+            return size or 0
+
+
+@contextmanager
+def hdf5_file(path: Path) -> Iterator[Any]:
+    """Yield what h5py and mudata can take in place of the name of a new file. A failed write is raised at the end."""
+    with _Shield(path) as file:
+        try:
+            yield file
+        finally:
+            if file.error is not None:
+                raise file.error

@@ -48,6 +48,12 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, _sources())
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError:
+            _report_no_cache()
+
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""

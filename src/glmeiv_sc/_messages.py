@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,14 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def tell(message: str) -> None:
+    """Log what a user needs to see, and show it even if they have not set logging up."""
+    logger.info(message)
+    is_unset = logger.level == logging.NOTSET and not (logger.hasHandlers() or logger.filters or logger.disabled)
+    if is_unset and logger.manager.disable < logging.INFO:
+        print(message, file=sys.stderr)
+
+
 def some(names: Iterable[object], most: int = 5) -> str:
     """The first few names, quoted, and how many more there are."""
     listed = list(names)
@@ -31,6 +40,9 @@ def some(names: Iterable[object], most: int = 5) -> str:
 
 def near_matches(name: str, known: Iterable[object]) -> str:
     """A parenthesis of likely spellings, or nothing."""
+    # The next Ensembl id is another gene.
+    if re.fullmatch(r"ENS[A-Z]*\d{6,}(\.\d+)?", name):
+        return ""
     by_case = {str(candidate).casefold(): str(candidate) for candidate in known}
     close = difflib.get_close_matches(name.casefold(), by_case, n=3, cutoff=0.7)
     return f" (did you mean {some(by_case[match] for match in close)}?)" if close else ""

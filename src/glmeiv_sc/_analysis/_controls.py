@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._messages import logger
+from .._messages import logger, some
 from .._screen._library import Group, Library
 from .._screen._screen import NO_DEPTH
 from .._sparse import incidence
@@ -65,6 +65,8 @@ class Evidence:
     is_partial: bool
     #: Whether to judge from a sample of the targets, since calls for all would be slow.
     by_sample: bool
+    #: `"high"` or `"low"`, where the object says so.
+    stated_moi: str | None
     #: Marks the cells whose guide UMIs are mostly of guides that the matrix lacks. None where that was not measured.
     has_unseen: Marks | None = None
 
@@ -89,7 +91,7 @@ def _non_targeting(evidence: Evidence, reason: str) -> Controls:
 
 def _multiplicity(evidence: Evidence) -> tuple[float, float]:
     """Targets per cell, and how cleanly their cells are separated."""
-    groups = sorted({evidence.library.controls, *evidence.library.targeting.values()})
+    groups = sorted({evidence.library.controls, *evidence.library.targeting.values()} - {()})
     sample = groups[:: -(-len(groups) // _SAMPLE)]
     fits = evidence.call(sample)
     umis = [sum(evidence.guide_totals[list(group)].sum() for group in some) for some in (groups, sample)]
@@ -148,9 +150,25 @@ def _from_all(evidence: Evidence) -> Controls | str:
     return f"the MOI is high, and only {alone:.0%} of a target's cells carry no other"
 
 
+def warn_of_no_controls(library: Library) -> None:
+    logger.warning(
+        "Most cells carry one guide, and no guide is known to be a control, so each target is compared with the cells "
+        f"of all others. If some of the targets ({some(library.targeting)}) are controls, name them with "
+        "`control_label=`."
+    )
+
+
 def _automatic(evidence: Evidence) -> Controls:
     found: Controls | str = "the library has no non-targeting guides"
-    if evidence.library.controls:
+    moi = evidence.stated_moi
+    if not evidence.library.controls:
+        is_unknown = moi is None and not evidence.is_partial and len(evidence.library.targeting) > 1
+        if moi == "low" or (is_unknown and _multiplicity(evidence)[0] <= rules.MAX_LOW_MOI):
+            warn_of_no_controls(evidence.library)
+    elif moi is not None:
+        stated = f"the object's `moi` is {moi}"
+        found = stated if moi == "high" else _non_targeting(evidence, f", and {stated}")
+    else:
         found = (_from_sample if evidence.by_sample else _from_all)(evidence)
     if isinstance(found, Controls) and (n_cells := found.n_base) < rules.MIN_CONTROL_CELLS:
         found = f"only {n_cells} cells carry non-targeting guides alone"

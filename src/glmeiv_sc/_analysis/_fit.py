@@ -21,7 +21,7 @@ from .._messages import logger
 from .._screen import _storage as storage
 from .._screen._genes import GeneCounts
 from .._screen._inputs import Inputs
-from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size
+from .._screen._pairs import CHECKED, UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
 from .._screen._screen import Screen
 from .._types import Floats
 from ..model._record import LOGIT_PI, fields
@@ -127,9 +127,7 @@ def _empirical_null(prepared: Prepared, genes: Iterable[str]) -> EmpiricalNull |
     inputs, runner = prepared.screen.inputs, prepared.runner
     runner = replace(runner, checkpoint=runner.checkpoint and runner.checkpoint.within("controls"))
     plain = replace(prepared, options=replace(prepared.options, calibrate=False), runner=runner)
-    pairs = Pairs.resolve(
-        control_pairs(prepared.controls.library, genes), inputs.modalities.rna, inputs.library, "skip"
-    )
+    pairs = Pairs.resolve(control_pairs(prepared.controls.library, genes), inputs.modalities, inputs.library, "skip")
     return EmpiricalNull(fit(plain, pairs, keep_posteriors=False).results, inputs)
 
 
@@ -222,7 +220,7 @@ def resolve(inputs: Inputs, pairs: PairsLike | Grid, options: Options) -> Pairs 
     if asks_for_all(pairs):
         pairs = Grid.of(rna, library)
     if not isinstance(pairs, Grid):
-        return Pairs.resolve(pairs, rna, library, options.on_missing)
+        return Pairs.resolve(pairs, inputs.modalities, library, options.on_missing)
     check_size(len(pairs.genes) * len(pairs.target_names), listed=False)
     return pairs
 
@@ -241,6 +239,8 @@ def estimate(
 ) -> Outcome:
     """Both steps."""
     pairs = resolve(inputs, pairs_like, options)
+    if isinstance(pairs, Pairs) and not getattr(pairs_like, "attrs", {}).get(CHECKED):
+        check_symbols(inputs.modalities.rna, pairs.table["gene"].unique())
     if options.calibrate:
         require_control_guides(inputs.library)
     if checkpoint is not None and Checkpoint.format_of(checkpoint) == 1:

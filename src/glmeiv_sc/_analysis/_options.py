@@ -5,8 +5,11 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, TypeAlias, TypedDict
 
+from mudata import MuData
+
 from .._messages import check_choice, check_probability, near_matches
 from .._screen._design import Covariates, as_list
+from .._screen._guides import ControlLabel
 from .._screen._inputs import Inputs, Source
 from .._screen._library import Group
 from .._screen._screen import Screen
@@ -45,7 +48,7 @@ class FitOptions(TypedDict, total=False):
     library_size: str | None
     grna_library_size: str | None
     target_key: str | None
-    control_label: str | None
+    control_label: ControlLabel
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Options(Source):
     min_cells: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("control", self.control, ("auto", "complement", "non-targeting"))
         check_choice("se", self.se, ("louis", "sandwich"))
         check_probability("alpha", self.alpha)
@@ -78,9 +82,12 @@ class Options(Source):
             raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
 
     @classmethod
-    def stored(cls, params: dict[str, Any]) -> "Options":
-        """The options that repeat a stored result."""
-        return cls.pick(FIRST_RELEASE | params)
+    def stored(cls, params: dict[str, Any], data: MuData | None = None) -> "Options":
+        """The options that repeat a stored result, on the counts of `data` wherever they are now."""
+        options = cls.pick(FIRST_RELEASE | params)
+        genes, guides = (family.is_count for family in options.families)
+        guides &= params.get("method") != "assigned_regression"
+        return options if data is None else options.following(data, genes=genes, guides=guides)
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> "Options":

@@ -10,7 +10,7 @@ import numpy as np
 from .._engine._blas import one_blas_thread
 from .._engine._checkpoint import Checkpoint
 from .._engine._runner import Runner
-from .._messages import logger, quiet_repeat, warn
+from .._messages import logger, quiet_repeat, tell, warn
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._types import Floats
@@ -105,15 +105,15 @@ def _controls(screen: Screen, call: Caller, request: str, *, by_sample: bool = F
     inputs, totals, library = screen.inputs, screen.inputs.guides.totals, screen.inputs.library
     # A matrix of calls has no library size to compare with, but a part of a library leaves most cells empty.
     is_partial = inputs.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
-    reliable = np.ones(screen.cells.n, bool)
+    reliable, moi = np.ones(screen.cells.n, bool), inputs.stated_moi
     if by_sample or not isinstance(call, Priors):
         reliable = deep_enough(screen.model.grna.offset) if isinstance(call, Mixtures) else reliable
-        return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial, True))
+        return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial, True, moi))
     has_unseen = None
     if is_partial and totals.largest > 1 and request == "auto":
         has_unseen = (inputs.grna_depth > 2 * totals.row_sums)[screen.cells.grna_rows]
     library = find_vectors(library, call.calls)
-    evidence = Evidence(library, call, totals.column_sums, reliable, is_partial, False, has_unseen)
+    evidence = Evidence(library, call, totals.column_sums, reliable, is_partial, False, moi, has_unseen)
     return choose_controls(request, evidence)
 
 
@@ -142,6 +142,7 @@ def prepare(
             "No guide is marked as non-targeting. Name their target with `control_label=`, "
             'or use `control="complement"`.'
         )
+    tell(inputs.library.describe_controls())
     size_factor, depth_reason = _size_factor(options)
     chosen = guide_model.settled_by_options(options) if method.is_glmeiv else ("paper", "")
     least = options.min_cells if options.min_cells is not None else 0 if options.exact else rules.MIN_CELLS

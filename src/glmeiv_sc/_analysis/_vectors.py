@@ -28,7 +28,9 @@ def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
     for own, other in ((first, second), (second, first)):
         chance = sizes[other] / n_cells
         linked &= shared / sizes[own] - chance > rules.VECTOR_AGREEMENT * (1 - chance)
-    links = sparse.coo_matrix((shared[linked], (first[linked], second[linked])), (n_guides, n_guides))
+    listed = np.array([(guide, own[0]) for guide, own in library.vectors.items()], int).reshape(-1, 2)
+    ends = np.r_[np.c_[first, second][linked], listed].T
+    links = sparse.coo_matrix((np.ones(ends.shape[1]), tuple(ends)), (n_guides, n_guides))
     labels = connected_components(links, directed=False)[1]
     order = np.argsort(labels, kind="stable")
     vectors = [tuple(own.tolist()) for own in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(own) > 1]

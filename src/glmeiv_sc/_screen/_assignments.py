@@ -37,17 +37,24 @@ def _only(incidence: sparse.csr_matrix, names: list[str]) -> pd.Categorical:
     return storage.categorical(codes, levels).remove_unused_categories()
 
 
+def _without_fillers(calls: sparse.csr_matrix, library: Library) -> sparse.csr_matrix:
+    """The calls, less those of a control guide that fills the second place in a vector that the cell has."""
+    is_control, n = library.is_control, len(library.guides)
+    links = [(g, f) for own in library.listed_vectors for g in own for f in own if is_control[f] and not is_control[g]]
+    if not links:
+        return calls
+    explained = calls @ sparse.csr_matrix((np.ones(len(links)), tuple(np.transpose(links))), (n, n))
+    return (calls > explained).astype(np.int8)
+
+
 def cell_labels(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
     of_guide = [" + ".join(names) for names in library.targets_of]
-    labelled = {guide: name for name, group in library.targets.items() for guide in group}
-    names = {labelled.get(guide) for guide in library.controls}
-    control = names.pop() if len(names) == 1 and None not in names else "non-targeting"
-    codes, targets = pd.factorize(pd.Index([name or control for name in of_guide], dtype=object))
+    codes, targets = pd.factorize(pd.Index([name or library.control_name for name in of_guide], dtype=object))
     membership = sparse.csr_matrix((np.ones(len(codes), np.int32), (np.arange(len(codes)), codes)))
     n_guides = np.diff(calls.indptr).astype(np.int32)
     return {
         "assigned_guide": _only(calls, list(library.guides)),
-        "assigned_target": _only(calls @ membership, list(targets)),
+        "assigned_target": _only(_without_fillers(calls, library) @ membership, list(targets)),
         "n_guides": n_guides,
         "assignment": storage.categorical(np.minimum(n_guides, 2), [NONE, SINGLE, MULTIPLE]),
     }
@@ -96,13 +103,14 @@ def read_calls(grna: AnnData, calls: Any, option: str = "calls") -> sparse.csc_m
         if calls is None:
             raise ValueError(
                 f"The guide modality has no calls. Run `gs.pp.assign_grnas`, or pass `{option}=` a layer's name, "
-                "'X', or a cells × guides matrix."
+                "'X', a column of labels, or a cells × guides matrix."
             )
     if isinstance(calls, str):
         layer = next((name for name in (calls, Slots(calls)("assigned_guides")) if name in layers), None)
         if layer is None and calls != "X":
             raise ValueError(
-                f"`{option}` is {calls!r}{near_matches(calls, layers)}, but the layers are {some(layers)}."
+                f"`{option}` is {calls!r}{near_matches(calls, [*layers, *grna.obs])}, which is no layer or `obs` "
+                f"column. The layers are {some(layers) or 'none'}."
             )
         counts = Counts(grna, layer, name="guide", option=option)
     else:

@@ -15,6 +15,7 @@ from .._messages import near_matches, some
 from .._threads import ordered_map
 from .._types import Array, Floats, Indices
 from . import _count_kernels as kernels
+from ._modalities import RAW, names_raw
 
 #: Stored values read at a time.
 PIECE = 8_000_000
@@ -37,14 +38,14 @@ class Counts:
     """Cells × features."""
 
     def __init__(self, adata: AnnData, layer: str | None, *, name: str, option: str, n_threads: int = 1) -> None:
-        if layer is not None and layer not in adata.layers:
+        self._adata, self._layer, self._name, self._option = adata, layer, name, option
+        if layer is not None and layer not in adata.layers and not names_raw(adata, layer):
             layers = [key for key in adata.layers if key is not None]
             raise ValueError(
                 f"`{option}` is {layer!r}{near_matches(layer, layers)}, but the {name} modality has "
                 + (f"the layers {some(layers)}." if layers else "no layers.")
             )
-        self._adata, self._layer, self._name, self._option = adata, layer, name, option
-        matrix = adata.X if layer is None else adata.layers[layer]
+        matrix = _from_raw(adata) if names_raw(adata, layer) else adata.X if layer is None else adata.layers[layer]
         if matrix is None:
             raise ValueError(f"The {name} modality has no `X`.{self._mend()}")
         if 0 in matrix.shape:
@@ -146,18 +147,16 @@ class Counts:
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not raw counts or, for a family that needs none, not finite."""
         if self.totals.fault and (counts or not self.totals.is_finite):
-            place = "`X`" if self._layer is None else f"layer {self._layer!r}"
+            place = {None: "`X`", RAW: "`.raw`"}.get(self._layer, f"layer {self._layer!r}")
             raise ValueError(
                 f"The {self._name} modality's {place} does not hold raw counts: it has {self.totals.fault}."
                 f"{self._mend()}"
             )
 
     def _mend(self) -> str:
-        for layer in self._adata.layers:
-            if layer not in (None, self._layer):
-                totals = Counts(self._adata, layer, name=self._name, option=self._option).totals
-                if totals.fault is None and totals.largest > 1:
-                    return f" The layer {layer!r} holds counts: pass `{self._option}={layer!r}`."
+        if (layer := layer_of_counts(self._adata, self._layer)) is not None:
+            place = "`.raw`" if layer == RAW else f"The layer {layer!r}"
+            return f" {place} holds counts: pass `{self._option}={layer!r}`."
         return f" Put the raw UMI counts in a layer and name it with `{self._option}=`."
 
     def columns(self, wanted: Indices | None = None, rows: Indices | None = None, layout: str = "csc") -> Any:
@@ -222,6 +221,24 @@ class Counts:
                 shift = (0, start) if self.by_column else (start, 0)
                 values[own] = np.asarray(piece[rows[own] - shift[0], pattern.indices[own] - shift[1]])[0]
         return values
+
+
+def _from_raw(adata: AnnData) -> Any:
+    return adata.raw.X if adata.raw.var_names.equals(adata.var_names) else adata.raw[:, adata.var_names].X
+
+
+def seems_counts(adata: AnnData, layer: str | None) -> bool:
+    """A quick look, at the first piece. Calls of 0 and 1 are no counts."""
+    if layer not in adata.layers and not (adata.X is not None if layer is None else names_raw(adata, layer)):
+        return False
+    values = next(Counts(adata, layer, name="", option="").pieces())[1].data
+    return bool(values.max(initial=0) > 1 and values.min() >= 0 and (values == np.floor(values)).all())
+
+
+def layer_of_counts(adata: AnnData, other_than: str | None) -> str | None:
+    """A layer, or `.raw`, that seems to hold the counts. One that is named for them comes first."""
+    layers = sorted((key for key in adata.layers if key is not None), key=lambda key: "count" not in key.lower())
+    return next((key for key in (*layers, RAW) if key != other_than and seems_counts(adata, key)), None)
 
 
 def _rounded(weights: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._messages import near_matches, some, warn
+from .._messages import logger, near_matches, some, warn
 from .._types import Array, Indices
 from ..model._design import is_indicator, longest_factor
 from ._modalities import Modalities, positions
@@ -16,6 +16,7 @@ from ._modalities import Modalities, positions
 Covariates = str | Sequence[str] | None
 #: The cost of a fit grows with the square and the cube of the number of columns. The levels of one factor are cheap.
 MAX_COLUMNS, MAX_LEVELS = 200, 2000
+_LANE = re.compile(r"lane|batch|gem|sample|rep|channel|well|donor|plate|pool|cluster|leiden", re.IGNORECASE)
 
 
 class CellTable:
@@ -104,8 +105,23 @@ def _as_factor(name: str, values: pd.Series) -> pd.Series:
     return used
 
 
+def _check_slope(name: str, values: pd.Series) -> None:
+    """Lanes are often numbered, and a slope through their numbers corrects for nothing."""
+    numbers = values.to_numpy(float)
+    if (numbers % 1).any() or not 2 < len(levels := np.unique(numbers)) <= len(numbers) / 20:
+        return
+    is_run = levels[0] in (0, 1) and levels[-1] <= 1.5 * len(levels) and not name.lower().startswith(("n_", "num"))
+    if is_run or _LANE.search(name):
+        term = name if name.isidentifier() else f"`{name}`"
+        logger.warning(
+            f"The covariate {name!r} has {len(levels):,} whole numbers, and is fitted as one slope. If they number "
+            f"lanes or samples, write 'C({term})' in its place. 'I({term})' keeps the slope without this warning."
+        )
+
+
 def _encode(name: str, values: pd.Series) -> dict[str, Array]:
     if pd.api.types.is_numeric_dtype(values):
+        _check_slope(name, values)
         return {name: values.to_numpy(float)}
     factor = _as_factor(name, values)
     codes, levels = factor.cat.codes.to_numpy(), factor.cat.categories
@@ -131,8 +147,10 @@ def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
                 raise ValueError(f"A formula takes `obs` columns. List {name!r} beside it: [{text!r}, {name!r}].")
             numeric = pd.api.types.is_numeric_dtype(found[name])
             frame[name] = found[name].to_numpy(float) if numeric else _as_factor(name, found[name])
-            if f"C({name}" in right.replace(" ", ""):
+            if re.search(rf"C\(`?{re.escape(name.replace(' ', ''))}`?[,)]", right.replace(" ", "")):
                 frame[name] = _as_factor(name, found[name])
+            elif numeric and name in map(str, formula):
+                _check_slope(name, found[name])
         with np.errstate(all="ignore"):
             matrix = model_matrix(formula, frame, na_action="ignore", context={}, output="sparse")
     except FormulaicError as error:

@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scipy import sparse
 
-from .._messages import near_matches, warn
+from .._messages import logger, near_matches, warn
 from .._types import Floats
 from ..model import _rules as rules
 from ..model._families import Family
-from ._assignments import Slots, stored_params
-from ._counts import Counts
+from ._assignments import Slots, read_calls, stored_params
+from ._counts import Counts, layer_of_counts, seems_counts
 from ._design import Covariates
+from ._guides import ControlLabel
+from ._labels import calls_from_labels
 from ._library import Library
-from ._modalities import Modalities, positions
+from ._modalities import RAW, Modalities, positions
 
 #: Where this package, the IGVF pipeline, scanpy and Seurat record each cell's gene UMIs.
 TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts")
@@ -36,7 +39,24 @@ class Source:
     grna_library_size: str | None = None
     covariates: Covariates = None
     target_key: str | None = None
-    control_label: str | None = None
+    control_label: ControlLabel = None
+
+    def __post_init__(self) -> None:
+        if self.control_label is not None and not isinstance(self.control_label, str):
+            labels = [str(label) for label in self.control_label]
+            object.__setattr__(self, "control_label", labels[0] if len(labels) == 1 else labels or None)
+
+    def following(self, data: Any, *, genes: bool = True, guides: bool = True) -> Self:
+        """The same, once scanpy has normalised `X` and left the counts in a layer or in `.raw`."""
+        modalities, moved = Modalities.find(data, self.rna_mod, self.grna_mod, needs_rna=False), {}
+        sides = {"grna_layer": modalities.grna} if guides else {}
+        sides |= {"layer": modalities.rna} if genes and modalities.rna_mod is not None else {}
+        for option, adata in sides.items():
+            layer = getattr(self, option)
+            if not seems_counts(adata, layer) and (other := layer_of_counts(adata, layer)) is not None:
+                logger.info(f"Reading the counts from {other!r}, since {layer or 'X'!r} does not hold them.")
+                moved[option] = other
+        return replace(self, **moved)
 
     @classmethod
     def pick(cls, arguments: Mapping[str, Any]) -> Self:
@@ -44,13 +64,15 @@ class Source:
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
 
-def source_of(data: Any, slots: Slots) -> Source:
-    """Where a stored assignment found its data. The guide modality alone has no genes or global covariates."""
+def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
+    """Where a stored assignment's data are now. The guide modality alone has no genes or global covariates."""
     params = stored_params(data, slots)
     if isinstance(data, AnnData):
         known = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]
         params |= {"rna_mod": None, "grna_mod": None, "covariates": known}
-    return Source.pick(params)
+    source = Source.pick(params | {name: own for name, own in (("layer", layer), ("grna_layer", grna_layer)) if own})
+    is_count = Family.resolve(params.get("family", "poisson")).is_count
+    return source.following(data, genes=not layer, guides=is_count and not grna_layer)
 
 
 def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: str | None, option: str) -> Floats:
@@ -84,17 +106,30 @@ class Inputs:
 
     def __init__(self, data: Any, source: Source, *, needs_rna: bool = True, n_threads: int = 1) -> None:
         self.source, self.n_threads = source, n_threads
-        self.modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna)
-        self.library = Library.read(self.modalities.grna, source.target_key, source.control_label)
+        self.modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna).for_layer(
+            source.layer
+        )
+        self.library = Library.read(self.modalities, source.target_key, source.control_label)
         self.guides = Counts(self.modalities.grna, source.grna_layer, name="guide", option="grna_layer")
 
     @cached_property
     def genes(self) -> Counts:
-        return Counts(self.modalities.rna, self.source.layer, name="gene", option="layer", n_threads=self.n_threads)
+        layer = RAW if self.modalities.in_raw else self.source.layer
+        return Counts(self.modalities.rna, layer, name="gene", option="layer", n_threads=self.n_threads)
 
     @cached_property
     def gene_depth(self) -> Floats:
-        return library_sizes(self.modalities, self.modalities.rna, self.genes, self.source.library_size, "library_size")
+        return self._depth(self.modalities.rna, self.genes, "library_size", "total_gene_umis")
+
+    def _depth(self, adata: AnnData, counts: Counts, option: str, igvf_key: str) -> Floats:
+        """The IGVF pipeline cuts an object to the tested features, and keeps the totals under `igvf_key`."""
+        key = getattr(self.source, option)
+        if key is None and "library_size" not in adata.obs:
+            with suppress(ValueError):
+                totals = library_sizes(self.modalities, adata, counts, igvf_key, option)
+                if totals.sum() > rules.PARTIAL_LIBRARY * counts.totals.row_sums.sum():
+                    return totals
+        return library_sizes(self.modalities, adata, counts, key, option)
 
     @cached_property
     def recorded_totals(self) -> tuple[str, Floats] | None:
@@ -116,8 +151,18 @@ class Inputs:
 
     @cached_property
     def grna_depth(self) -> Floats:
-        key = self.source.grna_library_size
-        return library_sizes(self.modalities, self.modalities.grna, self.guides, key, "grna_library_size")
+        return self._depth(self.modalities.grna, self.guides, "grna_library_size", "total_guide_umis")
+
+    @property
+    def stated_moi(self) -> str | None:
+        """`"high"` or `"low"`, where the IGVF pipeline has recorded it."""
+        stated = np.ravel(np.asarray(self.modalities.grna.uns.get("moi", ()), object))
+        return next((moi for moi in ("high", "low") if len(stated) == 1 and str(stated[0]).lower() == moi), None)
+
+    def calls(self, calls: Any, option: str = "calls") -> sparse.csc_matrix:
+        """Cells × guides of 0/1, from whatever `read_calls` takes, or from a column of labels."""
+        found = calls_from_labels(self.modalities, self.library, calls, option)
+        return read_calls(self.modalities.grna, calls, option) if found is None else found
 
     @property
     def is_partial(self) -> bool:

@@ -1,66 +1,77 @@
 """The guide library: which guides make up each target, and which are controls."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
-from .._messages import near_matches, some
+from .._messages import some
 from .._types import Marks
+from ._guides import CONTROL_LABEL, ControlLabel, describe
+from ._modalities import Modalities
+from ._spellings import is_spelled_as_control
 
 #: Guides whose counts are summed, as positions in `var`.
 Group = tuple[int, ...]
 
-TARGET_KEYS = ("target", "grna_target", "target_gene_name", "intended_target_name")
-#: Where `pp.set_targets` keeps a table in which a guide may have several targets.
-TABLE_KEY = "guide_targets"
-CONTROL_LABEL = "non-targeting"
-# Upper-case CTRL is a human gene.
-_CONTROL = re.compile(
-    r"(?!(?-i:CTRL)$)(non?[-_ .]?target(ing)?|neg(ative)?[-_ .]?(control|ctrl)|scrambled?|control|ctrl)"
-    r"(\d*|[-_ .|].*)|ntc?([-_ .|]?(control|\d+))?",
-    re.IGNORECASE,
-)
+
+def _groups(names: pd.Series) -> dict[str, Group]:
+    members: dict[str, set[int]] = {}
+    for guide, name in names[names != ""].items():
+        members.setdefault(name, set()).add(int(guide))
+    return {name: tuple(sorted(guides)) for name, guides in members.items()}
 
 
 @dataclass(frozen=True)
 class Library:
     guides: pd.Index
+    #: What `describe` says of them.
+    table: pd.DataFrame
     #: The guides of each target, controls' labels included.
     targets: dict[str, Group]
     is_control: Marks
+    control_labels: frozenset[str]
+    #: The one name that cells with control guides get.
+    control_name: str
     #: For each guide that shares a vector with others, all of that vector's guides.
     vectors: dict[int, Group] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, grna: AnnData, target_key: str | None = None, control_label: str | None = None) -> "Library":
-        guides = grna.var_names
+    def read(
+        cls, modalities: Modalities, target_key: str | None = None, control_label: ControlLabel = None
+    ) -> "Library":
+        guides = modalities.grna.var_names
         if not guides.is_unique:
             raise ValueError(
                 f"Guide names repeat ({some(guides[guides.duplicated()].unique())}). "
                 "Call `.var_names_make_unique()` on the guide modality."
             )
-        members: dict[str, set[int]] = {}
-        for row, name in _members(grna, target_key):
-            if row >= 0 and not pd.isna(name) and name != "":
-                members.setdefault(str(name), set()).add(int(row))
-        targets = {name: tuple(sorted(rows)) for name, rows in members.items()}
-        if control_label is not None and control_label not in targets:
-            raise ValueError(
-                f"`control_label` is {control_label!r}, which is no target{near_matches(control_label, targets)}."
-            )
-        is_control = np.zeros(len(guides), bool)
-        for name, group in targets.items():
-            if name == control_label or (control_label is None and _CONTROL.fullmatch(name.strip())):
-                is_control[list(group)] = True
-        if control_label is None and "targeting" in grna.var:
-            is_control |= grna.var["targeting"].astype(str).str.lower().isin(["false", "0", "no"]).to_numpy()
-        return cls(guides, targets, is_control)
+        table = describe(modalities.grna, target_key, control_label, modalities.gene_names)
+        is_control = np.isin(np.arange(len(guides)), table.index[table["is_control"]])
+        labels = set(table["element"][table["is_control"]])
+        # A label that is no control's by its spelling may be a placeholder gene.
+        name = next(iter(labels)) if len(labels) == 1 else ""
+        name = name if name and (control_label is not None or is_spelled_as_control(name)) else CONTROL_LABEL
+        library = cls(guides, table, _groups(table["element"]), is_control, frozenset(labels - {""}), name)
+        exclusive = [own for own in library.listed_vectors if not set(own) & library.reused]
+        return library.with_vectors(exclusive) if exclusive else library
+
+    @cached_property
+    def listed_vectors(self) -> list[Group]:
+        return [own for own in _groups(self.table["vector"]).values() if len(own) > 1]
+
+    @cached_property
+    def reused(self) -> set[int]:
+        """The guides that are in several vectors, and so tell nothing of which one a cell has."""
+        n_vectors = np.bincount([guide for own in self.listed_vectors for guide in own], minlength=1)
+        return set(np.flatnonzero(n_vectors > 1).tolist())
+
+    def describe_controls(self) -> str:
+        names = self.table["element"].where(self.table["element"] != "", self.table["grna"])
+        labels = some(dict.fromkeys(names[self.is_control[names.index]]), 8)
+        return f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}."
 
     @cached_property
     def controls(self) -> Group:
@@ -69,7 +80,7 @@ class Library:
     @cached_property
     def targeting(self) -> dict[str, Group]:
         """The targets that are not controls. A guide without a target stands for itself."""
-        named = {name: group for name, group in self.targets.items() if not self.is_control[list(group)].all()}
+        named = {name: group for name, group in self.targets.items() if name not in self.control_labels}
         alone = np.setdiff1d(np.flatnonzero(~self.is_control), [g for group in named.values() for g in group])
         return {str(self.guides[g]): self.vectors.get(int(g), (int(g),)) for g in alone} | named
 
@@ -82,11 +93,31 @@ class Library:
                 names[guide].append(name)
         return names
 
+    @cached_property
+    def _other_guide_names(self) -> dict[str, int]:
+        found = _groups(self.table["name"]) | _groups(self.table["id"])
+        return {name: own[0] for name, own in found.items() if len(own) == 1}
+
+    @cached_property
+    def _other_target_names(self) -> dict[str, Group]:
+        """Their ids and keys, their labels as written, and the names that several elements share."""
+        kinds = (_groups(self.table[kind]) for kind in ("target_id", "key", "label", "target"))
+        return {name: self._whole(group) for groups in kinds for name, group in groups.items()}
+
+    def _whole(self, guides: Iterable[int]) -> Group:
+        return tuple(sorted({mate for guide in guides for mate in self.vectors.get(guide, (guide,))}))
+
+    def guide(self, name: str) -> int | None:
+        """A guide's position, by its `var` name, or else its id or other name."""
+        return int(self.guides.get_loc(name)) if name in self.guides else self._other_guide_names.get(name)
+
     def group(self, name: str) -> Group | None:
         """A target's guides or, failing that, the one guide of that name."""
         if name in self.targets:
             return self.targets[name]
-        return self.vectors.get(guide := int(self.guides.get_loc(name)), (guide,)) if name in self.guides else None
+        if name not in self.guides and name in self._other_target_names:
+            return self._other_target_names[name]
+        return None if (guide := self.guide(name)) is None else self._whole([guide])
 
     def with_vectors(self, vectors: list[Group]) -> "Library":
         """The library in which a guide stands for its whole vector.
@@ -98,28 +129,14 @@ class Library:
             is_control[list(vector)] = is_control[list(vector)].all()
         targets = {}
         for name, group in self.targets.items():
-            own = [g for g in group if is_control[g]] if self.is_control[list(group)].all() else group
+            own = [g for g in group if is_control[g]] if name in self.control_labels else group
             targets[name] = tuple(sorted({mate for guide in own or group for mate in mates.get(guide, (guide,))}))
-        return Library(self.guides, targets, is_control, mates)
+        return replace(self, targets=targets, is_control=is_control, vectors=mates)
 
     def siblings(self, name: str) -> Group:
         """The other guides of the target of a guide that is tested alone."""
-        if name in self.targets or name not in self.guides:
+        guide = self.guide(name)
+        if guide is None or name in self.targets or self.group(name) != self._whole([guide]):
             return ()
-        guide = int(self.guides.get_loc(name))
         whole = {g for target in self.targets_of[guide] for g in self.targeting[target]}
         return tuple(sorted(whole - set(self.vectors.get(guide, (guide,)))))
-
-
-def _members(grna: AnnData, target_key: str | None) -> Iterable[tuple[int, Any]]:
-    """Each guide's position with each of its targets."""
-    if target_key is not None and target_key not in grna.var:
-        raise ValueError(
-            f"`target_key` is {target_key!r}{near_matches(target_key, grna.var)}, but the guides' `var` has "
-            f"{some(grna.var, 12) or 'no columns'}. Add the targets with `gs.pp.set_targets`."
-        )
-    if target_key is None and TABLE_KEY in grna.uns:
-        table = grna.uns[TABLE_KEY]
-        return zip(grna.var_names.get_indexer(table["grna"].astype(str)), table["target"], strict=True)
-    key = target_key or next((key for key in TARGET_KEYS if key in grna.var), None)
-    return enumerate(grna.var[key]) if key else ()

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,12 @@ _NAMES = {
     "rna_mod": ("rna", "gene", "gex", "genes", GENE_TYPE.casefold()),
     "grna_mod": ("grna", "guide", "gdo", "crispr", "guides", "sgrna", GUIDE_TYPE.casefold()),
 }
+#: What `layer` and `grna_layer` call an AnnData's `.raw`.
+RAW = ".raw"
+#: `var` columns that give a gene another name.
+GENE_ALIASES = ("gene_ids", "gene_id", "gene_symbols", "gene_symbol", "symbol", "gene_name", "feature_name")
+# Unrelated lists of 10x barcodes share about a hundredth by chance.
+_MIN_SHARED = 0.05
 _DROPPED = "scanpy's 10x readers drop guides unless they are called with `gex_only=False`."
 
 
@@ -92,6 +98,20 @@ def positions(names: pd.Index, wanted: pd.Index, where: str) -> Indices:
     return names.get_indexer(wanted)
 
 
+def names_raw(adata: AnnData, layer: str | None) -> bool:
+    return layer in (RAW, "raw") and layer not in adata.layers and adata.raw is not None
+
+
+def check_overlap(n_shared: int, genes: pd.Index, guides: pd.Index) -> None:
+    if n_shared < _MIN_SHARED * min(len(genes), len(guides)):
+        found = f"only {n_shared:,} cell names, as by chance" if n_shared else "no cell names"
+        raise ValueError(
+            f"The modalities share {found}: the {len(genes):,} gene barcodes are like {some(genes[:2])}, and the "
+            f"{len(guides):,} guide barcodes like {some(guides[:2])}. Give both the same barcodes, with any prefix or "
+            "suffix. In 10x 3' libraries, the barcodes of the guides must first be translated to those of the genes."
+        )
+
+
 @dataclass(frozen=True)
 class Modalities:
     """The object that the user gave, with its gene and guide modalities named."""
@@ -99,6 +119,8 @@ class Modalities:
     data: Any
     rna_mod: str | None
     grna_mod: str | None
+    #: Whether the genes are those of `.raw`, which may have more than `X`.
+    in_raw: bool = False
 
     @cached_property
     def global_rows(self) -> Indices:
@@ -127,17 +149,27 @@ class Modalities:
 
     @property
     def rna(self) -> AnnData:
-        return self.data.mod[self.rna_mod]
+        return self._raw if self.in_raw else self.data.mod[self.rna_mod]
+
+    @cached_property
+    def _raw(self) -> AnnData:
+        rna = self.data.mod[self.rna_mod]
+        return AnnData(obs=rna.obs, var=rna.raw.var, layers={RAW: rna.raw.X})
+
+    def for_layer(self, layer: str | None) -> "Modalities":
+        return replace(self, in_raw=self.rna_mod is not None and names_raw(self.data.mod[self.rna_mod], layer))
+
+    def gene_names(self) -> list[str]:
+        if self.rna_mod is None:
+            return []
+        var = self.rna.var
+        return [*var.index, *(name for key in GENE_ALIASES if key in var for name in var[key].dropna())]
 
     def join(self) -> tuple[Indices, Indices]:
         """The rows of the shared cells in the gene modality and in the guide modality."""
         in_grna = positions(self.grna.obs_names, self.rna.obs_names, "the two modalities")
         in_rna = np.flatnonzero(in_grna >= 0)
-        if not len(in_rna):
-            raise ValueError(
-                f"The modalities share no cell names: genes have {some(self.rna.obs_names[:2])} and guides have "
-                f"{some(self.grna.obs_names[:2])}. Give both the same barcodes, with any prefix or suffix."
-            )
+        check_overlap(len(in_rna), self.rna.obs_names, self.grna.obs_names)
         if len(in_rna) < max(self.rna.n_obs, self.grna.n_obs):
             logger.warning(
                 f"Using the {len(in_rna):,} cells in both modalities "
@@ -149,6 +181,8 @@ class Modalities:
 def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
     """A copy of the MuData with only the given rows, and only the marked genes of the gene modality."""
     mdata = modalities.data
+    if modalities.in_raw:
+        genes = mdata.mod[modalities.rna_mod].var_names.isin(modalities.rna.var_names[genes])
     columns = np.ravel(mdata.varmap[modalities.rna_mod]).astype(np.int64) - 1
     if (rows < 0).any() or np.count_nonzero(columns >= 0) != len(genes):
         raise ValueError("A modality was changed after the MuData was built. Call `mdata.update()` first.")

@@ -1,6 +1,7 @@
 """The pairs to test, resolved against the genes and the guide library."""
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,19 +12,33 @@ from anndata import AnnData
 
 from .._memory import memory_limit
 from .._messages import check_choice, logger, near_matches, some
-from .._types import Indices
+from .._types import Array, Indices
+from ._guides import as_text
 from ._library import Library
-from ._modalities import Modalities
+from ._modalities import GENE_ALIASES, Modalities
 from ._tables import as_table, date_hint
 
 PairsLike: TypeAlias = pd.DataFrame | Iterable[tuple[str, str]] | str | os.PathLike[str]
 HEADERS = {
     "gene": ("gene", "response_id", "gene_id", "gene_name", "gene_symbol", "response"),
-    "target": ("target", "grna_target", "grna_group", "intended_target_name", "grna_id", "guide_id", "grna", "guide"),
+    "target": (
+        "target",
+        "grna_target",
+        "grna_group",
+        "intended_target_name",
+        "grna_id",
+        "guide_id",
+        "grna",
+        "guide",
+        "intended_target_key",
+    ),
 }
-#: `var` columns that give a gene another name.
-GENE_ALIASES = ("gene_ids", "gene_id", "gene_symbols", "gene_symbol", "symbol", "gene_name", "feature_name")
+#: IGVF's column that tells apart the elements of one name.
+_ELEMENT = "intended_target_key"
 UNKNOWN, _AMBIGUOUS = -1, -2
+#: In a table's `attrs`: it is part of a larger one, whose symbols were checked.
+CHECKED = "glmeiv_sc.checked"
+_VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 
 
 def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True) -> None:
@@ -50,7 +65,13 @@ def read_pairs(pairs: PairsLike) -> pd.DataFrame:
             f"{int(blank.sum()):,} of the pairs lack a gene or a target, first ({first['gene']!r}, "
             f"{first['target']!r}). Complete or remove those rows."
         )
-    genes, targets = (pd.factorize(table[name].to_numpy())[0] for name in ("gene", "target"))
+    return _distinct(table, ["target", *([_ELEMENT] if _ELEMENT in table else [])])
+
+
+def _distinct(table: pd.DataFrame, target_columns: list[str]) -> pd.DataFrame:
+    genes, targets = pd.factorize(table["gene"].to_numpy())[0], 0
+    for name in target_columns:
+        targets = pd.factorize(targets * (len(table) + 1) + pd.factorize(table[name].to_numpy())[0])[0]
     first = np.unique(genes * len(table) + targets, return_index=True)[1]
     if len(first) == len(table):
         return table
@@ -67,6 +88,11 @@ def find_genes(rna: AnnData, names: Iterable[str], *, strict: bool = True) -> In
         for column, name in enumerate(known.tolist()):
             own[name] = _AMBIGUOUS if name in own else column
         lookup = own | lookup
+    lookup.pop("", None)
+    if any(name not in lookup and str(name).startswith("ENS") for name in wanted):
+        # An Ensembl id may have its version on either side.
+        lookup = {_VERSION.sub(r"\1", str(name)): column for name, column in lookup.items()} | lookup
+        lookup |= {name: lookup.get(_VERSION.sub(r"\1", str(name)), UNKNOWN) for name in wanted if name not in lookup}
     columns = np.array([lookup.get(name, UNKNOWN) for name in wanted], np.int64)
     if strict and (columns == _AMBIGUOUS).any():
         raise ValueError(
@@ -76,16 +102,67 @@ def find_genes(rna: AnnData, names: Iterable[str], *, strict: bool = True) -> In
     return np.maximum(columns, UNKNOWN)
 
 
-def own_genes(modalities: Modalities, library: Library, targets: Indices, *, strict: bool = False) -> Indices:
+def shared_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, list[int]]:
+    """The columns of those of `names` that were several genes' before a suffix made the `var` names unique.
+
+    Whoever also names one of the suffixed genes knows which is which.
+    """
+    key, asked = next((key for key in GENE_ALIASES[2:] if key in rna.var), None), set(names)
+    symbols = pd.Series(as_text(rna.var[key]) if key else [], dtype=object)
+    repeated = symbols[symbols.duplicated(keep=False) & symbols.isin(asked & set(rna.var_names))]
+    found = {str(name): list(own.index) for name, own in repeated.groupby(repeated)}
+    return {name: own for name, own in found.items() if len(asked & set(rna.var_names[own])) < 2}
+
+
+def gene_ids(rna: AnnData) -> Array:
+    key = next((key for key in GENE_ALIASES[:2] if key in rna.var), None)
+    return as_text(rna.var[key] if key else rna.var_names)
+
+
+def check_symbols(rna: AnnData, names: Iterable[str]) -> None:
+    names, ids = set(names), gene_ids(rna)
+    for name, columns in shared_symbols(rna, names).items():
+        if name not in ids:
+            raise ValueError(f"More than one gene is called {name!r}. Use its id, one of {some(ids[columns])}.")
+    known = set(rna.var_names)
+    if doubtful := sorted(name for name in names & known if f"{name}-1" in known and f"{name}-1" not in names):
+        logger.warning(
+            f"{some(doubtful)} may each be the first of several genes of one symbol, since there is also "
+            f"{doubtful[0] + '-1'!r}. Gene ids leave no doubt."
+        )
+
+
+def _by_element(table: pd.DataFrame, library: Library) -> pd.DataFrame:
+    """Name a pair's target by its IGVF key, where several elements share its name."""
+    if _ELEMENT not in table:
+        return table
+    keys = as_text(table[_ELEMENT])
+    is_shared = ~table["target"].isin([*library.targets, *library.guides]) & pd.Index(keys).isin(list(library.targets))
+    return _distinct(table.assign(target=table["target"].mask(is_shared, keys)), ["target"])
+
+
+def _removed_by_qc(modalities: Modalities, names: list[str]) -> list[str]:
+    removed = set(modalities.data.uns.get("qc", {}).get("removed_genes", ()))
+    return [name for name in names if name in removed]
+
+
+def own_genes(modalities: Modalities, library: Library, targets: Array, *, strict: bool = False) -> Indices:
     """The column of the gene that each target is named after, or `UNKNOWN`."""
-    var = modalities.grna.var
-    spellings = [list(targets), [name.removesuffix("_TSS").removesuffix("_tss") for name in targets]]
-    if "target_gene_id" in var:
-        groups = map(library.group, targets)
-        spellings.insert(0, [str(var["target_gene_id"].iloc[group[0]]) if group else "" for group in groups])
+    known = pd.concat([library.table.set_index(key) for key in ("element", "grna")])
+    known = known[~known.index.duplicated()].reindex(targets)
+    ids, symbols = (
+        as_text(known["target_id"]),
+        np.where(pd.Index(targets).isin(library.table["key"]), known["target"], targets),
+    )
+    spellings = [ids, symbols, [name.removesuffix("_TSS").removesuffix("_tss") for name in symbols]]
     columns = np.full(len(targets), UNKNOWN)
     for names in spellings:
-        columns[columns < 0] = find_genes(modalities.rna, np.array(names, object)[columns < 0], strict=strict)
+        left = np.flatnonzero(columns < 0)
+        names = np.array(names, object)[left]
+        columns[left] = find_genes(modalities.rna, names, strict=strict)
+        if shared := shared_symbols(modalities.rna, names):
+            columns[left[np.isin(names, list(shared))]] = UNKNOWN
+            logger.info(f"Several genes are called {some(shared)}, so those targets have no gene of their own.")
     return columns
 
 
@@ -109,17 +186,22 @@ class Pairs:
         return self.table["gene"].tolist(), self.table["target"].tolist()
 
     @classmethod
-    def resolve(cls, pairs: PairsLike, rna: AnnData, library: Library, on_missing: str) -> "Pairs":
+    def resolve(cls, pairs: PairsLike, modalities: Modalities, library: Library, on_missing: str) -> "Pairs":
         check_choice("on_missing", on_missing, ("raise", "skip"))
-        table = read_pairs(pairs)
+        table, rna = _by_element(read_pairs(pairs), library), modalities.rna
         (gene_codes, gene_names), (target_codes, asked) = (pd.factorize(table[key].to_numpy()) for key in HEADERS)
         columns = find_genes(rna, gene_names)
         names = sorted(name for name in asked if library.group(name) is not None)
         no_gene, no_target = list(gene_names[columns == UNKNOWN]), sorted(set(asked) - set(names))
         if (no_gene or no_target) and on_missing == "raise":
             no_targets = "" if library.targets else "The guides have no targets: add them with `gs.pp.set_targets`. "
+            removed = _removed_by_qc(modalities, no_gene)
+            by_qc = (
+                f"`gs.pp.qc` removed {some(removed)}, as weakly expressed: run it with `keep_genes=` to spare them. "
+            )
             raise ValueError(
-                _list_unknown("gene", no_gene, list(rna.var_names))
+                (by_qc if removed else "")
+                + _list_unknown("gene", [name for name in no_gene if name not in removed], list(rna.var_names))
                 + _list_unknown("target", no_target, [*library.targets, *library.guides])
                 + (no_targets if no_target else "")
                 + 'Correct the names, or pass `on_missing="skip"` to keep those pairs without an estimate.'

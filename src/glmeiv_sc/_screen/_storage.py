@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._messages import logger, near_matches
 
-#: Raise this with any change to what is stored, and keep older entries readable.
+#: Raise this with any change that an earlier release would misread, and keep older entries readable.
 SCHEMA_VERSION = 2
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})

@@ -32,13 +32,13 @@ _MARKS = (
 _INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\u2009\u202f\u3000\x1a"
 
 
-def _plain(header: object) -> str:
+def plain_header(header: object) -> str:
     return re.sub(r"[\s._-]+", "_", str(header).strip(_INVISIBLE + "#").casefold())
 
 
 def match_headers(columns: Sequence[object], headers: Headers) -> dict[str, int]:
     """The position of each wanted column that is present. Earlier spellings win."""
-    plain = [_plain(column) for column in columns]
+    plain = [plain_header(column) for column in columns]
     found = {name: next((plain.index(s) for s in spellings if s in plain), None) for name, spellings in headers.items()}
     return {name: position for name, position in found.items() if position is not None}
 
@@ -47,15 +47,16 @@ def _describe(headers: Headers) -> str:
     return " and ".join(f"a {name} column ({', '.join(spellings)})" for name, spellings in headers.items())
 
 
-def rename(frame: pd.DataFrame, headers: Headers, source: str) -> pd.DataFrame:
-    """Give the wanted columns their own names and put them first."""
+def rename(frame: pd.DataFrame, headers: Headers, source: str, keep_originals: bool) -> pd.DataFrame:
+    """Give the wanted columns their own names and put them first. `keep_originals` also leaves them in place."""
     found = match_headers(list(frame.columns), headers)
     if len(found) < len(headers):
         raise ValueError(f"{source} needs {_describe(headers)}. It has {some(frame.columns, 10) or 'no columns'}.")
-    plain = [_plain(column) for column in frame.columns]
+    plain = [plain_header(column) for column in frame.columns]
     if twice := [frame.columns[at] for at in found.values() if plain.count(plain[at]) > 1]:
         raise ValueError(f"{source} has more than one column named {some(twice)}. Keep one.")
-    others = [at for at in range(frame.shape[1]) if at not in found.values()]
+    dropped = [at for name, at in found.items() if not keep_originals or plain[at] == name]
+    others = [at for at in range(frame.shape[1]) if at not in dropped]
     renamed, names = frame.iloc[:, [*found.values(), *others]].reset_index(drop=True), list(found)
     for at in others:
         name = str(frame.columns[at]) or f"column_{at + 1}"
@@ -163,12 +164,12 @@ def _read_body(path: Path, rows: Iterator[list[str]], first: int, header: list[s
     return frame.iloc[:, [at for at, name in enumerate(header) if name or frame.iloc[:, at].any()]]
 
 
-def read_table(source: str | os.PathLike[str], headers: Headers) -> pd.DataFrame:
+def read_table(source: str | os.PathLike[str], headers: Headers, keep_originals: bool = False) -> pd.DataFrame:
     """Read CSV, TSV, either of them gzipped, xlsx or Parquet, and find the columns that `headers` describes."""
     path = Path(source)
     content = _read_bytes(path)
     if content[:4] == b"PAR1":
-        return rename(pd.read_parquet(path), headers, str(path))
+        return rename(pd.read_parquet(path), headers, str(path), keep_originals)
     is_workbook = content[:4] == b"PK\x03\x04"
     text = "" if is_workbook else _decode(path, content)
     candidates = _split_workbook(path, content) if is_workbook else _split_text(path, text)
@@ -179,19 +180,19 @@ def read_table(source: str | os.PathLike[str], headers: Headers) -> pd.DataFrame
     if is_workbook and len(tables) > 1:
         raise ValueError(f"{len(tables)} sheets of {path} could be the table. Save the right one alone.")
     rows, found = tables[0]
-    return rename(_read_body(path, rows, *found), headers, str(path))
+    return rename(_read_body(path, rows, *found), headers, str(path), keep_originals)
 
 
-def as_table(table: Any, headers: Headers, what: str) -> pd.DataFrame:
+def as_table(table: Any, headers: Headers, what: str, *, keep_originals: bool = False) -> pd.DataFrame:
     """A copy of a DataFrame, a file's table, or a list of tuples, with the wanted columns as text."""
     if isinstance(table, str | os.PathLike):
-        frame = read_table(table, headers)
+        frame = read_table(table, headers, keep_originals)
     elif isinstance(table, pd.DataFrame | Mapping):
         frame = pd.DataFrame(table)
         named_index = any(name is not None for name in frame.index.names)
         if named_index and len(match_headers(list(frame.columns), headers)) < len(headers):
             frame = frame.reset_index(allow_duplicates=True)
-        frame = rename(frame, headers, f"The table of {what}")
+        frame = rename(frame, headers, f"The table of {what}", keep_originals)
     else:
         rows = list(table) if hasattr(table, "__iter__") else [table]
         if not all(not isinstance(row, str) and hasattr(row, "__len__") and len(row) == len(headers) for row in rows):

@@ -3,18 +3,40 @@
 import logging
 import os
 import sys
+import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
 
 from .._messages import logger
-from ._parser import build_parser
+from ._advice import is_expected, with_flags
+from ._parser import parse
+
+
+class _Flags(logging.Formatter):
+    def __init__(self, options: Collection[str]) -> None:
+        super().__init__()
+        self._options = options
+
+    def format(self, record: logging.LogRecord) -> str:
+        return with_flags(super().format(record), self._options)
+
+
+def _describe(error: Exception, options: Collection[str]) -> str:
+    message = " ".join(str(error.args[0] if isinstance(error, KeyError) and error.args else error).split())
+    if is_expected(error):
+        return f"error: {with_flags(message, options) or type(error).__name__}"
+    return (
+        f"unexpected error: {type(error).__name__}: {message.rstrip('.')}. This is probably a fault in glmeiv-sc "
+        "or its installation, and not in your input. Run again with --debug for the traceback, and report that."
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 1 for bad input, or 130 after Ctrl-C."""
-    arguments = build_parser().parse_args(argv)
+    """Run a command, and return its exit status: 0, 1 after an error, or 130 after Ctrl-C."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     handler, level = logging.StreamHandler(), logger.level
+    handler.setFormatter(_Flags(vars(arguments)))
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
     try:
@@ -22,9 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: logger.warning(f"warning: {message}")
             module = "._simulations" if arguments.command in ("demo", "study") else "._screens"
             getattr(import_module(module, __name__), arguments.command)(arguments)
-    except (OSError, ValueError, KeyError, TypeError, ImportError, MemoryError, RuntimeError) as error:
-        message = error.args[0] if isinstance(error, KeyError) and error.args else error
-        print(f"glmeiv-sc: error: {' '.join(str(message).split()) or type(error).__name__}", file=sys.stderr)
+    except Exception as error:
+        if arguments.debug:
+            traceback.print_exc()
+        print(f"glmeiv-sc: {_describe(error, vars(arguments))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("glmeiv-sc: interrupted", file=sys.stderr, flush=True)

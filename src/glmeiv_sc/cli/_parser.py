@@ -1,7 +1,9 @@
 """The commands' arguments. Nothing heavy is imported, so `--help` is quick."""
 
 import argparse
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -43,6 +45,7 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         allow_abbrev=False,
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="log warnings only")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     return parser
 
 
@@ -67,12 +70,13 @@ def _add_screen(parser: argparse.ArgumentParser) -> None:
     add("--covariates", nargs="+", metavar="NAME", help="obs columns, obsm keys, or a quoted formula")
     add("--rna-mod", metavar="NAME", help="the gene modality (default: found by name or feature type)")
     add("--grna-mod", metavar="NAME", help="the guide modality (default: likewise)")
-    add("--layer", metavar="NAME", help="the layer of raw gene counts (default: X)")
-    add("--grna-layer", metavar="NAME", help="the layer of raw guide counts (default: X)")
+    add("--grna-type", metavar="NAME", help="the guides' feature type (default: CRISPR Guide Capture)")
+    add("--layer", metavar="NAME", help="the layer of raw gene counts, or .raw (default: X)")
+    add("--grna-layer", metavar="NAME", help="the layer of raw guide counts, or .raw (default: X)")
     add("--library-size", metavar="COLUMN", help="total gene UMIs (default: library_size, or else row sums)")
     add("--grna-library-size", metavar="COLUMN", help="total guide UMIs (default: likewise)")
     add("--target-key", metavar="COLUMN", help="the guides' var column of targets")
-    add("--control-label", metavar="NAME", help="the target that marks controls (default: non-targeting)")
+    add("--control-label", action="append", metavar="NAME", help="the targets that mark controls, one or several")
     add("--key-added", metavar="NAME", help="the name to store the result under")
 
 
@@ -113,7 +117,7 @@ def _add_fit(commands: Any) -> None:
         metavar="N",
         help="for thresholded: a count, bayes (the default) or bayes_dataset",
     )
-    add("--calls", metavar="LAYER", help="for assigned: the layer of 0/1 calls")
+    add("--calls", metavar="NAME", help="for assigned: the layer of 0/1 calls, or an obs column of labels")
     add("--family", choices=_FAMILIES, help="of the genes (default: nb)")
     add("--grna-family", choices=_FAMILIES, help="of the guides (default: poisson)")
     add("--grna-model", choices=("auto", "pooled", "paper"), help="where the guide evidence comes from (default: auto)")
@@ -144,6 +148,7 @@ def _add_merge(commands: Any) -> None:
         "--screen", type=Path, nargs="+", metavar="INPUT", help="the input that the shards were fitted on"
     )
     parser.add_argument("--targets", type=Path, metavar="FILE", help="as given to `fit`")
+    parser.add_argument("--grna-type", metavar="NAME", help="as given to `fit`")
     parser.add_argument("--key-added", metavar="NAME", help="the name to store the result under")
 
 
@@ -186,3 +191,14 @@ def build_parser() -> argparse.ArgumentParser:
     for add in (_add_demo, _add_assign, _add_fit, _add_merge, _add_report, _add_study):
         add(commands)
     return parser
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """`--control-label` takes several labels, and may yet be followed by the input."""
+    spread: list[str] = []
+    for word in words:
+        is_path = os.path.exists(word) or "/" in word or Path(word).suffix in (".h5", ".h5ad", ".h5mu", ".zarr")
+        if spread[-2:-1] == ["--control-label"] and not word.startswith("-") and not is_path:
+            spread.append("--control-label")
+        spread.append(word)
+    return build_parser().parse_args(spread)

@@ -17,11 +17,11 @@ from .._engine._checkpoint import Checkpoint
 from .._files import check_output
 from .._messages import logger
 from .._screen._inputs import Inputs
-from .._screen._pairs import Grid, Pairs, asks_for_all, read_pairs
+from .._screen._pairs import CHECKED, Grid, Pairs, asks_for_all, check_symbols, read_pairs
 from .._screen._screen import same_fingerprint
 from .._screen._storage import read_params, store_fit
 from ..io._exports import check_table_path
-from ..io._objects import SCREEN_FORMATS, check_screen_path
+from ..io._objects import SCREEN_FORMATS, check_screen_path, read_screen
 from ..tl._shards import merge_shards, rows_of_shard, write_shard
 from ..tl._stored import rebuild_screen
 
@@ -65,11 +65,9 @@ def _write(outputs: list[Path], mdata: MuData, write_table: Callable[[Path], Non
         logger.info(f"Wrote {output}")
 
 
-def _read(paths: list[Path], targets: Path | None, grna_mod: str | None) -> Any:
-    mdata = io.read(paths, backed=True)
-    if targets is not None:
-        pp.set_targets(mdata, targets, grna_mod=grna_mod)
-    return mdata
+def _read(paths: list[Path], arguments: Namespace, grna_mod: str | None) -> MuData:
+    is_assign = arguments.command == "assign"
+    return read_screen(paths, True, arguments.targets, arguments.grna_type, grna_mod=grna_mod, expects_guides=is_assign)
 
 
 def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -83,7 +81,7 @@ def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, An
 
 def assign(arguments: Namespace) -> None:
     _check_outputs(arguments.output, [*arguments.input, arguments.targets], matrix=False)
-    mdata = _read(arguments.input, arguments.targets, arguments.grna_mod)
+    mdata = _read(arguments.input, arguments, arguments.grna_mod)
     pp.assign_grnas(mdata, **_options(pp.assign_grnas, arguments))
     where = {"layout": arguments.layout, "key": arguments.key_added, "grna_mod": arguments.grna_mod}
     _write(arguments.output, mdata, lambda path: io.write_calls(mdata, path, **where))
@@ -131,7 +129,7 @@ def fit(arguments: Namespace) -> None:
             raise ValueError("A shard keeps all its pairs. Give --fdr to `glmeiv-sc merge`.")
         if arguments.calibrate:
             raise ValueError("--calibrate pools all genes, so it cannot be split by --shard. Use --scheduler instead.")
-    mdata = _read(arguments.input, arguments.targets, arguments.grna_mod)
+    mdata = _read(arguments.input, arguments, arguments.grna_mod)
     pairs = own = _pairs(mdata, arguments)
     if shard is not None:
         inputs = Inputs(mdata, Options.pick(options))
@@ -144,8 +142,10 @@ def fit(arguments: Namespace) -> None:
             own = pairs.part(*shard)
         else:
             # Every shard stops at an unknown name, not just the one that has it.
-            Pairs.resolve(pairs, inputs.modalities.rna, inputs.library, arguments.on_missing or "raise")
+            pairs = Pairs.resolve(pairs, inputs.modalities, inputs.library, arguments.on_missing or "raise").table
+            check_symbols(inputs.modalities.rna, pairs["gene"].unique())
             own = pairs.iloc[rows_of_shard(pairs, inputs, *shard)]
+            own.attrs[CHECKED] = True
     with _client(arguments.scheduler) as client:
         tool(mdata, own, client=client, **options)
     entry = mdata.uns[options["key_added"]]
@@ -168,7 +168,7 @@ def merge(arguments: Namespace) -> None:
     key = arguments.key_added or params["method"]
     holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
-        holder = _read(arguments.screen, arguments.targets, params["grna_mod"])
+        holder = _read(arguments.screen, arguments, params["grna_mod"])
         if not same_fingerprint(rebuild_screen(holder, params).fingerprint(), entry["fingerprint"]):
             raise ValueError("The shards were fitted on other cells or covariates than those of --screen.")
         store_fit(holder, key, entry, {})

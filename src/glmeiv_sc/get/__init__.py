@@ -2,8 +2,9 @@
 
 from ._assignments import assignments
 from ._effects import coefficients, effects
+from ._guides import guides
 from ._matrices import effect_matrix, targets
 from ._posterior import posterior
 from ._tables import rec, table
 
-__all__ = ["assignments", "coefficients", "effect_matrix", "effects", "posterior", "rec", "table", "targets"]
+__all__ = ["assignments", "coefficients", "effect_matrix", "effects", "guides", "posterior", "rec", "table", "targets"]

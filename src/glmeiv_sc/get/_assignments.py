@@ -5,8 +5,8 @@ from mudata import MuData
 
 from .._screen._assignments import Slots, read_assignment, read_calls, read_posterior
 from .._screen._counts import Counts
+from .._screen._inputs import source_of
 from .._screen._modalities import Modalities
-from .._screen._storage import read_params
 
 
 def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str | None = None) -> pd.DataFrame:
@@ -29,7 +29,8 @@ def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str
     ['barcode', 'grna', 'umis', 'posterior']
     """
     grna, slots = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna, Slots(key)
-    layer = read_params(read_assignment(grna, slots)).get("grna_layer")
+    read_assignment(grna, slots)
+    layer = source_of(grna, slots).grna_layer
     calls = read_calls(grna, slots("assigned_guides"), "key").tocsr()
     rows, columns = calls.nonzero()
     umis = Counts(grna, layer, name="guide", option="grna_layer").at(calls)

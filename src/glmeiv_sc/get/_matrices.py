@@ -29,8 +29,8 @@ def _declared_genes(mdata: MuData, effects: Effects) -> dict[str, str]:
 def _own_columns(mdata: MuData, effects: Effects) -> Indices:
     """For each of the result's targets, its own gene's place among the result's genes, or -1."""
     params, names = read_params(effects.entry), effects.names("target")
-    modalities = Modalities.find(mdata, params.get("rna_mod"), params.get("grna_mod"))
-    library, declared = Library.read(modalities.grna, params.get("target_key")), _declared_genes(mdata, effects)
+    modalities = Modalities.find(mdata, params.get("rna_mod"), params.get("grna_mod")).for_layer(params.get("layer"))
+    library, declared = Library.read(modalities, params.get("target_key")), _declared_genes(mdata, effects)
     columns = own_genes(modalities, library, names)
     marked = find_genes(modalities.rna, [declared.get(name, "") for name in names], strict=False)
     places = np.full(modalities.rna.n_vars + 1, -1)

@@ -1,7 +1,9 @@
 """Readers and exports."""
 
+from ._cellranger import read_10x
 from ._exports import write_calls, write_effects, write_table
+from ._features import split_features
 from ._objects import read, write
-from ._vendors import read_10x, read_parse, split_features
+from ._parse import read_parse
 
 __all__ = ["read", "read_10x", "read_parse", "split_features", "write", "write_calls", "write_effects", "write_table"]

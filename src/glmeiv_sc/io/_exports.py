@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Literal
 
 import anndata
+import h5py
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._files import check_output, replacing
+from .._files import check_output, hdf5_file, replacing
 from .._messages import check_choice, some
+from .._screen._library import Library
+from .._screen._modalities import Modalities
 from ..get import assignments, effect_matrix
 from ..get._selection import Effects
 
@@ -110,8 +113,11 @@ def write_effects(
     if Path(path).suffix == ".h5ad":
         if fdr is not None:
             raise ValueError("An .h5ad file has every pair, so `fdr` has no meaning for it. Write a table instead.")
-        with replacing(path) as draft, anndata.settings.override(allow_write_nullable_strings=True):
-            effect_matrix(mdata, key).write_h5ad(draft)
+        matrix = effect_matrix(mdata, key)
+        matrix.strings_to_categoricals()
+        nullable = anndata.settings.override(allow_write_nullable_strings=True)
+        with nullable, replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
+            anndata.io.write_elem(file, "/", matrix)
     else:
         write_blocks(Effects(mdata, key).blocks(fdr), path)
 
@@ -134,7 +140,7 @@ def write_calls(
         Where to save them.
     layout
         `"long"` is the table of `get.assignments`. `"cellranger"` is that of `protospacer_calls_per_cell.csv`: a
-        row per cell with a call, its guides and their UMIs joined by `|`.
+        row per cell with a call, its guides' ids and their UMIs joined by `|`.
     key, grna_mod
         As in `get.assignments`.
 
@@ -145,6 +151,8 @@ def write_calls(
     check_choice("layout", layout, ("long", "cellranger"))
     table = assignments(data, key, grna_mod=grna_mod)
     if layout == "cellranger":
+        library = Library.read(Modalities.find(data, grna_mod=grna_mod, needs_rna=False)).table
+        table["grna"] = table["grna"].map(dict(zip(library["grna"], library["id"], strict=True)))
         if clashing := [name for name in table["grna"].unique() if "|" in name]:
             raise ValueError(f'Cell Ranger\'s layout joins names by "|", which {some(clashing)} contain. Use "long".')
         cells = table.astype({"umis": str}).groupby("barcode", sort=False)

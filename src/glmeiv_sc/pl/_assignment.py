@@ -12,7 +12,7 @@ from mudata import MuData
 
 from .._docs import with_shared_options
 from .._messages import near_matches
-from .._screen._assignments import Slots, read_calls
+from .._screen._assignments import Slots
 from .._screen._inputs import Inputs, Source, source_of
 from .._screen._storage import read_entry, read_params, restored
 from ..tl._metrics import COUNTS, compare_calls, rates
@@ -28,14 +28,18 @@ _RATES = {
 }
 
 
-def _metrics(data: Any, reference: Any, key: str | None) -> tuple[pd.DataFrame, str]:
+def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None) -> tuple[pd.DataFrame, str]:
     """The confusion counts of today's calls, and the reference's name."""
-    inputs, calls = Inputs(data, source_of(data, Slots(key)), needs_rna=False), key
+    inputs, calls = Inputs(data, source_of(data, Slots(key), grna_layer=grna_layer), needs_rna=False), key
     if reference is None and key is None and "assignment_metrics" in data.uns:
         entry = read_entry(data, "assignment_metrics")
         params, stored = read_params(entry), restored(entry["results"])
         reference, calls = params["reference"], params.get("calls")
-        inputs = Inputs(data, Source.pick(params), needs_rna=False)
+        inputs = Inputs(
+            data,
+            Source.pick(params | ({"grna_layer": grna_layer} if grna_layer else {})).following(data),
+            needs_rna=False,
+        )
         if "(a matrix)" in (reference, calls):
             grna = inputs.modalities.grna
             if stored[COUNTS].iloc[0].sum() != grna.n_obs or set(stored["grna"]) != set(grna.var_names):
@@ -53,6 +57,7 @@ def confusion_matrix(
     *,
     reference: Any = None,
     key: str | None = None,
+    grna_layer: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Calls against a reference, shaded by the share of each column.
@@ -64,13 +69,14 @@ def confusion_matrix(
     grna
         One guide. By default, the sum over all.
     {reference}
+    {grna_layer}
     {ax}
 
     Examples
     --------
     >>> ax = gs.pl.confusion_matrix(fitted, "target_0_g1", reference="truth")
     """
-    table, name = _metrics(data, reference, key)
+    table, name = _metrics(data, reference, key, grna_layer)
     if grna is not None and grna not in set(table["grna"]):
         raise KeyError(f"There is no guide {grna!r}{near_matches(grna, table['grna'])}.")
     totals = rates((table if grna is None else table[table["grna"] == grna])[COUNTS].sum().to_frame().T).iloc[0]
@@ -93,7 +99,12 @@ def confusion_matrix(
 
 @with_shared_options
 def assignment_metrics(
-    data: MuData | AnnData, *, reference: Any = None, key: str | None = None, ax: Axes | None = None
+    data: MuData | AnnData,
+    *,
+    reference: Any = None,
+    key: str | None = None,
+    grna_layer: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Agreement with a reference: a point per guide, and a bar at the median.
 
@@ -102,13 +113,14 @@ def assignment_metrics(
     data
         A screen, or its guide modality, with calls.
     {reference}
+    {grna_layer}
     {ax}
 
     Examples
     --------
     >>> ax = gs.pl.assignment_metrics(fitted, reference="truth")
     """
-    (table, name), ax = _metrics(data, reference, key), style.axes(ax, 5.0, 3.4)
+    (table, name), ax = _metrics(data, reference, key, grna_layer), style.axes(ax, 5.0, 3.4)
     for k, column in enumerate(_RATES):
         if len(values := table[column].dropna()):
             ax.scatter(k + style.jitter(len(values), 0.25), values, 9, BLUE, alpha=0.5, linewidths=0)
@@ -134,8 +146,8 @@ def guides_per_cell(data: MuData | AnnData, *, key: str | None = None, ax: Axes 
     --------
     >>> ax = gs.pl.guides_per_cell(fitted)
     """
-    grna = Inputs(data, source_of(data, Slots(key)), needs_rna=False).modalities.grna
-    per_cell, ax = read_calls(grna, key, "key").getnnz(axis=1), style.axes(ax)
+    inputs = Inputs(data, source_of(data, Slots(key)), needs_rna=False)
+    per_cell, ax = inputs.calls(key, "key").getnnz(axis=1), style.axes(ax)
     last = int(max(np.quantile(per_cell, 0.999, method="higher"), 2))
     ax.bar(np.arange(last + 1), np.bincount(np.minimum(per_cell, last), minlength=last + 1), color=BLUE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

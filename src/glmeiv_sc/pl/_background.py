@@ -115,7 +115,7 @@ def background_diagnostic(mdata: MuData, key: str = "background_diagnostic", *, 
     >>> ax = gs.pl.background_diagnostic(fitted)
     """
     if key == "background_diagnostic" and key not in mdata.uns:
-        options = Options.stored(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {})
+        options = Options.stored(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
         entry = diagnose(mdata, None, MAX_BIAS, options, Runner())
     else:
         entry = dict(read_entry(mdata, key, "tl.background_diagnostic"))

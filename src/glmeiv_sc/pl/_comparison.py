@@ -71,7 +71,7 @@ def compare_methods(
     stored = None if y is None else Effects(mdata, y, "tl.thresholded_regression")
     own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored)
     if stored is None:
-        options = Options.stored(read_params(first.entry))
+        options = Options.stored(read_params(first.entry), mdata)
         second: Any = estimate(
             Inputs(mdata, options), own[["gene", "target"]], options, thresholding("bayes"), Runner()
         ).entry
@@ -133,7 +133,7 @@ def threshold_sensitivity(
     """
     check_choice("what", what, ("estimate", "width"))
     if key == "threshold_sensitivity" and key not in mdata.uns and "glmeiv" in mdata.uns:
-        options = Options.stored(read_params(read_entry(mdata, "glmeiv")))
+        options = Options.stored(read_params(read_entry(mdata, "glmeiv")), mdata)
         pairs = Effects(mdata, "glmeiv").strongest(n_top)[["gene", "target"]]
         table = restored(sweep(mdata, pairs, THRESHOLDS, options, Runner())["results"])
     else:

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from .._docs import with_shared_options
 from .._messages import near_matches
-from .._screen._assignments import Slots, read_calls, stored_params
+from .._screen._assignments import Slots, stored_params
 from .._screen._inputs import Inputs, source_of
 from .._types import Floats, Theta
 from ..model._families import Family
@@ -28,15 +28,13 @@ from ._effects import select
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 
 
-def _guide(data: Any, grna: str | None, key: str | None) -> tuple[Inputs, int, Floats]:
+def _guide(data: Any, grna: str | None, key: str | None, **layers: str | None) -> tuple[Inputs, int, Floats]:
     """A guide's column and counts. By default, the guide with the median number of UMIs."""
-    inputs = Inputs(data, source_of(data, Slots(key)), needs_rna=False)
-    guides = inputs.library.guides
-    if grna is not None and grna not in guides:
-        raise KeyError(f"There is no guide {grna!r}{near_matches(grna, guides)}.")
-    column = int(
-        np.argsort(inputs.guides.totals.column_sums)[len(guides) // 2] if grna is None else guides.get_loc(grna)
-    )
+    inputs = Inputs(data, source_of(data, Slots(key), **layers), needs_rna=False)
+    guides, totals = inputs.library.guides, inputs.guides.totals.column_sums
+    column = int(np.argsort(totals)[len(guides) // 2]) if grna is None else inputs.library.guide(grna)
+    if column is None:
+        raise KeyError(f"There is no guide {grna!r}{near_matches(str(grna), guides)}.")
     return inputs, column, as_floats(inputs.guides.columns(np.array([column])).toarray()[:, 0])
 
 
@@ -54,6 +52,7 @@ def grna_counts(
     *,
     reference: Any = None,
     key: str | None = None,
+    grna_layer: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One guide's count in every cell, split by its call.
@@ -68,14 +67,15 @@ def grna_counts(
         Colours the cells by a reference, as in `tl.assignment_metrics`.
     key
         The `key_added` of `pp.assign_grnas`, or a layer of calls.
+    {grna_layer}
     {ax}
 
     Examples
     --------
     >>> ax = gs.pl.grna_counts(fitted, "target_0_g1", reference="truth")
     """
-    inputs, column, counts = _guide(data, grna, key)
-    called = read_calls(inputs.modalities.grna, key, "key")[:, column].toarray()[:, 0] > 0
+    inputs, column, counts = _guide(data, grna, key, grna_layer=grna_layer)
+    called = inputs.calls(key, "key")[:, column].toarray()[:, 0] > 0
     marked = called if reference is None else read_reference(inputs, reference)[:, column].toarray()[:, 0] > 0
     across, ax = ~called + style.jitter(len(counts), 0.33), style.axes(ax, 4.0, 3.6)
     for cells, colour, label in ((~marked, VERMILION, "Unperturbed"), (marked, BLUE, "Perturbed")):
@@ -109,7 +109,13 @@ def _expected_cells(modality: Modality, theta: Theta, edges: Floats) -> list[Flo
 
 @with_shared_options
 def grna_histogram(
-    data: MuData | AnnData, grna: str | None = None, *, key: str | None = None, ax: Axes | None = None
+    data: MuData | AnnData,
+    grna: str | None = None,
+    *,
+    key: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """One guide's counts, with the two components of its mixture and its Bayes threshold.
 
@@ -121,13 +127,16 @@ def grna_histogram(
         The guide. By default, the one with the median number of UMIs.
     key
         The `key_added` of `pp.assign_grnas`.
+    layer
+        Where the raw gene counts are. By default, wherever they are found.
+    {grna_layer}
     {ax}
 
     Examples
     --------
     >>> ax = gs.pl.grna_histogram(fitted, "target_0_g1")
     """
-    inputs, column, counts = _guide(data, grna, key)
+    inputs, column, counts = _guide(data, grna, key, layer=layer, grna_layer=grna_layer)
     params = stored_params(data, Slots(key))
     family = Family.resolve(params.get("family", "poisson"), size=params.get("nb_size"))
     modality, cells = mixture_model(inputs, family)

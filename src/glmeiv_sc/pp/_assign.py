@@ -7,10 +7,11 @@ from mudata import MuData
 
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._messages import check_choice, logger, warn
+from .._messages import check_choice, logger, tell, warn
 from .._screen import _storage as storage
 from .._screen._assignments import Slots
 from .._screen._design import Covariates, as_list
+from .._screen._guides import ControlLabel
 from .._screen._inputs import Inputs, Source
 from .._types import Seed
 from ..model._families import Family, FamilyLike
@@ -38,7 +39,7 @@ def assign_grnas(
     library_size: str | None = None,
     grna_library_size: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     rng: Seed = 0,
@@ -111,6 +112,7 @@ def assign_grnas(
     storage.check_writable(data, copy)
     runner = Runner(n_jobs, progress)
     logger.info(f"assign_grnas: {len(inputs.library.guides):,} guides, by {method}.")
+    tell(inputs.library.describe_controls())
     if method == "pooled":
         if not resolved.is_count:
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')

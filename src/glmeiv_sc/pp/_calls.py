@@ -10,6 +10,8 @@ from mudata import MuData
 from scipy import sparse
 
 from .._analysis._candidates import POSTERIOR_FLOOR
+from .._analysis._controls import warn_of_no_controls
+from .._analysis._vectors import find_vectors
 from .._docs import with_shared_options
 from .._messages import check_probability, logger, some
 from .._screen import _storage as storage
@@ -63,12 +65,15 @@ def store_calls(
     )
     for status, names in fits[(fits["status"] != "ok") & (fits["n_called"] == 0)].groupby("status")["grna"]:
         logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
-    labels, entry = cell_labels(calls, library), storage.make_entry(params, grnas=guides, fits=storage.storable(fits))
+    labels = cell_labels(calls, find_vectors(library, calls.tocsc().astype(np.float32)))
+    entry = storage.make_entry(params, grnas=guides, fits=storage.storable(fits))
 
     data, mod = storage.writable(inputs.modalities.data, copy), inputs.modalities.grna_mod
     write_assignment(data if mod is None else data.mod[mod], slots, calls, assignment.posterior, labels, entry)
     none, single, multiple = np.bincount(labels["assignment"].codes, minlength=3)
     logger.info(f"assign_grnas: {single:,} cells have one guide, {multiple:,} several and {none:,} none.")
+    if not library.controls and library.targets and single > 2 * multiple and not inputs.is_partial:
+        warn_of_no_controls(library)
     return data if copy else None
 
 

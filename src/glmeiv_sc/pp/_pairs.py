@@ -9,20 +9,18 @@ from mudata import MuData
 
 from .._docs import with_shared_options
 from .._messages import check_choice, some
+from .._screen._guides import ControlLabel, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._screen._pairs import Pairs, check_size, find_genes, own_genes
+from .._screen._pairs import Pairs, check_size, find_genes, gene_ids, own_genes, shared_symbols
 from .._types import Array, Indices, Seed
-
-_CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
-_PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
 def _open(
-    mdata: MuData, rna_mod: str | None, grna_mod: str | None, target_key: str | None, control_label: str | None
+    mdata: MuData, rna_mod: str | None, grna_mod: str | None, target_key: str | None, control_label: ControlLabel
 ) -> tuple[Modalities, Library]:
     modalities = Modalities.find(mdata, rna_mod, grna_mod)
-    return modalities, Library.read(modalities.grna, target_key, control_label)
+    return modalities, Library.read(modalities, target_key, control_label)
 
 
 def _names(given: Iterable[str] | str | None, default: Iterable[str]) -> Array:
@@ -39,44 +37,25 @@ def _cross(genes: Array, targets: Array, kind: str, picks: Indices | None = None
     return _table(genes[gene], targets[target], kind)
 
 
+def _unambiguous(modalities: Modalities, pairs: pd.DataFrame) -> pd.DataFrame:
+    """A gene whose symbol others share goes by its id."""
+    rna = modalities.rna
+    shared = list(shared_symbols(rna, pairs["gene"].unique()))
+    ids = dict(zip(shared, gene_ids(rna)[find_genes(rna, shared)], strict=True))
+    return pairs.assign(gene=pairs["gene"].replace(ids)) if ids else pairs
+
+
 def _check_names(modalities: Modalities, library: Library, genes: Array, targets: Array) -> None:
     if not len(genes) or not len(targets):
         raise ValueError(f"There are {len(genes)} genes and {len(targets)} targets, so there are no pairs.")
     pairs = [(gene, targets[0]) for gene in genes] + [(genes[0], target) for target in targets[1:]]
-    Pairs.resolve(pairs, modalities.rna, library, "raise")
-
-
-def _positions(var: pd.DataFrame, kind: str) -> pd.DataFrame:
-    """Each feature's chromosome and position: a gene's start site, or the middle of a guide's interval."""
-    columns = {str(name).lower(): name for name in var}
-
-    def find(*names: str) -> pd.Series | None:
-        spellings = (prefix + name for prefix in _PREFIXES for name in names)
-        return next((var[columns[name]].astype(object) for name in spellings if name in columns), None)
-
-    chromosome, start, end, strand = (find(*_CHROMOSOME), find("tss", "position", "start"), find("end"), find("strand"))
-    if chromosome is None or start is None:
-        raise ValueError(
-            f"The {kind}s' `var` needs the columns `chr` and `start` (and may have `end` and `strand`). "
-            f"It has {some(var, 10) or 'no columns'}."
-        )
-    position = pd.to_numeric(start, errors="coerce").astype(float)
-    if end is not None and find("tss", "position") is None:
-        end = pd.to_numeric(end, errors="coerce").astype(float)
-        if kind == "guide":
-            position = (position + end) / 2
-        elif strand is not None:
-            position = position.mask(strand.astype(str).isin(["-", "-1"]), end)
-    chromosome = chromosome.where(chromosome.notna() & position.notna()).map(
-        lambda name: str(name).lower().removeprefix("chr").removesuffix(".0"), na_action="ignore"
-    )
-    return pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
+    Pairs.resolve(pairs, modalities, library, "raise")
 
 
 def _locate(modalities: Modalities, library: Library) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The genes with a position, and each target's position on each of its chromosomes."""
-    genes = _positions(modalities.rna.var, "gene").assign(gene=np.asarray(modalities.rna.var_names, object))
-    guides = _positions(modalities.grna.var, "guide").assign(target=library.targets_of).explode("target")
+    genes = loci(modalities.rna.var, "gene").assign(gene=np.asarray(modalities.rna.var_names, object))
+    guides = loci(modalities.grna.var, "guide").assign(target=library.targets_of).explode("target")
     return genes.dropna(), guides.dropna().groupby(["target", "chr"], sort=False, as_index=False)["position"].mean()
 
 
@@ -89,7 +68,7 @@ def trans_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
 ) -> pd.DataFrame:
     """Pair every gene with every target. A request whose results cannot fit in memory is refused.
 
@@ -123,7 +102,7 @@ def cis_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
 ) -> pd.DataFrame:
     """Pair each target with the genes that start near it.
 
@@ -148,7 +127,8 @@ def cis_pairs(
     >>> len(gs.pp.cis_pairs(mdata))
     2
     """
-    genes, targets = _locate(*_open(mdata, rna_mod, grna_mod, target_key, control_label))
+    modalities, library = _open(mdata, rna_mod, grna_mod, target_key, control_label)
+    genes, targets = _locate(modalities, library)
     by_chromosome = dict(iter(genes.sort_values("position", kind="stable").groupby("chr")))
     rows = []
     for target, chromosome, position in targets.to_numpy():
@@ -162,7 +142,7 @@ def cis_pairs(
     if not rows:
         raise ValueError(f"No gene starts within {distance:,} bases of a target. Check that both use one genome build.")
     gene, target, offset = (np.array(column) for column in zip(*rows, strict=True))
-    return _table(gene.astype(object), target.astype(object), "cis", distance=offset)
+    return _unambiguous(modalities, _table(gene.astype(object), target.astype(object), "cis", distance=offset))
 
 
 @with_shared_options
@@ -172,7 +152,7 @@ def positive_control_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
 ) -> pd.DataFrame:
     """Pair each target with the gene of the same name, symbol or id. A `_TSS` suffix is ignored.
 
@@ -199,7 +179,7 @@ def positive_control_pairs(
             "other kind of name to the genes' `var` as `gene_symbols` or `gene_ids`, or write the pairs yourself."
         )
     genes = np.asarray(modalities.rna.var_names, object)[columns[columns >= 0]]
-    return _table(genes, targets[columns >= 0], "positive_control")
+    return _unambiguous(modalities, _table(genes, targets[columns >= 0], "positive_control"))
 
 
 @with_shared_options
@@ -213,7 +193,7 @@ def negative_control_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
 ) -> pd.DataFrame:
     """Pairs that should show no effect.
 
@@ -264,4 +244,5 @@ def negative_control_pairs(
     picks = np.arange(size) if size == ends[-1] else np.sort(random.choice(ends[-1], size, replace=False))
     parts = np.split(picks, np.searchsorted(picks, ends[1:-1]))
     places = [k * len(names) + allowed[k][part - ends[k]] for k, part in enumerate(parts)]
-    return _cross(names, targets, "negative_control", np.concatenate(places))
+    pairs = _cross(names, targets, "negative_control", np.concatenate(places))
+    return _unambiguous(modalities, pairs) if genes is None else pairs

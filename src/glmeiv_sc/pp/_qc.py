@@ -1,3 +1,5 @@
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -5,12 +7,12 @@ import pandas as pd
 from mudata import MuData
 
 from .._docs import with_shared_options
-from .._messages import logger, warn
+from .._messages import some, tell, warn
 from .._screen import _storage as storage
 from .._screen._design import CellTable
 from .._screen._inputs import Inputs, Source
-from .._screen._modalities import keep_only, positions
-from .._screen._pairs import GENE_ALIASES
+from .._screen._modalities import GENE_ALIASES, keep_only, positions
+from .._screen._pairs import PairsLike, find_genes, own_genes, read_pairs
 from .._types import Floats, Indices
 
 
@@ -40,6 +42,21 @@ def _gene_totals(inputs: Inputs, rows: Indices) -> tuple[Floats, Floats]:
     return sums[0], sums[1]
 
 
+def _spared(inputs: Inputs, keep: PairsLike | Iterable[str] | None) -> Indices:
+    if isinstance(keep, str) and keep == "targets":
+        columns = own_genes(inputs.modalities, inputs.library, np.array(list(inputs.library.targeting), object))
+        if not (columns >= 0).any():
+            warn('No target is named like a gene, so `keep_genes="targets"` spares none.')
+        return columns[columns >= 0]
+    is_table = isinstance(keep, pd.DataFrame | os.PathLike) or (isinstance(keep, str) and os.path.isfile(keep))
+    items: Any = keep if is_table else [keep] if isinstance(keep, str) else list(() if keep is None else keep)  # type: ignore[arg-type]
+    names = read_pairs(items)["gene"].unique() if is_table or (items and not isinstance(items[0], str)) else items
+    columns = find_genes(inputs.modalities.rna, names)
+    if (columns < 0).any():
+        warn(f"`keep_genes` has unknown genes: {some(np.array(names, object)[columns < 0])}.")
+    return columns[columns >= 0]
+
+
 @with_shared_options
 def qc(
     mdata: MuData,
@@ -49,6 +66,7 @@ def qc(
     grna_depth_quantiles: tuple[float, float] | None = (0.05, 0.95),
     min_detected: float | None = 0.1,
     min_mean: float | None = 1.0,
+    keep_genes: PairsLike | Iterable[str] | None = None,
     mito_prefix: str = "MT-",
     rna_mod: str | None = None,
     grna_mod: str | None = None,
@@ -70,6 +88,9 @@ def qc(
         Cells outside these quantiles of gene, or of guide, library size are removed.
     min_detected, min_mean
         Genes are removed that are detected in a smaller share of the remaining cells, or have a lower mean.
+    keep_genes
+        Genes to keep however weakly they are expressed: their names or ids, a table of pairs, or `"targets"` for the
+        genes that the guides target. A CRISPRa screen needs this, since its genes are off in most cells.
     mito_prefix
         How the names or symbols of mitochondrial genes begin, in any case.
     {modalities}
@@ -117,6 +138,9 @@ def qc(
     cells = ~np.any([np.zeros(len(rna_rows), bool), *failing.values()], axis=0)
     umis, detected = (total / max(cells.sum(), 1) for total in _gene_totals(inputs, rna_rows[cells]))
     weak = {"min_detected": detected < (min_detected or 0), "min_mean": umis < (min_mean or 0)}
+    spared = _spared(inputs, keep_genes)
+    for marks in weak.values():
+        marks[spared] = False
     genes = ~(weak["min_detected"] | weak["min_mean"])
     report = pd.DataFrame(
         [("cells", "in both modalities", mdata.n_obs - len(rna_rows))]
@@ -141,13 +165,15 @@ def qc(
                 adata.obs[name] = values[cells][rows]
     shares: dict[str, Any] = {name: list(bounds) for name, bounds in ranges.items() if bounds is not None}
     totals = inputs.recorded_totals
-    if totals is None or totals[1].sum() < 1.01 * inputs.genes.totals.row_sums.sum():
+    if not modalities.in_raw and (totals is None or totals[1].sum() < 1.01 * inputs.genes.totals.row_sums.sum()):
         # Tells the robust depth that these genes were kept for their expression, and not picked by hand.
         shares["n_genes_of_all"] = int(genes.sum())
-    kept.uns["qc"] = storage.make_entry(params | shares, results=storage.storable(report))
-    logger.info(
-        f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}"
-    )
+    var, earlier = modalities.rna.var[~genes], mdata.uns.get("qc", {}).get("removed_genes", ())
+    spellings = [earlier, var.index, *(var[key].dropna() for key in GENE_ALIASES if key in var)]
+    removed = {"removed_genes": pd.unique(np.array([str(name) for own in spellings for name in own], object))}
+    removed = removed if len(removed["removed_genes"]) else {}
+    kept.uns["qc"] = storage.make_entry(params | shares, results=storage.storable(report), **removed)
+    tell(f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}")
     if copy:
         return kept
     mdata._init_as_actual(kept)

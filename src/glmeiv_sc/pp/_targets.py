@@ -1,5 +1,6 @@
 import os
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,20 @@ from mudata import MuData
 from .._docs import with_shared_options
 from .._messages import logger, near_matches, some, warn
 from .._screen import _storage as storage
-from .._screen._library import TABLE_KEY
+from .._screen._guides import (
+    ID_KEYS,
+    NAME_KEYS,
+    TABLE_KEY,
+    TARGET_KEYS,
+    VECTOR_KEYS,
+    as_text,
+    cellranger_targets,
+    stated_controls,
+)
 from .._screen._modalities import Modalities
-from .._screen._tables import as_table, date_hint
+from .._screen._tables import as_table, date_hint, plain_header
 
+GuideTable: TypeAlias = pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 HEADERS = {
     "grna": ("grna", "grna_id", "guide", "guide_id", "sgrna", "sgrna_id", "id", "feature_id", "guide_name", "name"),
     "target": (
@@ -25,22 +36,49 @@ HEADERS = {
         "target_gene_id",
         "gene",
         "gene_name",
+        "intended_target_key",
     ),
 }
 
 
-def _match_guides(grna: AnnData, table: pd.DataFrame) -> pd.Series:
-    """The `var` name of each row's guide, matched by name or by Cell Ranger's id."""
-    names = pd.Series(np.asarray(grna.var_names, object), np.asarray(grna.var_names, object))
-    if "gene_ids" in grna.var:
-        names = pd.concat([names, names.set_axis(grna.var["gene_ids"].astype(str).to_numpy())])
-    return table["grna"].map(names[~names.index.duplicated()])
+#: The columns that mean something to `describe` keep the spelling that it knows.
+_KNOWN = {*TARGET_KEYS, *ID_KEYS, *NAME_KEYS, *VECTOR_KEYS, "targeting"}
+
+
+def read_guides(targets: GuideTable) -> pd.DataFrame:
+    """The table with `grna` and `target` first, and its own columns after them."""
+    rows = list(targets.items()) if isinstance(targets, Mapping | pd.Series) else targets
+    table = as_table(rows, HEADERS, "guides", keep_originals=True)
+    plain = {name: plain_header(name) for name in table.columns[2:]}
+    table = table.rename(columns={name: own for name, own in plain.items() if own in _KNOWN - {"target"}})
+    return table.loc[:, ~table.columns.duplicated()]
+
+
+def match_guides(var: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
+    """The `var` name of each row's guide. The table may have its name or its id, in any of its columns for those."""
+    names = np.asarray(var.index, object)
+    lookup = pd.concat([pd.Series(names, own) for own in (names, *(as_text(var[k]) for k in ID_KEYS if k in var))])
+    lookup = lookup[~lookup.index.duplicated()].drop("", errors="ignore")
+    found = [table[key].map(lookup) for key in ("grna", *ID_KEYS, *NAME_KEYS) if key in table]
+    return max(found, key=lambda own: own.count())
+
+
+def _typed(values: pd.Series) -> pd.Series:
+    """A file's cells are text. Numbers and truth values get their types back, but names and ids stay as they are."""
+    if not pd.api.types.is_string_dtype(values.dropna()) or values.name in _KNOWN - {"targeting"}:
+        return values
+    text = values.where(values != "")
+    truth = text.str.lower().map({"true": True, "false": False})
+    if truth.notna().all():
+        return truth.astype(bool)
+    numbers = pd.to_numeric(text.where(~text.isin(["NA", "NaN", "nan"])), errors="coerce")
+    return numbers if (numbers.notna() | text.isna() | text.isin(["NA", "NaN", "nan"])).all() else text
 
 
 @with_shared_options
 def set_targets(
     data: MuData | AnnData,
-    targets: pd.DataFrame | Mapping[str, str] | str | os.PathLike[str],
+    targets: GuideTable,
     *,
     grna_mod: str | None = None,
     copy: bool = False,
@@ -60,8 +98,9 @@ def set_targets(
 
     Returns
     -------
-    None, or the copy. Writes the guides' `var["target"]`. If a guide has several targets, that column
-    joins them for display, and the guides' `uns["guide_targets"]` keeps the table that is used.
+    None, or the copy. Writes the guides' `var["target"]`, and the table's other columns, such as coordinates, beside
+    it. If a guide has several targets or vectors, `var` joins the targets for display, and the guides'
+    `uns["guide_targets"]` keeps the table that is used. `get.guides` shows the result.
 
     Examples
     --------
@@ -71,8 +110,8 @@ def set_targets(
     modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
     storage.check_writable(data, copy)
     guides = modalities.grna.var_names
-    table = as_table(list(targets.items()) if isinstance(targets, Mapping | pd.Series) else targets, HEADERS, "guides")
-    matched = _match_guides(modalities.grna, table)
+    table = read_guides(targets)
+    matched = match_guides(modalities.grna.var, table)
     if matched.isna().all():
         first = table["grna"].iloc[0]
         raise ValueError(
@@ -83,16 +122,29 @@ def set_targets(
         raise ValueError(f"The table of guides has dates among its targets.{hint}")
     if matched.isna().any():
         logger.info(f"Ignored the rows of {some(table['grna'][matched.isna()])}, which the guide modality lacks.")
-    table = table.assign(grna=matched)[matched.notna() & (table["target"] != "")][["grna", "target"]].drop_duplicates()
-    joined = table.groupby("grna")["target"].agg(" + ".join).reindex(guides)
-    if joined.isna().any():
-        warn(f"The table gives no target for {some(guides[joined.isna()])}. Each of them will stand for itself.")
+    table = table.assign(grna=matched)[matched.notna()]
+    labels, ids = cellranger_targets(table, as_text(table["target"]))
+    # A blank target is no oversight where the table says that the guide is a control, or has none.
+    is_meant = stated_controls(table, ids)[0] | (labels != table["target"])
+    listed = table.assign(target=labels)[[name for name in table if name in _KNOWN or name == "grna"]]
+    listed = listed.drop_duplicates(
+        [name for name in ("grna", "target", "intended_target_key", *VECTOR_KEYS) if name in listed]
+    )
+    named = listed[listed["target"] != ""].drop_duplicates(["grna", "target"])
+    joined = named.groupby("grna")["target"].agg(" + ".join).reindex(guides)
+    if len(lacking := guides[joined.isna() & ~guides.isin(table["grna"][is_meant])]):
+        warn(f"The table gives no target for {some(lacking)}. Each of them will stand for itself.")
+    others = table.drop_duplicates("grna").set_index("grna").drop(columns="target")
+    others = storage.storable({name: _typed(values).reindex(guides) for name, values in others.items()})
 
     data = storage.writable(data, copy)
     grna = data if modalities.grna_mod is None else data.mod[modalities.grna_mod]
     grna.var["target"] = storage.categorical(*pd.factorize(joined.astype(object)))
-    if table["grna"].duplicated().any():
-        grna.uns[TABLE_KEY] = storage.storable(table)
+    for name, values in others.items():
+        if name != "gene_ids" or name not in grna.var:
+            grna.var[name] = values.values
+    if listed["grna"].duplicated().any():
+        grna.uns[TABLE_KEY] = storage.storable(listed.drop(columns=[*ID_KEYS, *NAME_KEYS], errors="ignore"))
     else:
         grna.uns.pop(TABLE_KEY, None)
     return data if copy else None

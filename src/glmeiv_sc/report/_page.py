@@ -29,7 +29,7 @@ _MAX_DIAGNOSED = 100
 def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
     if not any(name in grna.layers for name in CALL_LAYERS):
-        pp.assign_grnas(mdata, **vars(Source.pick(params)))
+        pp.assign_grnas(mdata, **vars(Source.pick(vars(Options.stored(params, mdata)))))
         yield html.paragraph("The screen has no stored calls, so these were made for the report.")
     calls, method = read_calls(grna, None), stored_params(mdata, Slots()).get("method", "the screen's own")
     none, single, multiple = np.bincount(np.minimum(calls.getnnz(axis=1), 2), minlength=3) / grna.n_obs
@@ -54,10 +54,10 @@ def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
 
 def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     if "background_diagnostic" not in mdata.uns:
-        grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
-        names = list(Library.read(grna, params.get("target_key"), params.get("control_label")).targeting)
+        modalities = Modalities.find(mdata, params["rna_mod"], params["grna_mod"])
+        names = list(Library.read(modalities, params.get("target_key"), params.get("control_label")).targeting)
         sample = names[:: -(-len(names) // _MAX_DIAGNOSED)] if len(names) > _MAX_DIAGNOSED else None
-        tl.background_diagnostic(mdata, targets=sample, **vars(Options.stored(params)))
+        tl.background_diagnostic(mdata, targets=sample, **vars(Options.stored(params, mdata)))
         if sample:
             yield html.paragraph(f"Judged on {len(sample):,} of the {len(names):,} targets.")
     table = get.table(mdata, "background_diagnostic")
@@ -78,7 +78,11 @@ def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
 
 
 def _choices(params: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in params.items() if name != "fdr" and not name.endswith("_reason")}
+    return {
+        name: value
+        for name, value in params.items()
+        if name not in ("fdr", "layer", "grna_layer") and not name.endswith("_reason")
+    }
 
 
 def _calibration(mdata: MuData, key: str) -> Iterator[str]:

@@ -160,7 +160,7 @@ def calibration_check(
     check_probability("fdr", fdr)
     stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
-    settings = Options.given(vars(Options.stored(params) if stored else Options()) | options)
+    settings = Options.given(vars(Options.stored(params, mdata) if stored else Options()) | options)
     method, runner = stored_method(params), Runner(n_jobs, progress)
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     _require_controls(inputs.library)

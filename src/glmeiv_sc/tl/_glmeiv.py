@@ -7,6 +7,7 @@ from .._analysis._options import GLMEIV, Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._screen._design import Covariates
+from .._screen._guides import ControlLabel
 from .._screen._pairs import PairsLike
 from .._types import Seed
 from ..model._families import FamilyLike
@@ -41,7 +42,7 @@ def glmeiv(
     library_size: str | None = None,
     grna_library_size: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,

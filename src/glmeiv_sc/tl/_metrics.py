@@ -8,7 +8,6 @@ from scipy import sparse
 
 from .._docs import with_shared_options
 from .._screen import _storage as storage
-from .._screen._assignments import read_calls
 from .._screen._inputs import Inputs, Source
 from ..pp._methods import DEFAULT_FRACTION, fraction
 
@@ -19,7 +18,7 @@ def read_reference(inputs: Inputs, reference: Any) -> sparse.csc_matrix:
     grna = inputs.modalities.grna
     if isinstance(reference, str) and reference == "fraction" and "fraction" not in grna.layers:
         return fraction(inputs, DEFAULT_FRACTION).posterior.tocsc()
-    return read_calls(grna, reference, "reference")
+    return inputs.calls(reference, "reference")
 
 
 def rates(counts: pd.DataFrame) -> pd.DataFrame:
@@ -37,7 +36,7 @@ def rates(counts: pd.DataFrame) -> pd.DataFrame:
 
 def compare_calls(inputs: Inputs, calls: Any, reference: Any) -> pd.DataFrame:
     grna = inputs.modalities.grna
-    ours, theirs = read_calls(grna, calls), read_reference(inputs, reference)
+    ours, theirs = inputs.calls(calls), read_reference(inputs, reference)
     both, called, true = (matrix.getnnz(axis=0).astype(np.int64) for matrix in (ours.multiply(theirs), ours, theirs))
     counts = dict(zip(COUNTS, (both, called - both, true - both, grna.n_obs - called - true + both), strict=True))
     return rates(pd.DataFrame({"grna": np.asarray(grna.var_names, object), **counts}))
@@ -66,7 +65,7 @@ def assignment_metrics(
         there. Or anything that `calls` takes.
     calls
         Cells × guides of 0 and 1: a layer's name, the `key_added` of `pp.assign_grnas`, a matrix or a
-        DataFrame. By default the layer `assigned_guides`.
+        DataFrame; or an `obs` column of labels. By default the layer `assigned_guides`.
     grna_mod, grna_layer, grna_library_size
         As in `pp.assign_grnas`.
     key_added

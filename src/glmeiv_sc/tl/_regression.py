@@ -10,8 +10,8 @@ from .._analysis._options import Method, Options
 from .._analysis._thresholds import Threshold, thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._screen._assignments import read_calls
 from .._screen._design import Covariates
+from .._screen._guides import ControlLabel
 from .._screen._pairs import PairsLike
 from .._screen._screen import Screen
 from .._types import Seed
@@ -47,7 +47,7 @@ def thresholded_regression(
     library_size: str | None = None,
     grna_library_size: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -146,7 +146,7 @@ def assigned_regression(
     library_size: str | None = None,
     grna_library_size: str | None = None,
     target_key: str | None = None,
-    control_label: str | None = None,
+    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -165,7 +165,8 @@ def assigned_regression(
     {all_pairs}
     calls
         Cells × guides of 0 and 1: a layer's name, the `key_added` of `pp.assign_grnas`, `"X"`, a matrix, or
-        a DataFrame. By default the layer `assigned_guides` or `guide_assignment`, or `X` if it is 0/1.
+        a DataFrame. Or an `obs` column, by name or as a Series, with each cell's guide or target; several are joined
+        by `|`. By default the layer `assigned_guides` or `guide_assignment`, or `X` if it is 0/1.
     {covariates}
     {family}
     {inference}
@@ -218,7 +219,7 @@ def assigned_regression(
 
 def assigned(calls: Any) -> Method:
     def read(screen: Screen) -> Priors:
-        return Priors(read_calls(screen.inputs.modalities.grna, calls)[screen.cells.grna_rows])
+        return Priors(screen.inputs.calls(calls)[screen.cells.grna_rows])
 
     params = {"calls": calls if calls is None or isinstance(calls, str) else "(a matrix)"}
     return Method("assigned_regression", params, lambda _, call, groups: (call(groups), {}), read, False)

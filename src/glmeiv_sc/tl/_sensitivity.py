@@ -13,7 +13,7 @@ from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
-from .._screen._pairs import Pairs, PairsLike
+from .._screen._pairs import Pairs, PairsLike, check_symbols
 
 THRESHOLDS = (1, 2, 3, 5, 10, 20)
 
@@ -24,7 +24,8 @@ def sweep(
     if not len(thresholds) or any(isinstance(level, str) for level in thresholds):
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
     inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
-    listed = Pairs.resolve(pairs, inputs.modalities.rna, inputs.library, options.on_missing)
+    listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
+    check_symbols(inputs.modalities.rna, listed.table["gene"].unique())
     prepared = prepare(inputs, options, next(iter(methods.values())), runner)
     tables = [
         storage.restored(fit(replace(prepared, method=method), listed).results).assign(threshold=level)

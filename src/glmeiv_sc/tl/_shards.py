@@ -12,7 +12,7 @@ import pandas as pd
 from .._analysis._identity import digest
 from .._analysis._matrices import is_matrices
 from .._analysis._results import adjust, p_values
-from .._files import replacing
+from .._files import hdf5_file, replacing
 from .._messages import some
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
@@ -46,7 +46,7 @@ def write_shard(
     else:
         shard["pairs"] = digest(pairs["gene"].tolist(), pairs["target"].tolist())
         shard["rows"] = rows_of_shard(pairs, inputs, index, count)
-    with replacing(path) as draft, h5py.File(draft, "w") as file:
+    with replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
         ad.io.write_elem(file, "shard", {**entry, "shard": shard})
 
 

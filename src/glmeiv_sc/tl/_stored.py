@@ -38,7 +38,7 @@ def stored_method(params: dict[str, Any]) -> Method:
 
 def rebuild_screen(mdata: MuData, params: dict[str, Any]) -> Screen:
     """The cells and design of a stored fit."""
-    options = Options.stored(params)
+    options = Options.stored(params, mdata)
     with quiet_repeat():
         return build_screen(Inputs(mdata, options), options, stored_method(params))
 
@@ -59,7 +59,10 @@ class StoredFit:
 
     @cached_property
     def prepared(self) -> Prepared:
-        options, method = replace(Options.stored(self.params), calibrate=False), stored_method(self.params)
+        options, method = Options.stored(self.params, self.mdata), stored_method(self.params)
+        # A later release may know more of the controls, and would choose otherwise.
+        control = "complement" if self.params.get("controls") == "complement" else options.control
+        options = replace(options, calibrate=False, control=control)
         method = replace(method, is_first_release="size_factor" not in self.params)
         with quiet_repeat():
             prepared = prepare(Inputs(self.mdata, options), options, method, Runner(), depth=self._stored_depth)

@@ -1,0 +1,124 @@
+"""From one AnnData of all features to a modality for each kind."""
+
+import re
+import warnings
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from mudata import MuData
+
+from .._messages import logger, near_matches, some
+from .._screen._guides import TARGET_KEYS
+from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types
+from .._types import Array
+from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
+
+_MODALITIES = {GENE_TYPE: "rna", GUIDE_TYPE: "grna", "Antibody Capture": "prot"}
+_MEANS_GUIDES = re.compile(r"crispr|guide|grna|protospacer|^custom$", re.IGNORECASE)
+
+
+def make_names_unique(adata: ad.AnnData, key: str) -> None:
+    """Give repeated names a suffix, and keep them in `var[key]`, so that a pair cannot take the first by mistake."""
+    if not adata.var_names.is_unique:
+        adata.var[key] = np.asarray(adata.var_names, object)
+        adata.var_names_make_unique()
+
+
+def _types(var: pd.DataFrame, grna_type: str | None, targets: GuideTable | None) -> Array:
+    """Each feature's type, with the guides under Cell Ranger's name for them."""
+    types = np.array(var["feature_types"].astype(str) if "feature_types" in var else [GENE_TYPE] * len(var), object)
+    found = sorted(set(types))
+    if grna_type is not None:
+        if grna_type not in found:
+            raise ValueError(
+                f"`grna_type` is {grna_type!r}{near_matches(grna_type, found)}. Choose one of {some(found)}."
+            )
+        return np.where(types == grna_type, GUIDE_TYPE, types)
+    if GUIDE_TYPE in found:
+        return types
+    is_guide = np.zeros(len(var), bool)
+    if targets is not None:
+        is_guide = var.index.isin(match_guides(var, read_guides(targets)).dropna())
+    elif len(likely := list(filter(_MEANS_GUIDES.search, found))) == 1:
+        is_guide = types == likely[0]
+    if not is_guide.any():
+        raise ValueError(
+            f"No feature has the type {GUIDE_TYPE!r}: `feature_types` has "
+            f"{some(found) if 'feature_types' in var else 'nothing'}. If the guides have another type, name it with "
+            "`grna_type=`, or list them with `targets=`. scanpy's readers need `gex_only=False`, and Cell Ranger needs "
+            "the guide library in its run."
+        )
+    logger.warning(f"Taking {is_guide.sum():,} features of the type {some(set(types[is_guide]))} as the guides.")
+    return np.where(is_guide, GUIDE_TYPE, types)
+
+
+def _part(adata: ad.AnnData, types: Array, kind: str) -> ad.AnnData:
+    part = adata[:, types == kind].copy()
+    part.var["feature_types"] = kind
+    if kind == GUIDE_TYPE and not part.var_names.is_unique and "gene_ids" in part.var:
+        logger.info("Guide names repeat, so the guides are named by their ids.")
+        part.var["name"] = np.asarray(part.var_names, object)
+        part.var_names = part.var["gene_ids"].astype(str).to_numpy()
+    make_names_unique(part, "name" if kind == GUIDE_TYPE else "gene_symbols")
+    part.obs, part.var = part.obs[[]], part.var.loc[:, ~(part.var.isna() | (part.var.astype(object) == "")).all()]
+    return part
+
+
+def from_anndata(adata: ad.AnnData, grna_type: str | None, targets: GuideTable | None, expects_guides: bool) -> MuData:
+    """A saved AnnData: all features together, or the guides alone."""
+    types = feature_types(adata)
+    is_guides = expects_guides or any(key in adata.var for key in TARGET_KEYS)
+    if targets is not None:
+        # The table tells guides from genes, so it is all guides only if it lists most features.
+        is_guides = match_guides(adata.var, read_guides(targets)).nunique() > adata.n_vars / 2
+    if types == {GUIDE_TYPE} or (not types and is_guides):
+        logger.info(f"Taking all {adata.n_vars:,} features as guides.")
+        if targets is not None:
+            set_targets(adata, targets)
+        return assemble({"grna": adata})
+    return split_features(adata, grna_type=grna_type, targets=targets)
+
+
+def split_features(adata: ad.AnnData, *, grna_type: str | None = None, targets: GuideTable | None = None) -> MuData:
+    """Split one AnnData into modalities, by `var["feature_types"]`.
+
+    Parameters
+    ----------
+    adata
+        Genes and guides together, as scanpy's 10x readers give them with `gex_only=False`.
+    grna_type
+        The feature type of the guides, if it is not `CRISPR Guide Capture`.
+    targets
+        Anything that `pp.set_targets` takes. If no feature has that type, the guides are those that it lists.
+
+    Returns
+    -------
+    `rna`, `grna`, and a modality for each other type. Repeated gene names get a suffix, repeated guide names
+    give way to their ids, and `obs` moves to the MuData.
+
+    Examples
+    --------
+    >>> import anndata
+    >>> fitted["rna"].var["feature_types"] = "Gene Expression"
+    >>> fitted["grna"].var["feature_types"] = "CRISPR Guide Capture"
+    >>> list(gs.io.split_features(anndata.concat([fitted["rna"], fitted["grna"]], axis=1)).mod)
+    ['rna', 'grna']
+    """
+    modalities, types = {}, _types(adata.var, grna_type, targets)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        raw = None if adata.raw is None else adata.raw.to_adata()
+        for kind in [*(kind for kind in _MODALITIES if kind in types), *sorted(set(types) - set(_MODALITIES))]:
+            part = modalities[_MODALITIES.get(kind, kind.lower().replace(" ", "_").replace("/", "_"))] = _part(
+                adata, types, kind
+            )
+            if raw is not None:
+                # `.raw` may have genes that `X` has lost, and must not bring the other kinds along.
+                own = raw.var_names.isin(adata.var_names[types == kind if kind != GENE_TYPE else types != kind])
+                own = own if kind != GENE_TYPE else ~own
+                part.raw = _part(raw, np.where(own, kind, ""), kind) if own.any() else None
+    mdata = assemble(modalities, {name: values.array for name, values in adata.obs.items()})
+    if targets is not None:
+        set_targets(mdata, targets)
+    return mdata

@@ -1,0 +1,65 @@
+"""The count matrices of Parse's pipeline."""
+
+import warnings
+from pathlib import Path
+
+import anndata as ad
+import pandas as pd
+from mudata import MuData
+
+from .._screen._modalities import assemble, check_overlap
+from ..pp._targets import GuideTable, set_targets
+from ._features import make_names_unique
+from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx, read_text
+
+
+def is_parse_folder(path: Path) -> bool:
+    return path.is_dir() and first_file(path, "cell_metadata.csv") is not None
+
+
+def _read_parse_folder(folder: Path, *feature_files: str) -> ad.AnnData:
+    cells = need_file(folder, "cell_metadata.csv")
+    obs, var = pd.read_csv(cells, dtype={"bc_wells": str}), read_text(need_file(folder, *feature_files))
+    if "bc_wells" not in obs or var.shape[1] < 2:
+        raise ValueError(f"{folder} needs `bc_wells` in {cells.name}, and an id and a name for each feature.")
+    var = var.rename(columns={var.columns[0]: "gene_ids"}).set_index(var.columns[1])
+    file = need_file(folder, "count_matrix.mtx", "DGE.mtx")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        adata = annotate(read_mtx(file), file, obs.set_index("bc_wells"), var)
+    make_names_unique(adata, "gene_symbols")
+    adata.strings_to_categoricals()
+    return adata
+
+
+def read_parse(genes: PathLike, guides: PathLike, *, targets: GuideTable | None = None) -> MuData:
+    """Read the gene and guide outputs of Parse Biosciences' pipeline.
+
+    Parameters
+    ----------
+    genes, guides
+        Folders with `count_matrix.mtx`, `cell_metadata.csv`, and `all_genes.csv` or `all_guides.csv`.
+    targets
+        Anything that `pp.set_targets` takes. Parse's files name no targets.
+
+    Returns
+    -------
+    `rna` and `grna` on the cells of `genes`, matched by `bc_wells`, with those cells' metadata in `obs`. A cell
+    that `guides` lacks is left out of the guide modality.
+
+    Examples
+    --------
+    >>> mdata = gs.io.read_parse("DGE_filtered", "guide_RNAs_filtered", targets="guides.csv")  # doctest: +SKIP
+    """
+    rna = _read_parse_folder(Path(genes), "all_genes.csv")
+    grna = _read_parse_folder(Path(guides), "all_guides.csv", "all_genes.csv")
+    shared = grna.obs_names.isin(rna.obs_names)
+    if not shared.any():
+        raise ValueError(f"{genes} and {guides} share no `bc_wells`. They may come from different sublibraries.")
+    check_overlap(int(shared.sum()), rna.obs_names, grna.obs_names)
+    grna = grna[shared].copy()
+    obs, rna.obs, grna.obs = rna.obs, rna.obs[[]], grna.obs[[]]
+    mdata = assemble({"rna": rna, "grna": grna}, dict(obs.items()))
+    if targets is not None:
+        set_targets(mdata, targets)
+    return mdata
