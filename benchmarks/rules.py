@@ -30,8 +30,8 @@ from glmeiv_sc.model import _rules as rules
 
 #: The value that switches each rule off.
 OFF = dict.fromkeys(
-    """USELESS_CALLS VECTOR_CELLS MIN_CONTROL_CELLS FEW_ALONE MIN_SEPARATION MIN_RELATIVE_DEPTH SMALL_SHARE HAND_PICKED
-    MIN_GENES FEW_GENES LIKELY MIN_CELLS MIN_WALD_CELLS MIN_EVIDENCE MIN_JOINT_EVIDENCE FIRM_EVIDENCE FIRM_SEPARATION
+    """USELESS_CALLS MIN_CONTROL_CELLS FEW_ALONE MIN_SEPARATION MIN_RELATIVE_DEPTH SMALL_SHARE HAND_PICKED
+    FEW_GENES LIKELY MIN_CELLS MIN_WALD_CELLS MIN_EVIDENCE MIN_JOINT_EVIDENCE FIRM_EVIDENCE FIRM_SEPARATION
     MIN_NULL_SIZE MIN_DETECTED SHARE_OF_ERROR SHARE_OF_EFFECT RULED_OUT FEW_RECRUITS GAINED NOTABLE_RISE""".split(),  # noqa: SIM905
     0.0,
 )
@@ -57,6 +57,7 @@ def last_table(case):
 def jobs(scripts):
     screens = {name: (mdata := load(name), all_pairs(mdata), {"covariates": own}) for name, own in COVARIATES.items()}
     screens |= {name: make(np.random.default_rng(0)) for name, (make, _) in rivals.SETTINGS.items()}
+    screens |= {case.__name__: case(np.random.default_rng(0)) for case in rivals.CORNERS}
     for background, kind, mdata in robustness.screens():
         pairs = gs.pp.negative_control_pairs(mdata, n_pairs=1000 if background < 0.3 else 100)
         screens[f"{kind}, background {background}"] = mdata, pairs, {"covariates": ["batch"]}

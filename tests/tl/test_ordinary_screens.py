@@ -1,5 +1,6 @@
 """The choices of guide model, depth and controls, on screens that break the paper's assumptions."""
 
+import corner_screens
 import hard_screens as screens
 import numpy as np
 import pandas as pd
@@ -30,6 +31,13 @@ def test_the_default_is_right(case, seed):
     _assert_right(table := _fit(mdata, pairs, **options))
     assert (table.query("truth == 1")["p_value"] > 1e-4).all()
     assert (table.query("truth < 1")["std_error"] < 0.07).all()
+
+
+@pytest.mark.parametrize("case", corner_screens.CASES)
+def test_the_default_is_right_where_one_rule_decides(case):
+    mdata, pairs, options = case(np.random.default_rng(0))
+    _assert_right(table := _fit(mdata, pairs, **options))
+    assert table["std_error"].mean() < 0.11
 
 
 def test_empty_droplets_are_named_and_do_no_harm():

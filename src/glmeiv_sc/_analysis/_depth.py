@@ -92,21 +92,18 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
     if recorded is None and "library_size" in inputs.modalities.rna.obs:
         return Depth(totals, "`library_size` as given, since it is not a total of this matrix")
     sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], int(np.count_nonzero(genes.totals.column_sums))
-    removed, share = np.maximum(totals - sums, 0), sums.sum() / totals.sum()
+    removed, share = np.maximum(totals - sums, 0), float(sums.sum() / totals.sum())
     if recorded and recorded[0] == "library_size" and share < rules.SMALL_SHARE and not _left_by_qc(screen):
         return Depth(totals, f"the totals in {recorded[0]!r}, since these genes hold only {share:.1%} of them")
     if recorded and _is_hand_picked(screen, n_genes, share):
         depth = np.maximum(removed / (1 - share), 0.05 * totals)
         return Depth(depth, f"the totals in {recorded[0]!r} without these {n_genes:,} genes")
-    mend = "Keep all genes, or name a column of each cell's total UMIs with `library_size=`."
-    if n_genes < rules.MIN_GENES:
-        warn(
-            f"The depth comes from only {n_genes} genes, since no column of `obs` records the UMIs of the others. "
-            f"An effect on one will then look like the opposite effect on the rest. {mend}"
-        )
-        return Depth(totals, f"the sums of only {n_genes} genes")
     if n_genes < rules.FEW_GENES:
-        logger.warning(f"The depth comes from only {n_genes} genes, and is wrong if many of them respond. {mend}")
+        # With a handful of genes this is all but certain, so it is more than a line in the log.
+        (warn if n_genes < 10 else logger.warning)(
+            f"The depth comes from only {n_genes} genes, so an effect on some will look like the opposite effect on "
+            "the rest. Keep all genes, or name a column of each cell's total UMIs with `library_size=`."
+        )
 
     means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
     weights, dispersion = gene_weights(means, factorial)

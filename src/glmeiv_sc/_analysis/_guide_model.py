@@ -5,6 +5,7 @@ the counts are nearly Poisson, a guide does not make up its own offset, and one 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -12,9 +13,12 @@ import numpy as np
 from .._screen._screen import Screen
 from .._types import Floats
 from ..model import _rules as rules
+from ..model._families import Family
+from ..model._guides._mixture import GuideFit
 from ..model._record import LOGIT_PI
 from ..model._solver._densities import POISSON
-from ._candidates import Candidates, Priors, summed_counts
+from ..model._solver._newton import maximise
+from ._candidates import Priors, summed_counts
 from ._mixtures import Mixtures
 from ._options import GrnaModel, Options
 
@@ -34,7 +38,7 @@ def settled_by_options(options: Options) -> tuple[GrnaModel, str] | None:
 
 
 def _n_counts(screen: Screen) -> float:
-    return screen.inputs.guides.totals.row_detected[screen.cells.grna_rows].sum()
+    return float(screen.inputs.guides.totals.row_detected[screen.cells.grna_rows].sum())
 
 
 def _has_heavy_background(screen: Screen) -> bool:
@@ -47,30 +51,31 @@ def _has_heavy_background(screen: Screen) -> bool:
     return bool(median > rules.HEAVY_BACKGROUND * largest)
 
 
-def _faults(screen: Screen, guide: int, fit: Candidates) -> Floats:
+def _faults(screen: Screen, guide: int, fit: GuideFit) -> Floats:
     """How far one guide breaks each of the paper's assumptions, as shares of what is allowed."""
-    assert fit.guide is not None
-    assert fit.guide.solution is not None
-    grna, theta, y = screen.model.grna, fit.guide.solution.theta, summed_counts(screen.guides, (guide,))
+    assert fit.solution is not None
+    grna, theta, y = screen.model.grna, fit.solution.theta, summed_counts(screen.guides, (guide,))
     off, effect = np.exp(grna.predictor(theta)), theta[grna.layout.effect]
     on = off * np.exp(effect)
     # expit is slower than exp, which shows in a call on one pair.
     posterior = (grna.exposure >= 0.5) / (1 + np.exp(on - off - y * effect - theta[LOGIT_PI]))
-    pi, batch = posterior.mean(), screen.cells.design.batch
     variances = posterior @ (y - on) ** 2 / (posterior @ on), (1 - posterior) @ (y - off) ** 2 / ((1 - posterior) @ off)
-    sizes = np.bincount(batch)
-    unevenness = ((np.bincount(batch, posterior) - pi * sizes) ** 2 / sizes).sum() - len(sizes) * pi
+    # From the counts themselves, since the fit takes a batch without the guide for one that captures it poorly.
+    rate, depth = y.sum() / grna.exposure.sum(), np.bincount(screen.cells.design.batch, grna.exposure)
+    residuals = y - rate * grna.exposure
+    between = (np.bincount(screen.cells.design.batch, residuals) ** 2 / depth).sum()
+    unevenness = (between - len(depth) * (residuals @ residuals) / depth.sum()) / (rate * y.sum())
     return np.array(
         [
             max(variances) / rules.MAX_VARIANCE,
             posterior @ y / (posterior @ grna.exposure) / rules.MAX_OWN_SHARE,
-            unevenness / (len(y) * pi * pi) / rules.MAX_UNEVENNESS**2,
+            unevenness / rules.MAX_UNEVENNESS**2,
         ]
     )
 
 
-def _paper_faults(screen: Screen, mixtures: Mixtures) -> Floats | None:
-    """The median `_faults` of guides from across the library. None if they show no mixture at all."""
+def _sample(screen: Screen, mixtures: Mixtures) -> list[tuple[int, GuideFit]]:
+    """Guides from across the library, as far as they show a mixture."""
     totals = screen.inputs.guides.totals.column_sums
     # Guides are drawn by their UMIs, so that those which no cell carries do not speak for the library.
     order = np.argsort(totals, kind="stable")
@@ -78,9 +83,28 @@ def _paper_faults(screen: Screen, mixtures: Mixtures) -> Floats | None:
         order[np.searchsorted(totals[order].cumsum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals.sum())]
     ).tolist()
     fits = zip(sample, mixtures([(guide,) for guide in sample]), strict=True)
+    return [(guide, fit.guide) for guide, fit in fits if fit.guide and fit.guide.separates]
+
+
+def _paper_faults(screen: Screen, mixtures: Mixtures) -> Floats | None:
+    """The sample's median `_faults`. None if it shows no mixture at all."""
     with np.errstate(all="ignore"):
-        faults = [_faults(screen, guide, fit) for guide, fit in fits if fit.guide and fit.guide.separates]
+        faults = [_faults(screen, guide, fit) for guide, fit in _sample(screen, mixtures)]
     return np.median(faults, axis=0) if faults else None
+
+
+def needs_nb_guides(screen: Screen, mixtures: Mixtures) -> bool:
+    """A Poisson mixture hides a little overdispersion by calling too many cells, which shrinks the effects."""
+    grna, gains = replace(screen.model.grna, family=Family.resolve("nb")), []
+    for guide, fit in _sample(screen, mixtures):
+        assert fit.solution is not None
+        start = fit.solution.theta.copy()
+        start[grna.layout.dispersion] = 3.0
+        with np.errstate(all="ignore"):
+            # With a Poisson guide the fit would only climb back, so a few steps tell.
+            other = maximise(grna.mixture(summed_counts(screen.guides, (guide,))), start, 4)
+        gains.append(2 * (other.value - fit.solution.value))
+    return bool(gains and np.median(gains) > rules.MIN_EVIDENCE)
 
 
 def _separation(priors: Priors) -> float:
@@ -95,22 +119,23 @@ def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> 
     if screen.cells.is_wide or not _n_counts(screen):
         why = "the paper's model cannot take this many batches" if _n_counts(screen) else "there are no reads"
         return "pooled", why
-    if screen.inputs.guides.totals.column_sums.max() > rules.MAX_OWN_SHARE * screen.inputs.grna_depth.sum():
-        return "pooled", "one guide makes up much of the guide UMIs, which the paper's model takes as its offset"
-    is_heavy, faults = _has_heavy_background(screen), cache(partial(_paper_faults, screen, mixtures))
+    faults = cache(partial(_paper_faults, screen, mixtures))
+    # The paper's model takes the guide UMIs as an offset, which a large guide makes up itself.
+    is_small = screen.inputs.guides.totals.column_sums.max() <= rules.MAX_OWN_SHARE * screen.inputs.grna_depth.sum()
+
+    def holds() -> bool:
+        return bool(is_small and (found := faults()) is not None and (found <= 1).all())
+
     # Where the guides show no mixture, only the paper's model lets the gene tell the cells apart.
-    if is_heavy and ((found := faults()) is None or (found <= 1).all()):
+    if is_small and _has_heavy_background(screen) and (faults() is None or holds()):
         return "paper", "the background is heavy and nearly Poisson"
-    if screen.inputs.guides.shape[1] == 1 and (found := faults()) is not None and (found <= 1).all():
+    if screen.inputs.guides.shape[1] == 1 and holds():
         return "paper", "one guide has no others to be pooled with, and its counts are nearly Poisson"
     separation = _separation(pooled())
     if separation >= rules.CLEAR_CALLS:
         return "pooled", "it separates the cells clearly"
-    if (found := faults()) is None:
-        is_useless = separation < rules.USELESS_CALLS
-        return ("paper", "no guide separates the cells") if is_useless else ("pooled", "it alone finds calls")
-    if (found <= 1).all():
+    if holds():
         return "paper", "many calls are in doubt, and the counts are nearly Poisson"
-    if separation < rules.USELESS_CALLS and (found[1:] <= 1).all():
+    if separation < rules.USELESS_CALLS and screen.inputs.guides.shape[1] > 1 - is_small:
         return "paper", "the pooled model cannot separate the cells"
     return "pooled", "the guide counts do not follow the paper's model"

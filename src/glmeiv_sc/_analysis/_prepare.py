@@ -154,7 +154,11 @@ def prepare(
     if chosen is None:
         chosen = guide_model.choose(screen, mixtures, pooled)
         options = replace(options, grna_model=chosen[0])
-        if chosen[0] == "paper" and inputs.has_guide_free_cells:
+        is_nb = chosen[0] == "paper" and guide_model.needs_nb_guides(screen, mixtures)
+        if is_nb:
+            options, chosen = replace(options, grna_family="nb"), ("paper", f"{chosen[1]}; NB guide counts fit better")
+            runner = replace(runner, checkpoint=runner.checkpoint and runner.checkpoint.within("nb"))
+        if is_nb or (chosen[0] == "paper" and inputs.has_guide_free_cells):
             with quiet_repeat():
                 screen = build_screen(inputs, options, method)
             pooled, mixtures = cache(partial(PooledPriors, screen, runner)), Mixtures.of(screen, runner)

@@ -24,7 +24,7 @@ def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
     if not len(first):
         return library
     shared = np.ravel(calls[:, first].multiply(calls[:, second]).sum(axis=0))
-    linked = shared >= rules.VECTOR_CELLS
+    linked = np.ones(len(first), bool)
     for own, other in ((first, second), (second, first)):
         chance = sizes[other] / n_cells
         linked &= shared / sizes[own] - chance > rules.VECTOR_AGREEMENT * (1 - chance)

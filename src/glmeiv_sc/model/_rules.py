@@ -6,17 +6,17 @@ HEAVY_BACKGROUND = 1 / 8
 #: The mean posterior of perturbed cells above which the pooled model cannot be bettered, and below which it is useless.
 CLEAR_CALLS, USELESS_CALLS = 0.95, 0.4
 #: The paper's GLM is false beyond this variance over Poisson, this share of a guide in its own offset, or this
-#: coefficient of variation of a guide's share between batches.
-MAX_VARIANCE, MAX_OWN_SHARE, MAX_UNEVENNESS = 1.3, 0.3, 0.3
+#: coefficient of variation of a guide's counts between batches.
+MAX_VARIANCE, MAX_OWN_SHARE, MAX_UNEVENNESS = 1.3, 0.3, 0.5
 
 # -- Which cells.
 #: A guide library size this far above the row sums means that the matrix holds only some of the guides.
 PARTIAL_LIBRARY = 1.25
 #: When over this share of the cells have no guide UMIs, they are guide-free and not failed captures.
 MANY_WITHOUT_READS = 0.2
-#: Two guides share a vector if each is in this share of the other's cells, beyond chance, and in this many.
-#: Recombination and missed reads keep real vectors well below 1.
-VECTOR_AGREEMENT, VECTOR_CELLS = 0.55, 5
+#: Two guides share a vector if each is in this share of the other's cells, beyond chance. Recombination and missed
+#: reads keep real vectors well below 1.
+VECTOR_AGREEMENT = 0.55
 #: With fewer non-targeting cells, their noise would swamp every estimate.
 MIN_CONTROL_CELLS = 100
 #: They are the controls if this share of the targets' cells carry no other target, so that few are lost.
@@ -34,8 +34,8 @@ MIN_RELATIVE_DEPTH = 0.1
 SMALL_SHARE = 0.1
 #: Fewer genes than this, with less than this share of the UMIs, may have been picked because they respond.
 HAND_PICKED, HAND_PICKED_SHARE = 500, 0.5
-#: Fewer genes than the first cannot tell depth from effects, and fewer than the second tell it roughly.
-MIN_GENES, FEW_GENES = 10, 30
+#: Fewer genes than this cannot tell depth from effects.
+FEW_GENES = 30
 #: So few genes are left out of the depth unless they hold this share of the UMIs, when too little else would remain.
 FEW_GENES_SHARE = 0.8
 

@@ -82,8 +82,8 @@ def grna_counts(
         name = None if reference is None else f"{label} in reference"
         ax.scatter(across[cells], counts[cells], 8, colour, alpha=0.7, linewidths=0, rasterized=True, label=name)
     if not inputs.guides.totals.fault:
-        _count_axis(ax, "y", counts.max())
-        ax.set_ylim(-0.3, 1.6 * max(counts.max(), 1))
+        _count_axis(ax, "y", float(counts.max()))
+        ax.set_ylim(-0.3, 1.6 * max(float(counts.max()), 1))
     ax.set_xticks([0, 1], [f"Called\n({called.sum():,} cells)", f"Not called\n({(~called).sum():,} cells)"])
     ax.set(xlim=(-0.5, 1.5), ylabel=f"UMIs of {style.literal(inputs.library.guides[column])}")
     style.legend_above(ax)
@@ -143,7 +143,7 @@ def grna_histogram(
     counts, ax = counts[cells.grna_rows], style.axes(ax, 4.8, 3.4)
     fit = fit_guide(modality, counts)[0]
     if family.is_count:
-        edges = np.r_[0, np.unique(np.geomspace(1, max(counts.max(), 2) + 1, 32).round())] - 0.5
+        edges = np.r_[0, np.unique(np.geomspace(1, max(float(counts.max()), 2) + 1, 32).round())] - 0.5
     else:
         edges = np.histogram_bin_edges(counts, 50)
     ax.stairs(np.histogram(counts, edges)[0], edges, fill=True, color="#D9D9D9", label="Observed")
@@ -156,7 +156,7 @@ def grna_histogram(
     else:
         style.note_if_empty(ax, [], f"No mixture: {fit.status.label}")
     if family.is_count:
-        _count_axis(ax, "x", counts.max())
+        _count_axis(ax, "x", float(counts.max()))
     name = style.literal(inputs.library.guides[column])
     ax.set(xlim=edges[[0, -1]], yscale="log", ylim=(0.5, 2 * len(counts)), xlabel=f"UMIs of {name}", ylabel="Cells")
     style.legend_above(ax, 2)

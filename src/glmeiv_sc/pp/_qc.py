@@ -136,7 +136,7 @@ def qc(
             low, high = np.quantile(depth, bounds)
             failing[name] = (depth < low) | (depth > high)
     cells = ~np.any([np.zeros(len(rna_rows), bool), *failing.values()], axis=0)
-    umis, detected = (total / max(cells.sum(), 1) for total in _gene_totals(inputs, rna_rows[cells]))
+    umis, detected = (total / max(int(cells.sum()), 1) for total in _gene_totals(inputs, rna_rows[cells]))
     weak = {"min_detected": detected < (min_detected or 0), "min_mean": umis < (min_mean or 0)}
     spared = _spared(inputs, keep_genes)
     for marks in weak.values():

@@ -131,7 +131,7 @@ def _pilot_sample(modality: Modality, y: Floats) -> tuple[Indices, Floats]:
     if len(top) > size:
         family, counts = modality.family, y[top]
         if family.log_link:
-            mean = modality.exposure[top] * (counts.sum() / modality.exposure.sum())
+            mean: Floats = modality.exposure[top] * (counts.sum() / modality.exposure.sum())
         else:
             mean = family.mean(modality.offset[top] + modality.first_guess(y)[0])
         top = top[np.argpartition(-family.surprise(counts, mean), size)[:size]]
@@ -181,5 +181,5 @@ def fit_guide(modality: Modality, y: Floats, *, rough: bool = False) -> tuple[Gu
         status = Status.UNIDENTIFIED if np.isfinite(evidence) else Status.FAILED
     else:
         status = Status.OK if solution.converged else Status.NOT_CONVERGED
-    separation = float(posterior @ posterior / max(posterior.sum(), 1e-300))
+    separation = float(posterior @ posterior / max(float(posterior.sum()), 1e-300))
     return GuideFit(status, solution, null.theta, evidence, separation), posterior

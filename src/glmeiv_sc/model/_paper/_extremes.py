@@ -23,7 +23,7 @@ class Extremes(NamedTuple):
 
     @classmethod
     def find(cls, gene: Modality, y: Floats, log_size: float) -> "Extremes":
-        scores = _scores(y, gene.exposure, y.sum() / gene.exposure.sum(), np.exp(-log_size))
+        scores = _scores(y, gene.exposure, float(y.sum() / gene.exposure.sum()), np.exp(-log_size))
         return cls(scores, float(scores.max()))
 
     def cells(self) -> Indices:

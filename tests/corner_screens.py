@@ -1,0 +1,85 @@
+"""Screens at the edge of one rule of `model/_rules.py`. Each gives a screen, pairs with their truth, and options."""
+
+import numpy as np
+import pandas as pd
+from hard_screens import KNOCK_DOWNS, NT, build, nulls, pairs_of, single
+from mudata import MuData
+from scipy import sparse
+
+TEN = [f"T{k}" for k in range(10)]
+
+
+def _with_guides(mdata, counts, library_size=1000):
+    mdata["grna"].X = sparse.csr_matrix(counts, dtype="f4")
+    if library_size:
+        mdata["grna"].obs["library_size"] = library_size
+    return mdata
+
+
+def _keep_genes(whole, n_genes):
+    whole["rna"].obs["total_counts"] = np.ravel(whole["rna"].X.sum(axis=1))
+    return MuData({"rna": whole["rna"][:, :n_genes].copy(), "grna": whole["grna"]})
+
+
+def weak_guides_in_their_own_lanes(rng):
+    lane = rng.integers(5, size=15_000)
+    carried = (rng.random((15_000, 10)) < 0.3) & (lane[:, None] == np.arange(10) // 2)
+    mdata = _with_guides(build(rng, carried, TEN), rng.poisson(np.where(carried, 4, 0.3)))
+    mdata.obs["lane"] = pd.Categorical(lane)
+    return mdata, pairs_of(KNOCK_DOWNS), {"covariates": ["lane"]}
+
+
+def three_weak_guides(rng):
+    carried, folds = single(rng, 8000, 3), {(k, f"T{k}"): 0.3 for k in range(2)}
+    mdata = build(rng, carried, ["T0", "T1", NT], folds)
+    return _with_guides(mdata, rng.poisson(np.where(carried, 4, 0.4)), None), pairs_of(folds), {}
+
+
+def faint_uneven_guides(rng):
+    carried = rng.random((12_000, 10)) < 0.04
+    counts = rng.poisson(np.where(carried, 2.5, 0.5) * rng.gamma(2, 0.5, carried.shape))
+    return _with_guides(build(rng, carried, TEN), counts), pairs_of(KNOCK_DOWNS), {}
+
+
+def guide_free_cells_without_background(rng):
+    carried = single(rng, 8000, 4) & (rng.random((8000, 1)) < 0.4)
+    mdata = build(rng, carried, ["T0", "T0", "T1", "T1"], {(0, "T0"): 0.3, (1, "T1"): 0.3}, ambient=0)
+    return mdata, pairs_of({(0, "T0"): 0.3}), {}
+
+
+def uneven_infection(rng):
+    """Some cells take up more vectors than others, and few of a target's cells carry it alone."""
+    carried = rng.random((20_000, 60)) < rng.gamma(3, 1 / 3, (20_000, 1)) * 5 / 60
+    targets = [f"T{k}" for k in range(48)] + [NT] * 12
+    return build(rng, carried[carried.any(axis=1)], targets), pairs_of(KNOCK_DOWNS), {}
+
+
+def a_dozen_control_cells(rng):
+    carried = single(rng, 8000)
+    carried[np.flatnonzero(carried[:, 20:].any(axis=1))[12:]] = False
+    return build(rng, carried[carried.any(axis=1)]), pairs_of(KNOCK_DOWNS), {}
+
+
+def genes_picked_because_they_respond(rng):
+    folds = {(j, "T0"): 0.3 for j in range(30)}
+    return _keep_genes(build(rng, single(rng, 6000), folds=folds), 40), nulls(range(30, 40)), {}
+
+
+def a_few_picked_genes_with_most_umis(rng):
+    folds, means = {(j, "T0"): 0.3 for j in range(6)}, np.r_[np.full(8, 120.0), np.full(112, 5.0)]
+    return _keep_genes(build(rng, single(rng, 6000), folds=folds, means=means), 8), nulls([6, 7]), {}
+
+
+def a_whole_small_panel(rng):
+    return _keep_genes(build(rng, single(rng, 6000), n_genes=20), 20), pairs_of(KNOCK_DOWNS), {}
+
+
+def nearly_all_genes(rng):
+    return _keep_genes(build(rng, single(rng, 6000)), 119), pairs_of(KNOCK_DOWNS), {}
+
+
+CASES = [
+    weak_guides_in_their_own_lanes, three_weak_guides, faint_uneven_guides, guide_free_cells_without_background,
+    uneven_infection, a_dozen_control_cells, genes_picked_because_they_respond, a_few_picked_genes_with_most_umis,
+    a_whole_small_panel, nearly_all_genes,
+]  # fmt: skip
