@@ -36,6 +36,8 @@ def test_a_download_is_cached_and_checked(server, tmp_path, monkeypatch):
     monkeypatch.setenv("GLMEIV_SC_DATA_DIR", str(tmp_path / "cache"))
     remote = _remote(server)
     path = remote.fetch("file.rda", None)
+    path.unlink()
+    assert remote.fetch("file.rda", None) == path
     _stop(server)
     assert path == remote.fetch("file.rda", None) == tmp_path / "cache" / "screen" / "file.rda"
     assert path.read_bytes() == b"counts"
@@ -48,6 +50,7 @@ def test_a_wrong_download_is_discarded(server, tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         _remote(server, b"other").fetch("file.rda", tmp_path / "cache")
     assert not list((tmp_path / "cache" / "screen").iterdir())
+    assert _remote(server).fetch("file.rda", tmp_path / "cache").read_bytes() == b"counts"
 
 
 def test_offline_says_what_to_do(server, tmp_path):
@@ -55,6 +58,8 @@ def test_offline_says_what_to_do(server, tmp_path):
     _stop(server)
     with pytest.raises(OSError, match=r"offline.*GLMEIV_SC_DATA_DIR"):
         remote.fetch("file.rda", tmp_path / "cache")
+    (tmp_path / "cache" / "screen" / "file.rda").write_bytes(b"counts")
+    assert remote.fetch("file.rda", tmp_path / "cache").is_file()
 
 
 def test_published_screens(gasperini, papalexi):

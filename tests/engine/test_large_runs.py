@@ -16,6 +16,7 @@ from scipy import sparse
 import glmeiv_sc as gs
 from glmeiv_sc._engine import _checkpoint, _genes
 from glmeiv_sc._screen import _counts, _pairs
+from glmeiv_sc.cli import main
 
 
 def _same(left, right):
@@ -247,3 +248,12 @@ def test_many_batch_levels_match_dense_columns(high):
     )
     skipping, dense = effects(high, covariates="lane", exact=True), effects(high, covariates="mixed", exact=True)
     np.testing.assert_allclose(skipping[["estimate", "std_error"]], dense[["estimate", "std_error"]], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+def test_the_command_line_calibrates_on_a_cluster(client, low, tmp_path):
+    gs.io.write(low, screen := tmp_path / "screen.h5mu")
+    words = ["fit", screen, "--pairs", "all", "--calibrate", "--scheduler", client.scheduler.address, "-q", "-o"]
+    assert main([*map(str, words), str(tmp_path / "all.parquet")]) == 0
+    expected = effects(low, "all", covariates=None, calibrate=True)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "all.parquet"), expected)

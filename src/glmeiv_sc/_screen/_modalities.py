@@ -93,7 +93,7 @@ def positions(names: pd.Index, wanted: pd.Index, where: str) -> Indices:
             raise ValueError(
                 f"Cell names repeat ({some(index[index.duplicated()].unique())}), so the cells of {where} cannot be "
                 "matched by name. Add the sample to each barcode, or call `.obs_names_make_unique()` on each "
-                "modality if their cells are in the same order."
+                "modality if their cells are in the same order. Then build the object again: `MuData(mdata.mod)`."
             )
     return names.get_indexer(wanted)
 
