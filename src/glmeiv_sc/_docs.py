@@ -41,6 +41,11 @@ exact
     Use every cell, with no shortcut and no guard. Unless told otherwise, this is the paper's model.
 on_missing
     `"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.""",
+    "contrast": """alternative
+    `"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.
+groupby
+    An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated against
+    that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
     "modalities": """rna_mod, grna_mod
     The modalities. By default they are found by name or by `feature_types`.""",
     "counts": """layer, grna_layer

@@ -32,7 +32,7 @@ class Controls:
     reason: str
     #: The library in which they were chosen.
     library: Library
-    #: Marks the non-targeting cells. None where all cells are the base.
+    #: Marks the cells that every gene is first fitted on: the non-targeting ones, or one group's. None for all.
     base: Marks | None = None
     #: Per cell, the number of targets called; -1 where the calls are unreliable.
     n_targets: Indices | None = None
@@ -41,6 +41,9 @@ class Controls:
     def n_base(self) -> int:
         """The number of non-targeting cells."""
         return 0 if self.base is None else int(self.base.sum())
+
+    def within(self, cells: Marks) -> "Controls":
+        return replace(self, base=cells if self.base is None else self.base & cells)
 
     def used(self, comparison: Comparison, n_cells: int) -> Marks | None:
         """Marks the cells whose gene counts enter a pair; None for all."""
@@ -213,3 +216,8 @@ class Target:
     group: Group
     candidates: Candidates
     comparison: Comparison
+
+    def within(self, cells: Marks, has_controls: bool) -> "Target":
+        """The target in one group of cells. Its other candidates then take no part."""
+        added, removed = (own[cells[own]] for own in (self.comparison.added, self.comparison.removed))
+        return replace(self, comparison=Comparison(added, removed, self.comparison.has_controls and has_controls))

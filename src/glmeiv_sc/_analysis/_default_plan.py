@@ -1,9 +1,11 @@
 """All that the default estimator's pairs share, and its task: some genes against their targets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._engine._tasks import Result, stop_if_asked
 from .._types import Floats, Indices, Marks
@@ -35,6 +37,8 @@ class DefaultPlan:
     facts: Fields
     mean_depth: float
     keep_posteriors: bool
+    #: Given the plan, a block's counts and its targets, changes the block's results in place.
+    refine: Callable[["DefaultPlan", Floats, Indices, Results], None] | None = None
 
 
 def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
@@ -58,14 +62,14 @@ def _missed(prepared: Prepared, targets: list[Target]) -> Floats:
     # A vector is missed only if all its guides are.
     hidden = [sum(call.missed[g] for g in t.group if g not in controls.library.vectors) for t in targets]
     share = np.array(hidden) / [max(n_cells - t.candidates.posterior.sum(dtype=float), 1) for t in targets]
-    if controls.base is not None:
+    if controls.kind == "non-targeting":
         # A non-targeting cell has a guide already, and a second is as much rarer as second guides are.
         per_cell = call.calls.getnnz(axis=1).astype(float)
         share *= min(np.mean(per_cell * (per_cell - 1)) / max(per_cell.mean() ** 2, 1e-9), 1.0)
     return np.minimum(share, 0.2)
 
 
-def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float, keep_posteriors: bool) -> DefaultPlan:
+def make_default_plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> DefaultPlan:
     screen, base, least = prepared.screen, prepared.controls.base, prepared.options.min_cells or 0
     design, is_control = screen.cells.design, np.ones(screen.cells.n, bool) if base is None else base
     controls = np.flatnonzero(is_control).astype(np.uint32)
@@ -107,7 +111,13 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
     return DefaultPlan(
         Cells(exposure, np.ascontiguousarray(design.others.T[order]), design.batch[order], design.n_batches, controls),
         Candidates(starts, own, prior, taken_starts, taken, _missed(prepared, targets)),
-        Settings(dispersion, quantile, prepared.options.se == "sandwich", bool(exact), origin),
+        Settings(
+            dispersion,
+            float(-ndtri(prepared.options.alpha / 2)),
+            prepared.options.se == "sandwich",
+            bool(exact),
+            origin,
+        ),
         design,
         np.asarray(screen.cells.rna_rows)[order],
         order,
@@ -117,7 +127,7 @@ def make_default_plan(prepared: Prepared, targets: list[Target], quantile: float
     )
 
 
-def _fit_block(plan: DefaultPlan, dense: Floats, targets: Indices, listed: bool) -> Results:
+def run_kernel(plan: DefaultPlan, dense: Floats, targets: Indices, listed: bool) -> Results:
     """`dense` is cells × lanes, with a gene in each lane."""
     cells, starts, n_slopes = plan.cells, plan.candidates.starts, plan.cells.covariates.shape[1]
     n_posteriors = (starts[targets + 1] - starts[targets]).sum() if plan.keep_posteriors else 0
@@ -129,6 +139,13 @@ def _fit_block(plan: DefaultPlan, dense: Floats, targets: Indices, listed: bool)
     stop_if_asked()
     memory = aligned_zeros(workspace_size(cells.n_batches, n_slopes))
     fit_genes(cells, plan.candidates, dense, targets, plan.settings, make_lists(cells), memory, results)
+    return results
+
+
+def _fit_block(plan: DefaultPlan, dense: Floats, targets: Indices, listed: bool) -> Results:
+    results = run_kernel(plan, dense, targets, listed)
+    if plan.refine is not None:
+        plan.refine(plan, dense, targets, results)
     return results
 
 

@@ -12,7 +12,7 @@ from .._screen._screen import Screen
 from .._screen._storage import read_params
 from .._sparse import incidence
 from .._threads import ordered_map
-from .._types import Floats
+from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
 from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
 from ._candidates import Caller
@@ -26,6 +26,8 @@ class Depth(NamedTuple):
     #: For the fitted cells, on the scale of their total UMIs.
     values: Floats
     reason: str
+    #: For the robust depth: the shifts that it still leaves in some sets of cells, against the marked controls.
+    shifts: Callable[[list[Indices], Marks | None], Floats] | None = None
 
 
 def _left_by_qc(screen: Screen) -> int | None:
@@ -51,41 +53,57 @@ def _spread(screen: Screen, values: Floats) -> Floats:
     return rows
 
 
-def _weighted(
-    screen: Screen, weights: Floats, dispersion: Floats, rest: Floats, call: Caller, controls: Controls
-) -> Floats:
-    """The genes' weighted sum plus `rest`, times the shifts of the targets that each cell carries."""
-    genes, cells, base = screen.inputs.genes, screen.cells, controls.base
-    carriers = [own.called for own in call(sorted(set(controls.library.targeting.values())))]
-    carried = incidence(carriers, cells.n)
-    if base is not None:
-        carriers = [own[np.asarray(controls.n_targets)[own] == 1] for own in carriers]
+class _Weights(NamedTuple):
+    """A cell's depth, before any shift, is its genes' weighted sum plus `rest`."""
+
+    genes: Floats
+    dispersion: Floats
+    rest: Floats
+    #: Numbers the sets of cells that have levels of their own.
+    strata: Indices
+
+
+def _shifts(
+    screen: Screen, weights: _Weights, factors: Floats | float, carriers: list[Indices], base: Marks | None
+) -> tuple[Floats, Floats]:
+    """The shift of each set of `carriers`, and the depth that it is measured on, which includes the `factors`."""
+    genes, cells = screen.inputs.genes, screen.cells
     pool = np.argsort(-genes.totals.column_sums, kind="stable")[: np.count_nonzero(genes.totals.column_sums)]
     pool = pool[:_PANEL_POOL]
     panel = np.unique(pool[np.linspace(0, len(pool) - 1, _PANEL).round().astype(int)])
-    n_batches, numbers = cells.design.n_batches, np.arange(cells.n)
-    batches = sparse.csr_matrix((np.ones(cells.n), (cells.design.batch, numbers)), (n_batches, cells.n))
+    n_batches, numbers = int(weights.strata.max()) + 1, np.arange(cells.n)
+    batches = sparse.csr_matrix((np.ones(cells.n), (weights.strata, numbers)), (n_batches, cells.n))
     members = incidence([*carriers, numbers if base is None else np.flatnonzero(base)], cells.n)
     groups = sparse.vstack([members, batches], "csr")
     groups = sparse.csr_matrix(
         (groups.data, np.asarray(cells.rna_rows)[groups.indices], groups.indptr), (groups.shape[0], genes.shape[0])
     )
-    whole, of_panel, sums = genes.weigh(weights, panel, groups.tocsc())
-    depth = whole[cells.rna_rows] + rest
+    whole, of_panel, sums = genes.weigh(weights.genes, panel, groups.tocsc())
+    plain = whole[cells.rna_rows] + weights.rest
+    depth = plain * factors
     rates = sums[-n_batches:] / (batches @ depth)[:, None]
-    expected, ratio = members @ batches.multiply(depth).T @ rates, of_panel[cells.rna_rows] / depth
-    shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), dispersion[panel])
-    unseen = max(1 - of_panel[cells.rna_rows].sum() / depth.sum(), 0.0)
+    expected, ratio = members @ batches.multiply(depth).T @ rates, of_panel[cells.rna_rows] / plain
+    shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), weights.dispersion[panel])
+    unseen = max(1 - of_panel[cells.rna_rows].sum() / plain.sum(), 0.0)
     of_part = partial(
         target_shifts, within_reference=base is None, cell_noise=float(ratio.std() / ratio.mean()), unseen=unseen
     )
-    shifts = np.concatenate(list(ordered_map(of_part, shares.in_parts(), genes.n_threads)))
+    return np.concatenate(list(ordered_map(of_part, shares.in_parts(), genes.n_threads))), depth
+
+
+def _weighted(screen: Screen, weights: _Weights, call: Caller, controls: Controls) -> tuple[Floats, Floats]:
+    """Each cell's depth before any shift, and the factor on it from the targets that the cell carries."""
+    carriers, base = [own.called for own in call(sorted(set(controls.library.targeting.values())))], controls.base
+    carried = incidence(carriers, screen.cells.n)
+    if base is not None:
+        carriers = [own[np.asarray(controls.n_targets)[own] == 1] for own in carriers]
+    shifts, depth = _shifts(screen, weights, 1.0, carriers, base)
     if n_moved := int((np.abs(shifts) > 0.02).sum()):
         logger.info(f"{n_moved:,} targets shift most genes' share of the UMIs by over 2%. Their depths allow for it.")
-    return depth * np.exp(carried.T @ (shifts if base is not None else joint_shifts(shifts, carried)))
+    return depth, np.exp(carried.T @ (shifts if base is not None else joint_shifts(shifts, carried)))
 
 
-def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]) -> Depth:
+def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]], groups: Indices | None) -> Depth:
     """`evidence` gives the calls and the controls, and is asked only if the matrix has enough genes to use them."""
     inputs, totals = screen.inputs, screen.totals
     genes, recorded = inputs.genes, inputs.recorded_totals
@@ -108,6 +126,15 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
     means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
     weights, dispersion = gene_weights(means, factorial)
     # The removed genes count as the typical one of these does.
-    depth = _weighted(screen, weights, dispersion, np.average(weights, weights=means * weights) * removed, *evidence())
+    rest, strata = np.average(weights, weights=means * weights) * removed, screen.cells.design.batch
+    if groups is not None:
+        strata = np.unique(strata * (groups.max() + 2) + groups + 1, return_inverse=True)[1]
+    used = _Weights(weights, dispersion, rest, strata)
+    depth, factors = _weighted(screen, used, *evidence())
+    depth = depth * factors
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
-    return Depth(depth * totals.sum() / depth.sum(), f"a robust estimate from {source}")
+    return Depth(
+        depth * totals.sum() / depth.sum(),
+        f"a robust estimate from {source}",
+        lambda cells, base: _shifts(screen, used, factors, cells, base)[0],
+    )

@@ -10,34 +10,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from .._engine._blas import one_blas_thread
 from .._engine._checkpoint import Checkpoint
-from .._engine._genes import map_genes
 from .._engine._runner import Runner
 from .._engine._tasks import Work
-from .._messages import logger
+from .._messages import logger, some, tell
 from .._screen import _storage as storage
-from .._screen._genes import GeneCounts
 from .._screen._inputs import Inputs
-from .._screen._pairs import CHECKED, UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
+from .._screen._pairs import (
+    CHECKED,
+    UNKNOWN,
+    Grid,
+    Pairs,
+    PairsLike,
+    asks_for_all,
+    check_size,
+    check_symbols,
+    gene_symbols,
+)
 from .._screen._screen import Screen
-from .._types import Floats
+from .._types import Array, Floats
 from ..model._record import LOGIT_PI, fields
 from . import _default_plan as default
+from . import _groups as groups
 from . import _paper_task as paper
 from . import _results as results
 from ._candidates import POSTERIOR_FLOOR
+from ._chunks import fit_grid, fit_listed
 from ._controls import Target
 from ._identity import identity
-from ._listed import fit_listed, genes_per_task
 from ._matrices import Matrices
 from ._options import FIRST_RELEASE, Method, Options
-from ._paper_plan import PaperPlan, make_paper_plan
+from ._paper_plan import make_paper_plan
 from ._pooled import PooledPriors
 from ._prepare import Prepared, prepare
-from ._results import Chunk, Fields, effects_table, widen
+from ._responder_effects import among_responders
+from ._responders import find_responders
+from ._results import Fields, effects_table, widen
 from ._widening import EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.
@@ -52,6 +63,8 @@ class Outcome:
     named: Fields
     #: What is stored in `uns`.
     entry: dict[str, Any]
+    #: What `groupby` and `responders` say of each target in each group.
+    lines: dict[str, Array]
     #: For listed pairs.
     records: Floats | None = None
     posterior: sparse.csc_matrix | None = None
@@ -63,8 +76,8 @@ class Outcome:
     def pair_name(self, position: int) -> str:
         if isinstance(self.pairs, Pairs):
             return "{} ~ {}".format(*self.pairs.table[["gene", "target"]].iloc[position])
-        target, gene = divmod(position, len(self.pairs.genes))
-        return f"{self.pairs.gene_names[gene]} ~ {self.pairs.target_names[target]}"
+        line, gene = divmod(position, len(self.pairs.genes))
+        return f"{self.pairs.gene_names[gene]} ~ {self.pairs.target_names[line // self.prepared.n_groups]}"
 
 
 def _target_table(prepared: Prepared, names: list[str], targets: list[Target], facts: dict[str, Any]) -> pd.DataFrame:
@@ -97,10 +110,33 @@ def _posteriors_fit(pairs: Pairs, targets: list[Target], n_cells: int) -> bool:
     return bool(entries <= MAX_POSTERIOR_ENTRIES)
 
 
-def _plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> default.DefaultPlan | PaperPlan:
-    if prepared.uses_default_solver:
-        return default.make_default_plan(prepared, targets, float(-ndtri(prepared.options.alpha / 2)), keep_posteriors)
-    return make_paper_plan(prepared, targets, keep_posteriors)
+def _plans(
+    prepared: Prepared, names: list[str], targets: list[Target], keep_posteriors: bool
+) -> tuple[list[Any], dict[str, Array]]:
+    """A plan for each group, and the `LINE_COLUMNS` that they add, as targets × groups."""
+    plans: list[Any] = []
+    statuses = []
+    for part, own in prepared.by_group(targets):
+        if not part.uses_default_solver:
+            plans.append(make_paper_plan(part, own, keep_posteriors))
+            continue
+        plan = default.make_default_plan(part, own, keep_posteriors)
+        if part.options.responders:
+            found = find_responders(part, own, plan)
+            statuses.append([response.status for response in found.responses])
+            plan = replace(plan, refine=among_responders(part, own, plan, found))
+        plans.append(plan)
+    lines = {}
+    if prepared.groups is not None:
+        lines["group"] = np.tile(np.array(prepared.groups.names, object), (len(names), 1))
+    if statuses:
+        lines["signature"] = np.array(statuses, object).T
+        lines["effect_in"] = np.where(lines["signature"] == "ok", "responders", "carriers").astype(object)
+        if lacking := [name for name, own in zip(names, lines["signature"], strict=True) if (own != "ok").any()]:
+            tell(
+                f"{len(lacking):,} targets ({some(lacking, 3)}) have no usable signature, and keep the ordinary effect."
+            )
+    return plans, lines
 
 
 def _guide_terms(prepared: Prepared, targets: list[Target]) -> tuple[Floats, Floats]:
@@ -124,26 +160,34 @@ def _guide_terms(prepared: Prepared, targets: list[Target]) -> tuple[Floats, Flo
 def _empirical_null(prepared: Prepared, genes: Iterable[str]) -> EmpiricalNull | None:
     if not prepared.options.calibrate:
         return None
-    inputs, runner = prepared.screen.inputs, prepared.runner
-    runner = replace(runner, checkpoint=runner.checkpoint and runner.checkpoint.within("controls"))
-    plain = replace(prepared, options=replace(prepared.options, calibrate=False), runner=runner)
+    inputs, options = prepared.screen.inputs, replace(prepared.options, calibrate=False, responders=False)
+    plain = replace(prepared, options=options, runner=prepared.runner.within("controls"))
     pairs = Pairs.resolve(control_pairs(prepared.controls.library, genes), inputs.modalities, inputs.library, "skip")
     return EmpiricalNull(fit(plain, pairs, keep_posteriors=False).results, inputs)
 
 
+def _add_difference(prepared: Prepared, named: Fields) -> None:
+    if prepared.groups is not None:
+        named["p_difference"] = groups.p_difference(named["estimate"], named["std_error"], len(prepared.groups.names))
+
+
 def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_posteriors: bool | None) -> Outcome:
     screen, options, is_glmeiv = prepared.screen, prepared.options, prepared.method.is_glmeiv
-    layout = screen.cells.design.layout
-    check_size(len(pairs.table), layout.n_columns)
+    layout, n_groups = screen.cells.design.layout, prepared.n_groups
+    check_size(len(pairs.table) * n_groups, layout.n_columns)
     null = _empirical_null(prepared, pairs.table["gene"])
     if keep_posteriors is None:
         keep_posteriors = is_glmeiv and _posteriors_fit(pairs, targets, screen.cells.n)
-    plan = _plan(prepared, targets, keep_posteriors)
-    if prepared.uses_default_solver:
-        records, posterior = fit_listed(prepared, pairs, default.fit_listed_chunk, plan)
-    else:
-        records, posterior = fit_listed(prepared, pairs, paper.fit_listed_chunk, plan)
+    plans, lines = _plans(prepared, pairs.target_names, targets, keep_posteriors)
+    function: Work = default.fit_listed_chunk if prepared.uses_default_solver else paper.fit_listed_chunk
+    records, posterior = fit_listed(prepared, pairs, groups.Plans(function, plans))
+    if not prepared.uses_default_solver:
         results.require_cells(records, options.min_cells or 0)
+    # An unknown target has the last place.
+    columns = {name: np.vstack([own, np.full(n_groups, "none")])[pairs.targets].ravel() for name, own in lines.items()}
+    if prepared.groups is not None:
+        columns["group"] = np.tile(np.array(prepared.groups.names, object), len(pairs.table))
+        pairs = pairs.repeated(n_groups)
     if prepared.is_pooled:
         rows = np.flatnonzero(np.isfinite(fields(records)["z"]))
         places = rows[:, None], [layout.block, layout.grna_effect, LOGIT_PI]
@@ -151,51 +195,42 @@ def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_post
         layout.parameters(records)[places] = terms[pairs.targets[rows]]
         layout.errors(records)[places] = errors[pairs.targets[rows]]
     named = results.record_fields(records, layout, screen.grna_family, is_glmeiv)
+    columns["target"] = pairs.table["target"].to_numpy()
     if null is not None:
-        widen(named, null.factors(effects_table(pairs.table.iloc[:, :2], named, screen.family, options.alpha)))
+        widen(named, null.factors(effects_table(pairs.table.iloc[:, :2], columns, named, options)))
+    _add_difference(prepared, named)
     entry = {
-        "results": effects_table(pairs.table, named, screen.family, options.alpha),
+        "results": effects_table(pairs.table, columns, named, options),
         "coefficients": results.coefficients(records, screen, is_glmeiv),
     }
-    return Outcome(prepared, pairs, targets, named, entry, records, posterior)
+    return Outcome(prepared, pairs, targets, named, entry, lines, records, posterior)
 
 
 def _fit_grid(prepared: Prepared, grid: Grid, targets: list[Target]) -> Outcome:
-    screen, shape = prepared.screen, (len(targets), len(grid.genes))
-    null, plan = _empirical_null(prepared, grid.gene_names), _plan(prepared, targets, False)
-    genes, runner, in_lanes = screen.inputs.genes, prepared.runner, prepared.uses_default_solver
-    function: Work = default.fit_grid_chunk if in_lanes else paper.fit_grid_chunk
-    step = genes_per_task(shape[1], screen.cells.n) if in_lanes else 1
-    spans = {f"genes-{start:06d}": slice(start, start + step) for start in range(0, shape[1], step)}
-    columns = {name: grid.genes[span] for name, span in spans.items()}
-    sizes, named = {name: len(own) * shape[0] for name, own in columns.items()}, {}
-
-    def payload(_: str, counts: GeneCounts) -> Chunk:
-        return Chunk(counts, [np.arange(shape[0])] * len(counts.columns))
-
-    for name, result in map_genes(function, plan, genes, columns, sizes, payload, runner, reads_rows=in_lanes):
-        for field, values in result.items():
-            if field not in named:
-                named[field] = np.empty(shape, values.dtype)
-            named[field][:, spans[name]] = values
-    by_target = {}
-    if isinstance(plan, default.DefaultPlan):
-        missing, facts = np.full(shape[0], np.nan), plan.facts
-        by_target = {"n_cells": facts["n_cells"], "pi": facts["n_perturbed"] / facts["n_cells"]}
-        by_target |= {"grna_fold_change": missing, "log_likelihood": missing, "gene_only": missing}
+    null, n_groups = _empirical_null(prepared, grid.gene_names), prepared.n_groups
+    check_size(len(grid.genes) * len(targets) * n_groups, listed=False)
+    plans, lines = _plans(prepared, grid.target_names, targets, False)
+    function: Work = default.fit_grid_chunk if prepared.uses_default_solver else paper.fit_grid_chunk
+    named = fit_grid(prepared, grid.genes, len(targets), groups.fit_grid_chunk, groups.Plans(function, plans))
+    by_line, missing = {}, np.full(len(targets) * n_groups, np.nan)
+    if prepared.uses_default_solver:
+        facts = {name: np.ravel([plan.facts[name] for plan in plans], "F") for name in ("n_cells", "n_perturbed")}
+        by_line = {"n_cells": facts["n_cells"], "pi": facts["n_perturbed"] / np.maximum(facts["n_cells"], 1)}
+        by_line |= {"grna_fold_change": missing, "log_likelihood": missing, "gene_only": missing}
     if prepared.is_pooled:
-        _, effect, logit_pi = _guide_terms(prepared, targets)[0].T
-        by_target |= {"pi": expit(logit_pi), "grna_fold_change": np.exp(effect)}
-    named |= results.narrow({field: values[:, None] for field, values in by_target.items()})
+        _, effect, logit_pi = np.repeat(_guide_terms(prepared, targets)[0], n_groups, axis=0).T
+        by_line |= {"pi": expit(logit_pi), "grna_fold_change": np.exp(effect)}
+    named |= results.narrow({field: values[:, None] for field, values in by_line.items()})
     entry = {"matrices": named, "genes": np.array(grid.gene_names, object)}
     if null is not None:
-        named["adj_p_value"] = np.full((shape[0], 1), np.nan)
-        stored = Matrices(entry | {"targets": pd.DataFrame({"target": grid.target_names}), "params": prepared.params()})
+        named["adj_p_value"], names = missing[:, None], pd.DataFrame({"target": np.repeat(grid.target_names, n_groups)})
+        stored = Matrices(entry | {"targets": names, "params": prepared.params()})
         for block in stored.blocks():
             rows, span = stored.rows(*stored.select(block, None, None)), slice(block[0], block[-1] + 1)
             widen({field: values[span] for field, values in named.items()}, null.factors(rows).reshape(len(block), -1))
-    named["adj_p_value"] = results.adjust(results.p_values(named["z"]))
-    return Outcome(prepared, grid, targets, named, entry)
+    named["adj_p_value"] = results.adjust(results.p_values(named["z"], prepared.options.alternative))
+    _add_difference(prepared, named)
+    return Outcome(prepared, grid, targets, named, entry, lines)
 
 
 @one_blas_thread()
@@ -208,10 +243,16 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, *, keep_posteriors: bool | None
         outcome = _fit_list(prepared, pairs, targets, keep_posteriors)
     else:
         outcome = _fit_grid(prepared, pairs, targets)
-    table, fingerprint = _target_table(prepared, pairs.target_names, targets, facts), prepared.screen.fingerprint()
-    return replace(
-        outcome, entry=storage.make_entry(prepared.params(), **outcome.entry, targets=table, fingerprint=fingerprint)
-    )
+    table = _target_table(prepared, pairs.target_names, targets, facts)
+    table = table.loc[table.index.repeat(prepared.n_groups)].reset_index(drop=True)
+    contents = {
+        "targets": storage.storable(table.assign(**{name: own.ravel() for name, own in outcome.lines.items()})),
+        "fingerprint": prepared.screen.fingerprint(),
+    }
+    genes = pairs.gene_names if isinstance(pairs, Grid) else pairs.table["gene"].unique()
+    if symbols := gene_symbols(prepared.screen.inputs.modalities.rna, genes):
+        contents["gene_symbols"] = storage.storable({"gene": list(symbols), "symbol": list(symbols.values())})
+    return replace(outcome, entry=storage.make_entry(prepared.params(), **outcome.entry, **contents))
 
 
 def resolve(inputs: Inputs, pairs: PairsLike | Grid, options: Options) -> Pairs | Grid:

@@ -16,7 +16,7 @@ from ..model import _rules as rules
 from ..model._families import Family
 from ..model._guides._mixture import GuideFit
 from ..model._record import LOGIT_PI
-from ..model._solver._densities import POISSON
+from ..model._solver._densities import NB, POISSON
 from ..model._solver._newton import maximise
 from ._candidates import Priors, summed_counts
 from ._mixtures import Mixtures
@@ -30,6 +30,13 @@ def settled_by_options(options: Options) -> tuple[GrnaModel, str] | None:
     family = options.families[1]
     if options.grna_model == "pooled" and family.code != POISSON:
         raise ValueError('The pooled guide model takes no `grna_family`. Leave that out, or pass `grna_model="paper"`.')
+    if options.responders:
+        if options.grna_model == "paper" or family.code != POISSON or options.families[0].code > NB:
+            raise ValueError(
+                "Responders are found with the pooled guide model, in genes of the family 'nb' or 'poisson'. Leave "
+                "`grna_model`, `grna_family` and `family` out."
+            )
+        return "pooled", "responders need it"
     if options.grna_model != "auto":
         return options.grna_model, "as asked"
     if options.exact:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import quiet_repeat
 from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
+from ._groups import Groups
 from ._options import FIRST_RELEASE, Method, Options
 
 
@@ -25,6 +27,9 @@ def identity(screen: Screen, pairs: Pairs | Grid, options: Options, method: Meth
     # An option that a later release adds must not disown older checkpoints while it has the meaning they had.
     usual = {name: FIRST_RELEASE.get(name, getattr(Options, name, None)) for name in params}
     design = (cells.design.batch, cells.design.others) if cells.is_wide else (cells.design.dense().values,)
+    if options.groupby is not None:
+        with quiet_repeat():
+            params["groupby"] = digest(*Groups.read(screen, options.groupby))
     return {name: str(value) for name, value in params.items() if value != usual[name]} | {
         "gene counts": digest(inputs.genes.digest(), inputs.modalities.rna.var_names.tolist()),
         "guide counts": digest(inputs.guides.digest(), library.guides.tolist(), *(own.cells for own in calls)),

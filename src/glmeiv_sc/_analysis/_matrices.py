@@ -9,7 +9,7 @@ import pandas as pd
 from .._screen._storage import read_params, restored, storable
 from .._types import Indices
 from ._options import Options
-from ._results import Fields, effects_columns
+from ._results import LINE_COLUMNS, Fields, effects_columns
 
 _BLOCK = 500_000
 
@@ -21,7 +21,10 @@ def is_matrices(entry: Mapping[str, Any]) -> bool:
 class Matrices:
     def __init__(self, entry: Mapping[str, Any]) -> None:
         self.genes = np.asarray(entry["genes"], object)
-        self.targets = restored(entry["targets"])["target"].to_numpy(object)
+        lines = restored(entry["targets"])
+        #: What each row of the arrays stands for.
+        self.lines = {name: lines[name].to_numpy(object) for name in LINE_COLUMNS if name in lines}
+        self.targets = self.lines["target"]
         self.shape = len(self.targets), len(self.genes)
         #: A field that is the same for all of a target's genes is stored once.
         self.fields: Fields = {name: np.broadcast_to(own, self.shape) for name, own in entry["matrices"].items()}
@@ -30,8 +33,8 @@ class Matrices:
     def rows(self, targets: Indices, genes: Indices) -> pd.DataFrame:
         """The table of effects for the pairs at these positions."""
         named = {name: values[targets, genes] for name, values in self.fields.items()}
-        family, alpha = self._options.families[0], self._options.alpha
-        columns = effects_columns(self.genes[genes], self.targets[targets], named, family, alpha)
+        lines = {name: values[targets] for name, values in self.lines.items()}
+        columns = effects_columns(self.genes[genes], lines, named, self._options)
         return restored(storable(columns | {"type": np.full(len(genes), "trans", object)}))
 
     def select(self, targets: Indices | None, genes: Indices | None, fdr: float | None) -> tuple[Indices, Indices]:

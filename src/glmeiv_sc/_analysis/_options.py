@@ -1,7 +1,7 @@
 """What decides a result, apart from the data and the pairs."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -13,11 +13,13 @@ from .._screen._guides import ControlLabel
 from .._screen._inputs import Inputs, Source
 from .._screen._library import Group
 from .._screen._screen import Screen
+from .._screen._storage import LATER_OPTIONS
 from ..model._families import Family, FamilyLike
 from ._candidates import Caller, Candidates, Priors
 
 GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]
 SizeFactor: TypeAlias = Literal["auto", "robust", "total"]
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 #: What results and checkpoints mean that were stored before these options existed.
 FIRST_RELEASE: dict[str, Any] = {"grna_model": "paper", "size_factor": "total", "min_cells": 0}
 
@@ -49,6 +51,9 @@ class FitOptions(TypedDict, total=False):
     grna_library_size: str | None
     target_key: str | None
     control_label: ControlLabel
+    alternative: Alternative
+    groupby: str | None
+    responders: bool
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,9 @@ class Options(Source):
     grna_model: GrnaModel = "auto"
     size_factor: SizeFactor = "auto"
     min_cells: float | None = None
+    alternative: Alternative = "two-sided"
+    groupby: str | None = None
+    responders: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,6 +86,9 @@ class Options(Source):
         check_probability("alpha", self.alpha)
         check_choice("grna_model", self.grna_model, ("auto", "pooled", "paper"))
         check_choice("size_factor", self.size_factor, ("auto", "robust", "total"))
+        check_choice("alternative", self.alternative, ("two-sided", "less", "greater"))
+        if not isinstance(self.groupby, str | None):
+            raise ValueError(f"`groupby` must be the name of one `obs` column, not {type(self.groupby).__name__}.")
         if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
             raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
 
@@ -97,6 +108,10 @@ class Options(Source):
             raise TypeError(f"Unknown option {unknown[0]!r}{near_matches(unknown[0], known)}.")
         return cls(**options)
 
+    def plain(self) -> "Options":
+        """The same data and model, for one two-sided effect of carrying each target."""
+        return replace(self, **{name: getattr(Options, name) for name in LATER_OPTIONS})
+
     @property
     def families(self) -> tuple[Family, Family]:
         return (
@@ -106,6 +121,9 @@ class Options(Source):
 
     def params(self, inputs: Inputs) -> dict[str, Any]:
         params = {field.name: getattr(self, field.name) for field in fields(self)}
+        params = {
+            name: own for name, own in params.items() if name not in LATER_OPTIONS or own != getattr(Options, name)
+        }
         for prefix, family in zip(("", "grna_"), self.families, strict=True):
             params |= {f"{prefix}{name}": value for name, value in family.as_options().items()}
         modalities = {"rna_mod": inputs.modalities.rna_mod, "grna_mod": inputs.modalities.grna_mod}

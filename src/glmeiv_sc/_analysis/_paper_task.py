@@ -116,7 +116,9 @@ def _widen_for_one_cell(plan: PaperPlan, y: Floats, targets: Indices, records: F
         (named["z"] > rules.NOTABLE_RISE) & (named["status"] == Status.OK) & (named["inflation"] == 1)
     ):
         target = plan.targets[targets[k]]
-        cells = target.candidates.called if plan.controls.base is None else target.comparison.added
+        cells, base = target.candidates.called, plan.controls.base
+        if base is not None:
+            cells = cells[base[cells]] if plan.controls.kind == "complement" else target.comparison.added
         if len(cells) and (factor := one_cell_inflation(plan.model.gene, y, cells, layout.parameters(records[k]))) > 1:
             widen(fields(records[k : k + 1]), np.array([factor]))
 

@@ -1,6 +1,6 @@
 """The first step: the cells, the guide evidence, the controls and the depth. None depends on the pairs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -20,6 +20,7 @@ from . import _guide_model as guide_model
 from ._candidates import Caller, Priors
 from ._controls import Controls, Evidence, Target, choose_controls, compare, deep_enough
 from ._depth import Depth, robust_depth
+from ._groups import Groups
 from ._mixtures import Mixtures
 from ._options import Method, Options, SizeFactor
 from ._pooled import PooledPriors
@@ -39,10 +40,16 @@ class Prepared:
     controls: Controls
     #: Why each choice was made.
     reasons: dict[str, str]
+    groups: Groups | None
+    depth: Depth
 
     @property
     def is_pooled(self) -> bool:
         return self.method.is_glmeiv and self.options.grna_model == "pooled"
+
+    @property
+    def n_groups(self) -> int:
+        return 1 if self.groups is None else len(self.groups.names)
 
     @property
     def uses_default_solver(self) -> bool:
@@ -60,6 +67,17 @@ class Prepared:
             for group, others, own in zip(groups, siblings, candidates, strict=True)
         ], facts
 
+    def by_group(self, targets: list[Target]) -> Iterator[tuple["Prepared", list[Target]]]:
+        """The same for each group, against its own controls; or just these, without groups."""
+        if self.groups is None:
+            yield self, targets
+            return
+        for k in range(len(self.groups.names)):
+            cells, runner = self.groups.codes == k, self.runner.within(f"group-{k}")
+            part = replace(self, controls=self.controls.within(cells), runner=runner, groups=None)
+            has_controls = part.controls.n_base > 0
+            yield part, [target.within(cells, has_controls) for target in targets]
+
     def params(self) -> dict[str, Any]:
         params = self.options.params(self.screen.inputs) | self.method.params
         if not self.method.is_glmeiv:
@@ -71,8 +89,8 @@ class Prepared:
 def _uses_default_solver(screen: Screen, options: Options, method: Method) -> bool:
     if screen.family.code > NB or method.is_first_release:
         return False
-    if method.is_glmeiv:
-        return options.grna_model == "pooled"
+    if method.is_glmeiv or options.responders:
+        return options.grna_model == "pooled" or options.responders
     return screen.cells.is_wide or (screen.cells.design.n_batches > rules.MANY_BATCHES and not options.exact)
 
 
@@ -149,6 +167,7 @@ def prepare(
     options = replace(options, size_factor=size_factor, min_cells=least, grna_model=chosen[0] if chosen else "auto")
     screen = build_screen(inputs, options, method)
     _warn_of_empty_droplets(screen)
+    groups = None if options.groupby is None else Groups.read(screen, options.groupby)
     runner = replace(runner, checkpoint=checkpoint(screen)) if checkpoint else runner
     pooled, mixtures = cache(partial(PooledPriors, screen, runner)), Mixtures.of(screen, runner)
     if chosen is None:
@@ -157,10 +176,11 @@ def prepare(
         is_nb = chosen[0] == "paper" and guide_model.needs_nb_guides(screen, mixtures)
         if is_nb:
             options, chosen = replace(options, grna_family="nb"), ("paper", f"{chosen[1]}; NB guide counts fit better")
-            runner = replace(runner, checkpoint=runner.checkpoint and runner.checkpoint.within("nb"))
+            runner = runner.within("nb")
         if is_nb or (chosen[0] == "paper" and inputs.has_guide_free_cells):
             with quiet_repeat():
                 screen = build_screen(inputs, options, method)
+                groups = None if options.groupby is None else Groups.read(screen, options.groupby)
             pooled, mixtures = cache(partial(PooledPriors, screen, runner)), Mixtures.of(screen, runner)
     reasons = {"grna_model": chosen[1]} if method.is_glmeiv else {}
     if reasons:
@@ -177,10 +197,11 @@ def prepare(
         with quiet_repeat():
             return pooled(), _controls(screen, pooled(), "complement" if options.control == "complement" else "auto")
 
+    found = Depth(screen.depth, depth_reason)
     if size_factor == "robust":
-        known = depth(screen)
-        values, depth_reason = robust_depth(screen, depth_evidence) if known is None else Depth(known, "as stored")
-        screen = screen.with_depth(values)
-    logger.info(f"The depth is {depth_reason}.")
-    reasons |= {"controls": controls.reason, "size_factor": depth_reason}
-    return Prepared(screen, options, method, runner, call, mixtures, controls, reasons)
+        known, codes = depth(screen), None if groups is None else groups.codes
+        found = robust_depth(screen, depth_evidence, codes) if known is None else Depth(known, "as stored")
+        screen = screen.with_depth(found.values)
+    logger.info(f"The depth is {found.reason}.")
+    reasons |= {"controls": controls.reason, "size_factor": found.reason}
+    return Prepared(screen, options, method, runner, call, mixtures, controls, reasons, groups, found)

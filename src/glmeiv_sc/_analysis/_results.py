@@ -1,6 +1,6 @@
 """Results as named arrays, and the table of effects that is made of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,9 +18,12 @@ from ..model._parameters import parameter_names, to_user_scale
 from ..model._record import LOGIT_PI, Layout, fields
 from ..model._solver._densities import NB
 from ..model._status import Status
+from ._options import Options
 
 #: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or arrays of targets × genes.
 Fields: TypeAlias = dict[str, Array]
+#: A line is a target or, with `groupby`, a target in one group. These columns of a result describe it.
+LINE_COLUMNS = ("target", "group", "effect_in", "signature")
 #: The power at which the smallest detectable effect is stated.
 POWER = 0.8
 #: How the fields of all targets against all genes are stored. The others are float32.
@@ -36,8 +39,13 @@ class Chunk(NamedTuple):
     targets: list[Indices]
 
 
-def p_values(z: Floats) -> Floats:
-    return 2 * ndtr(-np.abs(z))
+def signed(z: Floats, alternative: str) -> Floats:
+    """The scores, turned so that a larger one is more significant."""
+    return np.abs(z) if alternative == "two-sided" else -z if alternative == "less" else z
+
+
+def p_values(z: Floats, alternative: str) -> Floats:
+    return (1 + (alternative == "two-sided")) * ndtr(-signed(z, alternative))
 
 
 def adjust(p: Floats) -> Floats:
@@ -87,8 +95,9 @@ def widen(named: Fields, factors: Floats) -> None:
     named["inflation"] *= factors
 
 
-def effects_columns(genes: Any, targets: Any, named: Fields, family: Family, alpha: float) -> dict[str, Any]:
-    """`named` has a value for each pair, and `adj_p_value` among them."""
+def effects_columns(genes: Any, lines: Mapping[str, Any], named: Fields, options: Options) -> dict[str, Any]:
+    """`lines` has each pair's `target` and other `LINE_COLUMNS`, and `named` its numbers, `adj_p_value` among them."""
+    family, n_sides = options.families[0], 1 + (options.alternative == "two-sided")
     named = {name: values.astype(float, copy=False) for name, values in named.items()}
     fitted = np.isfinite(named["z"])
 
@@ -99,15 +108,15 @@ def effects_columns(genes: Any, targets: Any, named: Fields, family: Family, alp
         return np.array([*names, "none"], object)[np.where(fitted, named[name] == 1, -1)]
 
     size = named["nb_size"] if family.dispersion is None else family.dispersion
-    reach = ndtri(POWER) - ndtri(alpha / 2)
+    reach = ndtri(POWER) - ndtri(options.alpha / n_sides)
     return {
         "gene": genes,
-        "target": targets,
+        **{name: lines[name] for name in LINE_COLUMNS[:2] if name in lines},
         **{name: named[name] for name in ("estimate", "std_error", "ci_low", "ci_high")},
         "fold_change": fold("estimate"),
         "fold_change_low": fold("ci_low"),
         "fold_change_high": fold("ci_high"),
-        "p_value": p_values(named["z"]),
+        "p_value": p_values(named["z"], options.alternative),
         "adj_p_value": named["adj_p_value"],
         "n_perturbed": named["n_perturbed"],
         "n_cells": np.nan_to_num(named["n_cells"]).astype(np.int64),
@@ -122,13 +131,15 @@ def effects_columns(genes: Any, targets: Any, named: Fields, family: Family, alp
         "interval": label("profiled", ["wald", "profile"]),
         "identified_by": label("gene_only", ["guide", "gene"]),
         "log2_fold_change": named["estimate"] / (np.log(2) if family.log_link else np.nan),
+        **{name: named[name] for name in ("p_difference",) if name in named},
+        **{name: lines[name] for name in LINE_COLUMNS[2:] if name in lines},
     }
 
 
-def effects_table(pairs: pd.DataFrame, named: Fields, family: Family, alpha: float) -> pd.DataFrame:
+def effects_table(pairs: pd.DataFrame, lines: Mapping[str, Any], named: Fields, options: Options) -> pd.DataFrame:
     """The stored table of listed pairs, with their further columns."""
-    named = named | {"adj_p_value": adjust(p_values(named["z"]))}
-    columns = effects_columns(pairs["gene"].to_numpy(), pairs["target"].to_numpy(), named, family, alpha)
+    named = named | {"adj_p_value": adjust(p_values(named["z"], options.alternative))}
+    columns = effects_columns(pairs["gene"].to_numpy(), lines, named, options)
     if replaced := [name for name in pairs.columns[2:] if name in columns]:
         logger.info(f"The result's own columns replace {some(replaced)} of the pairs.")
     return storable(columns | {name: pairs[name] for name in pairs if name not in columns})

@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -40,6 +40,10 @@ class Runner:
         self.n_workers = count_workers(self.n_jobs)
         if self.client is not None:
             check_client(self.client)
+
+    def within(self, stage: str) -> "Runner":
+        """For a further stage of the run, whose tasks have the same names."""
+        return replace(self, checkpoint=self.checkpoint and self.checkpoint.within(stage))
 
     def recall(self, names: Iterable[str]) -> Iterator[tuple[str, Result]]:
         """The named results that the checkpoint has."""

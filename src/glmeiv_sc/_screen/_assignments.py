@@ -12,8 +12,10 @@ from .._messages import near_matches, some
 from . import _storage as storage
 from ._counts import Counts
 from ._library import Library
+from ._modalities import Modalities
 
 NONE, SINGLE, MULTIPLE = "none", "single", "multiple"
+_LABELS = ("assigned_guide", "assigned_target", "n_guides", "assignment")
 #: Layers that hold calls, as this package, pertpy and the IGVF pipeline name them.
 CALL_LAYERS = ("assigned_guides", "guide_assignment")
 
@@ -61,13 +63,21 @@ def cell_labels(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
 
 
 def write_assignment(
-    grna: AnnData, slots: Slots, calls: Any, posterior: Any, labels: dict[str, Any], entry: dict[str, Any]
+    data: Any, mod: str | None, slots: Slots, calls: Any, posterior: Any, labels: dict[str, Any], entry: dict[str, Any]
 ) -> None:
+    grna = data if mod is None else data.mod[mod]
     grna.layers[slots("assigned_guides")] = calls
     grna.obsm[slots("grna_posterior")] = posterior
     for name, values in labels.items():
         grna.obs[slots(name)] = values
     grna.uns[slots("assign_grnas")] = entry
+
+
+def copy_assignment(source: Modalities, data: Any) -> None:
+    grna = source.grna
+    labels = {name: grna.obs[name].array if name != "n_guides" else grna.obs[name].to_numpy() for name in _LABELS}
+    stored = grna.layers["assigned_guides"], grna.obsm["grna_posterior"], labels, grna.uns["assign_grnas"]
+    write_assignment(data, source.grna_mod, Slots(), *stored)
 
 
 def read_assignment(grna: AnnData, slots: Slots) -> Any:

@@ -171,6 +171,18 @@ class Counts:
             matrix = matrix[rows]
         return _canonical(matrix, layout)
 
+    def block(self, rows: Indices, wanted: Indices) -> sparse.csr_matrix:
+        """The ascending `wanted` columns of a few rows, without ever holding more of the matrix than a piece."""
+        if self.is_tidy and not self.by_column:
+            return sparse.csr_matrix(self.matrix[rows][:, wanted])
+        distinct, places = np.unique(rows, return_inverse=True)
+        parts = []
+        for start, piece in self.pieces():
+            own = wanted if self.by_column else distinct
+            own = own[(own >= start) & (own < start + len(piece.indptr) - 1)] - start
+            parts.append(piece[:, own][distinct] if self.by_column else piece[own][:, wanted])
+        return sparse.csr_matrix((sparse.hstack if self.by_column else sparse.vstack)(parts))[places]
+
     def _transposed(self, wanted: Indices) -> sparse.csc_matrix:
         matrix, slots = self.matrix, np.full(self.shape[1], -1, np.int32)
         slots[wanted] = np.arange(len(wanted))

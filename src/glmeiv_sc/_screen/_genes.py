@@ -29,7 +29,7 @@ class GeneCounts(NamedTuple):
         if len(getattr(_thread, "memory", ())) < size:
             _thread.memory = np.empty(size, np.float32)
         out, arrays = (
-            _thread.memory[:size].reshape(n_blocks + 1, -1, WIDTH),
+            _thread.memory[:size].reshape(n_blocks + 1, len(chosen), WIDTH),
             (matrix.indptr, matrix.indices, matrix.data),
         )
         if matrix.format == "csr":

@@ -119,6 +119,16 @@ def gene_ids(rna: AnnData) -> Array:
     return as_text(rna.var[key] if key else rna.var_names)
 
 
+def gene_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, str]:
+    """The symbols of those of `names` that are genes' ids."""
+    key, names = next((key for key in GENE_ALIASES[2:] if key in rna.var), None), list(names)
+    symbols, ids = as_text(rna.var[key] if key else rna.var_names), gene_ids(rna)
+    found = zip(names, find_genes(rna, names, strict=False), strict=True)
+    own = {name: symbols[k] for name, k in found if k >= 0 and symbols[k] != ids[k]}
+    # A name that begins with its symbol has only a suffix, which tells it from another gene's.
+    return {name: symbol for name, symbol in own.items() if not name.startswith(symbol)}
+
+
 def check_symbols(rna: AnnData, names: Iterable[str]) -> None:
     names, ids = set(names), gene_ids(rna)
     for name, columns in shared_symbols(rna, names).items():
@@ -184,6 +194,10 @@ class Pairs:
 
     def names(self) -> tuple[list[str], list[str]]:
         return self.table["gene"].tolist(), self.table["target"].tolist()
+
+    def repeated(self, n: int) -> "Pairs":
+        table = self.table.loc[self.table.index.repeat(n)].reset_index(drop=True)
+        return Pairs(table, np.repeat(self.genes, n), np.repeat(self.targets, n), self.target_names)
 
     @classmethod
     def resolve(cls, pairs: PairsLike, modalities: Modalities, library: Library, on_missing: str) -> "Pairs":

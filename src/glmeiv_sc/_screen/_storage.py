@@ -13,7 +13,9 @@ from scipy import sparse
 from .._messages import logger, near_matches
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
+#: Only an entry that sets one of these needs schema 3. The others stay at 2, which earlier releases can read.
+LATER_OPTIONS = ("alternative", "groupby", "responders")
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
 
@@ -132,7 +134,7 @@ def restored(frame: pd.DataFrame) -> pd.DataFrame:
 def make_entry(params: Mapping[str, Any], **contents: Any) -> dict[str, Any]:
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
-    return {"schema_version": SCHEMA_VERSION, "params": kept, **contents}
+    return {"schema_version": 3 if kept.keys() & LATER_OPTIONS else 2, "params": kept, **contents}
 
 
 def check_version(entry: Mapping[str, Any], where: str) -> None:

@@ -46,6 +46,8 @@ def simulate_screen(
     moi: Literal["low", "high"] = "high",
     background: float = 0.002,
     fold_change: float | None = None,
+    signature_genes: int = 0,
+    efficacy: float | None = 1.0,
     rng: Seed = 0,
 ) -> MuData:
     """Simulate a screen in which each target changes one gene.
@@ -66,13 +68,18 @@ def simulate_screen(
         A guide's mean count in cells without it, as a share of its mean count in cells with it.
     fold_change
         Every target's effect on its gene. By default they run from 0.2 to 0.8.
+    signature_genes
+        How many further genes each target halves or doubles. They are drawn from those that `uns["pairs"]` leaves out.
+    efficacy
+        The share of a guide's cells that respond to it. None draws each guide's from 0.2 to 0.9.
     rng
         A seed or a generator.
 
     Returns
     -------
     `rna` and `grna`, with `obs["batch"]`, `obs["p_mito"]` and `grna.var["target"]`. The truth is in
-    `grna.layers["truth"]`, and in the `true_fold_change` of `uns["pairs"]`, which pairs each target with
+    `grna.layers["truth"]`; where some cells do not respond, in
+    `grna.layers["responded"]` and `grna.var["true_efficacy"]`; and in the `true_fold_change` of `uns["pairs"]`, which pairs each target with
     its own gene (`type` `"positive_control"`) and, where there are spare genes, with one that it leaves
     alone (`"null"`).
 
@@ -85,6 +92,10 @@ def simulate_screen(
         raise ValueError("Sizes must be positive, and `n_genes` must be at least `n_targets`.")
     if not 0 <= background <= 1 or (fold_change is not None and fold_change < 0):
         raise ValueError("`background` must lie between 0 and 1, and `fold_change` must not be negative.")
+    if not 0 <= signature_genes <= max(n_genes - 2 * n_targets, 0) or not 0 <= (efficacy or 0) <= 1:
+        raise ValueError(
+            "`efficacy` must lie between 0 and 1, and `signature_genes` at most `n_genes - 2 * n_targets`."
+        )
     random = np.random.default_rng(rng)
     n_guides = n_targets * guides_per_target + n_controls
     batch, p_mito = random.integers(2, size=n_cells), random.beta(5, 120, n_cells)
@@ -108,7 +119,18 @@ def simulate_screen(
     depth = np.round(_GENE_UMIS * size)
     means = random.lognormal(1.0, 1.0, n_genes)
     means[:n_targets] = np.maximum(means[:n_targets], 2.0)
-    columns = []
+    responded, further, columns = truth, np.ones((n_targets, n_genes)), []
+    if efficacy != 1:
+        shares = random.uniform(0.2, 0.9, n_guides) if efficacy is None else np.full(n_guides, efficacy)
+        shares[n_guides - n_controls :], responded = 0, truth.copy()
+        responded.data[:] = random.random(truth.nnz) < np.repeat(shares, np.diff(truth.indptr))
+        responded.eliminate_zeros()
+    for own in further if signature_genes else ():
+        chosen = random.choice(np.arange(2 * n_targets, n_genes), signature_genes, replace=False)
+        own[chosen] = random.choice([0.5, 2.0], signature_genes)
+    hit = [
+        np.unique(responded[:, t * guides_per_target : (t + 1) * guides_per_target].indices) for t in range(n_targets)
+    ]
     for g, nb_size in enumerate(random.lognormal(2.0, 0.5, n_genes)):
         mean = (
             means[g]
@@ -117,7 +139,9 @@ def simulate_screen(
             * np.exp(random.normal(0, 0.1) * batch + random.normal(0, 2) * (p_mito - 0.04))
         )
         if g < n_targets:
-            mean[np.unique(truth[:, g * guides_per_target : (g + 1) * guides_per_target].indices)] *= folds[g]
+            mean[hit[g]] *= folds[g]
+        for t in np.flatnonzero(further[:, g] != 1):
+            mean[hit[t]] *= further[t, g]
         columns.append(_column(random.poisson(mean * random.gamma(nb_size, 1 / nb_size, n_cells))))
 
     cells = pd.Index([f"cell_{k}" for k in range(n_cells)])
@@ -129,6 +153,8 @@ def simulate_screen(
     var = pd.DataFrame({"target": categorical(codes, [*targets, CONTROL_LABEL]).remove_unused_categories()}, names)
     rna = AnnData(_stack(columns), pd.DataFrame({"library_size": depth}, cells), pd.DataFrame(index=genes))
     grna = AnnData(guides, pd.DataFrame(index=cells), var, layers={"truth": truth.tocsr()})
+    if efficacy != 1:
+        grna.layers["responded"], grna.var["true_efficacy"] = responded.tocsr(), shares
     if moi == "high":
         unseen = random.poisson(20 * _GUIDE_UMIS * capture * (1 + background * n_guides))
         grna.obs["library_size"] = np.asarray(guides.sum(axis=1, dtype=float))[:, 0] + unseen

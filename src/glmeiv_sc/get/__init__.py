@@ -5,6 +5,19 @@ from ._effects import coefficients, effects
 from ._guides import guides
 from ._matrices import effect_matrix, targets
 from ._posterior import posterior
+from ._responders import guide_efficacy, responders
 from ._tables import rec, table
 
-__all__ = ["assignments", "coefficients", "effect_matrix", "effects", "guides", "posterior", "rec", "table", "targets"]
+__all__ = [
+    "assignments",
+    "coefficients",
+    "effect_matrix",
+    "effects",
+    "guide_efficacy",
+    "guides",
+    "posterior",
+    "rec",
+    "responders",
+    "table",
+    "targets",
+]

@@ -31,7 +31,8 @@ def effects(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"])
     >>> hits = gs.get.effects(mdata, fdr=0.05)
     """
-    return Effects(mdata, key).select(gene, target, fdr).reset_index(drop=True)
+    stored = Effects(mdata, key)
+    return stored.with_symbols(stored.select(gene, target, fdr)).reset_index(drop=True)
 
 
 @with_shared_options
@@ -57,14 +58,16 @@ def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, targ
     >>> table = gs.get.coefficients(mdata).set_index("term")
     """
     entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
-    pairs = Effects(mdata, key).select(gene, target)
+    stored_effects = Effects(mdata, key)
+    pairs = stored_effects.select(gene, target)
     if "coefficients" in entry:
         stored, rows = entry["coefficients"], pairs.index
     else:
         from ..tl._stored import StoredFit
 
+        pairs = stored_effects.of_pairs(pairs)
         stored, rows = StoredFit(mdata, key).refit(pairs).entry["coefficients"], slice(None)
-    terms, pairs = list(stored["names"]), pairs[["gene", "target"]]
+    terms, pairs = list(stored["names"]), pairs[["gene", *stored_effects.keys]]
     estimate, error = np.ravel(stored["estimate"][rows]), np.ravel(stored["std_error"][rows])
     reach = stats.norm.isf(read_params(entry)["alpha"] / 2) * error
     table = pairs.loc[pairs.index.repeat(len(terms))].reset_index(drop=True)

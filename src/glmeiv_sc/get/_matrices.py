@@ -52,7 +52,8 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     Returns
     -------
     `target`; `n_grnas`; `n_cells`, its perturbed cells; `own_gene`, with its `fold_change`, `fold_change_low`,
-    `fold_change_high` and `adj_p_value`; `n_tested`, its genes with an estimate; `n_up` and `n_down`, the own gene
+    `fold_change_high`, `log2_fold_change` and `adj_p_value`; `n_tested`, its genes with an estimate; `n_up` and
+    `n_down`, the own gene
     included; and `status`, which is `ok` if any gene has an estimate. The own gene is the one named like the target or,
     failing that, its `positive_control` in the pairs. It is NaN if that pair was not tested.
 
@@ -77,11 +78,11 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     else:
         positions, order = np.flatnonzero(across == columns[down]), np.lexsort((~fitted, down))
         first = order[np.searchsorted(down[order], np.arange(len(names)))]
-    own = effects.at(positions).drop_duplicates("target").set_index("target").reindex(names)
-    typical, n_tested = effects.at(first), count(fitted)
-    facts = restored(effects.entry["targets"]).set_index("target").reindex(names) if "targets" in effects.entry else {}
+    lines, typical, n_tested = effects.lines, effects.at(first), count(fitted)
+    own = lines.merge(effects.at(positions).drop_duplicates(effects.keys), "left", effects.keys)
+    facts = lines.merge(restored(effects.entry["targets"]), "left", effects.keys) if "targets" in effects.entry else {}
     table: dict[str, Any] = {
-        "target": names,
+        **{name: values.to_numpy(object) for name, values in lines.items()},
         "n_grnas": np.nan_to_num(facts.get("n_grnas", 0)).astype(int),
         "n_cells": np.nan_to_num(typical["n_perturbed"].to_numpy()).round().astype(int),
         "own_gene": own["gene"].to_numpy(),
@@ -92,6 +93,8 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
         "n_up": count(found & (estimate > 0)),
         "n_down": count(found & (estimate < 0)),
         "status": np.where(n_tested > 0, "ok", typical["status"].to_numpy(object)),
+        "log2_fold_change": own["log2_fold_change"].to_numpy(),
+        **{name: facts[name].to_numpy(object) for name in ("effect_in", "signature") if name in facts},
     }
     return pd.DataFrame(table)
 
@@ -104,12 +107,13 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     ----------
     {result}
     fill
-        What `X` and the layer `z` hold for a pair without an estimate, in place of NaN. PCA needs `fill=0`.
+        What `X`, `z` and `log2_fold_change` hold for a pair without an estimate, in place of NaN. PCA needs `fill=0`.
 
     Returns
     -------
-    `X` is the estimate, the natural log of the fold change. The layers are `std_error`, `z`, `p_value` and
-    `adj_p_value`. `obs` is the table of `get.targets`.
+    `X` is the estimate, the natural log of the fold change. The layers are `std_error`, `z`, `p_value`,
+    `adj_p_value` and `log2_fold_change`. `obs` is the table of `get.targets`. After `groupby`, a target has a row for
+    each group, and there is a layer `p_difference`.
 
     Examples
     --------
@@ -119,9 +123,15 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     """
     effects = Effects(mdata, key)
     layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
-    layers["p_value"] = p_values(layers["z"])
-    for name in ("estimate", "z") if fill is not None else ():
+    layers["p_value"] = p_values(layers["z"], effects.alternative)
+    layers["log2_fold_change"] = layers["estimate"] / (np.log(2).item() if effects.on_log_link else np.nan)
+    for name in ("estimate", "z", "log2_fold_change") if fill is not None else ():
         layers[name][np.isnan(layers[name])] = fill
-    obs = targets(mdata, key).set_index("target").rename_axis(None)
+    obs, var = targets(mdata, key), effects.with_symbols(pd.DataFrame({"gene": effects.names("gene")}))
+    if "group" in obs:
+        obs.index = (obs["target"] + " (" + obs["group"] + ")").to_numpy()
+        layers["p_difference"] = np.array(effects.matrix("p_difference"))
+    else:
+        obs = obs.set_index("target").rename_axis(None)
     obs["own_gene"] = pd.Categorical(obs["own_gene"].astype(object), obs["own_gene"].dropna().astype(str).unique())
-    return AnnData(layers.pop("estimate"), obs, pd.DataFrame(index=effects.names("gene")), layers=layers)
+    return AnnData(layers.pop("estimate"), obs, var.set_index("gene").rename_axis(None), layers=layers)

@@ -1,6 +1,8 @@
 """Any stored table of effects, whether its pairs were listed or it holds every target against every gene."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,8 +10,10 @@ import pandas as pd
 
 from .._analysis._matrices import Matrices, is_matrices
 from .._analysis._options import Options
+from .._analysis._results import signed
 from .._memory import memory_limit
 from .._messages import near_matches, some
+from .._screen._pairs import gene_symbols
 from .._screen._storage import read_entry, read_params, restored
 from .._types import Array, Indices
 from ..model._status import Status
@@ -18,44 +22,88 @@ Names: TypeAlias = str | Iterable[str] | None
 _ROW_BYTES = 700
 
 
+def _check_fdr(fdr: float | None) -> None:
+    if fdr is not None and not 0 < fdr <= 1:
+        raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
+
+
+def log2_fold_change(table: pd.DataFrame) -> pd.Series:
+    with np.errstate(divide="ignore"):
+        return np.log2(table["fold_change"])
+
+
 class Effects:
-    """Rows keep the number that they have in the whole table."""
+    """Rows keep the number that they have in the whole table. A line is a target or, with groups, a target in one."""
 
     def __init__(self, data: Any, key: str, made_by: str | None = "tl.glmeiv") -> None:
-        self.key, self.entry = key, read_entry(data, key, made_by)
+        self.key, self.entry, self._data = key, read_entry(data, key, made_by), data
+        self.params = read_params(self.entry) if "params" in self.entry else {}
+        self.alternative: str = self.params.get("alternative", "two-sided")
         self.matrices = Matrices(self.entry) if is_matrices(self.entry) else None
         self.table = pd.DataFrame() if self.matrices else restored(self.entry["results"])
-        if "fold_change_high" in self.table and "estimate" in self.table and "log2_fold_change" not in self.table:
+        if "fold_change" in self.table and "log2_fold_change" not in self.table:
             # The first release did not store it.
-            self.table["log2_fold_change"] = self.table["estimate"].where(self.table["fold_change"].notna()) / np.log(2)
+            self.table["log2_fold_change"] = log2_fold_change(self.table)
 
     def __len__(self) -> int:
         return self.matrices.fields["z"].size if self.matrices else len(self.table)
 
     @property
     def on_log_link(self) -> bool:
-        return Options.stored(read_params(self.entry)).families[0].log_link
+        return Options.stored(self.params).families[0].log_link
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that tell the lines apart."""
+        return ["target", "group"] if "groupby" in self.params else ["target"]
+
+    @cached_property
+    def lines(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.matrices.lines) if self.matrices else self.table
+        return table[self.keys].drop_duplicates().reset_index(drop=True)
+
+    @cached_property
+    def symbols(self) -> dict[str, str]:
+        """The symbols of the genes and targets that go by a gene's id: as the object has them now, or had at the fit."""
+        stored = restored(self.entry["gene_symbols"]).to_numpy() if "gene_symbols" in self.entry else ()
+        rna = getattr(self._data, "mod", {}).get(self.params.get("rna_mod"))
+        if rna is None or not (self.matrices or "gene" in self.table):
+            return dict(stored)
+        return dict(stored) | gene_symbols(rna, [*self.names("gene"), *self.names("target")])
+
+    def with_symbols(self, table: pd.DataFrame) -> pd.DataFrame:
+        if not self.symbols or "gene_symbol" in table or self.symbols.keys().isdisjoint(self.names("gene")):
+            return table
+        return table.assign(gene_symbol=table["gene"].map(self.symbols).fillna(table["gene"]).astype(str))
+
+    def shown(self, kind: str) -> Array:
+        """The names of the genes, or of the lines, for a figure."""
+        names = [self.symbols.get(name, name) for name in self.names(kind)]
+        if kind == "target" and "group" in self.keys:
+            names = [f"{name} ({group})" for name, group in zip(names, self.lines["group"], strict=True)]
+        return np.array(names, object)
 
     def column(self, name: str) -> Array:
         """`estimate`, `std_error`, `z` or `adj_p_value` of every pair."""
         return self.matrices.fields[name].ravel() if self.matrices else self.table[name].to_numpy()
 
     def names(self, kind: str) -> Array:
+        """The genes, or each line's target."""
         if self.matrices:
             return self.matrices.genes if kind == "gene" else self.matrices.targets
-        return np.asarray(self.table[kind].unique(), object)
+        return np.asarray(self.table["gene"].unique() if kind == "gene" else self.lines["target"], object)
 
     def places(self) -> tuple[Indices, Indices] | tuple[None, None]:
-        """Each listed pair's place among the targets' names and the genes'."""
+        """Each listed pair's place among the lines and the genes."""
         if self.matrices:
             return None, None
-        return pd.factorize(self.table["target"])[0], pd.factorize(self.table["gene"])[0]
+        return self.table.groupby(self.keys, sort=False).ngroup().to_numpy(), pd.factorize(self.table["gene"])[0]
 
     def matrix(self, name: str) -> Array:
         """A `column` as targets × genes, with NaN for the pairs that were not asked for."""
         if self.matrices:
             return self.matrices.fields[name]
-        if self.table.duplicated(["gene", "target"]).any():
+        if self.table.duplicated(["gene", *self.keys]).any():
             raise ValueError(f"`uns[{self.key!r}]` has several rows for a pair, so it makes no matrix.")
         values = np.full((len(self.names("target")), len(self.names("gene"))), np.nan)
         values[self.places()] = self.column(name)
@@ -73,10 +121,14 @@ class Effects:
         if names is None:
             return None
         wanted, known = [names] if isinstance(names, str) else list(names), self.names(kind)
-        places = pd.Index(known).get_indexer(wanted)
-        if unknown := [name for name, place in zip(wanted, places, strict=True) if place < 0]:
-            raise KeyError(f"`uns[{self.key!r}]` has no {kind} {some(unknown)}{near_matches(str(unknown[0]), known)}.")
-        return np.unique(places)
+        aliases = {self.symbols[name] for name in known if name in self.symbols} if self.symbols else set()
+        present = aliases.union(known)
+        if unknown := [name for name in wanted if name not in present]:
+            hint = near_matches(str(unknown[0]), [*known, *aliases])
+            raise KeyError(f"`uns[{self.key!r}]` has no {kind} {some(unknown)}{hint}.")
+        by_symbol = aliases.intersection(wanted)
+        wanted += [name for name, symbol in self.symbols.items() if symbol in by_symbol]
+        return np.flatnonzero(pd.Index(known).isin(wanted))
 
     def at(self, positions: Indices) -> pd.DataFrame:
         if self.matrices is None:
@@ -89,8 +141,7 @@ class Effects:
         return self.matrices.rows(*np.divmod(positions, self.matrices.shape[1])).set_axis(positions)
 
     def select(self, gene: Names = None, target: Names = None, fdr: float | None = None) -> pd.DataFrame:
-        if fdr is not None and not 0 < fdr <= 1:
-            raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
+        _check_fdr(fdr)
         genes, targets = self.find("gene", gene), self.find("target", target)
         if self.matrices is not None:
             down, across = self.matrices.select(targets, genes, fdr)
@@ -101,8 +152,10 @@ class Effects:
         return table
 
     def pair(self, gene: str, target: str) -> pd.DataFrame:
-        if gene in self.names("gene") and target in self.names("target") and len(rows := self.select(gene, target)):
-            return rows
+        """Its row, or one for each group."""
+        with suppress(KeyError):
+            if len(rows := self.select(gene, target)):
+                return rows
         hints = [near_matches(name, self.names(kind)) for kind, name in (("gene", gene), ("target", target))]
         raise KeyError(f"`uns[{self.key!r}]` has no pair of {gene!r}{hints[0]} and {target!r}{hints[1]}.")
 
@@ -110,19 +163,33 @@ class Effects:
         """The rows of those of the pairs that there are. A list gives all of its own."""
         if self.matrices is None:
             return self.table
-        down, across = (pd.Index(self.names(kind)).get_indexer(pairs[kind]) for kind in ("target", "gene"))
-        return self.at((down * self.matrices.shape[1] + across)[(down >= 0) & (across >= 0)])
+        found = pairs[["gene", "target"]].drop_duplicates().merge(self.lines.reset_index(), on="target")
+        across = pd.Index(self.names("gene")).get_indexer(found["gene"])
+        return self.at((found["index"].to_numpy() * self.matrices.shape[1] + across)[across >= 0])
 
-    def strongest(self, n: int) -> pd.DataFrame:
-        """The `n` most significant rows, in that order."""
-        size = np.nan_to_num(np.abs(self.column("z")), nan=-1.0)
+    def positions(self, gene: Names = None, target: Names = None) -> Indices | slice:
+        """Where the selected rows are in a `column`."""
+        if gene is None and target is None:
+            return slice(None)
+        if self.matrices is None:
+            return self.select(gene, target).index.to_numpy()
+        down, across = self.matrices.select(self.find("target", target), self.find("gene", gene), None)
+        return down * self.matrices.shape[1] + across
+
+    def strongest(self, n: int, gene: Names = None, target: Names = None) -> pd.DataFrame:
+        """The `n` most significant of the selected rows, in that order."""
+        chosen = self.positions(gene, target)
+        size = np.nan_to_num(signed(self.column("z")[chosen], self.alternative), nan=-np.inf)
         top = np.argpartition(-size, n)[:n] if n < len(size) else np.arange(len(size))
-        return self.at(top[np.lexsort((top, -size[top]))])
+        top = top[np.lexsort((top, -size[top]))]
+        return self.at(top if isinstance(chosen, slice) else chosen[top])
 
     def blocks(self, fdr: float | None = None) -> Iterator[pd.DataFrame]:
         """All rows, or the discoveries, a bounded number at a time."""
+        _check_fdr(fdr)
         if self.matrices is None:
-            yield self.select(fdr=fdr)
+            yield self.with_symbols(self.select(fdr=fdr))
             return
         for block in self.matrices.blocks():
-            yield self.select(target=self.matrices.targets[block], fdr=fdr)
+            down, across = self.matrices.select(block, None, fdr)
+            yield self.with_symbols(self.at(down * self.matrices.shape[1] + across))

@@ -2,7 +2,6 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._screen._storage import read_entry, restored
 from ._selection import Effects
 
 
@@ -22,7 +21,8 @@ def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     >>> gs.pp.qc(mdata)
     >>> removed = gs.get.table(mdata, "qc")
     """
-    return Effects(data, key, None).select()
+    stored = Effects(data, key, None)
+    return stored.with_symbols(stored.select())
 
 
 def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
@@ -48,4 +48,5 @@ def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
     >>> len(gs.get.rec(mdata))
     4
     """
-    return restored(read_entry(mdata, key, "tl.contamination")["results"])
+    stored = Effects(mdata, key, "tl.contamination")
+    return stored.with_symbols(stored.select())

@@ -69,7 +69,7 @@ def store_calls(
     entry = storage.make_entry(params, grnas=guides, fits=storage.storable(fits))
 
     data, mod = storage.writable(inputs.modalities.data, copy), inputs.modalities.grna_mod
-    write_assignment(data if mod is None else data.mod[mod], slots, calls, assignment.posterior, labels, entry)
+    write_assignment(data, mod, slots, calls, assignment.posterior, labels, entry)
     none, single, multiple = np.bincount(labels["assignment"].codes, minlength=3)
     logger.info(f"assign_grnas: {single:,} cells have one guide, {multiple:,} several and {none:,} none.")
     if not library.controls and library.targets and single > 2 * multiple and not inputs.is_partial:

@@ -6,6 +6,7 @@ from ._contamination import contamination
 from ._glmeiv import glmeiv
 from ._metrics import assignment_metrics
 from ._regression import assigned_regression, thresholded_regression
+from ._responders import responders
 from ._sensitivity import threshold_sensitivity
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "calibration_check",
     "contamination",
     "glmeiv",
+    "responders",
     "threshold_sensitivity",
     "thresholded_regression",
 ]

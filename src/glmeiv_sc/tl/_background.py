@@ -69,7 +69,7 @@ def diagnose(
     table["status"] = [own.guide.status.label for own in fits if own.guide]
     table.loc[table["status"] == "empty_guide", "recommendation"] = "none"
     logger.info(f"Hard calls will do for {will_do.sum():,} of {len(table):,} targets.")
-    return storage.make_entry(options.params(inputs) | {"max_bias": max_bias}, results=storage.storable(table))
+    return storage.make_entry(options.plain().params(inputs) | {"max_bias": max_bias}, results=storage.storable(table))
 
 
 @with_shared_options

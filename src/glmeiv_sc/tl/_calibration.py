@@ -161,6 +161,8 @@ def calibration_check(
     stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
     settings = Options.given(vars(Options.stored(params, mdata) if stored else Options()) | options)
+    # Control guides have no responders, and no side on which to expect an effect.
+    settings = replace(settings.plain(), groupby=settings.groupby)
     method, runner = stored_method(params), Runner(n_jobs, progress)
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     _require_controls(inputs.library)

@@ -126,6 +126,10 @@ def contamination(
         raise ValueError("Contamination needs 'poisson' or 'nb' guides, and a log link for the gene.")
     if settings.grna_model == "pooled":
         raise ValueError("Contamination draws its counts from the paper's guide model. Leave `grna_model` out.")
+    if settings != settings.plain():
+        raise ValueError(
+            "Contamination has one effect for each pair. Leave `groupby`, `responders` and `alternative` out."
+        )
     settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)
     outcome = estimate(inputs, read_pairs(pairs), settings, GLMEIV, runner)

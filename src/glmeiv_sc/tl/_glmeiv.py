@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 from mudata import MuData
 
-from .._analysis._options import GLMEIV, Options
+from .._analysis._options import GLMEIV, Alternative, Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._screen._design import Covariates
@@ -34,6 +34,9 @@ def glmeiv(
     se: Literal["louis", "sandwich"] = "louis",
     calibrate: bool = False,
     exact: bool = False,
+    alternative: Alternative = "two-sided",
+    groupby: str | None = None,
+    responders: bool = False,
     on_missing: Literal["raise", "skip"] = "raise",
     rna_mod: str | None = None,
     grna_mod: str | None = None,
@@ -71,6 +74,10 @@ def glmeiv(
         `"auto"` takes the pooled model, unless the background is heavy and nearly Poisson, `grna_family` is set, or
         `exact` is true.
     {inference}
+    {contrast}
+    responders
+        Estimate the effect among the cells that responded, as `tl.responders` finds them, and not among all that carry
+        the target. The column `effect_in` says `carriers` for a target whose cells cannot be told apart.
     {modalities}
     {counts}
     {targets}
@@ -119,6 +126,9 @@ def glmeiv(
         grna_nb_size=grna_nb_size,
         grna_variance=grna_variance,
         grna_model=grna_model,
+        alternative=alternative,
+        groupby=groupby,
+        responders=responders,
     )
     runner = Runner(n_jobs, progress, client)
     return run(mdata, pairs, options, GLMEIV, runner, checkpoint=checkpoint, key=key_added, copy=copy)

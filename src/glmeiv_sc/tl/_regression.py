@@ -6,7 +6,7 @@ from typing import Any, Literal
 from mudata import MuData
 
 from .._analysis._candidates import Priors
-from .._analysis._options import Method, Options
+from .._analysis._options import Alternative, Method, Options
 from .._analysis._thresholds import Threshold, thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
@@ -39,6 +39,8 @@ def thresholded_regression(
     se: Literal["louis", "sandwich"] = "louis",
     calibrate: bool = False,
     exact: bool = False,
+    alternative: Alternative = "two-sided",
+    groupby: str | None = None,
     on_missing: Literal["raise", "skip"] = "raise",
     rna_mod: str | None = None,
     grna_mod: str | None = None,
@@ -71,6 +73,7 @@ def thresholded_regression(
     {family}
     {grna_family}
     {inference}
+    {contrast}
     {modalities}
     {counts}
     {targets}
@@ -102,6 +105,8 @@ def thresholded_regression(
         se=se,
         calibrate=calibrate,
         exact=exact,
+        alternative=alternative,
+        groupby=groupby,
         on_missing=on_missing,
         size_factor=size_factor,
         min_cells=min_cells,
@@ -138,6 +143,8 @@ def assigned_regression(
     se: Literal["louis", "sandwich"] = "louis",
     calibrate: bool = False,
     exact: bool = False,
+    alternative: Alternative = "two-sided",
+    groupby: str | None = None,
     on_missing: Literal["raise", "skip"] = "raise",
     rna_mod: str | None = None,
     grna_mod: str | None = None,
@@ -170,6 +177,7 @@ def assigned_regression(
     {covariates}
     {family}
     {inference}
+    {contrast}
     {modalities}
     {counts}
     {targets}
@@ -201,6 +209,8 @@ def assigned_regression(
         se=se,
         calibrate=calibrate,
         exact=exact,
+        alternative=alternative,
+        groupby=groupby,
         on_missing=on_missing,
         size_factor=size_factor,
         min_cells=min_cells,

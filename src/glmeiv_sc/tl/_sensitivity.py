@@ -23,6 +23,7 @@ def sweep(
 ) -> dict[str, Any]:
     if not len(thresholds) or any(isinstance(level, str) for level in thresholds):
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
+    options = replace(options, responders=False)
     inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
     listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
     check_symbols(inputs.modalities.rna, listed.table["gene"].unique())

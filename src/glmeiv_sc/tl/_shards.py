@@ -70,17 +70,24 @@ def _differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
     return changed or ([] if same_fingerprint(one["fingerprint"], other["fingerprint"]) else ["covariates"])
 
 
+def _symbols(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
+    tables = [storage.restored(entry["gene_symbols"]) for entry in entries if "gene_symbols" in entry]
+    return {"gene_symbols": storage.storable(pd.concat(tables).drop_duplicates())} if tables else {}
+
+
 def _merge_matrices(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
-    first, matrices = entries[0], {}
+    first, params, matrices = entries[0], storage.read_params(entries[0]), {}
     for name in list(first["matrices"]):
         parts = [entry["matrices"].pop(name) for entry in entries]
         is_shared = parts[0].shape[1] == 1 and all(np.array_equal(part, parts[0], equal_nan=True) for part in parts)
         matrices[name] = parts[0] if is_shared else np.hstack(parts)
     shape = len(first["targets"]), sum(len(entry["genes"]) for entry in entries)
-    matrices["adj_p_value"] = adjust(p_values(np.broadcast_to(matrices["z"], shape)))
+    matrices["adj_p_value"] = adjust(
+        p_values(np.broadcast_to(matrices["z"], shape), params.get("alternative", "two-sided"))
+    )
     genes = np.concatenate([np.asarray(entry["genes"], object) for entry in entries])
     kept = {"targets": storage.storable(storage.restored(first["targets"])), "fingerprint": first["fingerprint"]}
-    return storage.make_entry(storage.read_params(first), matrices=matrices, genes=genes, **kept)
+    return storage.make_entry(params, matrices=matrices, genes=genes, **kept, **_symbols(entries))
 
 
 def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
@@ -101,13 +108,20 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     def joined(name: str) -> pd.DataFrame:
         return pd.concat([storage.restored(entry[name]) for entry in entries], ignore_index=True)
 
-    order = np.argsort(np.concatenate([entry["shard"]["rows"] for entry in entries]))
-    results = joined("results").iloc[order]
+    rows, results = np.concatenate([entry["shard"]["rows"] for entry in entries]), joined("results")
+    # With groups, each pair has several rows.
+    order = np.argsort(np.repeat(rows, len(results) // len(rows)), kind="stable")
+    results, targets = results.iloc[order], joined("targets")
     stacked = {name: np.vstack([e["coefficients"][name] for e in entries])[order] for name in ("estimate", "std_error")}
     return storage.make_entry(
         storage.read_params(entries[0]),
         results=storage.storable(results.assign(adj_p_value=adjust(results["p_value"].to_numpy()))),
         coefficients={"names": entries[0]["coefficients"]["names"], **stacked},
-        targets=storage.storable(joined("targets").drop_duplicates("target").sort_values("target")),
+        targets=storage.storable(
+            targets.drop_duplicates(targets.columns.intersection(["target", "group"])).sort_values(
+                "target", kind="stable"
+            )
+        ),
+        **_symbols(entries),
         fingerprint=entries[0]["fingerprint"],
     )

@@ -53,7 +53,8 @@ class StoredFit:
         return ValueError(f"`uns[{self.key!r}]` no longer fits the object: {what} changed after the fit. Fit it again.")
 
     def _stored_depth(self, screen: Screen) -> Floats | None:
-        stored = self.mdata.obsm.get(f"{self.key}_depth")
+        # The effects among responders need more of the depth than its values.
+        stored = None if self.params.get("responders") else self.mdata.obsm.get(f"{self.key}_depth")
         depth = None if stored is None else np.asarray(stored)[global_rows(screen.inputs)[screen.cells.grna_rows], 0]
         return depth if depth is not None and np.isfinite(depth).all() else None
 
@@ -78,7 +79,7 @@ class StoredFit:
         """A pair's gene and guide counts in the fitted cells."""
         inputs = self.screen.inputs
         column, group = find_genes(inputs.modalities.rna, [gene])[0], inputs.library.group(target)
-        n_umis = restored(self.entry["targets"]).set_index("target")["n_umis"][target]
+        n_umis = restored(self.entry["targets"]).drop_duplicates("target").set_index("target")["n_umis"][target]
         if column < 0 or group is None or not np.isclose(inputs.guides.totals.column_sums[list(group)].sum(), n_umis):
             raise self._stale(f"the gene {gene!r} or the guides of {target!r}")
         return self.screen.gene_counts(column), summed_counts(self.screen.guides, group)
@@ -87,7 +88,7 @@ class StoredFit:
         """Some of the stored pairs once more, for what was not stored of them."""
         pairs = resolve(self.screen.inputs, rows[["gene", "target"]], replace(self.prepared.options, on_missing="skip"))
         with quiet_repeat():
-            outcome = fit(self.prepared, pairs, keep_posteriors=len(rows) == 1)
+            outcome = fit(self.prepared, pairs, keep_posteriors=len(rows) == self.prepared.n_groups)
         gap = np.abs(outcome.results["estimate"].to_numpy() - rows["estimate"].to_numpy())
         if not (gap <= 0.1 * rows["std_error"].to_numpy())[rows["estimate"].notna().to_numpy()].all():
             raise self._stale("its counts or its guides' targets")
@@ -103,18 +104,18 @@ class StoredFit:
         estimate[[name is None for name in names]] = [np.log(f.dispersion) for f in sides.values() if f.dispersion]
         return from_user_scale(estimate, screen.cells.design.scaling)
 
-    def used(self, target: str) -> Marks | None:
-        """Marks the cells whose gene counts entered a target's pairs; None for all."""
-        (own,), _ = self.prepared.targets([target])
-        return self.prepared.controls.used(own.comparison, self.screen.cells.n)
+    def used(self, target: str, group: int = 0) -> Marks | None:
+        """Marks the cells whose gene counts entered a target's pairs in one group; None for all."""
+        part, (own,) = list(self.prepared.by_group(self.prepared.targets([target])[0]))[group]
+        return part.controls.used(own.comparison, self.screen.cells.n)
 
     def _computed_posterior(self, pair: pd.DataFrame) -> Floats:
         gene, target, status = pair[["gene", "target", "status"]].iloc[0]
         y, counts = self.counts(gene, target)
-        if self.prepared.is_pooled or "coefficients" not in self.entry:
+        if self.prepared.is_pooled or "coefficients" not in self.entry or len(pair) > 1:
             posterior = self.refit(pair).posterior
             assert posterior is not None
-            return posterior.toarray()[:, 0]
+            return posterior.toarray().sum(axis=1)
         theta, used = self._theta(pair.index[0]), self.used(target)
         return posterior_at(self.screen.model, y, counts, theta, status == Status.ANCHORED.label) * (
             1.0 if used is None else used
@@ -128,7 +129,7 @@ class StoredFit:
         if pair["estimate"].isna().all():
             values[:] = np.nan
         elif stored is not None and stored.shape[1] == len(self.effects):
-            values[:] = stored[:, [pair.index[0]]].toarray()[:, 0]
+            values[:] = stored[:, pair.index.to_numpy()].toarray().sum(axis=1)
         else:
             values[global_rows(self.screen.inputs)[self.screen.cells.grna_rows]] = self._computed_posterior(pair)
         return pd.Series(values, self.mdata.obs_names, name=f"{gene} ~ {target}")

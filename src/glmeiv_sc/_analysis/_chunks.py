@@ -1,4 +1,4 @@
-"""Fitting a list of pairs: cutting it into chunks, and putting their records and posteriors in order."""
+"""Cutting pairs into chunks, and putting the chunks' results in order."""
 
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ from .._types import Floats, Indices
 from ..model._numerics._lanes import WIDTH
 from ..model._record import STATUS
 from ..model._status import Status
+from ._groups import Plans, fit_listed_chunk
 from ._prepare import Prepared
-from ._results import Chunk
+from ._results import Chunk, Fields
 
 _MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
 _MAX_DENSE_COUNTS = 24_000_000
@@ -61,11 +62,12 @@ def cut_by_lanes(pairs: Pairs, n_cells: int) -> list[Indices]:
     return [np.concatenate(genes[start : start + step]) for start in range(0, len(genes), step)]
 
 
-def fit_listed(prepared: Prepared, pairs: Pairs, function: Work, plan: Any) -> Listed:
-    screen, in_lanes = prepared.screen, prepared.uses_default_solver
+def fit_listed(prepared: Prepared, pairs: Pairs, plans: Plans) -> Listed:
+    """A pair's groups are neighbouring rows."""
+    screen, in_lanes, n_groups = prepared.screen, prepared.uses_default_solver, len(plans.plans)
     cut = cut_by_lanes(pairs, screen.cells.n) if in_lanes else cut_by_pairs(pairs)
-    records = screen.cells.design.layout.blank_records(len(pairs.table), Status.UNKNOWN_TARGET)
-    records[pairs.genes == UNKNOWN, STATUS] = Status.UNKNOWN_GENE
+    records = screen.cells.design.layout.blank_records(len(pairs.table) * n_groups, Status.UNKNOWN_TARGET)
+    records[np.repeat(pairs.genes == UNKNOWN, n_groups), STATUS] = Status.UNKNOWN_GENE
     chunks = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut)}
 
     def payload(name: str, counts: GeneCounts) -> Chunk:
@@ -78,15 +80,35 @@ def fit_listed(prepared: Prepared, pairs: Pairs, function: Work, plan: Any) -> L
     sizes, n_fast = {name: len(rows) for name, rows in chunks.items()}, []
     entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
     for name, result in map_genes(
-        function, plan, screen.inputs.genes, columns, sizes, payload, prepared.runner, reads_rows=in_lanes
+        fit_listed_chunk, plans, screen.inputs.genes, columns, sizes, payload, prepared.runner, reads_rows=in_lanes
     ):
-        records[chunks[name]] = result["records"]
-        n_fast += [int(result["n_fast"])] if "n_fast" in result else []
-        owners = np.repeat(chunks[name].astype(np.int32), result["sizes"])
+        rows = (chunks[name] * n_groups + np.arange(n_groups)[:, None]).ravel()
+        records[rows] = result["records"]
+        n_fast += [int(result["n_fast"].sum())] if "n_fast" in result else []
+        owners = np.repeat(rows.astype(np.int32), result["sizes"])
         entries.append((result["posterior"], result["cells"], owners))
     if n_fast:
-        logger.info(f"{sum(n_fast):,} of {sum(sizes.values()):,} pairs took the fast path.")
-    if not plan.keep_posteriors:
+        logger.info(f"{sum(n_fast):,} of {sum(sizes.values()) * n_groups:,} pairs took the fast path.")
+    if not plans.plans[0].keep_posteriors:
         return Listed(records, None)
     values, cells, owners = map(np.concatenate, zip(*entries, strict=True))
     return Listed(records, sparse.csc_matrix((values, (cells, owners)), (screen.cells.n, len(records))))
+
+
+def fit_grid(prepared: Prepared, columns: Indices, n_targets: int, function: Work, shared: Any) -> Fields:
+    """Every target against the genes of these ascending `columns`. Each field has a column per gene."""
+    genes, runner, in_lanes = prepared.screen.inputs.genes, prepared.runner, prepared.uses_default_solver
+    step = genes_per_task(len(columns), prepared.screen.cells.n) if in_lanes else 1
+    spans = {f"genes-{start:06d}": slice(start, start + step) for start in range(0, len(columns), step)}
+    wanted = {name: columns[span] for name, span in spans.items()}
+    sizes, named = {name: len(own) * n_targets for name, own in wanted.items()}, {}
+
+    def payload(_: str, counts: GeneCounts) -> Chunk:
+        return Chunk(counts, [np.arange(n_targets)] * len(counts.columns))
+
+    for name, result in map_genes(function, shared, genes, wanted, sizes, payload, runner, reads_rows=in_lanes):
+        for field, values in result.items():
+            if field not in named:
+                named[field] = np.empty((len(values), len(columns)), values.dtype)
+            named[field][:, spans[name]] = values
+    return named

@@ -1,0 +1,206 @@
+"""Which of a target's cells responded: its signature, its cells' scores, and their mixture."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from .._engine._tasks import Result
+from .._screen._counts import runs
+from .._screen._library import Group
+from .._threads import ordered_map
+from .._types import Floats, Indices
+from ..model import _rules as rules
+from ..model._status import Status
+from ._chunks import fit_grid
+from ._controls import Target
+from ._default_plan import DefaultPlan, fit_grid_chunk
+from ._prepare import Prepared
+from ._results import Chunk, adjust, p_values
+from ._rs_mixture import Carriers, Mixture, fit_mixture, nudged, null_density
+from ._rs_score import Baseline, cell_states, score_cells, sorting_state
+
+NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
+#: A target's cells are scored on its changed genes and on this many of the best expressed, against this many controls.
+_PANEL, _CONTROLS = 1000, 4000
+#: The targets' cells that are read at a time.
+_CELLS = 20_000
+SIGNATURE_FDR, MIN_RESPONSE, MAX_SHARE_DOUBT = 0.01, 1.8, 0.07
+
+
+@dataclass(frozen=True)
+class Split:
+    """A target's candidates, told apart."""
+
+    cells: Carriers
+    #: The places among them of the cells that the mixture was fitted on.
+    used: Indices
+    mixture: Mixture
+    #: The same, one standard error away.
+    nudged: Mixture
+    #: The scores of the sampled controls. NaN for those that are no control for this target.
+    control_scores: Floats
+    #: Their places in a cell state that decides who responds, or zeros.
+    control_states: Floats
+    #: The signature's columns, strongest first.
+    genes: Indices
+
+    @property
+    def posterior(self) -> Floats:
+        return expit(self.mixture.log_odds(self.cells))
+
+    @property
+    def share(self) -> float:
+        return float(self.posterior[self.used].sum() / self.cells.chance[self.used].sum())
+
+
+class Response(NamedTuple):
+    status: str
+    #: The genes that the target changes.
+    n_changed: int = 0
+    split: Split | None = None
+
+
+class Responders(NamedTuple):
+    responses: list[Response]
+    #: The sampled controls.
+    controls: Indices
+
+
+def guide_units(prepared: Prepared, target: Target) -> list[Group]:
+    """A target's guides, with those of one vector together."""
+    vectors = prepared.controls.library.vectors
+    return sorted({vectors.get(guide, (guide,)) for guide in target.group})
+
+
+def make_baseline(prepared: Prepared, depth: Floats, cells: Indices, controls: Indices) -> Baseline:
+    """For the given cells, among which `controls` are places."""
+    design, size = prepared.screen.cells.design, np.log(depth / np.median(depth[controls]))
+    return Baseline(design.batch[cells], np.vstack([design.others[:, cells], size, size**2]).T, controls)
+
+
+def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
+    return {"z": fit_grid_chunk(plan, chunk)["z"].astype(np.float32)}
+
+
+def _changed_genes(z: Floats) -> Indices:
+    """None, unless some gene beside the strongest has changed: one gene alone cannot vouch for a split."""
+    p = p_values(z.astype(float), "two-sided")
+    others = np.delete(p, np.nanargmin(p)) if np.isfinite(p).any() else p
+    return np.flatnonzero((adjust(p) <= 0.05) & (adjust(others) <= SIGNATURE_FDR).any())
+
+
+class _Scorer:
+    """Holds the controls' residuals, which all targets share."""
+
+    def __init__(self, prepared: Prepared, plan: DefaultPlan, controls: Indices, changed: list[Indices]) -> None:
+        screen, self._prepared, self._plan, self._controls = prepared.screen, prepared, plan, controls
+        self._panel = np.argsort(-screen.inputs.genes.totals.column_sums, kind="stable")[:_PANEL]
+        self._columns = np.unique(np.concatenate([self._panel, *changed]))
+        # The totals, since the robust depth differs between a carrier and a control that have the same counts.
+        self._baseline = make_baseline(prepared, screen.totals, np.arange(screen.cells.n), controls)
+        self._residuals, self._fit = self._baseline.fit(self.read(controls).toarray())
+        in_panel = np.isin(self._columns, self._panel)
+        loadings = cell_states(self._residuals[:, in_panel])
+        self._loadings = np.zeros((len(self._columns), loadings.shape[1]), np.float32)
+        self._loadings[in_panel] = loadings
+        self._states = self._residuals @ self._loadings
+
+    def read(self, cells: Indices) -> sparse.csr_matrix:
+        screen = self._prepared.screen
+        return screen.inputs.genes.block(np.asarray(screen.cells.rna_rows)[cells], self._columns)
+
+    def _carriers(self, target: Target, used: Indices) -> Carriers:
+        own, units = target.candidates, guide_units(self._prepared, target)
+        chances = np.zeros((len(units), len(own.cells)))
+        for row, unit in zip(chances, self._prepared.call(units), strict=True):
+            row[np.searchsorted(own.cells, unit.cells)] = unit.posterior
+        depth = np.log(self._prepared.screen.totals[own.cells])
+        return Carriers(depth, own.posterior.astype(float), chances.argmax(axis=0), depth - depth[used].mean())
+
+    def split(self, k: int, target: Target, changed: Indices, counts: sparse.csr_matrix) -> Split | None:
+        plan, cells = self._plan, target.candidates.cells
+        used = np.searchsorted(cells, plan.order[plan.candidates.cells[slice(*plan.candidates.starts[k : k + 2])]])
+        carriers, n_units = self._carriers(target, used), len(guide_units(self._prepared, target))
+        places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
+        kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
+        if kept.sum() < rules.MIN_CELLS:
+            return None
+        controls = self._residuals[:, places][kept]
+        centre, spread = controls.mean(axis=0), np.maximum(controls.std(axis=0), 0.3)
+        own = self._baseline.residuals(cells, counts[:, places].toarray(), self._fit[:, places])
+        states, own, controls = (
+            own[used] @ self._loadings[places],
+            (own - centre) / spread,
+            (controls - centre) / spread,
+        )
+
+        def refine(chances: Floats) -> Split | None:
+            weights = np.zeros(len(cells))
+            weights[used] = chances / chances.sum()
+            influence = self._baseline.influence(cells, weights)[kept]
+            if (scores := score_cells(own, weights, controls, influence)) is None:
+                return None
+            scored, null = carriers._replace(score=scores.carriers), null_density(scores.controls, influence)
+            mixture, (of_controls, sorting) = (
+                fit_mixture(scored.take(used), null, n_units),
+                np.zeros((2, len(kept)), np.float32),
+            )
+            responded = expit(mixture.log_odds(scored.take(used)))
+            of_controls[~kept], of_controls[kept] = np.nan, scores.controls
+            sorting[kept] = sorting_state(states, responded, 1 - responded, self._states[kept])
+            other, genes = nudged(mixture, scored.take(used)), self._columns[places[scores.genes]]
+            return Split(scored, used, mixture, other, of_controls, sorting, genes)
+
+        # The second round takes its signature from the responders alone, in whom it is not diluted.
+        first = refine(carriers.chance[used])
+        return first and refine(first.posterior[used] + 1e-12)
+
+
+def _is_clear(split: Split | None, min_cells: float) -> bool:
+    if split is None:
+        return False
+    doubt = abs(replace(split, mixture=split.nudged).share - split.share)
+    n_responders = float(split.posterior[split.used].sum())
+    return split.mixture.mean >= MIN_RESPONSE and doubt <= MAX_SHARE_DOUBT and n_responders >= max(min_cells, 3)
+
+
+def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan) -> Responders:
+    """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
+    genes, stage = prepared.screen.inputs.genes, replace(prepared, runner=prepared.runner.within("signatures"))
+    z = fit_grid(stage, np.arange(genes.shape[1]), len(targets), _scores_only, replace(plan, keep_posteriors=False))[
+        "z"
+    ]
+    changed, statuses = [_changed_genes(row) for row in z], [Status(int(own)) for own in plan.facts["status"]]
+    responses = [
+        Response(
+            NO_SIGNATURE if status == Status.OK else status.label,
+            int((adjust(p_values(row, "two-sided")) <= 0.05).sum()),
+        )
+        for status, row in zip(statuses, z, strict=True)
+    ]
+    controls = plan.order[plan.cells.controls]
+    most = max(_CONTROLS, 10 * plan.cells.n_batches)
+    controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
+    if not (hopeful := [k for k, own in enumerate(changed) if len(own)]):
+        return Responders(responses, controls)
+    scorer = _Scorer(prepared, plan, controls, changed)
+
+    def jobs() -> Iterator[partial[Split | None]]:
+        ends = np.cumsum([0, *(len(targets[k].candidates.cells) for k in hopeful)])
+        for start, stop in runs(ends, _CELLS):
+            counts = scorer.read(np.concatenate([targets[k].candidates.cells for k in hopeful[start:stop]]))
+            for k, first, last in zip(hopeful[start:stop], ends[start:], ends[start + 1 :], strict=False):
+                prepared.call(guide_units(prepared, targets[k]))
+                yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
+
+    for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), prepared.runner.n_workers), strict=True):
+        is_clear = _is_clear(split, prepared.options.min_cells or 0)
+        responses[k] = responses[k]._replace(
+            status="ok" if is_clear else WEAK_SIGNATURE, split=split if is_clear else None
+        )
+    return Responders(responses, controls)

@@ -1,0 +1,145 @@
+"""One number per cell that says how far it has moved along a target's signature.
+
+Two things would fool a plain sum of the signature's genes. Genes that vary together in control cells, as a second cell
+state makes them do, would count many times over; so the score is Fisher's discriminant under the controls' covariance.
+And a cell would look like the signature that it helped to estimate; so each is scored by the signature of the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+from scipy.special import ndtri
+
+from .._types import Floats, Indices
+
+#: No single count moves a cell further than this many standard deviations.
+_CAP = 6.0
+_MAX_GENES, _MAX_STATE_GENES, _MAX_STATES = 200, 30, 10
+#: Genes enter the signature at about this false discovery rate. A false one has little weight.
+_FDR = 0.2
+
+
+def stabilised(counts: Floats) -> Floats:
+    """Counts on a scale where their variance hardly depends on their mean."""
+    return np.arcsinh(np.sqrt(np.float32(0.1) * counts, dtype=np.float32))
+
+
+class Baseline:
+    """What a control cell's batch, covariates and depth predict of its stabilised counts."""
+
+    def __init__(self, batch: Indices, covariates: Floats, controls: Indices) -> None:
+        """`covariates` is cells × columns."""
+        n_cells, n_batches = len(batch), int(batch.max()) + 1
+        levels = sparse.csr_matrix((np.ones(n_cells), (np.arange(n_cells), batch)), (n_cells, n_batches))
+        self._design = sparse.hstack([levels, np.ones((n_cells, 1)), covariates], "csr")
+        self._controls = self._design[controls]
+        # A batch with a control cell or two borrows from the others.
+        ridge = np.r_[np.full(n_batches, 0.5), 1e-6, np.full(covariates.shape[1], 0.01)]
+        self._inverse = np.linalg.inv((self._controls.T @ self._controls).toarray() + np.diag(ridge))
+        leverage = np.ravel(self._controls.multiply(self._controls @ self._inverse).sum(axis=1))
+        self._stretch = (1 / np.maximum(1 - leverage, 0.05)).astype(np.float32)[:, None]
+
+    def fit(self, counts: Floats) -> tuple[Floats, Floats]:
+        """From the controls × genes counts: their residuals, each from the fit without it, and the fit."""
+        values = stabilised(counts)
+        slopes = self._inverse @ (self._controls.T @ values)
+        residuals = (values - (self._controls @ slopes).astype(np.float32)) * self._stretch
+        # A gene that no control has is given the spread of two stray UMIs.
+        spread = np.sqrt((residuals**2).mean(axis=0) + 0.2 / len(values))
+        return np.clip(residuals / spread, -_CAP, _CAP), np.vstack([slopes, spread])
+
+    def residuals(self, cells: Indices, counts: Floats, fit: Floats) -> Floats:
+        residuals = (stabilised(counts) - self._design[cells] @ fit[:-1]) / fit[-1]
+        return np.clip(residuals, -_CAP, _CAP).astype(np.float32)
+
+    def influence(self, cells: Indices, weights: Floats) -> Floats:
+        """Each control's part in the prediction of a weighted mean of cells."""
+        return self._controls @ (self._inverse @ (self._design[cells].T @ weights))
+
+
+class Scores(NamedTuple):
+    """In standard deviations of the controls, about their mean."""
+
+    carriers: Floats
+    controls: Floats
+    #: The signature's genes, strongest first, as places among those given.
+    genes: Indices
+
+
+def _shrunk(change: Floats, least: float) -> Floats:
+    """Zero up to `least`, and nearly whole far beyond it."""
+    return change * np.maximum(1 - np.float32(least**2) / np.maximum(change**2, 1e-12), 0)
+
+
+def _threshold(z: Floats) -> float:
+    ranked = -np.sort(-np.abs(z))
+    bounds = -ndtri(_FDR * np.arange(1, len(z) + 1) / len(z) / 2)
+    n_found = np.flatnonzero(np.r_[True, ranked >= bounds])[-1]
+    return max(float(bounds[max(n_found - 1, 0)]), 2.0, float(ranked[_MAX_GENES]) if len(z) > _MAX_GENES else 0.0)
+
+
+def _precision(controls: Floats) -> Floats:
+    """The inverse covariance of standardised genes, with only the factors that stand out from sampling noise."""
+    n, k = controls.shape
+    values, vectors = np.linalg.eigh((controls.T @ controls).astype(float) / n)
+    real = values > (1 + np.sqrt(k / n)) ** 2
+    loadings = vectors[:, real] * np.sqrt(values[real] - values[~real].mean())
+    own = np.maximum(1 - (loadings**2).sum(axis=1), 0.1)
+    return np.linalg.inv(loadings @ loadings.T + np.diag(own)).astype(np.float32)
+
+
+def score_cells(carriers: Floats, weights: Floats, controls: Floats, influence: Floats) -> Scores | None:
+    """`carriers` and `controls` are cells × genes residuals, standardised on the controls. None if no gene differs.
+
+    The signature is the carriers' mean under `weights`, which sum to 1. `influence` is that of `Baseline`.
+    """
+    weights, influence = weights.astype(np.float32), influence.astype(np.float32)
+    change, error = weights @ carriers, float(np.sqrt(weights @ weights + influence @ influence))
+    least = _threshold(change / error) * error
+    order = np.argsort(-np.abs(change), kind="stable")
+    signature = order[np.abs(change[order]) > least]
+    if not len(signature):
+        return None
+    # A gene just short of the threshold may pass it once a cell is left out.
+    near = order[np.abs(change[order]) > least - 0.5 * error][: 2 * _MAX_GENES]
+    # Unchanged genes that follow the signature in the controls measure the cell states, which can then be taken out.
+    plain = controls @ _shrunk(change, least)
+    together = np.abs(plain @ controls) / np.sqrt(plain @ plain)
+    together[near] = 0
+    states = np.argsort(-together, kind="stable")[:_MAX_STATE_GENES]
+    genes = np.r_[near, states[together[states] > 4.5]]
+    carriers, controls, change = carriers[:, genes], controls[:, genes], change[genes]
+    precision = _precision(controls)
+    without = (change - weights[:, None] * carriers) / np.maximum(1 - weights[:, None], 0.1)
+    of_carriers = np.einsum("ij,ij->i", _shrunk(without, least), carriers @ precision)
+    without = change + influence[:, None] * controls
+    of_controls = np.einsum("ij,ij->i", _shrunk(without, least), controls @ precision)
+    matched = np.maximum(influence, 0) / np.maximum(influence, 0).sum()
+    centre = matched @ of_controls
+    spread = max(float(np.sqrt(matched @ (of_controls - centre) ** 2)), 1e-9)
+    return Scores((of_carriers - centre).astype(float) / spread, (of_controls - centre) / spread, signature)
+
+
+def cell_states(controls: Floats) -> Floats:
+    """Genes × factors: the main ways in which control cells' residuals vary together."""
+    n, k = controls.shape
+    top = min(_MAX_STATES, k)
+    values, vectors = eigh(controls.T @ controls / np.float32(n), subset_by_index=(k - top, k - 1))
+    return vectors[:, values > (1 + np.sqrt(k / n)) ** 2]
+
+
+def sorting_state(carriers: Floats, responded: Floats, others: Floats, controls: Floats) -> Floats:
+    """The controls' place in the cell state, if any, that seems to decide which cells respond. Otherwise zeros.
+
+    The arguments are cells × states, and the carriers' chances of being in each class. A state that the target changes
+    is shifted in the responders alone. One that sorts the cells is shifted the other way in the rest.
+    """
+    centre, spread = controls.mean(axis=0), controls.std(axis=0)
+    n, n_others = responded.sum() + 1e-9, others.sum() + 1e-9
+    shift, rest = (own @ (carriers - centre) / spread / total for own, total in ((responded, n), (others, n_others)))
+    # The rest make up for at least a third of the responders' shift.
+    sorts = (np.abs(shift) * np.sqrt(n) > 2.5) & (-np.sign(shift) * rest * n_others > np.abs(shift) * n / 3)
+    state = (controls - centre) / spread @ (shift * sorts)
+    return state / max(float(state.std()), 1e-9)
