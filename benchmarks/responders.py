@@ -1,6 +1,7 @@
 """Responders and groups: accuracy in simulation, mock targets on Papalexi, and a comparison with pertpy's Mixscape.
 
-Usage: python benchmarks/responders.py simulation [REPLICATES] | mock [DRAWS] | groups [REPLICATES] | mixscape PEERS_PYTHON
+Usage: python benchmarks/responders.py PART, which is `simulation [N]`, `mock [N]`, `groups [N]` or
+`mixscape PEERS_PYTHON`.
 """
 
 import logging
@@ -107,7 +108,7 @@ def both_methods(python, mdata, batch):
     gs.pp.assign_grnas(mdata, covariates=[batch])
     target = mdata["grna"].obs["assigned_target"].astype(str)
     seconds = timed(lambda: gs.tl.responders(mdata, covariates=[batch], n_jobs=1), 3)[1]
-    kept = ~target.isin(["none", "multiple"]).to_numpy()
+    kept = (~target.isin(["none", "multiple"]) & (target.map(target.value_counts()) >= 10)).to_numpy()
     cells = mdata["rna"][kept].copy()
     cells.obs = pd.DataFrame({"target": target[kept], "batch": mdata.obs[batch][kept].astype(str)}).astype("category")
     with tempfile.TemporaryDirectory() as folder:

@@ -20,7 +20,6 @@ import glmeiv_sc as gs
 from glmeiv_sc.studies._designs import Point, simulate
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from corner_screens import CASES as CORNERS  # noqa: F401
 from guide_counts import SCENARIOS, simulate_guides
 from hard_screens import CASES, pairs_of, to_mudata
 

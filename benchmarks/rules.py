@@ -28,11 +28,15 @@ import glmeiv_sc as gs
 from glmeiv_sc import _jit
 from glmeiv_sc.model import _rules as rules
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import corner_screens
+import responder_screens
+
 #: The value that switches each rule off.
 OFF = dict.fromkeys(
     """USELESS_CALLS MIN_CONTROL_CELLS FEW_ALONE MIN_SEPARATION MIN_RELATIVE_DEPTH SMALL_SHARE HAND_PICKED
     FEW_GENES LIKELY MIN_CELLS MIN_WALD_CELLS MIN_EVIDENCE MIN_JOINT_EVIDENCE FIRM_EVIDENCE FIRM_SEPARATION
-    MIN_NULL_SIZE MIN_DETECTED SHARE_OF_ERROR SHARE_OF_EFFECT RULED_OUT FEW_RECRUITS GAINED NOTABLE_RISE""".split(),  # noqa: SIM905
+    MIN_NULL_SIZE MIN_DETECTED SHARE_OF_ERROR SHARE_OF_EFFECT RULED_OUT NOTABLE_RISE MIN_RESPONSE""".split(),  # noqa: SIM905
     0.0,
 )
 OFF = {name: OFF.get(name, inf) for name in vars(rules) if name.isupper()}
@@ -57,7 +61,7 @@ def last_table(case):
 def jobs(scripts):
     screens = {name: (mdata := load(name), all_pairs(mdata), {"covariates": own}) for name, own in COVARIATES.items()}
     screens |= {name: make(np.random.default_rng(0)) for name, (make, _) in rivals.SETTINGS.items()}
-    screens |= {case.__name__: case(np.random.default_rng(0)) for case in rivals.CORNERS}
+    screens |= {case.__name__: case(np.random.default_rng(0)) for case in corner_screens.CASES}
     for background, kind, mdata in robustness.screens():
         pairs = gs.pp.negative_control_pairs(mdata, n_pairs=1000 if background < 0.3 else 100)
         screens[f"{kind}, background {background}"] = mdata, pairs, {"covariates": ["batch"]}
@@ -65,6 +69,13 @@ def jobs(scripts):
     found |= {
         f"{name}, paper": partial(fit, m, pairs, options | PAPER) for name, (m, pairs, options) in screens.items()
     }
+    found |= {case.__name__: partial(fit, *case(np.random.default_rng(0))) for case in corner_screens.PAPER_CASES}
+    for name, (options, _) in responder_screens.SCENARIOS.items():
+        mdata = responder_screens.simulate(np.random.default_rng(0), **options)[0]
+        found[f"responders, {name}"] = partial(fit, mdata, "all", {"covariates": ["batch"], "responders": True})
+    found["papalexi, responders"] = partial(
+        fit, *screens["papalexi"][:2], {"covariates": ["bio_rep"], "responders": True}
+    )
     genome = Screen(40, 100, effects=True).mudata(), "all", {"covariates": ["batch"]}
     found["genome"] = partial(fit, *genome)
     found["genome, threshold"] = partial(fit, *genome, partial(gs.tl.thresholded_regression, threshold=5))

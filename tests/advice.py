@@ -261,6 +261,17 @@ ADVICE = {
     "Leave `grna_model` out": (
         None, lambda m: gs.tl.contamination(m, PAIRS, grna_model="pooled"),
         lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
+    "Leave `groupby`, `responders` and `alternative` out": (
+        None, lambda m: gs.tl.contamination(m, PAIRS, groupby="lane"), lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
+    "Name a column of conditions": (
+        None, fitting(groupby="x"), fitting(groupby="lane"),
+        then(put("obs", "bin", lambda m: pd.qcut(m.obs["x"], 2)), fitting(groupby="bin"))),
+    "Responders are found with": (None, fitting(responders=True, grna_model="paper"), fitting(responders=True)),
+    "Run it on each group's cells": (
+        None, partial(gs.tl.responders, groupby="lane"), lambda m: gs.tl.responders(m[m.obs["lane"] == 0].copy())),
+    "Run `gs.tl.responders` again": (
+        then(gs.tl.responders, lambda m: m.obsm.pop("responders_score")), gs.get.responders, then(gs.tl.responders, gs.get.responders)),
+    "Fit it with `groupby=`": (fit, gs.pl.group_effects, then(fitting(groupby="lane"), gs.pl.group_effects)),
     # Checkpoints, shards and outputs.
     "is not a checkpoint": (file("c", "text"), checkpointed, fitting(checkpoint="new")),
     "was made with other data or options": (

@@ -78,8 +78,48 @@ def nearly_all_genes(rng):
     return _keep_genes(build(rng, single(rng, 6000)), 119), pairs_of(KNOCK_DOWNS), {}
 
 
+def one_guide_in_most_cells(rng):
+    return build(rng, rng.random((4000, 1)) < 0.9, ["T0"], {(0, "T0"): 0.3}), pairs_of({(0, "T0"): 0.3}), {}
+
+
+def _one_guide(rng, share, counts, fold, n_cells=6000, means=20.0, **options):
+    carried = rng.random((n_cells, 1)) < share
+    mdata = build(rng, carried, ["T0"], {(0, "T0"): fold}, means=means)
+    return _with_guides(mdata, counts(carried)), pairs_of({(0, "T0"): fold}), {"grna_model": "paper", **options}
+
+
+def a_rare_guide_with_uneven_counts(rng):
+    def counts(carried):
+        return rng.poisson(carried * rng.gamma(0.7, 30, carried.shape))
+
+    return _one_guide(rng, 0.01, counts, 0.3, grna_family="nb")
+
+
+def a_faint_guide_in_most_cells(rng):
+    return _one_guide(rng, 0.7, lambda carried: rng.poisson(np.where(carried, 6, 5)), 0.15)
+
+
+def a_guide_with_a_few_stray_reads(rng):
+    return _one_guide(
+        rng, 0.3, lambda carried: rng.poisson(0.003, carried.shape) * 1.0 + np.eye(6000, 1) * 2, 0.15, exact=True
+    )
+
+
+def little_evidence_of_a_mixture(rng):
+    return _one_guide(rng, 0.05, lambda carried: rng.poisson(np.where(carried, 11, 5)), 0.6, n_cells=1200)
+
+
+def six_perturbed_cells(rng):
+    return _one_guide(rng, 0.001, lambda carried: rng.poisson(np.where(carried, 50, 0.05)), 0.5, min_cells=3)
+
+
+#: These reach rules that only the paper's model, or a lower `min_cells`, can.
+PAPER_CASES = [
+    a_rare_guide_with_uneven_counts, a_faint_guide_in_most_cells, a_guide_with_a_few_stray_reads,
+    little_evidence_of_a_mixture, six_perturbed_cells,
+]  # fmt: skip
 CASES = [
     weak_guides_in_their_own_lanes, three_weak_guides, faint_uneven_guides, guide_free_cells_without_background,
     uneven_infection, a_dozen_control_cells, genes_picked_because_they_respond, a_few_picked_genes_with_most_umis,
-    a_whole_small_panel, nearly_all_genes,
+    a_whole_small_panel, nearly_all_genes, one_guide_in_most_cells,
 ]  # fmt: skip

@@ -10,7 +10,7 @@ N_TARGETS, N_GUIDES = 6, 2
 
 
 class Truth(NamedTuple):
-    #: Per targeting guide, the share of its cells that responded.
+    #: Per targeting guide, the chance that one of its cells responds.
     shares: np.ndarray
     #: Cells × targets, and targets × genes.
     responded: np.ndarray
@@ -49,8 +49,7 @@ def simulate(rng, n_changed=30, size=1.0, state=None, graded=False, moi="low", n
     mdata.obs["batch"] = pd.Categorical(batch)
     if moi == "high":
         mdata["grna"].obs["library_size"] = guides.sum(axis=1) + rng.poisson(600 * depth[:, 0])
-    realised = by_guide.sum(axis=0) / carried[:, : len(shares)].sum(axis=0)
-    return mdata, Truth(realised, responded, np.exp(effects), loadings != 0)
+    return mdata, Truth(np.broadcast_to(chance, by_guide.shape).mean(axis=0), responded, np.exp(effects), loadings != 0)
 
 
 #: Each scenario's options, and whether the model holds in it.
@@ -72,7 +71,7 @@ SCENARIOS = {
 
 
 def grouped(rng, n_cells=9000, n_genes=200, moi="low", folds=(0.5, 0.5, 0.5)):
-    """Three groups that differ in size, baseline, depth, dispersion and guide shares. Target k acts on 5 genes from 5k."""
+    """Three groups that differ in size, baseline, depth, dispersion and guide shares. Each target acts on 5 genes."""
     group, n_guides = rng.choice(3, n_cells, p=[0.5, 0.3, 0.2]), 24
     shares = rng.dirichlet(np.full(n_guides, 4.0), 3)[group]
     carried = rng.random((n_cells, n_guides)) < 2 * shares

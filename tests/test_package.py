@@ -207,3 +207,13 @@ def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_pat
 
 def test_the_typed_keywords_are_the_options():
     assert set(FitOptions.__annotations__) == {field.name for field in dataclasses.fields(Options)}
+
+
+def test_kernels_are_read_from_a_folder_that_cannot_be_written(tmp_path):
+    script = "import glmeiv_sc as gs; m = gs.datasets.simulate_screen(n_cells=200); gs.pp.assign_grnas(m, method='max')"
+    _python(script, NUMBA_CACHE_DIR=str(tmp_path))
+    # numba tries a folder by making a temporary file, which this stops even for a user who may write anywhere.
+    refusing = "import tempfile\ndef refuse(*_, **__): raise OSError\ntempfile.TemporaryFile = refuse\n"
+    result = _python(refusing + script, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in result.stdout
+    assert "NUMBA_CACHE_DIR" not in result.stderr

@@ -1,4 +1,5 @@
 import inspect
+import warnings
 
 import matplotlib as mpl
 import numpy as np
@@ -35,12 +36,24 @@ def fitted(session_low):
     return mdata
 
 
+@pytest.fixture(scope="module")
+def scored():
+    mdata = gs.datasets.simulate_screen(n_cells=3000, moi="low", n_targets=3, signature_genes=10, efficacy=None)
+    gs.tl.responders(mdata)
+    gs.tl.glmeiv(mdata, mdata.uns["pairs"], groupby="batch")
+    return mdata
+
+
 @pytest.mark.parametrize("name", OF_A_SCREEN)
-def test_every_figure_needs_only_the_object(fitted, name):
+def test_every_figure_needs_only_the_object(fitted, scored, name, tmp_path):
+    fitted = scored if name in ("guide_efficacy", "responders", "group_effects") else fitted
     style, keys, given = dict(mpl.rcParams), set(fitted.uns), plt.subplots()[1]
     assert getattr(gs.pl, name)(fitted, ax=given) is given
-    ax = getattr(gs.pl, name)(fitted)
-    ax.figure.canvas.draw()
+    ax = getattr(gs.pl, name)(fitted, save=tmp_path / "figure.svg", show=False)
+    assert (tmp_path / "figure.svg").stat().st_size > 5000
+    assert (
+        all(not line.get_label().startswith("_") for line in ax.lines if line.is_dashed()) or name == "gene_expression"
+    )
     assert ax.has_data()
     assert ax.get_xlabel() or ax.get_ylabel()
     assert dict(mpl.rcParams) == style
@@ -76,6 +89,83 @@ def test_figures_show_the_tables_numbers(fitted):
     assert gs.pl.rec(fitted, gene="gene_1").get_title() == "target_1 → gene_1"
     observed, *components = (patch.get_data().values for patch in gs.pl.grna_histogram(fitted, "nt_1").patches)
     assert np.sum(components) == pytest.approx(observed.sum(), rel=0.01)
+
+
+def test_save_and_show(fitted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: (tmp_path / "shown").touch())
+    gs.pl.qq(fitted, save=".png")
+    assert [path.name for path in tmp_path.iterdir()] == ["qq.png"]
+    gs.pl.qq(fitted, save=True, show=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"qq.png", "qq.pdf", "shown"}
+    with pytest.raises(ValueError, match="image format"):
+        gs.pl.qq(fitted, save="qq.csv")
+
+
+@pytest.mark.parametrize("pairs", ["all", None])
+def test_genes_go_by_their_symbols_and_can_be_selected(low, pairs):
+    low["rna"].var["gene_symbols"] = [f"SYM{k}" for k in range(24)]
+    gs.tl.glmeiv(low, pairs or gs.pp.trans_pairs(low))
+    rows = gs.get.effects(low, gene=["SYM0", "gene_1"], target="target_0")
+    assert rows[["gene", "gene_symbol"]].to_numpy().tolist() == [["gene_0", "SYM0"], ["gene_1", "SYM1"]]
+    ax = gs.pl.forest(low, gene=["SYM0", "gene_1"], target="target_0")
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["target_0 → SYM0", "target_0 → SYM1"]
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], rows["log2_fold_change"], 1e-6)
+    for plot, n in ((gs.pl.volcano, 24), (gs.pl.qq, 25), (gs.pl.compare_methods, 24)):
+        drawn = plot(low, target="target_0").collections
+        assert sum(len(dots.get_offsets()) for dots in drawn) == n
+    assert gs.pl.heatmap(low, gene="SYM3").get_xticklabels()[0].get_text() == "SYM3"
+
+
+def test_volcano_labels_are_all_there_and_apart(papalexi):
+    gs.tl.glmeiv(papalexi, "all", covariates=["bio_rep"])
+    ax = gs.pl.volcano(papalexi, n_labels=8)
+    assert "log scale" in ax.get_ylabel()
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.child_axes[0].texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 8
+
+
+def test_the_histograms_line_is_where_its_curves_cross(papalexi):
+    ax = gs.pl.grna_histogram(papalexi, "CUL3g2")
+    (off, edges, _), (on, *_) = (patch.get_data() for patch in ax.patches[1:])
+    at = list(edges).index(ax.lines[0].get_xdata()[0])
+    assert (off[at - 1] > on[at - 1], off[at] < on[at]) == (True, True)
+
+
+def test_the_25_percent_rule_is_not_passed_off_at_high_moi(gasperini, papalexi, caplog):
+    for mdata, applies in ((papalexi, True), (gasperini, False)):
+        gs.pp.assign_grnas(mdata)
+        ax = gs.pl.confusion_matrix(mdata)
+        assert [
+            "fails at high MOI" in ax.get_xlabel(),
+            "too few cells" in ax.get_title(),
+            "no reference" in caplog.text,
+        ] == [not applies] * 3
+
+
+def test_the_diagnostic_predicts_what_each_kind_of_call_loses():
+    mdata = gs.datasets.simulate_screen(n_cells=20_000, n_genes=10, n_targets=10, background=0.3, fold_change=0.7)
+    gs.tl.background_diagnostic(mdata, covariates=COVARIATES)
+    predicted = gs.get.table(mdata, "background_diagnostic")[:10]
+    gs.tl.thresholded_regression(mdata, mdata.uns["pairs"], covariates=COVARIATES)
+    lost = 1 - gs.get.effects(mdata, "thresholded_regression")["estimate"].mean() / np.log(0.7)
+    assert predicted["threshold_relative_bias"].mean() == pytest.approx(lost, abs=0.08)
+    assert predicted["relative_bias"].max() < 0.15 < 0.7 < lost
+    assert not predicted["threshold_will_do"].any()
+    assert len(gs.pl.background_diagnostic(mdata).get_legend().get_texts()) == 3
+
+
+def test_muon_colours_an_embedding_by_target(low, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        muon = pytest.importorskip("muon")
+        low["rna"].obsm["X_umap"] = np.random.default_rng(0).normal(size=(low.n_obs, 2))
+        gs.pp.assign_grnas(low)
+        gs.io.write(low, tmp_path / "screen.h5mu")
+        for mdata in (low, gs.io.read(tmp_path / "screen.h5mu")):
+            ax = muon.pl.embedding(mdata, "rna:X_umap", color="grna:assigned_target", show=False)
+            assert "target_3" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def test_theory_figures():

@@ -91,7 +91,11 @@ key
 key
     The `key_added` of `pp.assign_grnas`, or a layer of calls.""",
     "ax": """ax
-    The axes to draw on. By default, those of a new figure.""",
+    The axes to draw on. By default, those of a new figure.
+save
+    A file to save the figure in. An ending alone, such as `".png"`, or True for a PDF, names it after the function.
+show
+    Whether to call `plt.show()`. The axes are returned either way.""",
 }
 
 

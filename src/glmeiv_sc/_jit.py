@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import compiler
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -41,8 +41,25 @@ def _sources() -> str:
     return state.hexdigest()
 
 
+_LOCATORS = CompileResultCacheImpl._locator_classes
+
+
+class _NamedFolder(_LOCATORS[0]):  # type: ignore[valid-type, misc]
+    """NUMBA_CACHE_DIR, even where it is read-only, as in a container. numba would then ignore the kernels in it."""
+
+    def ensure_cache_path(self) -> None:
+        if not any(Path(self.get_cache_path()).glob("*.nbi")):
+            super().ensure_cache_path()
+
+
+class _Store(CompileResultCacheImpl):
+    _locator_classes = (_NamedFolder, *_LOCATORS[1:])
+
+
 class _Cache(FunctionCache):
     """numba's own stamp is the kernel's file alone, so it would miss a change to a function that the kernel calls."""
+
+    _impl_class = _Store
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

@@ -81,3 +81,14 @@ def test_simulation_is_seeded():
     first, again, other = (gs.datasets.simulate_screen(n_cells=300, moi="low", rng=seed) for seed in (1, 1, 2))
     assert (first["rna"].X != again["rna"].X).nnz == 0 < (first["rna"].X != other["rna"].X).nnz
     assert np.median(first["grna"].layers["truth"].getnnz(axis=1)) == 1
+
+
+def test_xie(data_dir):
+    mdata = gs.datasets.xie_2019()
+    assert (mdata["rna"].shape, mdata["grna"].shape, len(mdata.uns["pairs"])) == ((106_660, 5), (106_660, 50), 23)
+    for adata in mdata.mod.values():
+        assert (adata.obs["library_size"] >= np.ravel(adata.X.sum(axis=1))).all()
+    gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch", "p_mito"])
+    table = gs.get.effects(mdata)
+    assert (table["status"] == "ok").all()
+    assert table["fold_change"].between(0.9, 1.1).all()

@@ -257,3 +257,25 @@ def test_the_command_line_calibrates_on_a_cluster(client, low, tmp_path):
     assert main([*map(str, words), str(tmp_path / "all.parquet")]) == 0
     expected = effects(low, "all", covariates=None, calibrate=True)
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "all.parquet"), expected)
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
+    screen = gs.datasets.simulate_screen(n_cells=2000, n_genes=400, n_targets=4, n_controls=6, moi="low")
+    expected, sent, scatter = effects(screen, "all"), [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda data, **own: sent.append(len(data[0])) or scatter(data, **own))
+    monkeypatch.setattr("glmeiv_sc._engine._genes.GENE_BLOCK", 150_000)
+    monkeypatch.setattr("glmeiv_sc._screen._counts.PIECE", 200_000)
+    size = 8 * screen["rna"].X.nnz
+    for name, layout in (("rows.h5mu", "csr"), ("columns.h5mu", "csc"), ("rows.zarr", "csr"), ("dense.h5mu", "array")):
+        own = screen.copy()
+        own["rna"].X = own["rna"].X.asformat(layout)
+        gs.io.write(own, tmp_path / name)
+        sent.clear()
+        _same(effects(gs.io.read(tmp_path / name, backed=True), "all", client=client), expected)
+        assert sum(sent) < size / 10
+    moved = gs.io.read(tmp_path / "rows.h5mu", backed=True)
+    (tmp_path / "rows.h5mu").unlink()
+    _same(effects(moved, "all", client=client), expected)
+    assert "Not every worker can open" in caplog.text
+    assert sum(sent) > size

@@ -47,3 +47,13 @@ def test_gasperini_positive_controls(gasperini):
     medians = gs.get.rec(gasperini).query("level == 0.4").groupby("method")["rec"].median()
     assert abs(medians["glmeiv"]) < 0.05
     assert medians["thresholding"] > 0.5
+
+
+def test_posterior_calls_lie_between_the_two(high):
+    pairs, options = [("gene_0", "target_0")], {"levels": [0.5], "n_rep": 6, "covariates": COVARIATES}
+    gs.tl.contamination(high, pairs, **options)
+    two = gs.get.rec(high)
+    gs.tl.contamination(high, pairs, methods=["glmeiv", "posterior_calls", "thresholding"], **options)
+    three = gs.get.rec(high)
+    assert three.query("level == 0.5")["rec"].is_monotonic_increasing
+    pd.testing.assert_frame_equal(three.query("method != 'posterior_calls'").reset_index(drop=True), two)

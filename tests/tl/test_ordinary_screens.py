@@ -40,6 +40,16 @@ def test_the_default_is_right_where_one_rule_decides(case):
     assert table["std_error"].mean() < 0.11
 
 
+@pytest.mark.parametrize("case", corner_screens.PAPER_CASES)
+def test_the_papers_model_is_right_where_one_rule_decides(case):
+    mdata, pairs, options = case(np.random.default_rng(0))
+    table = _fit(mdata, pairs, **options)
+    if case is corner_screens.a_guide_with_a_few_stray_reads:
+        assert table["status"][0] == "unidentified"
+    else:
+        _assert_right(table)
+
+
 def test_empty_droplets_are_named_and_do_no_harm():
     mdata, pairs, _ = screens.unfiltered_matrix(np.random.default_rng(0))
     with pytest.warns(UserWarning, match="empty droplets"):

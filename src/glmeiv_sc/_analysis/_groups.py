@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from .._engine._tasks import Result, Work
 from .._messages import logger, near_matches
@@ -63,5 +63,8 @@ def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:
     values, freedom = np.nan_to_num(values), np.count_nonzero(weights, axis=1) - 1
     with np.errstate(all="ignore"):
         common = (weights * values).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
-        p = np.where(freedom > 0, chdtrc(freedom, (weights * (values - common) ** 2).sum(axis=1)), np.nan)
+        distance = (weights * (values - common) ** 2).sum(axis=1)
+    p = np.where(freedom == 1, 2 * ndtr(-np.sqrt(distance)), np.nan)
+    # With one degree of freedom this would be ten times slower.
+    p[freedom > 1] = chdtrc(freedom[freedom > 1], distance[freedom > 1])
     return np.repeat(p, n_groups, axis=0)

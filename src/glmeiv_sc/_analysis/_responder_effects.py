@@ -10,17 +10,16 @@ import numpy as np
 from scipy.special import expit
 
 from .._types import Floats, Indices, Marks
+from ..model import _rules as rules
 from ..model._effects import _data as data
 from ..model._effects._kernel import Results
 from ..model._numerics._lanes import WIDTH
+from ..model._responders._mixture import Carriers, without_gene
+from ..model._responders._score import Baseline
 from ._controls import Target
 from ._default_plan import DefaultPlan, run_kernel
 from ._prepare import Prepared
 from ._responders import Responders, Split, make_baseline
-from ._rs_mixture import Carriers, without_gene
-from ._rs_score import Baseline
-
-SORTING = 2.5
 
 
 def _spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
@@ -55,7 +54,7 @@ def _allow_for_sorting(outputs: Floats, ordinary: Floats, share: Floats, suspect
     scaled, low, high = (1 + np.expm1(ordinary[:, row]) / share for row in (data.ESTIMATE, data.CI_LOW, data.CI_HIGH))
     whole = (np.exp(ordinary[:, data.ESTIMATE]) * ordinary[:, data.STD_ERROR] / share) ** 2
     noise = np.sqrt(np.maximum(whole - (fold * error) ** 2, (1 - share) * whole))
-    doubtful = np.isfinite(z + scaled) & (suspect | (sign * (fold - scaled) > SORTING * noise))
+    doubtful = np.isfinite(z + scaled) & (suspect | (sign * (fold - scaled) > rules.MAX_SORTING * noise))
     low = np.where(sign > 0, np.minimum(outputs[:, data.CI_LOW], np.log(np.maximum(low, 0))), outputs[:, data.CI_LOW])
     high = np.where(sign < 0, np.fmax(outputs[:, data.CI_HIGH], np.log(high)), outputs[:, data.CI_HIGH])
     factor = np.nan_to_num((high - low) / (outputs[:, data.CI_HIGH] - outputs[:, data.CI_LOW]), nan=1.0, posinf=1.0)

@@ -15,21 +15,20 @@ from .._screen._library import Group
 from .._threads import ordered_map
 from .._types import Floats, Indices
 from ..model import _rules as rules
+from ..model._responders._mixture import Carriers, Mixture, fit_mixture, nudged, null_density
+from ..model._responders._score import Baseline, cell_states, score_cells, sorting_state
 from ..model._status import Status
 from ._chunks import fit_grid
 from ._controls import Target
 from ._default_plan import DefaultPlan, fit_grid_chunk
 from ._prepare import Prepared
-from ._results import Chunk, adjust, p_values
-from ._rs_mixture import Carriers, Mixture, fit_mixture, nudged, null_density
-from ._rs_score import Baseline, cell_states, score_cells, sorting_state
+from ._results import Chunk, p_values
 
 NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
 #: A target's cells are scored on its changed genes and on this many of the best expressed, against this many controls.
 _PANEL, _CONTROLS = 1000, 4000
 #: The targets' cells that are read at a time.
 _CELLS = 20_000
-SIGNATURE_FDR, MIN_RESPONSE, MAX_SHARE_DOUBT = 0.01, 1.8, 0.07
 
 
 @dataclass(frozen=True)
@@ -87,11 +86,15 @@ def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
     return {"z": fit_grid_chunk(plan, chunk)["z"].astype(np.float32)}
 
 
-def _changed_genes(z: Floats) -> Indices:
-    """None, unless some gene beside the strongest has changed: one gene alone cannot vouch for a split."""
-    p = p_values(z.astype(float), "two-sided")
-    others = np.delete(p, np.nanargmin(p)) if np.isfinite(p).any() else p
-    return np.flatnonzero((adjust(p) <= 0.05) & (adjust(others) <= SIGNATURE_FDR).any())
+def _n_discoveries(ascending: Floats, fdr: float) -> int:
+    return int(np.flatnonzero(np.r_[True, ascending * len(ascending) <= fdr * np.arange(1, len(ascending) + 1)])[-1])
+
+
+def _changed_genes(z: Floats) -> tuple[Indices, bool]:
+    """The changed genes, and whether they make a signature. One gene alone cannot vouch for a split."""
+    order = np.argsort(-np.abs(z), kind="stable")[: np.isfinite(z).sum()]
+    p = p_values(z[order].astype(float), "two-sided")
+    return order[: _n_discoveries(p, 0.05)], _n_discoveries(p[1:], rules.SIGNATURE_FDR) > 0
 
 
 class _Scorer:
@@ -103,9 +106,11 @@ class _Scorer:
         self._columns = np.unique(np.concatenate([self._panel, *changed]))
         # The totals, since the robust depth differs between a carrier and a control that have the same counts.
         self._baseline = make_baseline(prepared, screen.totals, np.arange(screen.cells.n), controls)
-        self._residuals, self._fit = self._baseline.fit(self.read(controls).toarray())
+        residuals, self._fit = self._baseline.fit(self.read(controls).toarray())
+        # By column, since each target takes its own genes.
+        self._residuals = np.asfortranarray(residuals)
         in_panel = np.isin(self._columns, self._panel)
-        loadings = cell_states(self._residuals[:, in_panel])
+        loadings = cell_states(self._residuals[:, in_panel])[0]
         self._loadings = np.zeros((len(self._columns), loadings.shape[1]), np.float32)
         self._loadings[in_panel] = loadings
         self._states = self._residuals @ self._loadings
@@ -130,16 +135,15 @@ class _Scorer:
         kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
         if kept.sum() < rules.MIN_CELLS:
             return None
-        controls = self._residuals[:, places][kept]
-        centre, spread = controls.mean(axis=0), np.maximum(controls.std(axis=0), 0.3)
-        own = self._baseline.residuals(cells, counts[:, places].toarray(), self._fit[:, places])
-        states, own, controls = (
-            own[used] @ self._loadings[places],
-            (own - centre) / spread,
-            (controls - centre) / spread,
-        )
+        controls = self._residuals[:, places] if kept.all() else self._residuals[:, places].T.compress(kept, 1).T
+        centre = controls.mean(axis=0)
+        controls -= centre
+        spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", controls, controls) / len(controls), 0.09))
+        controls /= spread
+        own = self._baseline.residuals(cells, counts.toarray().take(places, 1), self._fit[:, places])
+        states, own = own[used] @ self._loadings[places], (own - centre) / spread
 
-        def refine(chances: Floats) -> Split | None:
+        def refine(chances: Floats, tolerance: float) -> Split | None:
             weights = np.zeros(len(cells))
             weights[used] = chances / chances.sum()
             influence = self._baseline.influence(cells, weights)[kept]
@@ -147,7 +151,7 @@ class _Scorer:
                 return None
             scored, null = carriers._replace(score=scores.carriers), null_density(scores.controls, influence)
             mixture, (of_controls, sorting) = (
-                fit_mixture(scored.take(used), null, n_units),
+                fit_mixture(scored.take(used), null, n_units, tolerance),
                 np.zeros((2, len(kept)), np.float32),
             )
             responded = expit(mixture.log_odds(scored.take(used)))
@@ -157,8 +161,8 @@ class _Scorer:
             return Split(scored, used, mixture, other, of_controls, sorting, genes)
 
         # The second round takes its signature from the responders alone, in whom it is not diluted.
-        first = refine(carriers.chance[used])
-        return first and refine(first.posterior[used] + 1e-12)
+        first = refine(carriers.chance[used], 3e-3)
+        return first and refine(first.posterior[used] + 1e-12, 2e-4)
 
 
 def _is_clear(split: Split | None, min_cells: float) -> bool:
@@ -166,7 +170,11 @@ def _is_clear(split: Split | None, min_cells: float) -> bool:
         return False
     doubt = abs(replace(split, mixture=split.nudged).share - split.share)
     n_responders = float(split.posterior[split.used].sum())
-    return split.mixture.mean >= MIN_RESPONSE and doubt <= MAX_SHARE_DOUBT and n_responders >= max(min_cells, 3)
+    return (
+        split.mixture.mean >= rules.MIN_RESPONSE
+        and doubt <= rules.MAX_SHARE_DOUBT
+        and n_responders >= max(min_cells, 3)
+    )
 
 
 def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan) -> Responders:
@@ -175,20 +183,17 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
     z = fit_grid(stage, np.arange(genes.shape[1]), len(targets), _scores_only, replace(plan, keep_posteriors=False))[
         "z"
     ]
-    changed, statuses = [_changed_genes(row) for row in z], [Status(int(own)) for own in plan.facts["status"]]
+    changed, has_signature = zip(*map(_changed_genes, z), strict=True) if targets else ((), ())
     responses = [
-        Response(
-            NO_SIGNATURE if status == Status.OK else status.label,
-            int((adjust(p_values(row, "two-sided")) <= 0.05).sum()),
-        )
-        for status, row in zip(statuses, z, strict=True)
+        Response(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
+        for status, own in zip(plan.facts["status"], changed, strict=True)
     ]
     controls = plan.order[plan.cells.controls]
     most = max(_CONTROLS, 10 * plan.cells.n_batches)
     controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
-    if not (hopeful := [k for k, own in enumerate(changed) if len(own)]):
+    if not (hopeful := np.flatnonzero(has_signature).tolist()):
         return Responders(responses, controls)
-    scorer = _Scorer(prepared, plan, controls, changed)
+    scorer = _Scorer(prepared, plan, controls, [changed[k] for k in hopeful])
 
     def jobs() -> Iterator[partial[Split | None]]:
         ends = np.cumsum([0, *(len(targets[k].candidates.cells) for k in hopeful)])

@@ -25,14 +25,15 @@ def check_client(client: Any) -> None:
         )
 
 
-def _work(function: Work, run: str, shared: bytes, payload: bytes) -> Result:
+def _work(function: Work, run: str, shared: bytes, payload: bytes, *needs: Any) -> Result:
     with _lock:
         if run not in _unpacked:
             _unpacked.clear()
             _unpacked[run] = pickle.loads(shared)
         own = _unpacked[run]
     with one_blas_thread():
-        return function(own, pickle.loads(payload))
+        given = pickle.loads(payload)
+        return function(own, given(*needs) if needs else given)
 
 
 def _scatter(client: Any, value: Any, **options: Any) -> Any:
@@ -60,7 +61,7 @@ def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) 
         nonlocal common
         if common.status != "finished":
             common = _scatter(client, shared, broadcast=True)
-        future = client.submit(_work, function, run, common, _scatter(client, task.payload), pure=False)
+        future = client.submit(_work, function, run, common, _scatter(client, task.payload), *task.needs, pure=False)
         running[future] = task, attempt
         finished.add(future)
 

@@ -1,6 +1,7 @@
 """Feeding tasks their genes' counts, with a bounded part of the matrix held by column at any time."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._screen._counts import Counts, runs, slice_of
 from .._screen._genes import GeneCounts, release_memory
 from .._types import Indices
+from ._remote import Place, remote_blocks, shared_place, take
 from ._runner import Runner
 from ._tasks import Result, Task, Work
 
@@ -15,11 +17,31 @@ from ._tasks import Result, Task, Work
 GENE_BLOCK = 24_000_000
 
 
+def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[int, int]], list[Indices]]:
+    """Runs of tasks whose genes are read together, and those genes."""
+    lists = list(columns.values())
+    spans = list(runs(np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)]), GENE_BLOCK))
+    return spans, [np.unique(np.concatenate(lists[start:stop])) for start, stop in spans]
+
+
+def _with_counts(payload: Any, matrix: Any) -> Any:
+    return payload._replace(counts=payload.counts._replace(matrix=take(matrix, np.arange(matrix.shape[1]))))
+
+
+def _remote_slices(
+    columns: Mapping[str, Indices], genes: Counts, client: Any, place: Place
+) -> Iterator[tuple[str, Any]]:
+    (spans, blocks), names = _blocks(columns, genes), list(columns)
+    for (start, stop), wanted, block in zip(spans, blocks, remote_blocks(client, place, genes, blocks), strict=True):
+        # All at once, so that the block can be freed.
+        parts = client.map(
+            take, [block] * (stop - start), [np.searchsorted(wanted, columns[n]) for n in names[start:stop]], pure=False
+        )
+        yield from zip(names[start:stop], parts, strict=True)
+
+
 def _slices(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str, GeneCounts]]:
-    names, lists = list(columns), list(columns.values())
-    ends = np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)])
-    spans = list(runs(ends, GENE_BLOCK))
-    blocks = [np.unique(np.concatenate(lists[start:stop])) for start, stop in spans]
+    names, lists, (spans, blocks) = list(columns), list(columns.values()), _blocks(columns, genes)
     read = genes.column_blocks(blocks)
     for (start, stop), wanted in zip(spans, blocks, strict=True):
         block = next(read)
@@ -49,6 +71,7 @@ def map_genes(
 ) -> Iterator[tuple[str, Result]]:
     """Run a task for each name, on its ascending `columns`. The genes of tasks that a checkpoint has are not read.
 
+    `payload` gives a named tuple with the field `counts`.
     `reads_rows` says that the function takes its genes from a CSR matrix as quickly as from a CSC one.
     """
     left = dict(columns)
@@ -56,8 +79,14 @@ def map_genes(
         del left[name]
         yield name, result
     in_place = reads_rows and runner.client is None and genes.is_tidy and not genes.by_column
-    slices = (_views if in_place else _slices)(left, genes)
-    tasks = (Task(name, sizes[name], payload(name, counts)) for name, counts in slices)
+    if left and (place := shared_place(runner.client, genes)):
+        tasks = (
+            Task(name, sizes[name], partial(_with_counts, payload(name, GeneCounts(None, left[name]))), (future,))
+            for name, future in _remote_slices(left, genes, runner.client, place)
+        )
+    else:
+        slices = (_views if in_place else _slices)(left, genes)
+        tasks = (Task(name, sizes[name], payload(name, counts)) for name, counts in slices)
     try:
         yield from runner.map(function, shared, tasks, sum(sizes[name] for name in left), "pairs")
     finally:

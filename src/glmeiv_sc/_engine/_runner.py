@@ -1,6 +1,5 @@
 """Running independent tasks on threads or a cluster, with a progress bar and a prompt stop on Ctrl-C."""
 
-import os
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -11,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._limits import core_limit
 from .._messages import logger
 from ._blas import one_blas_thread
 from ._checkpoint import Checkpoint
@@ -19,7 +19,7 @@ from ._tasks import Result, Task, Work, stop_on
 
 
 def count_workers(n_jobs: int | None) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_limit()
     if n_jobs is None:
         return cores
     if n_jobs == 0 or n_jobs != int(n_jobs):
@@ -75,7 +75,7 @@ class Runner:
             if self.client is not None and n_workers:
                 # The first task runs here, so that workers on the same disk find its kernels compiled.
                 tasks = iter(tasks)
-                yield from ((task, function(shared, task.payload)) for task in islice(tasks, 1))
+                yield from ((task, function(shared, task.here())) for task in islice(tasks, 1))
                 yield from on_cluster(self.client, function, shared, tasks)
             elif n_workers <= 1:
                 yield from ((task, function(shared, task.payload)) for task in tasks)

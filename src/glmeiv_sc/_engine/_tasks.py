@@ -18,6 +18,12 @@ class Task(NamedTuple):
     #: What the task adds to the progress bar.
     size: int
     payload: Any
+    #: Dask futures. A task that has any has a function as its payload, which makes the real one from their results.
+    needs: tuple[Any, ...] = ()
+
+    def here(self) -> Any:
+        """The payload, for running the task in this process."""
+        return self.payload(*(future.result() for future in self.needs)) if self.needs else self.payload
 
 
 class Stopped(BaseException):

@@ -71,6 +71,15 @@ def write_assignment(
     for name, values in labels.items():
         grna.obs[slots(name)] = values
     grna.uns[slots("assign_grnas")] = entry
+    if mod is not None and (data.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique):
+        # muon's plots read only the MuData's own columns.
+        rows = (
+            np.arange(grna.n_obs)
+            if data.obs_names.equals(grna.obs_names)
+            else grna.obs_names.get_indexer(data.obs_names)
+        )
+        for name, values in labels.items():
+            data.obs[f"{mod}:{slots(name)}"] = pd.api.extensions.take(values, rows, allow_fill=True)
 
 
 def copy_assignment(source: Modalities, data: Any) -> None:

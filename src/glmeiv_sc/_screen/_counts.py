@@ -63,8 +63,8 @@ class Counts:
         matrix = self.matrix
         return sparse.issparse(matrix) and matrix.dtype.kind in "iuf" and matrix.has_canonical_format
 
-    def pieces(self) -> Iterator[tuple[int, Any]]:
-        """CSR blocks of rows or, for a matrix stored by column, CSC blocks of columns; each with its start."""
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """Where each of the `pieces` starts and stops."""
         length, width = self.shape[::-1] if self.by_column else self.shape
         if sparse.issparse(self.matrix):
             ends = self.matrix.indptr
@@ -72,12 +72,16 @@ class Counts:
             ends = self.matrix.group["indptr"][...]
         else:
             ends = np.arange(length + 1) * width
-        for start, stop in runs(ends, PIECE):
+        return runs(ends, PIECE)
+
+    def pieces(self) -> Iterator[tuple[int, Any]]:
+        """CSR blocks of rows or, for a matrix stored by column, CSC blocks of columns; each with its start."""
+        for start, stop in self.spans():
             if self.is_tidy:
                 yield start, slice_of(self.matrix, start, stop)
                 continue
             piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
-            yield start, _canonical(piece, "csc" if self.by_column else "csr")
+            yield start, canonical(piece, "csc" if self.by_column else "csr")
 
     def _each(self, function: Callable[[int, Any], R]) -> Iterator[R]:
         return ordered_map(lambda item: function(*item), self.pieces(), self.n_threads)
@@ -169,7 +173,7 @@ class Counts:
             matrix = sparse.vstack([piece if wanted is None else piece[:, wanted] for _, piece in self.pieces()], "csr")
         if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):
             matrix = matrix[rows]
-        return _canonical(matrix, layout)
+        return canonical(matrix, layout)
 
     def block(self, rows: Indices, wanted: Indices) -> sparse.csr_matrix:
         """The ascending `wanted` columns of a few rows, without ever holding more of the matrix than a piece."""
@@ -293,7 +297,7 @@ def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
         start = stop
 
 
-def _canonical(piece: Any, layout: str) -> Any:
+def canonical(piece: Any, layout: str) -> Any:
     """`piece` must be a copy, or dense: repeated entries are merged in place."""
     if hasattr(piece, "compute"):
         piece = piece.compute()

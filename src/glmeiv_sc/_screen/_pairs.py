@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._memory import memory_limit
+from .._limits import memory_limit
 from .._messages import check_choice, logger, near_matches, some
 from .._types import Array, Indices
 from ._guides import as_text

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: logger.warning(f"warning: {message}")
-            module = "._simulations" if arguments.command in ("demo", "study") else "._screens"
+            module = "._simulations" if arguments.command in ("demo", "study", "compile") else "._screens"
             getattr(import_module(module, __name__), arguments.command)(arguments)
     except Exception as error:
         if arguments.debug:

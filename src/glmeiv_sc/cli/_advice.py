@@ -10,6 +10,7 @@ _COMMANDS = {
     "gs.pp.set_targets": "--targets",
     "gs.pp.assign_grnas": "glmeiv-sc assign",
     "gs.tl.glmeiv": "glmeiv-sc fit",
+    "gs.tl.responders": "glmeiv-sc responders",
     "gs.tl.thresholded_regression": "glmeiv-sc fit --method thresholded",
     "gs.tl.assigned_regression": "glmeiv-sc fit --method assigned",
     "gs.tl.assigned_regression(..., calls='X')": "glmeiv-sc fit --method assigned --calls X",

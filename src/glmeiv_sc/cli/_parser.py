@@ -59,7 +59,9 @@ def _add_fdr(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_jobs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-j", "--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
+    parser.add_argument(
+        "-j", "--n-jobs", type=int, metavar="N", help="threads (default: all cores that this job may use)"
+    )
 
 
 def _add_screen(parser: argparse.ArgumentParser) -> None:
@@ -94,6 +96,7 @@ def _add_assign(commands: Any) -> None:
     add("--threshold", type=_threshold, metavar="N", help="for threshold: a count, or bayes (the default)")
     add("--fraction", type=float, metavar="F", help="for fraction: the share of a cell's guide UMIs (default: 0.25)")
     add("--family", choices=_FAMILIES, help="for mixture (default: poisson)")
+    add("--for-fit", action="store_true", help="for pooled: use just the cells that `fit` will, so that it reuses this")
     add("--layout", choices=("long", "cellranger"), default="long", help="of the table of calls (default: long)")
 
 
@@ -129,11 +132,26 @@ def _add_fit(commands: Any) -> None:
     add("--se", choices=("louis", "sandwich"), help="default: louis")
     add("--calibrate", action="store_true", help="widen errors to match the non-targeting guides")
     add("--exact", action="store_true", help="use every cell, with no shortcut and no guard")
+    add("--alternative", choices=("two-sided", "less", "greater"), help="of the tests (default: two-sided)")
+    add("--groupby", metavar="COLUMN", help="estimate an effect for each group of cells, and test whether they differ")
+    add("--responders", action="store_true", default=None, help="estimate the effects among the cells that responded")
     add("--on-missing", choices=("raise", "skip"), help="stop at unknown names (the default), or give them a status")
     add = parser.add_argument_group("large runs").add_argument
     add("--shard", type=_shard, metavar="i/N", help="fit only part i of N, counting from 1, for `merge` to join")
     add("--checkpoint", type=Path, metavar="FOLDER", help="keep finished chunks here, and resume from them")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+def _add_responders(commands: Any) -> None:
+    example = "screen.h5mu --covariates batch -o guides.csv -o scored.h5mu"
+    parser = _command(commands, "responders", "find the cells that responded, and each guide's efficacy", example)
+    _add_outputs(parser, "the screen with its responders (.h5mu, .zarr), or a table of guides (.csv, .tsv, .parquet)")
+    _add_screen(parser)
+    parser.add_argument("--calls", metavar="NAME", help="a layer of 0/1 calls, or an obs column of labels, to use")
+
+
+def _add_compile(commands: Any) -> None:
+    _command(commands, "compile", "compile the usual kernels now, so that later runs start at once", "")
 
 
 def _add_merge(commands: Any) -> None:
@@ -188,7 +206,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="glmeiv-sc", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_demo, _add_assign, _add_fit, _add_merge, _add_report, _add_study):
+    for add in (_add_demo, _add_assign, _add_fit, _add_responders, _add_merge, _add_report, _add_study, _add_compile):
         add(commands)
     return parser
 

@@ -11,12 +11,12 @@ from typing import Any
 
 from mudata import MuData
 
-from .. import io, pp, tl
+from .. import get, io, pp, tl
 from .._analysis._options import Options
 from .._engine._checkpoint import Checkpoint
 from .._files import check_output
 from .._messages import logger
-from .._screen._inputs import Inputs
+from .._screen._inputs import Inputs, Source
 from .._screen._pairs import CHECKED, Grid, Pairs, asks_for_all, check_symbols, read_pairs
 from .._screen._screen import same_fingerprint
 from .._screen._storage import read_params, store_fit
@@ -114,7 +114,7 @@ def fit(arguments: Namespace) -> None:
     options = {"key_added": tool.__name__} | _options(tool, arguments)
     if unused := [
         name
-        for name in ("threshold", "calls", "grna_family", "grna_model")
+        for name in ("threshold", "calls", "grna_family", "grna_model", "responders")
         if getattr(arguments, name) is not None and name not in options
     ]:
         raise ValueError(f"--{unused[0].replace('_', '-')} has no meaning for --method {arguments.method}.")
@@ -154,6 +154,16 @@ def fit(arguments: Namespace) -> None:
     else:
         write_shard(outputs[0], entry, pairs, inputs, *shard)
         logger.info(f"Wrote {outputs[0]}")
+
+
+def responders(arguments: Namespace) -> None:
+    _check_outputs(arguments.output, [*arguments.input, arguments.targets], matrix=False)
+    mdata, key = _read(arguments.input, arguments, arguments.grna_mod), arguments.key_added or "responders"
+    # The flag --targets is the guides' table, which has been read.
+    options: dict[str, Any] = _options(tl.responders, arguments) | vars(Source.pick(vars(arguments)))
+    options.pop("targets", None)
+    tl.responders(mdata, **options)
+    _write(arguments.output, mdata, partial(io.write_table, get.guide_efficacy(mdata, key)))
 
 
 def merge(arguments: Namespace) -> None:

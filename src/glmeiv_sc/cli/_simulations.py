@@ -1,10 +1,11 @@
-"""The commands that need no input: `demo` and `study`."""
+"""The commands that need no input: `demo`, `study` and `compile`."""
 
 from argparse import Namespace
+from itertools import product
 
 from .. import datasets, get, io, pp, studies, tl
-from .._files import check_output, replacing
-from .._messages import logger
+from .._files import check_output
+from .._messages import logger, quiet_repeat
 from ..io._exports import check_table_path
 from ..io._objects import check_screen_path
 
@@ -47,5 +48,23 @@ def study(arguments: Namespace) -> None:
     if arguments.figure:
         from .. import pl
 
-        with replacing(arguments.figure) as draft:
-            pl.study(summary)[0, 0].figure.savefig(draft, dpi=150)
+        pl.study(summary, save=arguments.figure)
+
+
+def compile(_: Namespace) -> None:
+    """A kernel is compiled for the types that it meets, so this runs a small screen in each usual layout."""
+    screen = datasets.simulate_screen(n_cells=1500, n_genes=16, n_targets=3, moi="low", signature_genes=8, efficacy=0.6)
+    with quiet_repeat():
+        for layout, kind in product(("csr", "csc"), ("float32", "float64", "int32", "int64")):
+            mdata = screen.copy()
+            del mdata["rna"].obs["library_size"]
+            for adata in mdata.mod.values():
+                adata.X = adata.X.asformat(layout).astype(kind)
+            pp.assign_grnas(mdata)
+            tl.glmeiv(mdata, "all", covariates=["batch", "p_mito"], responders=True, progress=False)
+            tl.glmeiv(mdata, mdata.uns["pairs"], grna_model="paper", progress=False)
+        for family in ("nb", "poisson"):
+            tl.glmeiv(screen, screen.uns["pairs"], grna_family=family, exact=True, progress=False)
+        tl.thresholded_regression(screen, screen.uns["pairs"], se="sandwich", progress=False)
+        tl.background_diagnostic(screen, progress=False)
+    logger.info("The kernels are compiled.")

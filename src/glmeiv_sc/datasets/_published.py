@@ -1,4 +1,4 @@
-"""Subsets of two published screens, as the authors of sceptre distribute them."""
+"""Subsets of three published screens, as the authors of sceptre distribute them."""
 
 import os
 import warnings
@@ -30,6 +30,17 @@ GASPERINI = Remote(
         "grna_matrix_highmoi.rda": "3b6dcc4df237a4208219e2b0c550881db8d88e07407cf85ac949e2159fe6a1e4",
         "pc_pairs_highmoi.rda": "3f28e88be0031ee42ea946a11a45fa29a52cc6eab12f103367810a9396109485",
         "response_matrix_highmoi.rda": "d008832e096967ff540dd494f66a61e108b36296fe652391391d746233831307",
+    },
+)
+XIE = Remote(
+    "xie_2019",
+    f"{_HOST}/sceptre/076155cb36ba2c0ce8bd26d39a412e27f4fbfa3c/data/",
+    {
+        "covariate_matrix.rda": "c40185f1abfe32792ff2ca088a2a1bcce8a77bb9c861e51bb157d722ab00f02e",
+        "gRNA_matrix.rda": "2b1cb1ef94a625698a8f1625b9b1f3483612e54ac5c581b900322ee01c438fc6",
+        "gene_gRNA_pairs.rda": "545ab0c9ab0acdf564c20d4e73ecb6452e9e41a3c3e7324262c2adf1387a6451",
+        "gene_matrix.rda": "e8db9c49bf8957b22901d1866733a5b40b993a62b7b7692dba01eb503322890c",
+        "site_table.rda": "4d31d00e4789e59dc6aa146e558eb75507a65e43574e9543c815aef8ae07b64d",
     },
 )
 
@@ -124,4 +135,42 @@ def gasperini_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     mdata = assemble({"rna": rna, "grna": grna}, obs)
     pairs = pd.concat([read("discovery_pairs").assign(type="cis"), read("pc_pairs").assign(type="positive_control")])
     mdata.uns["pairs"] = storable(pairs.rename(columns={"response_id": "gene", "grna_group": "target"}))
+    return mdata
+
+
+def xie_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
+    """A high-MOI CRISPRi screen of enhancers in K562 cells: 106,660 cells, 50 guides at 5 sites, and 5 genes.
+
+    The study is Xie et al. (2019), Cell Reports. The subset was made by the authors of sceptre and is downloaded from
+    their repository (MIT licence at that commit). It has no control guides. Each modality's `obs["library_size"]` has
+    the UMIs of the whole library.
+
+    Parameters
+    ----------
+    data_dir
+        Where files are cached. By default `GLMEIV_SC_DATA_DIR`, or else the user's cache folder.
+
+    Returns
+    -------
+    `rna` and `grna`, with `obs["batch"]`, `obs["p_mito"]` and `grna.var["target"]`, which names each guide's site.
+    `uns["pairs"]` has the subset's 23 pairs of a gene and a site.
+
+    Examples
+    --------
+    >>> mdata = gs.datasets.xie_2019()  # doctest: +SKIP
+    """
+    names = ("covariate_matrix", "gene_matrix", "gRNA_matrix", "site_table", "gene_gRNA_pairs")
+    cells, genes, guides, sites, pairs = (_read(XIE, name, data_dir) for name in names)
+
+    def modality(counts: Any, features: Any, log_size: str) -> AnnData:
+        obs = pd.DataFrame({"library_size": np.exp(cells[log_size].to_numpy()).round()}, list(map(str, cells.index)))
+        return AnnData(sparse.csr_matrix(counts.T, dtype=np.float32), obs, pd.DataFrame(index=list(map(str, features))))
+
+    rna = modality(genes.to_numpy(), genes["dim_0"].to_numpy(), "lg_gene_lib_size")
+    by_guide = sparse.csr_matrix((guides.x, guides.j, guides.p), tuple(guides.Dim))
+    grna = modality(by_guide, guides.Dimnames[0], "lg_gRNA_lib_size")
+    grna.var["target"] = _factor(sites.set_index("gRNA_id")["site"].loc[grna.var_names])
+    obs = {"batch": _factor(cells["batch"]), "p_mito": cells["p_mito"].to_numpy(float)}
+    mdata = assemble({"rna": rna, "grna": grna}, obs)
+    mdata.uns["pairs"] = storable(pairs.rename(columns={"gene_id": "gene", "gRNA_id": "target"}))
     return mdata

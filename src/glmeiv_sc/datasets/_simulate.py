@@ -78,10 +78,10 @@ def simulate_screen(
     Returns
     -------
     `rna` and `grna`, with `obs["batch"]`, `obs["p_mito"]` and `grna.var["target"]`. The truth is in
-    `grna.layers["truth"]`; where some cells do not respond, in
-    `grna.layers["responded"]` and `grna.var["true_efficacy"]`; and in the `true_fold_change` of `uns["pairs"]`, which pairs each target with
+    `grna.layers["truth"]`, and in the `true_fold_change` of `uns["pairs"]`, which pairs each target with
     its own gene (`type` `"positive_control"`) and, where there are spare genes, with one that it leaves
-    alone (`"null"`).
+    alone (`"null"`). Where some cells do not respond, there are also `grna.layers["responded"]` and
+    `grna.var["true_efficacy"]`.
 
     Examples
     --------

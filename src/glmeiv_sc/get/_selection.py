@@ -11,7 +11,7 @@ import pandas as pd
 from .._analysis._matrices import Matrices, is_matrices
 from .._analysis._options import Options
 from .._analysis._results import signed
-from .._memory import memory_limit
+from .._limits import memory_limit
 from .._messages import near_matches, some
 from .._screen._pairs import gene_symbols
 from .._screen._storage import read_entry, read_params, restored
@@ -64,7 +64,7 @@ class Effects:
 
     @cached_property
     def symbols(self) -> dict[str, str]:
-        """The symbols of the genes and targets that go by a gene's id: as the object has them now, or had at the fit."""
+        """The symbols of the genes and targets that go by a gene's id: the object's, or else the stored ones."""
         stored = restored(self.entry["gene_symbols"]).to_numpy() if "gene_symbols" in self.entry else ()
         rna = getattr(self._data, "mod", {}).get(self.params.get("rna_mod"))
         if rna is None or not (self.matrices or "gene" in self.table):
@@ -75,6 +75,12 @@ class Effects:
         if not self.symbols or "gene_symbol" in table or self.symbols.keys().isdisjoint(self.names("gene")):
             return table
         return table.assign(gene_symbol=table["gene"].map(self.symbols).fillna(table["gene"]).astype(str))
+
+    def pair_names(self, rows: pd.DataFrame) -> list[str]:
+        """For a figure."""
+        targets, genes = (rows[kind].map(lambda name: self.symbols.get(name, name)) for kind in ("target", "gene"))
+        groups = [f" ({group})" for group in rows["group"]] if "group" in self.keys else [""] * len(rows)
+        return [f"{target} → {gene}{group}" for target, gene, group in zip(targets, genes, groups, strict=True)]
 
     def shown(self, kind: str) -> Array:
         """The names of the genes, or of the lines, for a figure."""

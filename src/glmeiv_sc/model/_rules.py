@@ -52,6 +52,15 @@ CHANCE_EXCESS = 2.5
 #: An interval widened by this factor rests on a few cells, and the test may not overrule it.
 FEW_CELLS_DECIDE = 1.5
 
+# -- Responders.
+#: A target has a signature if a gene other than its strongest is found at this false discovery rate.
+SIGNATURE_FDR = 0.01
+#: Its cells are split if the responders lie this many standard deviations from the controls, and the mixture leaves at
+#: most this error in their share. Below that, a few strong responders cannot be told from many weak ones.
+MIN_RESPONSE, MAX_SHARE_DOUBT = 1.8, 0.07
+#: The standard errors by which the responders' effect may exceed what the ordinary effect implies.
+MAX_SORTING = 2.5
+
 # -- Statuses and intervals, in both models.
 #: A target with fewer cells has the status `too_few_cells`, unless the user says otherwise.
 MIN_CELLS = 10
@@ -87,13 +96,10 @@ N_DEVIATIONS, SHARE_OF_ERROR, SHARE_OF_EFFECT = 4.0, 0.25, 0.15
 #: An anchored estimate this many errors from zero confirms an effect. The joint fit may then sharpen it, as it does
 #: when the guide has false positives, unless it leans on cells with a posterior below the second figure.
 CONFIRMED, RULED_OUT = 5.0, 0.01
-#: So many such cells are allowed in any case, since a small target has a few by chance.
-FEW_RECRUITS = 3.0
 #: The evidence that the guide counts may lose by the gene's presence.
 MAX_PULL = 25.0
-#: The most, in standard errors, that one cell may move the estimate. A cell is suspected of it if the gene raises its
-#: posterior by the second figure.
-ONE_CELL, GAINED = 1.0, 0.25
+#: The most, in standard errors, that one cell may move the estimate.
+ONE_CELL = 1.0
 #: A rise with a lower z is no finding, so nothing is gained by asking whether one perturbed cell made it.
 NOTABLE_RISE = 2.0
 #: Errors widen when a gene's residuals have this many times the model's variance.

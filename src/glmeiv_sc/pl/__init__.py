@@ -1,11 +1,13 @@
-"""Figures. Each takes `ax`, returns the axes, and leaves matplotlib's global style alone."""
+"""Figures. Each takes `ax`, `save` and `show`, returns the axes, and leaves matplotlib's global style alone."""
 
 from ._assignment import assignment_metrics, confusion_matrix, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
-from ._effects import calibration, forest, qq, volcano
+from ._effects import forest, group_effects, volcano
 from ._heatmap import heatmap
+from ._p_values import calibration, qq
+from ._responders import guide_efficacy, responders
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
 
@@ -21,10 +23,13 @@ __all__ = [
     "gene_expression",
     "grna_counts",
     "grna_histogram",
+    "group_effects",
+    "guide_efficacy",
     "guides_per_cell",
     "heatmap",
     "qq",
     "rec",
+    "responders",
     "study",
     "threshold_sensitivity",
     "thresholding_bias",

@@ -7,18 +7,19 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mudata import MuData
 
-from .._docs import with_shared_options
 from .._messages import near_matches
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs, Source, source_of
 from .._screen._storage import read_entry, read_params, restored
-from ..tl._metrics import COUNTS, compare_calls, rates
+from ..tl._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
 from . import _style as style
 from ._style import BLUE, DARK
 
+#: A rate from fewer reference cells than this says nothing.
+_FEW_CELLS = 20
 _RATES = {
     "sensitivity": "Sensitivity",
     "specificity": "Specificity",
@@ -47,10 +48,13 @@ def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None)
             return stored, "Reference"
     reference = "fraction" if reference is None else reference
     name = {"fraction": "25% rule"}.get(reference, reference) if isinstance(reference, str) else None
-    return compare_calls(inputs, calls, reference), f"Reference ({style.literal(name)})" if name else "Reference"
+    label = f"Reference ({style.literal(name)})" if name else "Reference"
+    if is_rule(inputs, reference) and not rule_applies(inputs):
+        label += "\nThis rule fails at high MOI or background"
+    return compare_calls(inputs, calls, reference), label
 
 
-@with_shared_options
+@style.figure
 def confusion_matrix(
     data: MuData | AnnData,
     grna: str | None = None,
@@ -59,6 +63,8 @@ def confusion_matrix(
     key: str | None = None,
     grna_layer: str | None = None,
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """Calls against a reference, shaded by the share of each column.
 
@@ -92,12 +98,15 @@ def confusion_matrix(
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set(xlabel=name, ylabel="Call")
-    numbers = f"sensitivity {totals['sensitivity']:.3f}, specificity {totals['specificity']:.4f}"
-    ax.set_title(f"{'All guides' if grna is None else style.literal(grna)}\n{numbers}", size="medium")
+    numbers = ", ".join(
+        f"{rate} {totals[rate]:.{digits}%}" if n >= _FEW_CELLS else f"too few cells for {rate}"
+        for rate, digits, n in zip(("sensitivity", "specificity"), (1, 2), counts.sum(axis=0), strict=True)
+    )
+    ax.set_title(f"{'All guides' if grna is None else style.literal(grna)}\n{numbers}", size="small")
     return ax
 
 
-@with_shared_options
+@style.figure
 def assignment_metrics(
     data: MuData | AnnData,
     *,
@@ -105,6 +114,8 @@ def assignment_metrics(
     key: str | None = None,
     grna_layer: str | None = None,
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """Agreement with a reference: a point per guide, and a bar at the median.
 
@@ -121,17 +132,33 @@ def assignment_metrics(
     >>> ax = gs.pl.assignment_metrics(fitted, reference="truth")
     """
     (table, name), ax = _metrics(data, reference, key, grna_layer), style.axes(ax, 5.0, 3.4)
+    table = table[table["true_positives"] + table["false_negatives"] >= _FEW_CELLS]
+    if not style.note_if_empty(ax, table["sensitivity"], f"No guide has {_FEW_CELLS} cells in the reference"):
+        ax.scatter(
+            [], [], 9, BLUE, linewidths=0, label=f"A guide ({len(table):,} have {_FEW_CELLS} reference cells or more)"
+        )
+        ax.plot([], [], color=DARK, linewidth=1.6, label="Median")
     for k, column in enumerate(_RATES):
         if len(values := table[column].dropna()):
             ax.scatter(k + style.jitter(len(values), 0.25), values, 9, BLUE, alpha=0.5, linewidths=0)
             ax.hlines(values.median(), k - 0.35, k + 0.35, color=DARK, linewidth=1.6)
     ax.set_xticks(range(len(_RATES)), list(_RATES.values()), size="small")
+    ax.set_xlim(-0.6, len(_RATES) - 0.4)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    style.legend_above(ax)
     ax.set_ylabel(f"Against the {name[0].lower()}{name[1:]}")
     return ax
 
 
-@with_shared_options
-def guides_per_cell(data: MuData | AnnData, *, key: str | None = None, ax: Axes | None = None) -> Axes:
+@style.figure
+def guides_per_cell(
+    data: MuData | AnnData,
+    *,
+    key: str | None = None,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
+) -> Axes:
     """How many guides are called in each cell.
 
     Parameters

@@ -1,45 +1,60 @@
 """Figures of guide background: the diagnostic, and the contamination experiment."""
 
+from types import SimpleNamespace
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 
-from .. import get
 from .._analysis._options import Options
-from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._screen._storage import read_entry, read_params, restored
-from ..tl._background import HARD_CALLS, JOINT_FIT, MAX_BIAS, diagnose
+from .._screen._storage import read_entry, read_params
+from ..get._selection import Effects, Names
+from ..tl._background import MAX_BIAS, MIN_SENSITIVITY, diagnose
 from . import _style as style
-from ._style import METHODS, REFERENCE_LINE
+from ._style import GREY, METHODS, REFERENCE_LINE
 
-_LEVEL = "Excess background contamination"
+_LEVEL = "Guide background, as a share of the signal"
 
 
 def _curve(ax: Axes, method: str, x: object, middle: object, low: object, high: object) -> None:
     label, colour, marker = METHODS[method]
     levels, *values = (np.asarray(column, float) for column in (x, middle, low, high))
-    ax.fill_between(levels, values[1], values[2], color=colour, alpha=0.2, linewidth=0)
+    ax.fill_between(levels, values[1], values[2], color=colour, alpha=0.18, linewidth=0)
     ax.plot(levels, values[0], color=colour, marker=marker, markersize=4, label=label)
 
 
-@with_shared_options
+def _finish(ax: Axes, band: str, level: float, line: str, ylabel: str) -> Axes:
+    ax.axhline(level, label=line, **REFERENCE_LINE)
+    ax.fill_between([], [], color=GREY, alpha=0.4, linewidth=0, label=band)
+    ax.set(xlabel=_LEVEL, ylabel=ylabel)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    style.legend_above(ax, 3)
+    return ax
+
+
+@style.figure
 def rec(
     mdata: MuData,
     key: str = "contamination",
     *,
-    gene: str | None = None,
-    target: str | None = None,
+    gene: Names = None,
+    target: Names = None,
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
-    """The relative estimate change against contamination: its median and interquartile band over pairs.
+    """How far each method's estimates drift as the guide background rises.
+
+    The relative estimate change (REC) is the fold change over its value without added background, minus 1. The line is
+    its median over the pairs. If only one pair is selected, that pair's estimates and intervals are drawn instead.
 
     Parameters
     ----------
     {result}
-    gene, target
-        Either or both name one pair, whose mean fold change and mean interval are drawn instead.
+    {selection}
     {ax}
 
     Examples
@@ -47,39 +62,41 @@ def rec(
     >>> gs.tl.contamination(fitted, [("gene_0", "target_0")], n_rep=2)
     >>> ax = gs.pl.rec(fitted, gene="gene_0")
     """
-    table = get.rec(mdata, key)
-    for name, value in (("gene", gene), ("target", target)):
-        table = table if value is None else table[table[name] == value]
-    is_single, names = gene is not None or target is not None, set(style.pair_names(table))
-    if is_single and len(names) != 1:
-        raise KeyError(f"`gene` and `target` must name one pair of the result, and they match {len(names)}.")
-    ax = style.axes(ax)
+    stored = Effects(mdata, key, "tl.contamination")
+    table = stored.select(gene, target)
+    if not (names := set(stored.pair_names(table))):
+        raise KeyError("`gene` and `target` match no pair of the result.")
+    ax = style.axes(ax, 4.8, 3.7)
+    if len(names) == 1 and (gene is not None or target is not None):
+        for method, rows in table.groupby("method"):
+            _curve(ax, method, rows["level"], *(np.log2(rows[f"fold_change{end}"]) for end in ("", "_low", "_high")))
+        band, raw = f"Mean {1 - stored.params['alpha']:.0%} interval", np.log2(table["raw_fold_change"].iloc[0])
+        ax.set_title(style.literal(names.pop()), size="medium", pad=36)
+        return _finish(ax, band, raw, "On the real counts", style.effect_label(True))
     for method, rows in table.groupby("method"):
-        if is_single:
-            _curve(
-                ax, method, *(rows[name] for name in ("level", "fold_change", "fold_change_low", "fold_change_high"))
-            )
-        else:
-            quartiles = rows.groupby("level")["rec"].quantile([0.5, 0.25, 0.75]).unstack()
-            _curve(ax, method, quartiles.index, quartiles[0.5], quartiles[0.25], quartiles[0.75])
-    if is_single:
-        ax.axhline(table["raw_fold_change"].iloc[0], label="Raw data", **REFERENCE_LINE)
-        ax.set(xlabel=_LEVEL, ylabel="Fold change")
-        ax.set_title(names.pop(), size="medium")
-    else:
-        ax.axhline(0, **REFERENCE_LINE)
-        ax.set(xlabel=_LEVEL, ylabel="Relative estimate change (REC)")
-    style.legend(ax)
-    return ax
+        quartiles = rows.groupby("level")["rec"].quantile([0.5, 0.25, 0.75]).unstack()
+        _curve(ax, method, quartiles.index, quartiles[0.5], quartiles[0.25], quartiles[0.75])
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    return _finish(ax, "Middle half of the pairs", 0, "No change", "Relative estimate change (REC)")
 
 
-@with_shared_options
-def coverage(mdata: MuData, key: str = "contamination", *, ax: Axes | None = None) -> Axes:
-    """How often intervals hold the raw-data estimate, against contamination, with a 95% band over pairs.
+@style.figure
+def coverage(
+    mdata: MuData,
+    key: str = "contamination",
+    *,
+    gene: Names = None,
+    target: Names = None,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
+) -> Axes:
+    """How often each method's intervals still hold the estimate on the real counts, as the guide background rises.
 
     Parameters
     ----------
     {result}
+    {selection}
     {ax}
 
     Examples
@@ -87,20 +104,28 @@ def coverage(mdata: MuData, key: str = "contamination", *, ax: Axes | None = Non
     >>> gs.tl.contamination(fitted, [("gene_0", "target_0")], n_rep=2)
     >>> ax = gs.pl.coverage(fitted)
     """
-    table, ax = get.rec(mdata, key), style.axes(ax)
+    stored = Effects(mdata, key, "tl.contamination")
+    table, level, ax = stored.select(gene, target), 1 - stored.params["alpha"], style.axes(ax, 4.8, 3.7)
     for method, rows in table.groupby("method"):
         levels = rows.groupby("level")["coverage"]
         mean, reach = levels.mean(), 1.96 * levels.sem()
         _curve(ax, method, mean.index, mean, (mean - reach).clip(0, 1), (mean + reach).clip(0, 1))
-    ax.axhline(1 - read_params(read_entry(mdata, key))["alpha"], **REFERENCE_LINE)
-    ax.set(xlabel=_LEVEL, ylabel="Coverage", ylim=(-0.03, 1.03))
-    style.legend(ax)
-    return ax
+    ax.set_ylim(-0.03, 1.03)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    return _finish(ax, "95% interval over pairs", level, f"The intervals' claim, {level:.0%}", "Coverage")
 
 
-@with_shared_options
-def background_diagnostic(mdata: MuData, key: str = "background_diagnostic", *, ax: Axes | None = None) -> Axes:
-    """For each target, the share of an effect that hard calls would lose, against the guide background.
+@style.figure
+def background_diagnostic(
+    mdata: MuData,
+    key: str = "background_diagnostic",
+    *,
+    target: Names = None,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
+) -> Axes:
+    """For each target, what posterior calls and a fixed count would find and lose. Calls in the shaded corner will do.
 
     Parameters
     ----------
@@ -108,6 +133,8 @@ def background_diagnostic(mdata: MuData, key: str = "background_diagnostic", *, 
         A screen. Unless `tl.background_diagnostic` has been run, it is computed for this figure.
     key
         The result's name in `uns`.
+    target
+        Only these targets: a name, or several.
     {ax}
 
     Examples
@@ -116,25 +143,34 @@ def background_diagnostic(mdata: MuData, key: str = "background_diagnostic", *, 
     """
     if key == "background_diagnostic" and key not in mdata.uns:
         options = Options.stored(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
-        entry = diagnose(mdata, None, MAX_BIAS, options, Runner())
+        holder: Any = SimpleNamespace(uns={key: diagnose(mdata, None, MAX_BIAS, options, Runner())})
     else:
-        entry = dict(read_entry(mdata, key, "tl.background_diagnostic"))
-    table, ax = restored(entry["results"]), style.axes(ax)
-    has_ratio = table["background"].notna().any()
-    across = table["background"].clip(1e-6) if has_ratio else table["separation"]
-    for advice, label, method in ((HARD_CALLS, "Hard calls will do", "mixture"), (JOINT_FIT, "Use GLM-EIV", "glmeiv")):
-        rows, (_, colour, marker) = table["recommendation"] == advice, METHODS[method]
-        if rows.any():
-            label = f"{label} ({rows.sum():,})"
-            ax.scatter(across[rows], table["relative_bias"][rows], 18, colour, marker=marker, linewidths=0, label=label)
-    limit = read_params(entry)["max_bias"]
-    ax.axhline(limit, **REFERENCE_LINE)
-    if not style.note_if_empty(ax, across, "No guide's counts separate the cells") and has_ratio:
-        style.plain_log_axis(ax, "x")
-    label = "Background (unperturbed / perturbed mean)" if has_ratio else "Separation"
+        holder = mdata
+    stored = Effects(holder, key, "tl.background_diagnostic")
+    table, limit, ax = stored.select(target=target), stored.params["max_bias"], style.axes(ax, 4.8, 3.8)
+    for prefix, method in (("", "posterior_calls"), ("threshold_", "thresholding")):
+        # An earlier release judged only the posterior calls.
+        if f"{prefix}relative_bias" in table:
+            (label, colour, marker), found, lost = (
+                METHODS[method],
+                table[f"{prefix}sensitivity"],
+                table[f"{prefix}relative_bias"],
+            )
+            label = f"{label}: will do for {((lost <= limit) & (found >= MIN_SENSITIVITY)).sum():,} of {len(table):,}"
+            ax.scatter(
+                found, lost, 20, colour, marker=marker, alpha=0.75, linewidths=0, label=label, clip_on=False, zorder=3
+            )
+    left, top = min(0.7, ax.dataLim.x0 - 0.03), max(2 * limit, 1.05 * ax.dataLim.y1)
+    label = f"Finds {MIN_SENSITIVITY:.0%} or more, and loses {limit:.0%} or less"
+    ax.fill_between([MIN_SENSITIVITY, 1], 0, limit, color=GREY, alpha=0.3, linewidth=0, label=label)
+    style.note_if_empty(ax, table["sensitivity"], "No guide's counts separate the cells")
     ax.set(
-        xlabel=label, ylabel="Effect lost by hard calls", ylim=np.array([-0.03, 1]) * max(1.3 * limit, ax.get_ylim()[1])
+        xlabel="Perturbed cells that the calls find",
+        ylabel="Effect that the calls lose",
+        xlim=(max(left, 0), 1),
+        ylim=(0, top),
     )
-    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    style.legend_above(ax)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, 0 if top > 0.2 else 1))
+    style.legend_above(ax, 1)
     return ax

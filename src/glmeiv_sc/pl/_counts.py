@@ -5,18 +5,17 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
-from .._docs import with_shared_options
 from .._messages import near_matches
 from .._screen._assignments import Slots, stored_params
 from .._screen._inputs import Inputs, source_of
 from .._types import Floats, Theta
 from ..model._families import Family
 from ..model._guides._mixture import fit_guide
-from ..model._guides._threshold import bayes_threshold
 from ..model._record import LOGIT_PI
 from ..model._solver._densities import NB, POISSON
 from ..model._solver._modality import Modality, as_floats
@@ -24,7 +23,6 @@ from ..pp._methods import mixture_model
 from ..tl._metrics import read_reference
 from ..tl._stored import StoredFit
 from . import _style as style
-from ._effects import select
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 
 
@@ -45,7 +43,7 @@ def _count_axis(ax: Axes, which: str, largest: float) -> None:
     ax.minorticks_off()
 
 
-@with_shared_options
+@style.figure
 def grna_counts(
     data: MuData | AnnData,
     grna: str | None = None,
@@ -54,6 +52,8 @@ def grna_counts(
     key: str | None = None,
     grna_layer: str | None = None,
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """One guide's count in every cell, split by its call.
 
@@ -107,7 +107,7 @@ def _expected_cells(modality: Modality, theta: Theta, edges: Floats) -> list[Flo
     return expected
 
 
-@with_shared_options
+@style.figure
 def grna_histogram(
     data: MuData | AnnData,
     grna: str | None = None,
@@ -116,8 +116,13 @@ def grna_histogram(
     layer: str | None = None,
     grna_layer: str | None = None,
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
-    """One guide's counts, with the two components of its mixture and its Bayes threshold.
+    """One guide's counts, with the two components of its mixture, and the count at which they cross.
+
+    That is the best single threshold for this guide. The mixture's own calls also weigh each cell's depth, and the
+    `"bayes"` threshold is that of a typical cell, so it may lie elsewhere.
 
     Parameters
     ----------
@@ -148,24 +153,35 @@ def grna_histogram(
         edges = np.histogram_bin_edges(counts, 50)
     ax.stairs(np.histogram(counts, edges)[0], edges, fill=True, color="#D9D9D9", label="Observed")
     if fit.separates and fit.solution is not None:
-        threshold = bayes_threshold(modality, fit.solution.theta)
         components = _expected_cells(modality, fit.solution.theta, edges)
         for expected, colour, label in zip(components, (VERMILION, BLUE), ("Unperturbed", "Perturbed"), strict=True):
             ax.stairs(np.maximum(expected, 1e-3), edges, baseline=None, color=colour, linewidth=1.5, label=label)
-        ax.axvline(threshold, label=f"Bayes threshold, {threshold:.1f}", **REFERENCE_LINE)
+        ahead = (components[1] > components[0]) & (np.arange(len(edges) - 1) > components[0].argmax())
+        if ahead.any():
+            edge = edges[ahead.argmax()]
+            label = f"Mostly perturbed from {edge + 0.5:,.0f} UMIs" if family.is_count else f"They cross at {edge:.3g}"
+            ax.axvline(edge, label=label, **REFERENCE_LINE)
     else:
         style.note_if_empty(ax, [], f"No mixture: {fit.status.label}")
     if family.is_count:
         _count_axis(ax, "x", float(counts.max()))
     name = style.literal(inputs.library.guides[column])
     ax.set(xlim=edges[[0, -1]], yscale="log", ylim=(0.5, 2 * len(counts)), xlabel=f"UMIs of {name}", ylabel="Cells")
+    ax.yaxis.set_major_formatter("{x:,g}")
     style.legend_above(ax, 2)
     return ax
 
 
-@with_shared_options
+@style.figure
 def gene_expression(
-    mdata: MuData, gene: str | None = None, target: str | None = None, *, key: str = "glmeiv", ax: Axes | None = None
+    mdata: MuData,
+    gene: str | None = None,
+    target: str | None = None,
+    *,
+    key: str = "glmeiv",
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """One gene in a target's perturbed cells against its control cells, at the median depth.
 
@@ -184,35 +200,40 @@ def gene_expression(
     >>> ax = gs.pl.gene_expression(fitted, "gene_0", "target_0")
     """
     fit = StoredFit(mdata, key)
+    effects = fit.effects
     if gene is not None and target is not None:
-        table = fit.effects.pair(gene, target)
-    else:
-        table = fit.effects.strongest(1) if gene is None and target is None else fit.effects.select(gene, target)
-    pair, ax = select(table, None, 1), style.axes(ax)
-    gene, target, fold_change = pair[["gene", "target", "fold_change"]].iloc[0]
-    ax.set_title(style.pair_names(pair)[0], size="medium")
+        effects.pair(gene, target)
+    pair, ax = effects.strongest(1, gene, target), style.axes(ax)
+    gene, target, effect = pair[["gene", "target", "log2_fold_change"]].iloc[0]
+    ax.set_title(style.literal(effects.pair_names(pair)[0]), size="medium")
     if style.note_if_empty(ax, pair["estimate"], f"No estimate: {pair['status'].iloc[0]}"):
         return ax
-    screen, used = fit.screen, fit.used(str(target))
+    group = list(effects.lines["group"].unique()).index(pair["group"].iloc[0]) if "group" in effects.keys else 0
+    screen, used = fit.screen, fit.used(str(target), group)
     values = fit.counts(str(gene), str(target))[0] * np.median(screen.depth) / screen.depth
     rows = screen.inputs.modalities.global_rows[screen.cells.grna_rows]
     perturbed = fit.posterior(str(gene), str(target)).to_numpy()[rows] > 0.5
-    groups = [values[~perturbed if used is None else ~perturbed & used], values[perturbed]]
-    top = max(np.quantile(group, 0.995) for group in groups if len(group))
+    groups = [values[marks if used is None else marks & used] for marks in (~perturbed, perturbed)]
+    top = max(np.quantile(own, 0.995) for own in groups if len(own))
     edges = np.histogram_bin_edges(values, 30)
     if screen.family.is_count:
         step = max(np.ceil(top / 30), 1)
         edges = np.arange(0, top + 2 * step, step) - 0.5
-    for group, colour, label in zip(groups, (GREY, BLUE), ("Control", "Perturbed"), strict=True):
-        if len(group):
-            shares = np.histogram(np.clip(group, edges[0], edges[-1]), edges)[0] / len(group)
-            ax.stairs(shares, edges, fill=True, color=colour, alpha=0.55, label=f"{label} ({len(group):,} cells)")
+    for cells, colour, label in zip(groups, (GREY, BLUE), ("Control", "Perturbed"), strict=True):
+        if len(cells):
+            shares = np.histogram(np.clip(cells, edges[0], edges[-1]), edges)[0] / len(cells)
+            ax.stairs(shares, edges, fill=True, color=colour, alpha=0.55, label=f"{label} ({len(cells):,} cells)")
             ax.axvline(
-                group.mean(), **{**REFERENCE_LINE, "color": DARK if colour == GREY else colour, "linewidth": 1.2}
+                cells.mean(), **{**REFERENCE_LINE, "color": DARK if colour == GREY else colour, "linewidth": 1.2}
             )
+    ax.plot([], [], label="Their means", **REFERENCE_LINE)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     scaled = screen.family.log_link
     ax.set(xlabel="UMIs at the median depth" if scaled else "Expression", ylabel="Share of cells")
     style.legend(
-        ax, title=f"Fold change {fold_change:.2f}" if scaled else None, title_fontsize="small", alignment="left"
+        ax,
+        title=f"{style.effect_label(True)} {effect:.2f}".replace("-", "−") if scaled else None,
+        title_fontsize="small",
+        alignment="left",
     )
     return ax

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from mudata import MuData
 from scipy.cluster import hierarchy
 
-from .._docs import with_shared_options
 from .._messages import check_choice, check_probability
 from .._types import Array, Floats, Indices
 from ..get._selection import Effects
@@ -44,7 +43,7 @@ def _name(axis: Any, names: Array, strength: Floats, points: float) -> bool:
     return len(shown) == len(names)
 
 
-@with_shared_options
+@style.figure
 def heatmap(
     mdata: MuData,
     key: str = "glmeiv",
@@ -55,6 +54,8 @@ def heatmap(
     fdr: float = 0.05,
     value: Literal["estimate", "z"] = "estimate",
     ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """Targets against genes, each ordered so that those with similar effects are neighbours.
 
@@ -112,7 +113,7 @@ def heatmap(
     image.set_interpolation("nearest" if len(rows) < 400 else "hanning")
     shrink = min(1, 2.4 * figure.dpi / ax.get_window_extent().height)
     bar = figure.colorbar(image, ax=ax, extend="both", shrink=shrink, aspect=14, pad=0.02)
-    bar.set_label("z-score" if value == "z" else "log$_2$ fold change" if is_log else "Effect")
+    bar.set_label("z-score" if value == "z" else style.effect_label(is_log))
     bar.outline.set_linewidth(0.5)
     ax.spines[:].set_visible(False)
     ax.tick_params(axis="x", rotation=90)
@@ -124,7 +125,7 @@ def heatmap(
             (ax.xaxis, "gene", columns, squares.sum(axis=0), width),
             (ax.yaxis, "target", rows, squares.sum(axis=1), height),
         ):
-            names = effects.names(kind)
+            names = effects.shown(kind)
             is_whole = _name(axis, names[places], strength, points)
             part = f"{len(places):,}" + (f" of {len(names):,}" if len(places) < len(names) else "")
             axis.set_label_text(f"{kind.capitalize()}s ({part}{'' if is_whole else '; some are named'})")

@@ -1,13 +1,20 @@
 """The look that all figures share."""
 
-from collections.abc import Iterable
-from typing import Any
+import os
+import re
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+
+from .._docs import with_shared_options
+from .._files import check_output, replacing
+from .._types import Floats
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -17,10 +24,38 @@ METHODS = {
     "glmeiv": ("GLM-EIV", BLUE, "o"),
     "accelerated_em": ("GLM-EIV, accelerated EM", SKY, "D"),
     "em": ("GLM-EIV, plain EM", PURPLE, "v"),
-    "mixture": ("Mixture calls", GREEN, "^"),
-    "thresholding": ("Thresholding", VERMILION, "s"),
+    "mixture": ("Posterior calls", GREEN, "^"),
+    "posterior_calls": ("Posterior calls", GREEN, "^"),
+    "thresholding": ("Fixed threshold", VERMILION, "s"),
 }
 REFERENCE_LINE: dict[str, Any] = {"color": DARK, "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
+#: For an axis's own zero, which needs no legend.
+ZERO_LINE: dict[str, Any] = {"color": "#C8C8C8", "linewidth": 0.8, "zorder": 0}
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, DARK, GREY)
+Save: TypeAlias = str | os.PathLike[str] | bool | None
+F = TypeVar("F", bound=Callable[..., Any])
+# Above this, -log10 p is drawn on a log scale if the largest would flatten the rest.
+_BREAK = 10
+
+
+def figure(draw: F) -> F:
+    """Makes a public plot: acts on its `save` and `show`, and completes its docstring."""
+
+    @wraps(with_shared_options(draw))
+    def plot(*arguments: Any, **options: Any) -> Any:
+        save = ".pdf" if options.get("save") is True else options.get("save")
+        path = save and check_output(f"{draw.__name__}{save}" if re.fullmatch(r"\.\w+", str(save)) else save)
+        if path and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"`save` must end in .png, .pdf, .svg or another image format, and is {path.name!r}.")
+        ax = draw(*arguments, **options)
+        if path:
+            with replacing(path) as draft:
+                np.ravel(ax)[0].figure.figure.savefig(draft, dpi=300)
+        if options.get("show"):
+            plt.show()
+        return ax
+
+    return cast(F, plot)
 
 
 def _tidy(ax: Axes) -> Axes:
@@ -48,8 +83,25 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def pair_names(table: pd.DataFrame) -> list[str]:
-    return [literal(f"{target} → {gene}") for gene, target in zip(table["gene"], table["target"], strict=True)]
+def effect_label(is_log: bool) -> str:
+    """Every figure shows an effect on one scale."""
+    return "log$_2$ fold change" if is_log else "Effect"
+
+
+def effect_scale(estimate: Any, is_log: bool) -> Floats:
+    return np.asarray(estimate, float) / (np.log(2) if is_log else 1.0)
+
+
+def significance_axis(ax: Axes, top: float, label: str) -> None:
+    """Sets up the y axis for -log10 p, and marks where it turns logarithmic."""
+    if top <= 4 * _BREAK:
+        ax.set(ylim=(0, 1.1 * top), ylabel=label)
+        return
+    ax.set_yscale("symlog", linthresh=_BREAK, linscale=0.9)
+    ticks = [0, _BREAK / 2, *(m * _BREAK * 10**k for k in range(6) for m in (1, 3) if m * _BREAK * 10**k < 1.6 * top)]
+    ax.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
+    ax.axhspan(_BREAK, 1.6 * top, color="#F1F1F1", linewidth=0, zorder=-1)
+    ax.set(ylim=(0, 1.6 * top), ylabel=f"{label}\n(shaded: log scale, above {_BREAK})")
 
 
 def legend(ax: Axes, **options: Any) -> None:
@@ -77,10 +129,11 @@ def plain_log_axis(ax: Axes, which: str) -> None:
     ax.set(**{f"{which}scale": "log"})
     axis = getattr(ax, f"{which}axis")
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    if decades < 0.7:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    if decades < 0.8:
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 1.8 else (1,)))
+        subs = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 3 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=9))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -7,14 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import theory
-from .._docs import with_shared_options
 from . import _style as style
 from ._style import BLUE, DARK, GREEN, ORANGE, PURPLE, REFERENCE_LINE, SKY, VERMILION
 
 
-@with_shared_options
+@style.figure
 def thresholding_bias(
-    grna_effects: Sequence[float] = (0.5, theory.CRITICAL_GRNA_EFFECT, 2.5), *, pi: float = 0.5, ax: Axes | None = None
+    grna_effects: Sequence[float] = (0.5, theory.CRITICAL_GRNA_EFFECT, 2.5),
+    *,
+    pi: float = 0.5,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """The relative bias of thresholding against the threshold. Dots mark the Bayes thresholds.
 
@@ -34,17 +38,30 @@ def thresholding_bias(
     colours = (VERMILION, GREEN, BLUE, ORANGE, PURPLE, SKY)
     for k, effect in enumerate(grna_effects):
         bayes, colour = theory.bayes_threshold(0.0, effect, pi=pi), colours[k % len(colours)]
-        ax.plot(thresholds, theory.relative_bias(effect, thresholds, pi=pi), color=colour, label=f"{effect:.3g}")
+        ax.plot(
+            thresholds,
+            theory.relative_bias(effect, thresholds, pi=pi),
+            color=colour,
+            label=f"Guide effect {effect:.3g}",
+        )
         ax.plot(bayes, theory.relative_bias(effect, bayes, pi=pi), "o", color=colour, markersize=5)
-    ax.axhline(float(theory.limiting_bias(pi)), **REFERENCE_LINE)
+    ax.plot([], [], "o", color=DARK, markersize=5, label="Bayes threshold")
+    ax.axhline(float(theory.limiting_bias(pi)), label="Limit for a very high threshold", **REFERENCE_LINE)
     ax.set(xlabel="Threshold", ylabel="Relative bias", ylim=(0, 1))
-    style.legend(ax, title="Guide effect", title_fontsize="small", loc="lower right" if pi > 0.3 else "upper right")
+    style.legend_above(ax, 2)
     return ax
 
 
-@with_shared_options
+@style.figure
 def bias_variance(
-    *, effect: float = 1.0, grna_effect: float = 1.0, pi: float = 0.1, n_cells: int = 10_000, ax: Axes | None = None
+    *,
+    effect: float = 1.0,
+    grna_effect: float = 1.0,
+    pi: float = 0.1,
+    n_cells: int = 10_000,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
 ) -> Axes:
     """Squared bias, variance and mean squared error of thresholding, against the threshold.
 

@@ -32,6 +32,7 @@ def assign_grnas(
     fraction: float | None = None,
     family: FamilyLike = "poisson",
     nb_size: float | None = None,
+    for_fit: bool = False,
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     layer: str | None = None,
@@ -69,6 +70,9 @@ def assign_grnas(
     family, nb_size
         The mixture's distribution: `"poisson"`, `"nb"` (its size estimated unless given), `"gaussian"`,
         or a statsmodels family.
+    for_fit
+        For `"pooled"`: use just the cells that `tl.glmeiv` will, which are those with gene UMIs. With the same
+        covariates, it then always reuses this result.
     {modalities}
     {counts}
     {targets}
@@ -98,6 +102,8 @@ def assign_grnas(
         raise ValueError(f"`threshold` must be a positive count or 'bayes', not {threshold!r}.")
     if fraction is not None and not 0 < fraction <= 1:
         raise ValueError(f"`fraction` must be above 0 and at most 1, not {fraction!r}.")
+    if for_fit and method != "pooled":
+        raise ValueError(f"`for_fit` has no meaning for method={method!r}, since a fit reuses only the pooled model.")
     rule = CallingRule(min_posterior, fdr, min_umis)
     rule.check(method)
     if key_added is not None:
@@ -108,7 +114,7 @@ def assign_grnas(
     source = Source(
         rna_mod, grna_mod, layer, grna_layer, library_size, grna_library_size, covariates, target_key, control_label
     )
-    inputs, resolved = Inputs(data, source, needs_rna=False), Family.resolve(family, size=nb_size)
+    inputs, resolved = Inputs(data, source, needs_rna=for_fit), Family.resolve(family, size=nb_size)
     storage.check_writable(data, copy)
     runner = Runner(n_jobs, progress)
     logger.info(f"assign_grnas: {len(inputs.library.guides):,} guides, by {method}.")
@@ -118,7 +124,7 @@ def assign_grnas(
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')
         if resolved.name != "poisson":
             warn('The pooled method estimates its own overdispersion, so `family` applies only to method="mixture".')
-        assignment = methods.pooled(inputs, runner)
+        assignment = methods.pooled(inputs, runner, for_fit)
     elif method == "mixture":
         assignment = methods.mixture(inputs, resolved, runner)
     elif method == "threshold":

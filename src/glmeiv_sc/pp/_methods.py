@@ -7,9 +7,11 @@ from scipy import sparse
 from scipy.special import expit
 
 from .._analysis._mixtures import Mixtures
+from .._analysis._options import GLMEIV, Options
 from .._analysis._pooled import Assignment, PooledModel
+from .._analysis._prepare import build_screen
 from .._engine._runner import Runner
-from .._messages import logger, warn
+from .._messages import logger, quiet_repeat, warn
 from .._screen._inputs import Inputs
 from .._screen._screen import Cells, guide_modality, select_cells
 from .._screen._storage import place_rows
@@ -81,8 +83,10 @@ def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: b
     return Assignment(posterior, table, {"design": cells.columns, "offset": bool(modality.offset.any())})
 
 
-def pooled(inputs: Inputs, runner: Runner) -> Assignment:
-    model = PooledModel(inputs)
+def pooled(inputs: Inputs, runner: Runner, for_fit: bool) -> Assignment:
+    with quiet_repeat():
+        screen = build_screen(inputs, Options(size_factor="robust"), GLMEIV) if for_fit else None
+    model = PooledModel(inputs, screen)
     assignment = model.fit(runner)
     # Lets `tl.glmeiv` recognise this fit, and reuse it.
     assignment.used["input"] = model.digest

@@ -1,6 +1,6 @@
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from textwrap import shorten
 from typing import Any
@@ -61,27 +61,38 @@ def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
         if sample:
             yield html.paragraph(f"Judged on {len(sample):,} of the {len(names):,} targets.")
     table = get.table(mdata, "background_diagnostic")
-    n_fine = (table["recommendation"] == HARD_CALLS).sum()
+    counts = [f"posterior calls would do for {(table['recommendation'] == HARD_CALLS).sum():,}"]
+    counts += [f"a fixed count for {table['threshold_will_do'].sum():,}"] if "threshold_will_do" in table else []
     yield html.paragraph(
-        f"Hard calls would do for {n_fine:,} of {len(table):,} targets and control guides. "
-        + ("The background is low." if n_fine == len(table) else "For the others, use GLM-EIV's estimates.")
+        f"Of {len(table):,} targets and control guides, {', and '.join(counts)}. Posterior calls weigh each cell's "
+        "depth. GLM-EIV's estimates need no calls, and so lose nothing to them."
     )
     worst = table.sort_values("relative_bias", ascending=False, na_position="first")[:8]
-    columns = {
-        "target": "Least separated",
-        "sensitivity": "Sensitivity",
-        "relative_bias": "Effect lost",
-        "status": "Status",
-    }
-    figure = html.figure(partial(pl.background_diagnostic, mdata), "Effect lost by hard calls, against background")
-    yield html.row([figure, html.table(worst[list(columns)].rename(columns=columns))])
+    losses = {"relative_bias": "Lost by posterior calls", "threshold_relative_bias": "Lost by a fixed count"}
+    shown = {"Least separated": worst["target"]}
+    shown |= {label: worst[name].map("{:.1%}".format, "ignore") for name, label in losses.items() if name in worst}
+    figure = html.figure(partial(pl.background_diagnostic, mdata), "What hard calls find and lose", height=3.8)
+    yield html.row([figure, html.table(pd.DataFrame(shown | {"Status": worst["status"]}))])
+
+
+def _efficacy(mdata: MuData, key: str) -> Iterator[str]:
+    targets, guides = get.table(mdata, key).query("not is_control"), get.guide_efficacy(mdata, key).dropna()
+    yield html.paragraph(
+        f"{(targets['status'] == 'ok').sum():,} of {len(targets):,} targets change enough genes for their responding "
+        "cells to be told from the rest. Nothing can be said of the other targets' guides."
+    )
+    if len(guides):
+        n_rows = guides["target"].isin(targets.query("status == 'ok'").nlargest(10, "n_changed")["target"]).sum()
+        shares = partial(pl.guide_efficacy, mdata, key, n_top=10)
+        cells = html.figure(partial(pl.responders, mdata, key=key), "The cells of the strongest target", 4.8)
+        yield html.row([html.figure(shares, "Each guide's responding share", 4.8, 1.2 + 0.17 * max(n_rows, 6)), cells])
 
 
 def _choices(params: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value
         for name, value in params.items()
-        if name not in ("fdr", "layer", "grna_layer") and not name.endswith("_reason")
+        if name not in ("fdr", "layer", "grna_layer", "alternative", "responders") and not name.endswith("_reason")
     }
 
 
@@ -110,12 +121,22 @@ def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
     yield html.row([volcano, html.figure(partial(pl.forest, mdata, key, n_top=12), "The top effects", 5.2, 3.9)])
     if effects.matrices is not None:
         yield html.row([html.figure(partial(pl.heatmap, mdata, key), "The clustered effects", 10.0, 7.0)])
-    top = effects.strongest(n_top)
-    is_log = top["fold_change"].notna().any()
-    names = ["fold_change", "fold_change_low", "fold_change_high"] if is_log else ["estimate", "ci_low", "ci_high"]
-    labels = ["Gene", "Target", "Fold change" if is_log else "Effect", "Low", "High", "Adjusted p", "Cells", "Status"]
-    top = top.assign(n_perturbed=top["n_perturbed"].map("{:,.0f}".format))
-    yield html.table(top[["gene", "target", *names, "adj_p_value", "n_perturbed", "status"]].set_axis(labels, axis=1))
+    if "group" in effects.keys:
+        yield html.row([html.figure(partial(pl.group_effects, mdata, key), "The pairs whose groups differ", 6.5, 5.0)])
+    top, is_log = effects.strongest(n_top), effects.on_log_link
+    values = (top[["estimate", "ci_low", "ci_high"]] / (np.log(2) if is_log else 1)).map("{:.2f}".format, "ignore")
+    columns = {
+        "Target → gene": effects.pair_names(top),
+        "log₂ fold change" if is_log else "Effect": values["estimate"],
+        f"{1 - effects.params['alpha']:.0%} interval": values["ci_low"].astype(object)
+        + " to "
+        + values["ci_high"].astype(object),
+        "Adjusted p": top["adj_p_value"].map(lambda p: f"{p:.2g}" if p else "< 1e-300", "ignore"),
+        "Cells": top["n_perturbed"].map("{:,.0f}".format),
+        **({"Effect in": top["effect_in"]} if "effect_in" in top else {}),
+        "Status": top["status"],
+    }
+    yield html.table(pd.DataFrame(columns))
     counts = ", ".join(f"{count:,} {status}" for status, count in effects.statuses().items())
     yield html.paragraph(f"Statuses of all pairs: {counts}.")
 
@@ -124,6 +145,8 @@ def _section(title: str, parts: Callable[[], Iterator[str]]) -> list[str]:
     """A section that cannot be made says why, and one that warns shows the warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        # A letter that the figures' font lacks is no finding about the screen, and the tables show the name.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         try:
             body = list(parts())
         except ValueError as error:
@@ -140,9 +163,10 @@ def write(
     title: str = "Screen report",
     n_top: int = 25,
 ) -> None:
-    """Write one HTML page on a fitted screen: its calls, background, calibration and top effects.
+    """Write one HTML page on a fitted screen: its calls, background, guide efficacy, calibration and top effects.
 
-    What the screen does not hold yet is computed for the page, with the fit's options, and is not stored.
+    What the screen does not hold yet is computed for the page, with the fit's options, and is not stored. Guide
+    efficacy is shown only after `tl.responders`.
 
     Parameters
     ----------
@@ -166,6 +190,7 @@ def write(
     key = key or next((name for name in _FITS if name in mdata.uns), _FITS[0])
     params, effects = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), Effects(mdata, key)
     scratch = shallow_copy(mdata)
+    responders = [name for name, own in mdata.uns.items() if isinstance(own, Mapping) and "control_scores" in own][:1]
     overview = {
         "cells": f"{mdata.n_obs:,}",
         "pairs": f"{len(effects):,}",
@@ -180,6 +205,7 @@ def write(
         html.facts(overview),
         *_section("Guide assignment", partial(_assignment, scratch, params)),
         *_section("Background", partial(_background, scratch, params)),
+        *(part for own in responders for part in _section("Guide efficacy", partial(_efficacy, scratch, own))),
         *_section("Calibration", partial(_calibration, scratch, key)),
         *_section("Top effects", partial(_effects, scratch, key, n_top)),
         html.heading("Options of the fit"),

@@ -6,7 +6,7 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import expit
 
-from .._analysis._candidates import Candidates
+from .._analysis._candidates import Candidates, summed_counts
 from .._analysis._mixtures import Mixtures
 from .._analysis._options import FitOptions, Options
 from .._docs import with_shared_options
@@ -15,33 +15,42 @@ from .._messages import check_probability, logger, near_matches, some
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
+from .._types import Floats, Marks
 from ..model._guides._threshold import bayes_threshold
 from ..model._record import LOGIT_PI
+from ..model._solver._blocks import VALUE
 from ..model._solver._densities import GENERAL
+from ..model._solver._likelihood import expand
 from ..model._solver._modality import Modality
 
 HARD_CALLS, JOINT_FIT = "hard calls", "glmeiv"
 MAX_BIAS = 0.05
 # Hard calls that miss more perturbed cells than this waste power, even where they are unbiased.
-_MIN_SENSITIVITY = 0.8
-_NUMBERS = ["pi", "background", "separation", "threshold", "sensitivity", "precision", "relative_bias"]
+MIN_SENSITIVITY = 0.8
+_ERRORS = ["sensitivity", "precision", "relative_bias"]
+_NUMBERS = ["pi", "background", "separation", "threshold", *_ERRORS, *(f"threshold_{name}" for name in _ERRORS)]
 
 
-def _describe(modality: Modality, own: Candidates) -> list[float]:
+def _errors(posterior: Floats, called: Marks) -> list[float]:
+    """The `_ERRORS` that the mixture expects of some calls."""
+    hits, missed = float(posterior[called].sum()), float(posterior[~called].sum())
+    precision = hits / max(int(called.sum()), 1)
+    return [hits / (hits + missed), precision, min(1 - precision + missed / max(int((~called).sum()), 1), 1.0)]
+
+
+def _describe(modality: Modality, own: Candidates, counts: Floats) -> list[float]:
     if own.guide is None or own.guide.solution is None or not own.guide.separates:
         return [np.nan] * len(_NUMBERS)
-    theta, n = own.guide.solution.theta, modality.n_cells
-    pi, called = expit(theta[LOGIT_PI]), own.posterior[own.posterior > 0.5]
-    hits = float(called.sum(dtype=float))
-    precision, missed = hits / len(called) if len(called) else 0.0, max(pi * n - hits, 0.0)
+    theta, mixture = own.guide.solution.theta, modality.mixture(counts)
+    expand(mixture, theta, VALUE)
+    threshold = np.nan if modality.family.code == GENERAL else bayes_threshold(modality, theta)
     return [
-        pi,
+        expit(theta[LOGIT_PI]),
         np.exp(-theta[modality.layout.effect]) if modality.family.log_link else np.nan,
         own.guide.separation,
-        np.nan if modality.family.code == GENERAL else bayes_threshold(modality, theta),
-        hits / (hits + missed),
-        precision,
-        min(1 - precision + missed / max(n - len(called), 1), 1.0),
+        threshold,
+        *_errors(mixture.posterior, mixture.posterior > 0.5),
+        *(_errors(mixture.posterior, counts >= threshold) if np.isfinite(threshold) else [np.nan] * len(_ERRORS)),
     ]
 
 
@@ -59,16 +68,22 @@ def diagnose(
     with_rna = inputs.modalities.rna_mod is not None
     cells = select_cells(inputs, with_rna=with_rna, gene_depth=None, needs_grna_depth=family.log_link)
     modality = guide_modality(inputs, cells, family)
-    fits = Mixtures(lambda: (modality, inputs.guides.columns(rows=cells.grna_rows)), runner)(
-        [library.group(n) or () for n in names]
-    )
-    table = pd.DataFrame([_describe(modality, own) for own in fits], columns=_NUMBERS)
+    guides, groups = inputs.guides.columns(rows=cells.grna_rows), [library.group(name) or () for name in names]
+    fits = Mixtures(lambda: (modality, guides), runner)(groups)
+    rows = [_describe(modality, own, summed_counts(guides, group)) for own, group in zip(fits, groups, strict=True)]
+    table = pd.DataFrame(rows, columns=_NUMBERS)
     table.insert(0, "target", names)
-    will_do = (table["relative_bias"] <= max_bias) & (table["sensitivity"] >= _MIN_SENSITIVITY)
+    will_do, table["threshold_will_do"] = (
+        (table[f"{kind}relative_bias"] <= max_bias) & (table[f"{kind}sensitivity"] >= MIN_SENSITIVITY)
+        for kind in ("", "threshold_")
+    )
     table["recommendation"] = np.where(will_do, HARD_CALLS, JOINT_FIT)
     table["status"] = [own.guide.status.label for own in fits if own.guide]
     table.loc[table["status"] == "empty_guide", "recommendation"] = "none"
-    logger.info(f"Hard calls will do for {will_do.sum():,} of {len(table):,} targets.")
+    logger.info(
+        f"Of {len(table):,} targets, posterior calls will do for {will_do.sum():,}, and a fixed count for "
+        f"{table['threshold_will_do'].sum():,}."
+    )
     return storage.make_entry(options.plain().params(inputs) | {"max_bias": max_bias}, results=storage.storable(table))
 
 
@@ -84,10 +99,10 @@ def background_diagnostic(
     copy: bool = False,
     **options: Unpack[FitOptions],
 ) -> MuData | None:
-    """Judge, from the guide counts alone, whether hard calls will do or GLM-EIV is needed.
+    """Predict, from the guide counts alone, how much of an effect two kinds of hard calls would lose.
 
-    Each target's guide mixture gives the expected errors of calling at a posterior of 1/2. They are only
-    as right as that mixture.
+    Posterior calls take a cell as perturbed when that is more likely than not, given its count and its depth. A fixed
+    count is one threshold for all cells. The predictions are only as right as each target's guide mixture.
 
     Parameters
     ----------
@@ -96,7 +111,7 @@ def background_diagnostic(
     targets
         Targets or guides. By default every target and each non-targeting guide.
     max_bias
-        Hard calls will do if they lose at most this share of an effect and find 80% of the perturbed cells.
+        Calls will do if they lose at most this share of an effect and find 80% of the perturbed cells.
     {threads}
     key_added
         The name of the result in `uns`.
@@ -107,8 +122,10 @@ def background_diagnostic(
     -------
     None, or the copy. Writes `uns[key_added]`, whose `results` has a row per target: `pi`; `background`,
     the unperturbed mean count over the perturbed one; `separation`, the mean posterior of perturbed cells;
-    the Bayes `threshold`; the `sensitivity` and `precision` of hard calls; their `relative_bias`, the share
-    of a small effect that they lose; the `recommendation`; and the mixture's `status`.
+    the `sensitivity` and `precision` of posterior calls, and their `relative_bias`, the share of a small effect that
+    they lose; the `recommendation`, which is `hard calls` where posterior calls will do; the fixed count, `threshold`,
+    with `threshold_sensitivity`, `threshold_precision`, `threshold_relative_bias` and `threshold_will_do`; and the
+    mixture's `status`.
 
     Examples
     --------

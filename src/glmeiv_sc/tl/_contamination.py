@@ -14,7 +14,7 @@ from .._analysis._options import GLMEIV, FitOptions, Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Task, stop_if_asked
-from .._messages import logger, some, warn
+from .._messages import check_choice, logger, some, warn
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
@@ -27,7 +27,7 @@ from ..model._solver._inference import Inference, make_inference
 from ..model._status import Status
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
-_METHODS = ("glmeiv", "thresholding")
+_METHODS = ("glmeiv", "thresholding", "posterior_calls")
 
 
 def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
@@ -44,7 +44,7 @@ def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
     return FittedPair(model, y, posterior, np.r_[theta[layout.block : LOGIT_PI], logit(posterior.mean())])
 
 
-def _run_level(how: Inference, job: tuple[FittedPair, float, list[int], int]) -> Result:
+def _run_level(shared: tuple[Inference, list[str]], job: tuple[FittedPair, float, list[int], int]) -> Result:
     pair, level, seed, n_rep = job
 
     def streams() -> Iterator[np.random.Generator]:
@@ -53,7 +53,7 @@ def _run_level(how: Inference, job: tuple[FittedPair, float, list[int], int]) ->
             yield np.random.default_rng([*seed, round(level * 1e6), rep])
 
     with np.errstate(all="ignore"):
-        return {"fits": refit(pair, level, how, streams())}
+        return {"fits": refit(pair, level, *shared, streams())}
 
 
 def _summarise(fits: Floats, raw: float) -> dict[str, float]:
@@ -78,6 +78,7 @@ def contamination(
     *,
     levels: Sequence[float] = LEVELS,
     n_rep: int = 50,
+    methods: Sequence[str] = _METHODS[:2],
     n_jobs: int | None = None,
     progress: bool | None = None,
     rng: Seed = 0,
@@ -101,6 +102,9 @@ def contamination(
         Background levels, from 0 up to but not including 1. Level 0 is always run.
     n_rep
         Replicates per pair and level.
+    methods
+        Any of `"glmeiv"`, `"thresholding"` and `"posterior_calls"`. The last regresses on the cells that the guide
+        mixture finds more likely perturbed than not.
     {threads}
     rng
         A seed or a generator. A pair's draws do not depend on the other pairs.
@@ -122,6 +126,9 @@ def contamination(
     grid, settings = sorted({0.0, *map(float, levels)}), Options.given(options)
     if not all(0 <= level < 1 for level in grid) or n_rep < 1:
         raise ValueError("`levels` must be at least 0 and below 1, and `n_rep` must be at least 1.")
+    methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for method in methods or [""]:
+        check_choice("methods", method, _METHODS)
     if settings.families[1].code > NB or not settings.families[0].log_link:
         raise ValueError("Contamination needs 'poisson' or 'nb' guides, and a log link for the gene.")
     if settings.grna_model == "pooled":
@@ -146,16 +153,17 @@ def contamination(
     total = len(fitted) * len(grid) * n_rep
     logger.info(f"contamination: refitting {total:,} data sets.")
     how = make_inference(outcome.prepared.screen.model.gene, settings.alpha, settings.se, guard=not settings.exact)
-    results = dict(runner.map(_run_level, how, tasks(), total, "data sets"))
-    nothing = {"fits": np.full((n_rep, 2, 3), np.nan)}
+    results = dict(runner.map(_run_level, (how, methods), tasks(), total, "data sets"))
+    nothing = {"fits": np.full((n_rep, len(methods), 3), np.nan)}
     table = pd.DataFrame(
         {"gene": pair.gene, "target": pair.target, "level": level, "method": method}
         | _summarise(results.get(f"{pair.Index}-{level}", nothing)["fits"][:, k], pair.estimate)
         for pair in raw.itertuples()
         for level in grid
-        for k, method in enumerate(_METHODS)
+        for k, method in enumerate(methods)
     )
-    folds = table["fold_change"].to_numpy().reshape(len(raw), len(grid), 2)
+    folds = table["fold_change"].to_numpy().reshape(len(raw), len(grid), len(methods))
     table["rec"] = (folds / folds[:, :1] - 1).ravel()
-    params = outcome.prepared.options.params(inputs) | {"levels": grid, "n_rep": n_rep}
+    table["log2_fold_change"] = np.log2(table["fold_change"])
+    params = outcome.prepared.options.params(inputs) | {"levels": grid, "n_rep": n_rep, "methods": methods}
     return store(storage.make_entry(params, results=storage.storable(table)))

@@ -7,6 +7,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._docs import with_shared_options
+from .._messages import logger
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs, Source
 from ..pp._methods import DEFAULT_FRACTION, fraction
@@ -14,11 +15,25 @@ from ..pp._methods import DEFAULT_FRACTION, fraction
 COUNTS = ["true_positives", "false_positives", "false_negatives", "true_negatives"]
 
 
+def is_rule(inputs: Inputs, reference: Any) -> bool:
+    return isinstance(reference, str) and reference == "fraction" and "fraction" not in inputs.modalities.grna.layers
+
+
+def rule_applies(inputs: Inputs) -> bool:
+    """Whether most guide UMIs belong to a guide with a quarter of its cell's, as they do at low MOI."""
+    passing = inputs.guides.at(fraction(inputs, DEFAULT_FRACTION).posterior).sum()
+    return bool(passing >= 0.5 * inputs.guides.totals.column_sums.sum())
+
+
 def read_reference(inputs: Inputs, reference: Any) -> sparse.csc_matrix:
-    grna = inputs.modalities.grna
-    if isinstance(reference, str) and reference == "fraction" and "fraction" not in grna.layers:
-        return fraction(inputs, DEFAULT_FRACTION).posterior.tocsc()
-    return inputs.calls(reference, "reference")
+    if not is_rule(inputs, reference):
+        return inputs.calls(reference, "reference")
+    if not rule_applies(inputs):
+        logger.warning(
+            "The 25% rule is no reference for this screen: at high MOI or high background, few guides have a quarter "
+            "of their cell's guide UMIs. Name other calls with `reference=`."
+        )
+    return fraction(inputs, DEFAULT_FRACTION).posterior.tocsc()
 
 
 def rates(counts: pd.DataFrame) -> pd.DataFrame:

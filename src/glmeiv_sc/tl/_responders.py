@@ -14,7 +14,6 @@ from .._analysis._default_plan import make_default_plan
 from .._analysis._options import GLMEIV, FitOptions, Options
 from .._analysis._prepare import Prepared, prepare
 from .._analysis._responders import Responders, Response, find_responders, guide_units
-from .._analysis._rs_mixture import share_intervals
 from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
@@ -24,6 +23,7 @@ from .._screen._assignments import CALL_LAYERS, copy_assignment
 from .._screen._inputs import Inputs, Source
 from .._screen._modalities import shallow_copy
 from .._types import Indices
+from ..model._responders._mixture import share_intervals
 from ..model._status import Status
 from ..pp import assign_grnas
 from ._regression import assigned
@@ -167,7 +167,9 @@ def responders(
     library, rows = inputs.library, global_rows(inputs)
     known = [*library.targeting, *library.guides[library.is_control]]
     names = list(dict.fromkeys([targets] if isinstance(targets, str) else known if targets is None else targets))
-    if unknown := [name for name in names if library.group(name) is None] or ["(none given)"] * (not names):
+    if not names:
+        raise ValueError("`targets` is empty.")
+    if unknown := [name for name in names if library.group(name) is None]:
         raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
     is_assigned = calls is not None or any(name in inputs.modalities.grna.layers for name in CALL_LAYERS)
     if not is_assigned:
@@ -176,15 +178,11 @@ def responders(
         with quiet_repeat():
             assign_grnas(inputs.modalities.data, **vars(Source.pick(vars(settings))), n_jobs=n_jobs, progress=progress)
     prepared = prepare(inputs, settings, GLMEIV if calls is None else assigned(calls), runner)
-    chosen = prepared.targets(names)[0]
     if targets is None:
         # A control guide in a targeting vector is part of that target.
-        pairs = [
-            (n, t)
-            for n, t in zip(names, chosen, strict=True)
-            if n in library.targeting or prepared.controls.library.is_control[list(t.group)].all()
-        ]
-        names, chosen = [name for name, _ in pairs], [target for _, target in pairs]
+        riders = set(library.guides[library.is_control & ~prepared.controls.library.is_control])
+        names = [name for name in names if name not in riders]
+    chosen = prepared.targets(names)[0]
     with one_blas_thread():
         found = find_responders(prepared, chosen, make_default_plan(prepared, chosen, False))
     table, rows = _target_rows(prepared, names, chosen, found), rows[prepared.screen.cells.grna_rows]
@@ -204,7 +202,6 @@ def responders(
     storage.store_fit(mdata, key_added, entry, by_cell)
     mdata.obs[key_added] = storage.categorical(codes, LABELS).remove_unused_categories()
     real = table[~table["is_control"]]
-    tell(
-        f"responders: {(real['status'] == 'ok').sum():,} of {len(real):,} targets have a signature that splits their cells."
-    )
+    n_split = (real["status"] == "ok").sum()
+    tell(f"responders: {n_split:,} of {len(real):,} targets have a signature that splits their cells.")
     return mdata if copy else None

@@ -1,4 +1,4 @@
-"""One pair's guide counts, drawn again with more background, and fitted by both methods."""
+"""One pair's guide counts, drawn again with more background, and fitted by each method."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,8 +34,10 @@ def contaminate(theta: Theta, effect: int, level: float) -> Theta:
     return changed
 
 
-def refit(pair: FittedPair, level: float, how: Inference, streams: Iterable[np.random.Generator]) -> Floats:
-    """Replicate × (GLM-EIV, thresholding) × (estimate, low, high), with a replicate per stream."""
+def refit(
+    pair: FittedPair, level: float, how: Inference, methods: list[str], streams: Iterable[np.random.Generator]
+) -> Floats:
+    """Replicate × method × (estimate, low, high), with a replicate per stream."""
     model, layout = pair.model, pair.model.grna.layout
     theta = contaminate(pair.grna_theta, layout.effect, level)
     null, threshold = fit_without_effect(model.gene, pair.y), bayes_threshold(model.grna, theta)
@@ -46,7 +48,13 @@ def refit(pair: FittedPair, level: float, how: Inference, streams: Iterable[np.r
         if model.grna.family.code == NB:
             mean *= rng.gamma(size, 1 / size, len(mean))
         counts = rng.poisson(mean).astype(float)
-        joint = fit_pair(model, pair.y, counts, fit_guide(model.grna, counts)[0], how, null=null)
-        hard = fit_labels(model.gene, pair.y, (counts >= threshold).astype(float), how._replace(widen=False), null)
-        results.append([fit.record[[ESTIMATE, CI_LOW, CI_HIGH]] for fit in (joint, hard)])
+        guide, posterior = fit_guide(model.grna, counts)
+        calls = {"thresholding": counts >= threshold, "posterior_calls": (posterior > 0.5) & guide.separates}
+        fits = (
+            fit_labels(model.gene, pair.y, calls[method].astype(float), how._replace(widen=False), null)
+            if method in calls
+            else fit_pair(model, pair.y, counts, guide, how, null=null)
+            for method in methods
+        )
+        results.append([fit.record[[ESTIMATE, CI_LOW, CI_HIGH]] for fit in fits])
     return np.array(results)

@@ -59,7 +59,7 @@ class Anchor:
         """Cells that the guide leaves in doubt, and through any one of which the gene moves the estimate."""
         (gene, _), prior, layout = self._joint.responses, self.regression.labels, self._joint.layout
         gained = (self._joint.posterior - prior) * (prior < rules.LIKELY) * (gene.used if len(gene.used) else 1.0)
-        cells = np.flatnonzero(gained > rules.GAINED)
+        cells = np.flatnonzero(gained > 0)
         if not (len(cells) and self._is_firm and self._model.gene.family.code <= NB):
             return cells[:0]
         mean = np.exp(self._model.gene.take(cells).predictor(top.theta, 1.0))
@@ -97,7 +97,7 @@ class Anchor:
             return False
         part = self._model.take(cells).joint(gene.y[cells], grna.y[cells])
         push = expand(part, top.theta, OBSERVED).gradient[self._effect] * self._variance(top.expansion, top.free)
-        many = (posterior - prior)[cells].sum() > rules.SHARE_OF_EFFECT * posterior.sum() + rules.FEW_RECRUITS
+        many = (posterior - prior)[cells].sum() > rules.SHARE_OF_EFFECT * posterior.sum()
         return bool(many or abs(push) > rules.SHARE_OF_EFFECT * abs(top.theta[self._effect]))
 
     def is_adrift(self, top: Solution) -> bool:

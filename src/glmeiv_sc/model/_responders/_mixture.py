@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit, logit
 
-from .._types import Floats, Indices
+from ..._types import Floats, Indices
 
 _GRID = np.linspace(-12, 12, 481)
 _STEP = _GRID[1] - _GRID[0]
@@ -96,14 +96,14 @@ def _improved(mixture: Mixture, cells: Carriers) -> Mixture:
     return Mixture(mixture.null, shares, float(level - slope * centre), float(slope), float(spread))
 
 
-def fit_mixture(cells: Carriers, null: Floats, n_guides: int) -> Mixture:
+def fit_mixture(cells: Carriers, null: Floats, n_guides: int, tolerance: float) -> Mixture:
     average, square = (max(float(np.average(cells.score**k, weights=cells.chance)), 0.05) for k in (1, 2))
     # These moments are those of a mixture with one spread.
     mean = max((square - 1) / average, average / 0.9)
     mixture = Mixture(null, np.full(n_guides, max(average / mean, 0.02)), mean, 0.0, 1.0)
     for _ in range(_MAX_ITER):
         before, mixture = mixture, _improved(mixture, cells)
-        if np.abs(mixture.shares - before.shares).max() < 1e-4 and abs(mixture.mean - before.mean) < 1e-3:
+        if max(np.abs(mixture.shares - before.shares).max(), abs(mixture.mean - before.mean) / 10) < tolerance:
             break
     return mixture
 

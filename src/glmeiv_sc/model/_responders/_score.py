@@ -5,18 +5,18 @@ state makes them do, would count many times over; so the score is Fisher's discr
 And a cell would look like the signature that it helped to estimate; so each is scored by the signature of the others.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh
 from scipy.special import ndtri
 
-from .._types import Floats, Indices
+from ..._types import Floats, Indices
 
 #: No single count moves a cell further than this many standard deviations.
 _CAP = 6.0
-_MAX_GENES, _MAX_STATE_GENES, _MAX_STATES = 200, 30, 10
+_MAX_GENES, _MAX_STATE_GENES, _MAX_STATES = 200, 30, 12
 #: Genes enter the signature at about this false discovery rate. A false one has little weight.
 _FDR = 0.2
 
@@ -48,11 +48,10 @@ class Baseline:
         residuals = (values - (self._controls @ slopes).astype(np.float32)) * self._stretch
         # A gene that no control has is given the spread of two stray UMIs.
         spread = np.sqrt((residuals**2).mean(axis=0) + 0.2 / len(values))
-        return np.clip(residuals / spread, -_CAP, _CAP), np.vstack([slopes, spread])
+        return np.clip(residuals / spread, -_CAP, _CAP), np.vstack([slopes, spread], dtype=np.float32)
 
     def residuals(self, cells: Indices, counts: Floats, fit: Floats) -> Floats:
-        residuals = (stabilised(counts) - self._design[cells] @ fit[:-1]) / fit[-1]
-        return np.clip(residuals, -_CAP, _CAP).astype(np.float32)
+        return np.clip((stabilised(counts) - self._design[cells].astype(np.float32) @ fit[:-1]) / fit[-1], -_CAP, _CAP)
 
     def influence(self, cells: Indices, weights: Floats) -> Floats:
         """Each control's part in the prediction of a weighted mean of cells."""
@@ -80,14 +79,28 @@ def _threshold(z: Floats) -> float:
     return max(float(bounds[max(n_found - 1, 0)]), 2.0, float(ranked[_MAX_GENES]) if len(z) > _MAX_GENES else 0.0)
 
 
-def _precision(controls: Floats) -> Floats:
-    """The inverse covariance of standardised genes, with only the factors that stand out from sampling noise."""
+def cell_states(controls: Floats) -> tuple[Floats, Floats]:
+    """Genes × factors of standardised residuals that stand out from sampling noise, and the factors' variances."""
     n, k = controls.shape
-    values, vectors = np.linalg.eigh((controls.T @ controls).astype(float) / n)
+    # A few steps of subspace iteration find the strong factors, which are the ones that matter.
+    basis: Floats = np.random.default_rng(0).standard_normal((k, min(_MAX_STATES, k)), np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(controls.T @ (controls @ basis))[0]
+    along = controls @ basis
+    values, vectors = np.linalg.eigh(along.T @ along / n)
     real = values > (1 + np.sqrt(k / n)) ** 2
-    loadings = vectors[:, real] * np.sqrt(values[real] - values[~real].mean())
+    return basis @ vectors[:, real], values[real]
+
+
+def _whitener(controls: Floats) -> Callable[[Floats], Floats]:
+    """Multiplies cells × genes by the inverse of the controls' covariance: the states, plus each gene's own noise."""
+    vectors, values = cell_states(controls)
+    rest = (len(vectors) - values.sum()) / max(len(vectors) - len(values), 1)
+    loadings = vectors * np.sqrt(np.maximum(values - rest, 0))
     own = np.maximum(1 - (loadings**2).sum(axis=1), 0.1)
-    return np.linalg.inv(loadings @ loadings.T + np.diag(own)).astype(np.float32)
+    scaled = loadings / own[:, None]
+    back = np.linalg.solve(np.eye(len(values), dtype=np.float32) + loadings.T @ scaled, scaled.T)
+    return lambda cells: cells / own - cells @ scaled @ back
 
 
 def score_cells(carriers: Floats, weights: Floats, controls: Floats, influence: Floats) -> Scores | None:
@@ -103,7 +116,7 @@ def score_cells(carriers: Floats, weights: Floats, controls: Floats, influence: 
     if not len(signature):
         return None
     # A gene just short of the threshold may pass it once a cell is left out.
-    near = order[np.abs(change[order]) > least - 0.5 * error][: 2 * _MAX_GENES]
+    near = order[np.abs(change[order]) > least - min(4 * float(weights.max()), 0.5 * error)][: 2 * _MAX_GENES]
     # Unchanged genes that follow the signature in the controls measure the cell states, which can then be taken out.
     plain = controls @ _shrunk(change, least)
     together = np.abs(plain @ controls) / np.sqrt(plain @ plain)
@@ -111,23 +124,16 @@ def score_cells(carriers: Floats, weights: Floats, controls: Floats, influence: 
     states = np.argsort(-together, kind="stable")[:_MAX_STATE_GENES]
     genes = np.r_[near, states[together[states] > 4.5]]
     carriers, controls, change = carriers[:, genes], controls[:, genes], change[genes]
-    precision = _precision(controls)
+    whiten, weight = _whitener(controls), _shrunk(change, least)
     without = (change - weights[:, None] * carriers) / np.maximum(1 - weights[:, None], 0.1)
-    of_carriers = np.einsum("ij,ij->i", _shrunk(without, least), carriers @ precision)
-    without = change + influence[:, None] * controls
-    of_controls = np.einsum("ij,ij->i", _shrunk(without, least), controls @ precision)
+    of_carriers = np.einsum("ij,ij->i", _shrunk(without, least), whiten(carriers))
+    # One control moves the signature so little that the slope of its weights will do.
+    white, slopes = whiten(controls), (2 - weight / np.where(weight == 0, 1, change)) * (weight != 0)
+    of_controls = white @ weight + influence * ((controls * white) @ slopes)
     matched = np.maximum(influence, 0) / np.maximum(influence, 0).sum()
     centre = matched @ of_controls
     spread = max(float(np.sqrt(matched @ (of_controls - centre) ** 2)), 1e-9)
     return Scores((of_carriers - centre).astype(float) / spread, (of_controls - centre) / spread, signature)
-
-
-def cell_states(controls: Floats) -> Floats:
-    """Genes × factors: the main ways in which control cells' residuals vary together."""
-    n, k = controls.shape
-    top = min(_MAX_STATES, k)
-    values, vectors = eigh(controls.T @ controls / np.float32(n), subset_by_index=(k - top, k - 1))
-    return vectors[:, values > (1 + np.sqrt(k / n)) ** 2]
 
 
 def sorting_state(carriers: Floats, responded: Floats, others: Floats, controls: Floats) -> Floats:

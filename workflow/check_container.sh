@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# Builds the Dockerfile on a stand-in base, for a machine that reaches no image registry, and runs the demo in it: as a
+# user who is not root, on a read-only file system, and without compiling. Needs root, debootstrap, buildah and crun.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+scratch=$(mktemp -d)
+trap 'rm -rf --one-file-system "$scratch"' EXIT
+buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs "$@"; }
+
+# The base is this machine's Debian release, from the mirror in its apt settings.
+release=$(. /etc/os-release && echo "$VERSION_CODENAME")
+mirror=$(apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Codename: $release" | sort -u | head -1)
+debootstrap --variant=minbase --include=python3,python3-venv "$release" "$scratch/base" "$mirror" >/dev/null
+
+# It holds the wheels too, so that the build needs no network.
+version=$(chroot "$scratch/base" python3 -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+"python$version" -m venv "$scratch/venv"
+"$scratch/venv/bin/pip" wheel --quiet --wheel-dir "$scratch/base/wheels" ".[dask]" hatchling
+rm "$scratch"/base/wheels/glmeiv_sc-*
+printf '[global]\nno-index = true\nfind-links = /wheels\n' >"$scratch/base/etc/pip.conf"
+base=$(buildah from scratch)
+buildah add --quiet "$base" "$scratch/base" /
+buildah config --env PATH=/usr/bin:/bin "$base"
+buildah commit --quiet --rm "$base" localhost/base
+
+buildah build --network none --pull-never --build-arg BASE=localhost/base --tag localhost/glmeiv-sc .
+
+# buildah cannot run an image read-only, so its files are mounted that way. /data and /tmp stay writable.
+container=$(buildah from --pull-never localhost/glmeiv-sc)
+files=$(buildah mount "$container")
+install -d -m 777 "$scratch/data" "$scratch/tmp"
+mounts=(--volume "$scratch/data:/data" --volume "$scratch/tmp:/tmp")
+mount --bind -o ro "$files" "$files"
+trap 'umount "$files"; rm -rf --one-file-system "$scratch"' EXIT
+inside() { buildah run --network none "${mounts[@]}" --env NUMBA_DEBUG_CACHE=1 "$container" -- "$@"; }
+[ "$(inside id -u)" != 0 ]
+inside python -c 'import os; assert os.statvfs("/opt/kernels").f_flag & os.ST_RDONLY'
+time inside glmeiv-sc demo >"$scratch/demo.log" 2>&1
+inside glmeiv-sc fit glmeiv_demo.h5mu --pairs all --covariates batch -o all.h5mu >>"$scratch/demo.log" 2>&1
+inside glmeiv-sc report all.h5mu >>"$scratch/demo.log" 2>&1
+grep "intervals hold the truth" "$scratch/demo.log"
+# A kernel that is compiled cannot be saved, and that is logged.
+if grep "No writable folder" "$scratch/demo.log"; then exit 1; fi
+echo "The demo, a fit and a report loaded $(grep -c 'data loaded' "$scratch/demo.log") kernels, and compiled none."

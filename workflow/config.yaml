@@ -1,0 +1,14 @@
+# Copy this file, and name the copy with --configfile. Paths are relative to the folder that Snakemake runs in.
+screen: screen.h5mu  # anything that glmeiv-sc reads, or a list of Cell Ranger runs
+targets: null        # a table of guides and targets, if the screen has none
+pairs: all           # or a table of pairs
+covariates: []
+shards: 4
+output: results
+table: effects.parquet
+threads: 4           # for each job
+memory_mb: 8000
+minutes: 120
+# Further flags. The first are given to both steps, such as "--layer counts"; the second to `fit` alone.
+data_flags: ""
+fit_flags: ""
