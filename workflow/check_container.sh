@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
 # Builds the Dockerfile on a stand-in base, for a machine that reaches no image registry, and runs the demo in it: as a
-# user who is not root, on a read-only file system, and without compiling. Needs root, debootstrap, buildah and crun.
+# user who is not root, on a read-only file system, and without compiling. Needs root, debootstrap, buildah and runc.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
 trap 'rm -rf --one-file-system "$scratch"' EXIT
 buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs "$@"; }
+# crun refuses a machine that mixes both versions of control groups.
+export BUILDAH_RUNTIME=runc
 
 # The base is this machine's Debian release, from the mirror in its apt settings.
 release=$(. /etc/os-release && echo "$VERSION_CODENAME")

@@ -48,8 +48,11 @@ class _NamedFolder(_LOCATORS[0]):  # type: ignore[valid-type, misc]
     """NUMBA_CACHE_DIR, even where it is read-only, as in a container. numba would then ignore the kernels in it."""
 
     def ensure_cache_path(self) -> None:
-        if not any(Path(self.get_cache_path()).glob("*.nbi")):
+        try:
             super().ensure_cache_path()
+        except OSError:
+            if not any(Path(numba.config.CACHE_DIR).glob("*/*.nbi")):
+                raise
 
 
 class _Store(CompileResultCacheImpl):

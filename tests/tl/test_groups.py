@@ -48,6 +48,13 @@ def test_each_group_has_its_own_effect(differing, options):
     np.testing.assert_allclose(rows["p_difference"], expected.pvalue)
 
 
+@pytest.mark.parametrize("moi", ["low", "high"])
+def test_a_rise_in_one_group_does_not_lower_its_other_genes(moi):
+    table = _fit(grouped(np.random.default_rng(0), n_genes=60, moi=moi, folds=(0.2, 1.0, 4.0)), "all")
+    nulls = table[table["gene"].str[1:].astype(int) >= 50]
+    assert nulls.groupby("group")["z"].mean().abs().max() < 0.5
+
+
 def test_a_group_is_fitted_as_if_alone(differing):
     options = {"tool": gs.tl.assigned_regression, "library_size": "umis"}
     table = _fit(differing, **options)
@@ -70,7 +77,9 @@ def test_a_group_without_enough_cells_gets_a_status(differing, options, pairs):
     place[np.r_[np.flatnonzero(target == "non-targeting")[:40], np.flatnonzero(target == "T0")[30:33]]] = "tiny"
     differing.obs["condition"] = place
     mdata = differing[:, [*differing["rna"].var_names[:12], *differing["grna"].var_names]].copy()
-    table = _fit(mdata, pairs, library_size="umis", **options).query("gene == 'G0' and target == 'T0'")
+    whole = _fit(mdata, pairs, library_size="umis", **options)
+    table = whole.query("gene == 'G0' and target == 'T0'")
+    assert whole.query("gene == 'G5' and target == 'T1'")["status"].tolist()[-1] == "too_few_cells"
     assert list(table["status"]) == ["ok", "ok", "ok", "no_controls", "too_few_cells"]
     assert table["p_difference"].nunique() == 1
 

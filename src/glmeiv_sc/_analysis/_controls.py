@@ -24,6 +24,8 @@ class Comparison:
     added: Indices = field(default_factory=lambda: _NO_CELLS)
     removed: Indices = field(default_factory=lambda: _NO_CELLS)
     has_controls: bool = True
+    #: False for a target that has cells only in other groups.
+    has_cells: bool = True
 
 
 @dataclass(frozen=True)
@@ -220,4 +222,8 @@ class Target:
     def within(self, cells: Marks, has_controls: bool) -> "Target":
         """The target in one group of cells. Its other candidates then take no part."""
         added, removed = (own[cells[own]] for own in (self.comparison.added, self.comparison.removed))
-        return replace(self, comparison=Comparison(added, removed, self.comparison.has_controls and has_controls))
+        has_controls, has_cells = (
+            self.comparison.has_controls and has_controls,
+            bool(cells[self.candidates.called].any()),
+        )
+        return replace(self, comparison=Comparison(added, removed, has_controls, has_cells))

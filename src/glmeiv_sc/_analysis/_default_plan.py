@@ -85,6 +85,8 @@ def make_default_plan(prepared: Prepared, targets: list[Target], keep_posteriors
             has_reads = totals[list(target.group)].any()
             pooled = Status.UNIDENTIFIED if has_reads else Status.EMPTY_GUIDE
             status = pooled if prepared.is_pooled else Status.NO_PERTURBED_CELLS
+        elif not target.comparison.has_cells:
+            status = Status.TOO_FEW_CELLS
         elif (
             not target.comparison.has_controls
             or n_cells - n_perturbed < 0.5

@@ -12,7 +12,7 @@ from .._screen._screen import Screen
 from .._screen._storage import read_params
 from .._sparse import incidence
 from .._threads import ordered_map
-from .._types import Floats, Indices, Marks
+from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._depth import Shares, gene_weights, joint_shifts, target_shifts
 from ._candidates import Caller
@@ -26,8 +26,9 @@ class Depth(NamedTuple):
     #: For the fitted cells, on the scale of their total UMIs.
     values: Floats
     reason: str
-    #: For the robust depth: the shifts that it still leaves in some sets of cells, against the marked controls.
-    shifts: Callable[[list[Indices], Marks | None], Floats] | None = None
+    #: For the robust depth: the shifts that it still leaves in some sets of cells against the last, given whether that
+    #: includes the others.
+    shifts: Callable[[list[Indices], bool], Floats] | None = None
 
 
 def _left_by_qc(screen: Screen) -> int | None:
@@ -64,43 +65,53 @@ class _Weights(NamedTuple):
 
 
 def _shifts(
-    screen: Screen, weights: _Weights, factors: Floats | float, carriers: list[Indices], base: Marks | None
-) -> tuple[Floats, Floats]:
-    """The shift of each set of `carriers`, and the depth that it is measured on, which includes the `factors`."""
+    screen: Screen, weights: _Weights, factors: Floats | float, groups: list[list[Indices]], within_reference: bool
+) -> tuple[list[Floats], Floats]:
+    """Each group is some sets of cells and, last, their reference. Gives the sets' shifts, and the depth."""
     genes, cells = screen.inputs.genes, screen.cells
     pool = np.argsort(-genes.totals.column_sums, kind="stable")[: np.count_nonzero(genes.totals.column_sums)]
     pool = pool[:_PANEL_POOL]
     panel = np.unique(pool[np.linspace(0, len(pool) - 1, _PANEL).round().astype(int)])
     n_batches, numbers = int(weights.strata.max()) + 1, np.arange(cells.n)
     batches = sparse.csr_matrix((np.ones(cells.n), (weights.strata, numbers)), (n_batches, cells.n))
-    members = incidence([*carriers, numbers if base is None else np.flatnonzero(base)], cells.n)
-    groups = sparse.vstack([members, batches], "csr")
-    groups = sparse.csr_matrix(
-        (groups.data, np.asarray(cells.rna_rows)[groups.indices], groups.indptr), (groups.shape[0], genes.shape[0])
-    )
-    whole, of_panel, sums = genes.weigh(weights.genes, panel, groups.tocsc())
+    members = incidence([own for sets in groups for own in sets], cells.n)
+    summed = sparse.vstack([members, batches], "csr")
+    rows = np.asarray(cells.rna_rows)[summed.indices]
+    summed = sparse.csr_matrix((summed.data, rows, summed.indptr), (summed.shape[0], genes.shape[0]))
+    whole, of_panel, sums = genes.weigh(weights.genes, panel, summed.tocsc())
     plain = whole[cells.rna_rows] + weights.rest
     depth = plain * factors
     rates = sums[-n_batches:] / (batches @ depth)[:, None]
     expected, ratio = members @ batches.multiply(depth).T @ rates, of_panel[cells.rna_rows] / plain
-    shares = Shares(sums[:-n_batches], expected, members.getnnz(axis=1), weights.dispersion[panel])
     unseen = max(1 - of_panel[cells.rna_rows].sum() / plain.sum(), 0.0)
     of_part = partial(
-        target_shifts, within_reference=base is None, cell_noise=float(ratio.std() / ratio.mean()), unseen=unseen
+        target_shifts, within_reference=within_reference, cell_noise=float(ratio.std() / ratio.mean()), unseen=unseen
     )
-    return np.concatenate(list(ordered_map(of_part, shares.in_parts(), genes.n_threads))), depth
+    ends, sizes, shifts = np.cumsum([0, *map(len, groups)]), members.getnnz(axis=1), []
+    for own in map(slice, ends[:-1], ends[1:]):
+        shares = Shares(sums[own], expected[own], sizes[own], weights.dispersion[panel])
+        shifts.append(np.concatenate(list(ordered_map(of_part, shares.in_parts(), genes.n_threads))))
+    return shifts, depth
 
 
-def _weighted(screen: Screen, weights: _Weights, call: Caller, controls: Controls) -> tuple[Floats, Floats]:
-    """Each cell's depth before any shift, and the factor on it from the targets that the cell carries."""
+def _weighted(
+    screen: Screen, weights: _Weights, groups: Indices, call: Caller, controls: Controls
+) -> tuple[Floats, Floats]:
+    """Each cell's depth before any shift, and the factor on it from the targets that it carries, in its own group."""
     carriers, base = [own.called for own in call(sorted(set(controls.library.targeting.values())))], controls.base
-    carried = incidence(carriers, screen.cells.n)
+    carried, parts = incidence(carriers, screen.cells.n), [groups == k for k in range(groups.max() + 1)]
     if base is not None:
         carriers = [own[np.asarray(controls.n_targets)[own] == 1] for own in carriers]
-    shifts, depth = _shifts(screen, weights, 1.0, carriers, base)
-    if n_moved := int((np.abs(shifts) > 0.02).sum()):
+    sets = [
+        [*(own[part[own]] for own in carriers), np.flatnonzero(part if base is None else part & base)] for part in parts
+    ]
+    (shifts, depth), factors = _shifts(screen, weights, 1.0, sets, base is None), np.ones(screen.cells.n)
+    if n_moved := int((np.abs(shifts) > 0.02).any(axis=0).sum()):
         logger.info(f"{n_moved:,} targets shift most genes' share of the UMIs by over 2%. Their depths allow for it.")
-    return depth, np.exp(carried.T @ (shifts if base is not None else joint_shifts(shifts, carried)))
+    for part, own in zip(parts, shifts, strict=True):
+        among = carried if part.all() else carried[:, part]
+        factors[part] = np.exp(among.T @ (own if base is not None else joint_shifts(own, among)))
+    return depth, factors
 
 
 def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]], groups: Indices | None) -> Depth:
@@ -127,14 +138,16 @@ def robust_depth(screen: Screen, evidence: Callable[[], tuple[Caller, Controls]]
     weights, dispersion = gene_weights(means, factorial)
     # The removed genes count as the typical one of these does.
     rest, strata = np.average(weights, weights=means * weights) * removed, screen.cells.design.batch
-    if groups is not None:
+    if groups is None:
+        groups = np.zeros(screen.cells.n, np.int8)
+    else:
         strata = np.unique(strata * (groups.max() + 2) + groups + 1, return_inverse=True)[1]
     used = _Weights(weights, dispersion, rest, strata)
-    depth, factors = _weighted(screen, used, *evidence())
+    depth, factors = _weighted(screen, used, groups, *evidence())
     depth = depth * factors
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     return Depth(
         depth * totals.sum() / depth.sum(),
         f"a robust estimate from {source}",
-        lambda cells, base: _shifts(screen, used, factors, cells, base)[0],
+        lambda sets, within: _shifts(screen, used, factors, [sets], within)[0][0],
     )

@@ -43,6 +43,8 @@ def _above_floor(cells: Indices, posterior: Floats) -> Posterior:
 def _fit_slowly(plan: PaperPlan, y: Floats, target: Target, base: Solution | None) -> tuple[PairFit, Indices]:
     """Fit a pair on all the cells that it uses, and return those that its posterior refers to."""
     model, cells, guide = plan.model, np.arange(len(y)), target.candidates.guide
+    if len(target.candidates.called) and not target.comparison.has_cells:
+        return no_fit(model.gene, Status.TOO_FEW_CELLS), cells
     if not target.comparison.has_controls:
         return no_fit(model.gene, Status.NO_CONTROLS), cells
     marks = plan.controls.used(target.comparison, len(y))

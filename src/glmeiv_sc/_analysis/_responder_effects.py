@@ -155,7 +155,9 @@ def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Flo
     if prepared.depth.shifts is None:
         return [np.ones(len(own)) for own in cells]
     classes = [own[marks] for own, p in zip(cells, responded, strict=True) for marks in (p <= 0.5, p > 0.5)]
-    shifts = prepared.depth.shifts(classes, prepared.controls.base).reshape(-1, 2)
+    base, n_cells = prepared.controls.base, prepared.screen.cells.n
+    reference = np.arange(n_cells) if base is None else np.flatnonzero(base)
+    shifts = prepared.depth.shifts([*classes, reference], prepared.controls.kind == "complement").reshape(-1, 2)
     return [np.exp(rest + p * (own - rest)) for (rest, own), p in zip(shifts, responded, strict=True)]
 
 

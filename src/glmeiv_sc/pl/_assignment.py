@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 from mudata import MuData
 
 from .._messages import near_matches
@@ -144,7 +144,7 @@ def assignment_metrics(
             ax.hlines(values.median(), k - 0.35, k + 0.35, color=DARK, linewidth=1.6)
     ax.set_xticks(range(len(_RATES)), list(_RATES.values()), size="small")
     ax.set_xlim(-0.6, len(_RATES) - 0.4)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(style.percent)
     style.legend_above(ax)
     ax.set_ylabel(f"Against the {name[0].lower()}{name[1:]}")
     return ax

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 
 from .._analysis._options import Options
@@ -30,7 +29,8 @@ def _finish(ax: Axes, band: str, level: float, line: str, ylabel: str) -> Axes:
     ax.axhline(level, label=line, **REFERENCE_LINE)
     ax.fill_between([], [], color=GREY, alpha=0.4, linewidth=0, label=band)
     ax.set(xlabel=_LEVEL, ylabel=ylabel)
-    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.xaxis.set_major_formatter(style.percent)
+    ax.locator_params(axis="x", nbins=5)
     style.legend_above(ax, 3)
     return ax
 
@@ -76,7 +76,7 @@ def rec(
     for method, rows in table.groupby("method"):
         quartiles = rows.groupby("level")["rec"].quantile([0.5, 0.25, 0.75]).unstack()
         _curve(ax, method, quartiles.index, quartiles[0.5], quartiles[0.25], quartiles[0.75])
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(style.percent)
     return _finish(ax, "Middle half of the pairs", 0, "No change", "Relative estimate change (REC)")
 
 
@@ -111,7 +111,7 @@ def coverage(
         mean, reach = levels.mean(), 1.96 * levels.sem()
         _curve(ax, method, mean.index, mean, (mean - reach).clip(0, 1), (mean + reach).clip(0, 1))
     ax.set_ylim(-0.03, 1.03)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(style.percent)
     return _finish(ax, "95% interval over pairs", level, f"The intervals' claim, {level:.0%}", "Coverage")
 
 
@@ -170,7 +170,7 @@ def background_diagnostic(
         xlim=(max(left, 0), 1),
         ylim=(0, top),
     )
-    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
-    ax.yaxis.set_major_formatter(PercentFormatter(1, 0 if top > 0.2 else 1))
+    ax.xaxis.set_major_formatter(style.percent)
+    ax.yaxis.set_major_formatter(style.percent)
     style.legend_above(ax, 1)
     return ax

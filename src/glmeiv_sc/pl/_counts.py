@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 from scipy import stats
 from scipy.special import expit
@@ -227,7 +226,7 @@ def gene_expression(
                 cells.mean(), **{**REFERENCE_LINE, "color": DARK if colour == GREY else colour, "linewidth": 1.2}
             )
     ax.plot([], [], label="Their means", **REFERENCE_LINE)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(style.percent)
     scaled = screen.family.log_link
     ax.set(xlabel="UMIs at the median depth" if scaled else "Expression", ylabel="Share of cells")
     style.legend(

@@ -90,7 +90,7 @@ def volcano(
     ax.axvline(0, **ZERO_LINE)
     ax.set(xlabel=style.effect_label(is_log), ylabel="$-$log$_{10}$ p-value")
     if not style.note_if_empty(ax, y[:1], "No pair has an estimate"):
-        style.significance_axis(ax, max(float(y.max()), 1), ax.get_ylabel())
+        style.significance_axis(ax, max(float(y.max()), 1), ax.get_ylabel(), with_room=n_labels > 0)
         style.legend_above(ax, 3 if len(x) <= 999 else 2)
         if len(top := effects.strongest(min(n_labels, int(found.sum())), gene, target)):
             names = effects.pair_names(top)
@@ -98,7 +98,7 @@ def volcano(
                 ax.set_xlabel(f"{ax.get_xlabel()} under {style.literal(names[0].partition(' → ')[0])}")
                 names = [name.partition(" → ")[2] for name in names]
             at = style.effect_scale(top["estimate"], is_log), minus_log10_p(top["z"].to_numpy(), effects.alternative)
-            _label_points(ax, *at, list(map(style.literal, names)), np.column_stack([x, y])[_visible(x, y, 70)])
+            _label_points(ax, *at, list(map(style.literal, names)), np.column_stack([x, y])[_visible(x, y, 120)])
     return ax
 
 
@@ -115,6 +115,7 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, places: Floats, colours: Any,
             ax.scatter(end[is_open], places[is_open], 22, list(colours[is_open]), marker=marker, clip_on=False)
     ax.axvline(0, **ZERO_LINE)
     ax.set_xlim(*limits)
+    ax.locator_params(axis="x", nbins=6)
 
 
 def _interval_label(effects: Effects) -> str:

@@ -114,6 +114,8 @@ def heatmap(
     shrink = min(1, 2.4 * figure.dpi / ax.get_window_extent().height)
     bar = figure.colorbar(image, ax=ax, extend="both", shrink=shrink, aspect=14, pad=0.02)
     bar.set_label("z-score" if value == "z" else style.effect_label(is_log))
+    if np.isnan(shown).any():
+        bar.set_label(f"{bar.ax.get_ylabel()}\n(grey: no estimate)")
     bar.outline.set_linewidth(0.5)
     ax.spines[:].set_visible(False)
     ax.tick_params(axis="x", rotation=90)

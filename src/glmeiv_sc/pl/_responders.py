@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 from mudata import MuData
 
 from .. import get
@@ -47,7 +46,7 @@ def guide_efficacy(
     rows = rows.iloc[np.lexsort((-rows["efficacy"].fillna(-1), block))]
     ax, places = style.axes(ax, 5.0, 1.0 + 0.17 * max(len(rows), 6)), np.arange(len(rows))
     ax.set(xlim=(0, 1), xlabel=f"Cells that responded, with {1 - stored.params['alpha']:.0%} interval")
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(style.percent)
     if style.note_if_empty(ax, places, "No target has a usable signature"):
         ax.set_yticks([])
         return ax

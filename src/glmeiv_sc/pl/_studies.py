@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
 
 from .._messages import check_choice
 from . import _style as style
@@ -74,7 +73,7 @@ def study(
             on_log.add(row)
         if metric in ("coverage", "rejection", "failed"):
             panel.set_ylim(-0.06, 1.06)
-            panel.yaxis.set_major_formatter(PercentFormatter(1))
+            panel.yaxis.set_major_formatter(style.percent)
         panel.tick_params(labelsize=8)
         panel.set_ylabel("" if column else _METRICS[metric], size=9)
         panel.set_title("" if row else panels[column], size=10)

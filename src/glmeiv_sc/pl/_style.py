@@ -92,16 +92,17 @@ def effect_scale(estimate: Any, is_log: bool) -> Floats:
     return np.asarray(estimate, float) / (np.log(2) if is_log else 1.0)
 
 
-def significance_axis(ax: Axes, top: float, label: str) -> None:
-    """Sets up the y axis for -log10 p, and marks where it turns logarithmic."""
+def significance_axis(ax: Axes, top: float, label: str, *, with_room: bool = False) -> None:
+    """Sets up the y axis for -log10 p, and marks where it turns logarithmic. The room above is for labels."""
     if top <= 4 * _BREAK:
-        ax.set(ylim=(0, 1.1 * top), ylabel=label)
+        ax.set(ylim=(0, (1.25 if with_room else 1.08) * top), ylabel=label)
         return
+    top *= 3.5 if with_room else 1.5
     ax.set_yscale("symlog", linthresh=_BREAK, linscale=0.9)
-    ticks = [0, _BREAK / 2, *(m * _BREAK * 10**k for k in range(6) for m in (1, 3) if m * _BREAK * 10**k < 1.6 * top)]
+    ticks = [0, _BREAK / 2, *(m * _BREAK * 10**k for k in range(6) for m in (1, 3) if m * _BREAK * 10**k < top)]
     ax.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
-    ax.axhspan(_BREAK, 1.6 * top, color="#F1F1F1", linewidth=0, zorder=-1)
-    ax.set(ylim=(0, 1.6 * top), ylabel=f"{label}\n(shaded: log scale, above {_BREAK})")
+    ax.axhspan(_BREAK, top, color="#F1F1F1", linewidth=0, zorder=-1)
+    ax.set(ylim=(0, top), ylabel=f"{label}\n(shaded: log scale, above {_BREAK})")
 
 
 def legend(ax: Axes, **options: Any) -> None:
@@ -136,6 +137,11 @@ def plain_log_axis(ax: Axes, which: str) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=9))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def percent(share: float, _: object = None) -> str:
+    """A tick's label."""
+    return f"{round(100 * share, 6):g}%".replace("-", "−")
 
 
 def jitter(n: int, width: float) -> Any:
