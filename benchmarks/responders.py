@@ -98,9 +98,12 @@ def groups(n_replicates="10"):
             return timed(lambda: gs.tl.glmeiv(mdata, "all", covariates=[batch], n_jobs=1, **options), 3)[1]
 
         plain = cost()
+        lanes = pd.factorize(mdata.obs[batch] if batch in mdata.obs else mdata["rna"].obs[batch])[0]
         for n in (2, 4, 8):
-            mdata.obs["group"] = np.random.default_rng(0).integers(n, size=mdata.n_obs)
-            print(f"{name}: {n} groups cost {cost(groupby='group') / plain:.2f} times an ungrouped run.")
+            kinds = {"mixed in every batch": np.random.default_rng(0).integers(n, size=mdata.n_obs)}
+            for kind, group in (kinds | ({"in batches of their own": lanes % n} if lanes.max() >= n else {})).items():
+                mdata.obs["group"] = group
+                print(f"{name}: {n} groups {kind} cost {cost(groupby='group') / plain:.2f} times an ungrouped run.")
 
 
 def both_methods(python, mdata, batch):
@@ -153,6 +156,9 @@ def mixscape(python):
                 *(f"| {own}: F1 {f1(calls, real):.3f}, {time:.2f} s" for own, (calls, time) in found.items()),
                 flush=True,
             )
+    larger = simulate(np.random.default_rng(FIRST_SEED), n_changed=100, size=0.4, n_genes=4000, n_cells=12_000)[0]
+    for name, mdata, batch in (("Papalexi", load("papalexi"), "bio_rep"), ("4,000 genes", larger, "batch")):
+        print(name, *(f"| {own}: {time:.2f} s" for own, (_, time) in both_methods(python, mdata, batch)[2].items()))
     whole, table = load("papalexi"), []
     for half in (0, 1):
         shown = np.random.default_rng(0).permutation(whole["rna"].n_vars) % 2 == half
@@ -165,7 +171,6 @@ def mixscape(python):
         )
         batch = whole.obs["bio_rep"].to_numpy()[rows]
         hidden = hidden.to_numpy() - hidden[target == NT].groupby(batch[target == NT]).mean().loc[batch].to_numpy()
-        print("Papalexi:", *(f"{own} {time:.2f} s" for own, (_, time) in found.items()))
         for name in sorted(set(target) - {NT}):
             own, row = np.isin(target, [name, NT]), {"half": half, "target": name}
             for method, (calls, _) in found.items():

@@ -1,6 +1,7 @@
 """Builds the manual: sphinx-build -W docs docs/_build"""
 
 import inspect
+import shutil
 from pathlib import Path
 
 import glmeiv_sc as gs
@@ -12,6 +13,7 @@ exclude_patterns = ["_build", "generated/*.txt", "**/.ipynb_checkpoints"]
 html_theme = "furo"
 default_role = "literal"
 myst_heading_anchors = 2
+autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 # The notebooks are run, and their outputs stored, by tutorials/execute.py.
@@ -19,23 +21,31 @@ nb_execution_mode = "off"
 
 # The reference pages are written from the code, so that they cannot fall behind it.
 generated = Path(__file__).with_name("generated")
-generated.mkdir(exist_ok=True)
-for name in gs.__all__:
+shutil.rmtree(generated, ignore_errors=True)
+generated.mkdir()
+summary = []
+for name in ("pp", "tl", "get", "pl", "io", "report", "datasets", "model", "theory", "studies"):
     module = getattr(gs, name)
-    lines = [f"``gs.{name}``", "=" * 20, f"\n.. automodule:: {module.__name__}\n"]
+    summary += [f"``gs.{name}``", "-" * 20, "", inspect.getdoc(module), "", ".. list-table::", "   :widths: 1 2", ""]
     for member in module.__all__:
-        value = getattr(module, member)
-        if inspect.isclass(value):
-            lines.append(f".. autoclass:: {member}\n   :members:\n   :undoc-members:\n")
-        else:
-            lines.append(f".. {'autofunction' if callable(value) else 'autodata'}:: {member}\n")
-    (generated / f"{name}.rst").write_text("\n".join(lines), "utf-8")
+        value, title = getattr(module, member), f"{name}.{member}"
+        kind = "class" if inspect.isclass(value) else "function" if callable(value) else "data"
+        page = [title, "=" * len(title), f"\n.. currentmodule:: {module.__name__}\n", f".. auto{kind}:: {member}"]
+        page += ["   :members:\n   :undoc-members:"] * (kind == "class")
+        (generated / f"{title}.rst").write_text("\n".join(page) + "\n", "utf-8")
+        about = inspect.getdoc(value).splitlines()[0] if kind != "data" else f"``{value!r}``"
+        summary += [f"   * - :doc:`generated/{title}`", f"     - {about}"]
+    summary += ["", ".. toctree::", "   :hidden:", "", *(f"   generated/{name}.{own}" for own in module.__all__), ""]
+(generated / "summary.txt").write_text("\n".join(summary), "utf-8")
 for name, parser in build_parser()._subparsers._group_actions[0].choices.items():
     (generated / f"{name}.txt").write_text(parser.format_help(), "utf-8")
 
 
 def returns_as_prose(app, what, name, obj, options, lines):
     """Our Returns sections are sentences, which the numpy style would read as one type per line."""
+    # Python writes these for a named tuple's fields and for a constant's type.
+    if lines and (lines[0].startswith("Alias for field") or what == "data"):
+        lines.clear()
     if "Returns" in lines:
         at = lines.index("Returns")
         lines[at : at + 2] = ["", ".. rubric:: Returns", ""]

@@ -1,4 +1,4 @@
-"""Runs the tutorials. With --save, stores their outputs, less warnings and progress bars, for the docs.
+"""Runs the tutorials, or those that are named. With --save, stores their outputs, less warnings, for the docs.
 
 Those on real screens are skipped unless GLMEIV_SC_DATA_DIR is set.
 """
@@ -13,7 +13,9 @@ from nbclient import NotebookClient
 # The kernel is this environment's Python, whatever else is on the PATH.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
-    if path.stem.endswith("_moi") and not os.environ.get("GLMEIV_SC_DATA_DIR"):
+    if (chosen := set(sys.argv[1:]) - {"--save"}) and path.stem not in chosen:
+        continue
+    if path.stem not in ("quick_start", "simulations") and not os.environ.get("GLMEIV_SC_DATA_DIR"):
         print(f"{path.name}: skipped, since GLMEIV_SC_DATA_DIR is not set")
         continue
     notebook = NotebookClient(nbformat.read(path, 4), timeout=900, record_timing=False).execute()

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds the Dockerfile on a stand-in base, for a machine that reaches no image registry, and runs the demo in it: as a
-# user who is not root, on a read-only file system, and without compiling. Needs root, debootstrap, buildah and runc.
+# user who is not root, on a read-only file system, and without compiling. Needs root, debootstrap, buildah, podman, runc.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
@@ -27,20 +27,20 @@ buildah commit --quiet --rm "$base" localhost/base
 
 buildah build --network none --pull-never --build-arg BASE=localhost/base --tag localhost/glmeiv-sc .
 
-# buildah cannot run an image read-only, so its files are mounted that way. /data and /tmp stay writable.
-container=$(buildah from --pull-never localhost/glmeiv-sc)
-files=$(buildah mount "$container")
-install -d -m 777 "$scratch/data" "$scratch/tmp"
-mounts=(--volume "$scratch/data:/data" --volume "$scratch/tmp:/tmp")
-mount --bind -o ro "$files" "$files"
-trap 'umount "$files"; rm -rf --one-file-system "$scratch"' EXIT
-inside() { buildah run --network none "${mounts[@]}" --env NUMBA_DEBUG_CACHE=1 "$container" -- "$@"; }
-[ "$(inside id -u)" != 0 ]
+install -d -m 777 "$scratch/data"
+inside() {
+  podman --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs --runtime runc --cgroup-manager cgroupfs \
+    run --rm --read-only --tmpfs /tmp --network none --pull never --volume "$scratch/data:/data" \
+    --env NUMBA_DEBUG_CACHE=1 localhost/glmeiv-sc "$@"
+}
+[ "$(inside id -u)" = 1000 ]
 inside python -c 'import os; assert os.statvfs("/opt/kernels").f_flag & os.ST_RDONLY'
 time inside glmeiv-sc demo >"$scratch/demo.log" 2>&1
 inside glmeiv-sc fit glmeiv_demo.h5mu --pairs all --covariates batch -o all.h5mu >>"$scratch/demo.log" 2>&1
 inside glmeiv-sc report all.h5mu >>"$scratch/demo.log" 2>&1
 grep "intervals hold the truth" "$scratch/demo.log"
 # A kernel that is compiled cannot be saved, and that is logged.
-if grep "No writable folder" "$scratch/demo.log"; then exit 1; fi
+if grep "No writable folder" "$scratch/demo.log"; then
+  exit 1
+fi
 echo "The demo, a fit and a report loaded $(grep -c 'data loaded' "$scratch/demo.log") kernels, and compiled none."

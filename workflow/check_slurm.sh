@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Starts a one-node Slurm cluster, runs the workflow and the dask-jobqueue recipe on it, cancels a job of each midway,
-# and stops the cluster. Needs root, Debian's slurm-wlm and munge, and this package with its `cluster` extra.
+# and stops the cluster. Needs root, Debian's slurm-wlm, munge and iproute2, and this package's `cluster` extra.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 
@@ -10,7 +10,9 @@ if [ "${1:-}" != --inside ]; then
   exec unshare --net --uts --pid --fork --kill-child --mount-proc "$0" --inside
 fi
 hostname localhost
-python -c 'import fcntl, socket, struct; fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))'
+ip link set lo up
+# Slurm resolves no name on a machine whose only address is 127.0.0.1.
+ip address add 127.0.0.2/8 dev lo
 
 scratch=$(mktemp -d)
 trap 'scontrol shutdown || true; kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
@@ -43,11 +45,7 @@ munged --foreground --key-file "$scratch/munge.key" --socket "$scratch/munge.soc
 sleep 1
 slurmctld -D >"$scratch/slurmctld.log" 2>&1 &
 slurmd -D -N localhost >"$scratch/slurmd.log" 2>&1 &
-for _ in $(seq 30); do
-  [ "$(sinfo --noheader --format=%T 2>/dev/null)" != idle ] || break
-  sleep 1
-done
-[ "$(sinfo --noheader --format=%T)" = idle ] || { cat "$scratch"/*.log; exit 1; }
+timeout 40 bash -c 'until [ "$(sinfo --noheader --format=%T)" = idle ]; do sleep 1; done' || { cat "$scratch"/*.log; exit 1; }
 sinfo --version
 glmeiv-sc compile
 
