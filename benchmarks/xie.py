@@ -17,7 +17,7 @@ print(f"The guides' fold change is {tables['paper']['grna_fold_change'].mean():.
 for key, table in tables.items():
     covered, gap = (table["ci_low"] < 0) & (table["ci_high"] > 0), table["estimate"] - tables["threshold"]["estimate"]
     print(
-        f"{key}: {covered.sum()} of {len(table)} intervals hold 1; fold changes from {table['fold_change'].min():.3f} to "
+        f"{key}: {covered.sum()} of {len(table)} intervals hold 1; folds from {table['fold_change'].min():.3f} to "
         f"{table['fold_change'].max():.3f}; width {(table['ci_high'] - table['ci_low']).mean():.4f}; "
         f"at most {np.abs(gap / table['std_error']).max():.2f} errors from thresholding"
     )

@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from cellranger import write_outs
 from matplotlib import pyplot as plt
@@ -112,6 +113,24 @@ def test_shards_and_checkpoints_of_format_2_are_still_read(tmp_path, caplog):
         gs.tl.glmeiv(mdata, "all", covariates=["batch"], checkpoint=folder / "checkpoint")
     assert "Resumed 2 finished chunks" in caplog.text
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
+
+
+def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path, caplog):
+    folder = shutil.copytree(DATA / "schema_3", tmp_path / "old")
+    mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
+    np.testing.assert_allclose(gs.get.guide_efficacy(mdata)["efficacy"].dropna(), recorded["efficacy"])
+    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], recorded["glmeiv"]["estimate"])
+    assert set(gs.get.effects(mdata)["effect_in"]) == {"responders"}
+    assert gs.pl.responders(mdata).has_data()
+    plt.close("all")
+    assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
+    with caplog.at_level("INFO"):
+        gs.tl.glmeiv(mdata, "all", groupby="batch", alternative="less", checkpoint=folder / "checkpoint")
+    assert "Resumed 2 finished chunks" in caplog.text
+    for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
+        assert [*table["group"][[0, 16]], table["gene_symbol"][1]] == ["batch_1", "batch_2", "S1"]
+        for column, values in recorded["all"].items():
+            np.testing.assert_allclose(table[column], values)
 
 
 @pytest.fixture(scope="module")

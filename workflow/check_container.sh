@@ -30,7 +30,7 @@ buildah build --network none --pull-never --build-arg BASE=localhost/base --tag 
 install -d -m 777 "$scratch/data"
 inside() {
   podman --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs --runtime runc --cgroup-manager cgroupfs \
-    run --rm --read-only --tmpfs /tmp --network none --pull never --volume "$scratch/data:/data" \
+    run --rm --ulimit nofile=4096 --ulimit nproc=4096 --read-only --tmpfs /tmp --network none --pull never --volume "$scratch/data:/data" \
     --env NUMBA_DEBUG_CACHE=1 localhost/glmeiv-sc "$@"
 }
 [ "$(inside id -u)" = 1000 ]

@@ -57,7 +57,8 @@ cancel_a_shard() {
 cancel_a_shard &
 # This cluster keeps no accounts, so Snakemake must ask squeue about its jobs.
 N_GENES=6000 python "$here/check.py" "$scratch/workflow" --profile "$here/profiles/slurm" \
-  --slurm-no-account --slurm-status-command squeue --slurm-init-seconds-before-status-checks 5
+  --slurm-no-account --slurm-status-command squeue --slurm-init-seconds-before-status-checks 5 ||
+  { tail -n 20 "$scratch"/workflow/{.snakemake/slurm_logs/*,results/logs}/*.log; exit 1; }
 squeue --states=CANCELLED --noheader | grep .
 grep Resumed "$scratch/workflow/results/logs/fit-2.log"
 
