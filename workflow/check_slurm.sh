@@ -17,9 +17,11 @@ ip address add 127.0.0.2/8 dev lo
 scratch=$(mktemp -d)
 trap 'scontrol shutdown || true; kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
 chmod 755 "$scratch"
-mkdir "$scratch"/{state,spool}
-export SLURM_CONF=$scratch/slurm.conf NUMBA_CACHE_DIR=${NUMBA_CACHE_DIR:-$scratch/kernels}
-cat >"$SLURM_CONF" <<CONF
+mkdir "$scratch"/{state,spool,etc}
+# Snakemake hides SLURM_CONF from its jobs, so the settings go in the usual place, as only this script sees it.
+mount --bind "$scratch/etc" /etc/slurm
+export NUMBA_CACHE_DIR=${NUMBA_CACHE_DIR:-$scratch/kernels}
+cat >/etc/slurm/slurm.conf <<CONF
 ClusterName=trial
 SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root

@@ -63,6 +63,8 @@ def compile(_: Namespace) -> None:
             pp.assign_grnas(mdata)
             tl.glmeiv(mdata, "all", covariates=["batch", "p_mito"], responders=True, progress=False)
             tl.glmeiv(mdata, mdata.uns["pairs"], grna_model="paper", progress=False)
+            tl.assigned_regression(mdata, mdata.uns["pairs"], progress=False)
+            tl.assignment_metrics(mdata, "truth")
         for family in ("nb", "poisson"):
             tl.glmeiv(screen, screen.uns["pairs"], grna_family=family, exact=True, progress=False)
         tl.thresholded_regression(screen, screen.uns["pairs"], se="sandwich", progress=False)
