@@ -360,6 +360,9 @@ ADVICE = {
         None, fitting(target_key="gene"), fitting(target_key="target"),
         then(lambda m: gs.pp.set_targets(m, m["grna"].var.rename_axis("guide")), fit)),
     "Add the columns `chr` and `start`": (None, gs.pp.cis_pairs, then(located("chr1"), gs.pp.cis_pairs)),
+    "has values that are no position": (
+        then(located("chr1"), put("grna.var", "start", ["#REF!", *["200"] * 23])), gs.pp.cis_pairs,
+        *(then(put("grna.var", "start", [own, *["200"] * 23]), gs.pp.cis_pairs) for own in ("200", ""))),
     "Check that both use one genome build": (located("chr9"), gs.pp.cis_pairs, then(located("1"), gs.pp.cis_pairs)),
     "Name the controls as the guides' table does": (None, fitting(control_label="NTC"), fitting(control_label=NT)),
     "Guide names repeat": (

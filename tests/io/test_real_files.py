@@ -240,6 +240,15 @@ def test_a_guide_tables_coordinates_are_kept(screen):
     assert pairs[["gene", "target"]].to_numpy().tolist() == [[f"G{j}", target] for j, target in KNOCK_DOWNS]
 
 
+@pytest.mark.parametrize("written", ["191,000", "191.000", "191\u00a0000", "１９１０００", "1.91e5"])
+def test_a_position_as_a_spreadsheet_writes_it(screen, written):
+    pd.DataFrame({"guide": screen["grna"].var_names, "target": LIBRARY, "chr": "2", "start": written}).to_csv(
+        "guides.csv"
+    )
+    gs.pp.set_targets(screen, "guides.csv")
+    assert set(gs.get.guides(screen)["position"]) == {191_000}
+
+
 def test_an_h5ad_from_before_anndata_0_8(screen):
     both = ad.concat([screen["rna"], screen["grna"]], axis=1)
     both.var["feature_types"] = ["Gene Expression"] * 40 + ["CRISPR Guide Capture"] * 24

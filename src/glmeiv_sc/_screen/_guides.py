@@ -4,6 +4,8 @@ All of it is read from the guides' `var`, where every reader and `pp.set_targets
 own rule comes before any spelling, and holds until the user gives the guide another target.
 """
 
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import TypeAlias
@@ -35,6 +37,8 @@ CONTROL_LABEL = "non-targeting"
 # A column that groups more guides than this names a backbone or a pool.
 _MAX_VECTOR_GUIDES = 6
 _CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
+_THOUSANDS = re.compile(r"\d{1,3}([,. ']\d{3})+")
+_MISSING = ("", "na", "n/a", "nan", "none", "null", ".", "-")
 _PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
@@ -162,6 +166,28 @@ def _find(var: pd.DataFrame, *names: str) -> pd.Series | None:
     return next((var[columns[name]].astype(object) for name in spellings if name in columns), None)
 
 
+def is_position_column(name: object) -> bool:
+    return str(name).lower() in {prefix + own for prefix in _PREFIXES for own in ("tss", "position", "start", "end")}
+
+
+def read_positions(values: pd.Series) -> tuple[pd.Series, Marks]:
+    """Whole numbers of bases, with or without marks between the thousands, and which values are not that or missing."""
+    text = pd.Series([unicodedata.normalize("NFKC", own).strip() for own in as_text(values)], values.index, object)
+    text = text.map(lambda own: re.sub(r"\D", "", own) if _THOUSANDS.fullmatch(own) else own)
+    numbers = pd.to_numeric(text, errors="coerce").astype(float)
+    return numbers, ~(np.isfinite(numbers) | text.str.lower().isin(_MISSING)).to_numpy()
+
+
+def _positions(values: pd.Series, kind: str) -> pd.Series:
+    numbers, unreadable = read_positions(values)
+    if unreadable.any():
+        raise ValueError(
+            f"The {kind}s' column {values.name!r} has values that are no position: {some(values[unreadable], 3)}. "
+            "Write them as numbers of bases, or leave them empty."
+        )
+    return numbers
+
+
 def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
     """Each feature's chromosome and position: a gene's start site, or the middle of a guide's interval."""
     chromosome, start = _find(var, *_CHROMOSOME), _find(var, "tss", "position", "start")
@@ -170,9 +196,9 @@ def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
             f"The {kind}s' `var` has {some(var, 10) or 'no columns'}. "
             "Add the columns `chr` and `start`, and if you have them `end` and `strand`."
         )
-    position, end, strand = pd.to_numeric(start, errors="coerce").astype(float), _find(var, "end"), _find(var, "strand")
+    position, end, strand = _positions(start, kind), _find(var, "end"), _find(var, "strand")
     if end is not None and _find(var, "tss", "position") is None:
-        end = pd.to_numeric(end, errors="coerce").astype(float)
+        end = _positions(end, kind)
         if kind == "guide":
             position = (position + end) / 2
         elif strand is not None:

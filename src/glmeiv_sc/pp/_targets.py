@@ -18,6 +18,8 @@ from .._screen._guides import (
     VECTOR_KEYS,
     as_text,
     cellranger_targets,
+    is_position_column,
+    read_positions,
     stated_controls,
 )
 from .._screen._modalities import Modalities
@@ -67,6 +69,9 @@ def _typed(values: pd.Series) -> pd.Series:
     """A file's cells are text. Numbers and truth values get their types back, but names and ids stay as they are."""
     if not pd.api.types.is_string_dtype(values.dropna()) or values.name in _KNOWN - {"targeting"}:
         return values
+    if is_position_column(values.name):
+        numbers, unreadable = read_positions(values)
+        return values if unreadable.any() else numbers
     text = values.where(values != "")
     truth = text.str.lower().map({"true": True, "false": False})
     if truth.notna().all():
