@@ -27,15 +27,17 @@ summary = []
 for name in ("pp", "tl", "get", "pl", "io", "report", "datasets", "model", "theory", "studies"):
     module = getattr(gs, name)
     summary += [f"``gs.{name}``", "-" * 20, "", inspect.getdoc(module), "", ".. list-table::", "   :widths: 1 2", ""]
+    # `Fit` and `fit` would be one file where case does not count.
+    files = {own: f"{name}.{own}{'' if own.islower() else '_'}" for own in module.__all__}
     for member in module.__all__:
-        value, title = getattr(module, member), f"{name}.{member}"
+        value, title, file = getattr(module, member), f"{name}.{member}", files[member]
         kind = "class" if inspect.isclass(value) else "function" if callable(value) else "data"
         page = [title, "=" * len(title), f"\n.. currentmodule:: {module.__name__}\n", f".. auto{kind}:: {member}"]
         page += ["   :members:\n   :undoc-members:"] * (kind == "class")
-        (generated / f"{title}.rst").write_text("\n".join(page) + "\n", "utf-8")
+        (generated / f"{file}.rst").write_text("\n".join(page) + "\n", "utf-8")
         about = inspect.getdoc(value).splitlines()[0] if kind != "data" else f"``{value!r}``"
-        summary += [f"   * - :doc:`generated/{title}`", f"     - {about}"]
-    summary += ["", ".. toctree::", "   :hidden:", "", *(f"   generated/{name}.{own}" for own in module.__all__), ""]
+        summary += [f"   * - :doc:`generated/{file}`", f"     - {about}"]
+    summary += ["", ".. toctree::", "   :hidden:", "", *(f"   generated/{own}" for own in files.values()), ""]
 (generated / "summary.txt").write_text("\n".join(summary), "utf-8")
 for name, parser in build_parser()._subparsers._group_actions[0].choices.items():
     (generated / f"{name}.txt").write_text(parser.format_help(), "utf-8")

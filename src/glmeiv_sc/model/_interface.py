@@ -30,7 +30,7 @@ class Fit:
     """A fitted model. Its numbers are NaN unless `status` is `ok`, `anchored` or `boundary`."""
 
     status: str
-    #: The effect on the link scale: on the outcome, or for a mixture on the proxy.
+    #: The effect, on the link scale, on the outcome, or for a mixture on the proxy.
     estimate: float
     std_error: float
     ci_low: float

@@ -37,10 +37,10 @@ def _label_points(ax: Axes, x: Floats, y: Floats, names: list[str], others: Floa
     layer.set_axis_off()
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]
     points, others = to_axes(np.column_stack([x, y])), to_axes(others)
-    look = {"textsize": 7, "linecolor": DARK, "linewidth": 0.5, "min_distance": 0.025, "max_distance": 0.45}
-    apart = {"avoid_label_lines_overlap": True, "avoid_crossing_label_lines": True, "nbr_candidates": 900}
+    look = {"textsize": 7, "linecolor": DARK, "linewidth": 0.5, "min_distance": 0.07, "max_distance": 0.7}
+    apart = {"avoid_label_lines_overlap": True, "nbr_candidates": 900}
     textalloc.allocate(
-        layer, *points.T, names, x_scatter=others[:, 0], y_scatter=others[:, 1], margin=0.012, **look, **apart
+        layer, *points.T, names, x_scatter=others[:, 0], y_scatter=others[:, 1], margin=0.004, **look, **apart
     )
 
 

@@ -67,7 +67,7 @@ def study(
                 look = {"color": colour, "marker": marker, "markersize": size, "linewidth": 1, "markeredgewidth": 0}
                 panel.errorbar(rows["x"], rows[metric], 1.96 * rows[f"{metric}_se"].fillna(0), label=label, **look)
         if metric in _TARGETS:
-            panel.axhline(_TARGETS[metric], label="What a perfect method gives", **REFERENCE_LINE)
+            panel.axhline(_TARGETS[metric], label="Ideal (for rejection: if no effect)", **REFERENCE_LINE)
         if metric in ("mse", "time", "width") and table[metric].max() > 10 * table[metric].min() > 0:
             panel.set_yscale("log")
             on_log.add(row)
