@@ -58,14 +58,19 @@ def _has_heavy_background(screen: Screen) -> bool:
     return bool(median > rules.HEAVY_BACKGROUND * largest)
 
 
-def _faults(screen: Screen, guide: int, fit: GuideFit) -> Floats:
-    """How far one guide breaks each of the paper's assumptions, as shares of what is allowed."""
+def _components(screen: Screen, guide: int, fit: GuideFit) -> tuple[Floats, Floats, Floats, Floats]:
+    """A guide's counts, their Poisson means without it and with it, and the posteriors."""
     assert fit.solution is not None
     grna, theta, y = screen.model.grna, fit.solution.theta, summed_counts(screen.guides, (guide,))
     off, effect = np.exp(grna.predictor(theta)), theta[grna.layout.effect]
     on = off * np.exp(effect)
     # expit is slower than exp, which shows in a call on one pair.
-    posterior = (grna.exposure >= 0.5) / (1 + np.exp(on - off - y * effect - theta[LOGIT_PI]))
+    return y, off, on, (grna.exposure >= 0.5) / (1 + np.exp(on - off - y * effect - theta[LOGIT_PI]))
+
+
+def _faults(screen: Screen, guide: int, fit: GuideFit) -> Floats:
+    """How far one guide breaks each of the paper's assumptions, as shares of what is allowed."""
+    grna, (y, off, on, posterior) = screen.model.grna, _components(screen, guide, fit)
     variances = posterior @ (y - on) ** 2 / (posterior @ on), (1 - posterior) @ (y - off) ** 2 / ((1 - posterior) @ off)
     # From the counts themselves, since the fit takes a batch without the guide for one that captures it poorly.
     rate, depth = y.sum() / grna.exposure.sum(), np.bincount(screen.cells.design.batch, grna.exposure)
@@ -100,17 +105,23 @@ def _paper_faults(screen: Screen, mixtures: Mixtures) -> Floats | None:
     return np.median(faults, axis=0) if faults else None
 
 
+def _nb_gain(screen: Screen, guide: int, fit: GuideFit) -> float:
+    """Twice the log-likelihood that a guide's mixture gains with NB counts."""
+    assert fit.solution is not None
+    y, off, on, posterior = _components(screen, guide, fit)
+    excess = (y - off) ** 2 - y + posterior * (off - on) * (2 * y - on - off)
+    # Without even one standard error of excess variance, the fit is not worth its time.
+    if not excess.sum() > np.sqrt(excess @ excess):
+        return 0.0
+    grna, start = replace(screen.model.grna, family=Family.resolve("nb")), fit.solution.theta.copy()
+    start[grna.layout.dispersion] = 3.0
+    return 2 * (maximise(grna.mixture(y), start, 4).value - fit.solution.value)
+
+
 def needs_nb_guides(screen: Screen, mixtures: Mixtures) -> bool:
     """A Poisson mixture hides a little overdispersion by calling too many cells, which shrinks the effects."""
-    grna, gains = replace(screen.model.grna, family=Family.resolve("nb")), []
-    for guide, fit in _sample(screen, mixtures):
-        assert fit.solution is not None
-        start = fit.solution.theta.copy()
-        start[grna.layout.dispersion] = 3.0
-        with np.errstate(all="ignore"):
-            # With a Poisson guide the fit would only climb back, so a few steps tell.
-            other = maximise(grna.mixture(summed_counts(screen.guides, (guide,))), start, 4)
-        gains.append(2 * (other.value - fit.solution.value))
+    with np.errstate(all="ignore"):
+        gains = [_nb_gain(screen, guide, fit) for guide, fit in _sample(screen, mixtures)]
     return bool(gains and np.median(gains) > rules.MIN_EVIDENCE)
 
 

@@ -6,6 +6,7 @@ own rule comes before any spelling, and holds until the user gives the guide ano
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import TypeAlias
@@ -138,9 +139,10 @@ def describe(
 
     keys = np.where(_as_named(rows, "intended_target_name", labels), _column(rows, "intended_target_key"), "")
     keys = np.where(is_control | (targets == "") | (target_key == "intended_target_name"), "", keys)
-    is_split = pd.Series(keys).replace("", None).groupby(targets).transform("nunique").to_numpy() > 1
+    n_elements = Counter(target for target, key in set(zip(targets, keys, strict=True)) if key)
+    is_split = np.array([n_elements[target] > 1 for target in targets], bool)
     vectors = _column(rows, *VECTOR_KEYS)
-    sizes = pd.Series(names).groupby(vectors).nunique().drop("", errors="ignore")
+    sizes = Counter(vector for vector, _ in set(zip(vectors, names, strict=True)) if vector)
     columns = {
         "grna": names,
         "id": np.where((own := _column(rows, *ID_KEYS)) == "", names, own),
@@ -150,7 +152,7 @@ def describe(
         "target_id": ids,
         "key": keys,
         "element": np.where(is_split & (keys != ""), keys, targets),
-        "vector": vectors if len(sizes) > 1 and sizes.max() <= _MAX_VECTOR_GUIDES else "",
+        "vector": vectors if len(sizes) > 1 and max(sizes.values()) <= _MAX_VECTOR_GUIDES else "",
         "is_control": is_control,
     }
     return pd.DataFrame(columns, rows.index, dtype=object).astype({"is_control": bool})[~is_filler]

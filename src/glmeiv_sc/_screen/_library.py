@@ -19,8 +19,9 @@ Group = tuple[int, ...]
 
 def _groups(names: pd.Series) -> dict[str, Group]:
     members: dict[str, set[int]] = {}
-    for guide, name in names[names != ""].items():
-        members.setdefault(name, set()).add(int(guide))
+    for guide, name in names.items():
+        if name:
+            members.setdefault(name, set()).add(int(guide))
     return {name: tuple(sorted(guides)) for name, guides in members.items()}
 
 
