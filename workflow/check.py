@@ -5,6 +5,7 @@ Usage: python workflow/check.py FOLDER [SNAKEMAKE FLAGS]. With flags, such as a 
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -26,19 +27,20 @@ config = {"screen": "my screen.h5mu", "covariates": ["batch", "p_mito"], "shards
 (folder / "config.json").write_text(json.dumps(config))
 
 
-def snakemake():
+def snakemake(**variables):
     snakefile = Path(__file__).resolve().with_name("Snakefile")
     command = ["snakemake", "--snakefile", snakefile, "--configfile", "config.json", *(flags or ["--cores", "2", "-k"])]
-    return subprocess.run(command, cwd=folder, capture_output=not flags, text=True)
+    return subprocess.run(command, cwd=folder, env=os.environ | variables, capture_output=not flags, text=True)
 
 
 results = folder / "results"
 if not flags:
-    (obstacle := results / "logs" / "fit-2.log").mkdir(parents=True)
-    assert snakemake().returncode, "the second shard should have failed"
+    (failing := folder.resolve() / "failing").mkdir()
+    real = shutil.which("glmeiv-sc")
+    (failing / "glmeiv-sc").write_text(f'#!/bin/sh\ncase "$*" in *2/2*) exit 1 ;; esac\nexec "{real}" "$@"\n')
+    (failing / "glmeiv-sc").chmod(0o755)
+    assert snakemake(PATH=f"{failing}{os.pathsep}{os.environ['PATH']}").returncode, "the second shard should fail"
     finished = (results / "shards" / "1-of-2.h5").stat().st_mtime_ns
-    if obstacle.exists():
-        obstacle.rmdir()
 done = snakemake()
 assert not done.returncode, done.stderr
 assert flags or (results / "shards" / "1-of-2.h5").stat().st_mtime_ns == finished, "a finished shard ran again"
