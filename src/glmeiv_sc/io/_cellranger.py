@@ -27,8 +27,10 @@ _MATRICES = [f"{prefix}filtered_feature_bc_matrix{ending}" for ending in (".h5",
 
 def _read_matrix(path: Path) -> ad.AnnData:
     if path.is_file():
-        from scanpy import read_10x_h5
+        import scanpy
 
+        # scanpy 1.13 moved its readers.
+        read_10x_h5 = getattr(scanpy, "io", scanpy).read_10x_h5
         try:
             return read_10x_h5(path, gex_only=False)
         except (OSError, KeyError, ValueError) as error:
