@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from .._messages import near_matches, some
 from .._types import Marks
 from ._guides import CONTROL_LABEL, ControlLabel, describe
 from ._modalities import Modalities
@@ -68,6 +68,14 @@ class Library:
         """The guides that are in several vectors, and so tell nothing of which one a cell has."""
         n_vectors = np.bincount([guide for own in self.listed_vectors for guide in own], minlength=1)
         return set(np.flatnonzero(n_vectors > 1).tolist())
+
+    def select(self, targets: Iterable[str] | None) -> list[str]:
+        """The names that a `targets` argument gives. None is every target, and each control guide."""
+        known = [*self.targeting, *self.guides[self.is_control]]
+        names = [targets] if isinstance(targets, str) else list(known if targets is None else targets)
+        if unknown := [name for name in names if self.group(name) is None]:
+            raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
+        return names
 
     def describe_controls(self) -> str:
         names = self.table["element"].where(self.table["element"] != "", self.table["grna"])

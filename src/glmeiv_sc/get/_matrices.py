@@ -53,9 +53,8 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     -------
     `target`; `n_grnas`; `n_cells`, its perturbed cells; `own_gene`, with its `fold_change`, `fold_change_low`,
     `fold_change_high`, `log2_fold_change` and `adj_p_value`; `n_tested`, its genes with an estimate; `n_up` and
-    `n_down`, the own gene
-    included; and `status`, which is `ok` if any gene has an estimate. The own gene is the one named like the target or,
-    failing that, its `positive_control` in the pairs. It is NaN if that pair was not tested.
+    `n_down`, the own gene included; and `status`, which is `ok` if any gene has an estimate. The own gene is the one
+    named like the target or, failing that, its `positive_control` in the pairs. It is NaN if that pair was not tested.
 
     Examples
     --------

@@ -208,19 +208,12 @@ def group_effects(
     colours = style.PALETTE[:n] if n <= len(style.PALETTE) else [BLUE] * n
     places = np.add.outer(np.arange(len(pairs)), 0.7 * ((np.arange(n) + 0.5) / n - 0.5)).ravel()
     _draw_intervals(ax, table, places, np.tile(colours, len(pairs)), effects.on_log_link)
-    for k in range(1, len(pairs), 2):
-        ax.axhspan(k - 0.5, k + 0.5, color="#F4F4F4", linewidth=0, zorder=-1)
     for group, colour in zip(groups, colours, strict=True) if n <= len(style.PALETTE) else ():
         ax.plot([], [], "o-", color=colour, markersize=4, label=style.literal(group))
     names = [style.literal(name.removesuffix(f" ({groups[0]})")) for name in effects.pair_names(table[::n])]
     ax.set_yticks(range(len(pairs)), names, size=8)
     ax.set(ylim=(len(pairs) - 0.5, -0.5), xlabel=_interval_label(effects))
-    side = ax.secondary_yaxis("right")
-    side.set_ticks(
-        range(len(pairs)), ["" if np.isnan(own) else f"{own:.1g}" for own in table["p_difference"][::n]], size=8
-    )
-    side.set_ylabel("p-value of a difference")
-    side.tick_params(length=0)
-    side.spines[:].set_visible(False)
+    p_values = ["" if np.isnan(own) else f"{own:.1g}" for own in table["p_difference"][::n]]
+    style.label_blocks(ax, [(k, k) for k in range(len(pairs))], p_values, "p-value of a difference")
     style.legend_above(ax, 4)
     return ax

@@ -56,14 +56,9 @@ def guide_efficacy(
         if status != "ok":
             ax.text(0.02, place, status.replace("_", " "), size=7, va="center", color=DARK, style="italic")
     spans = [places[block == k][[0, -1]] for k in range(block.max() + 1)]
-    for first, last in spans[1::2]:
-        ax.axhspan(first - 0.5, last + 0.5, color="#F4F4F4", linewidth=0, zorder=-1)
     ax.set_yticks(places, list(map(style.literal, rows["grna"])), size=7)
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    side = ax.secondary_yaxis("right")
-    side.set_ticks(np.mean(spans, axis=1), list(map(style.literal, rows["target"].unique())), size=8)
-    side.tick_params(length=0)
-    side.spines[:].set_visible(False)
+    style.label_blocks(ax, spans, map(style.literal, rows["target"].unique()))
     return ax
 
 

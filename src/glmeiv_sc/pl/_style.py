@@ -105,6 +105,17 @@ def significance_axis(ax: Axes, top: float, label: str, *, with_room: bool = Fal
     ax.set(ylim=(0, top), ylabel=f"{label}\n(shaded: log scale, above {_BREAK})")
 
 
+def label_blocks(ax: Axes, spans: Any, labels: Iterable[str], title: str = "") -> None:
+    """Shade every other block of rows, each given by its first and last, and label them on the right."""
+    for first, last in spans[1::2]:
+        ax.axhspan(first - 0.5, last + 0.5, color="#F4F4F4", linewidth=0, zorder=-1)
+    side = ax.secondary_yaxis("right")
+    side.set_ticks(np.mean(spans, axis=1), list(labels), size=8)
+    side.set_ylabel(title)
+    side.tick_params(length=0)
+    side.spines[:].set_visible(False)
+
+
 def legend(ax: Axes, **options: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(**{"frameon": False, "fontsize": "small", "handletextpad": 0.4, **options})

@@ -11,7 +11,7 @@ from .._analysis._mixtures import Mixtures
 from .._analysis._options import FitOptions, Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._messages import check_probability, logger, near_matches, some
+from .._messages import check_probability, logger
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
@@ -60,10 +60,7 @@ def diagnose(
     check_probability("max_bias", max_bias)
     inputs, family = Inputs(mdata, options, needs_rna=False), options.families[1]
     library = inputs.library
-    default = [*library.targeting, *library.guides[library.is_control]]
-    names = [targets] if isinstance(targets, str) else list(default if targets is None else targets)
-    if unknown := [name for name in names if library.group(name) is None]:
-        raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], default)}.")
+    names = library.select(targets)
     inputs.check_guides(family)
     with_rna = inputs.modalities.rna_mod is not None
     cells = select_cells(inputs, with_rna=with_rna, gene_depth=None, needs_grna_depth=family.log_link)

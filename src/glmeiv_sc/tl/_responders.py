@@ -17,7 +17,7 @@ from .._analysis._responders import Responders, Response, find_responders, guide
 from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
-from .._messages import near_matches, quiet_repeat, some, tell
+from .._messages import quiet_repeat, tell
 from .._screen import _storage as storage
 from .._screen._assignments import CALL_LAYERS, copy_assignment
 from .._screen._inputs import Inputs, Source
@@ -165,12 +165,9 @@ def responders(
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     storage.check_writable(mdata, copy)
     library, rows = inputs.library, global_rows(inputs)
-    known = [*library.targeting, *library.guides[library.is_control]]
-    names = list(dict.fromkeys([targets] if isinstance(targets, str) else known if targets is None else targets))
+    names = list(dict.fromkeys(library.select(targets)))
     if not names:
         raise ValueError("`targets` is empty.")
-    if unknown := [name for name in names if library.group(name) is None]:
-        raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
     is_assigned = calls is not None or any(name in inputs.modalities.grna.layers for name in CALL_LAYERS)
     if not is_assigned:
         # On a copy, so that a failure further on leaves the object as it was.
