@@ -489,6 +489,7 @@ ELSEWHERE = {
     "must be a dask.distributed.Client": "test_a_cluster_gives_the_same_table_even_if_a_worker_dies",
     "Workers died": "test_a_killed_run_resumes_without_repeating_a_chunk",
     "Use --scheduler instead": "test_the_command_line_calibrates_on_a_cluster",
+    "from an earlier estimator than the others": "test_shards_of_two_estimators_are_not_merged",
     "Upgrade glmeiv-sc": None,
     "--scheduler needs Dask": None,
 }

@@ -133,6 +133,64 @@ def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path, caplo
             np.testing.assert_allclose(table[column], values)
 
 
+@pytest.mark.parametrize("schema", [2, 3])
+def test_an_unfinished_checkpoint_of_the_first_estimator_is_not_continued(schema, tmp_path, caplog):
+    folder = shutil.copytree(DATA / f"schema_{schema}", tmp_path / "old")
+    mdata, options = gs.io.read(folder / "screen.h5mu"), {2: {"covariates": ["batch"]}, 3: {"groupby": "batch"}}[schema]
+    options |= {"alternative": "less"} if schema == 3 else {}
+    (folder / "checkpoint" / "genes-000008.npz").unlink()
+    kept = (folder / "checkpoint" / "genes-000000.npz").read_bytes()
+    gs.tl.glmeiv(mdata, "all", key_added="fresh", **options)
+    for _ in range(2):
+        gs.tl.glmeiv(mdata, "all", checkpoint=folder / "checkpoint", **options)
+        pd.testing.assert_frame_equal(gs.get.effects(mdata), gs.get.effects(mdata, "fresh"), check_exact=True)
+        assert mdata.uns["glmeiv"]["params"]["estimator"] == 2
+    assert "from an earlier estimator" in caplog.text
+    assert [path.read_bytes() for path in (folder / "checkpoint").glob("*.npz")] == [kept]
+
+
+def test_shards_of_two_estimators_are_not_merged(tmp_path, capsys):
+    folder = shutil.copytree(DATA / "schema_2", tmp_path / "old")
+    shards = [str(folder / f"shard-{k}.h5") for k in (1, 2)]
+    fit = ["fit", str(folder / "screen.h5mu"), "--pairs", "all", "--covariates", "batch", "--shard"]
+    merge = ["merge", *shards, "-o", str(tmp_path / "all.csv")]
+    assert main([*fit, "2/2", "-o", shards[1]]) == 0
+    assert main(merge) != 0
+    assert f"earlier estimator than the others: {shards[0]!r}" in capsys.readouterr().err
+    assert main([*fit, "1/2", "-o", shards[0]]) == main(merge) == 0
+
+
+@pytest.mark.parametrize(("schema", "key"), [(1, "glmeiv"), (2, "glmeiv"), (2, "all"), (3, "all")])
+def test_what_earlier_results_did_not_store_is_still_computed(schema, key, tmp_path, caplog):
+    mdata = gs.io.read(DATA / f"schema_{schema}" / "screen.h5mu")
+    table = gs.get.effects(mdata, key)
+    assert ("Fit it again" in caplog.text) == (schema > 1)
+    gene, target = table.dropna(subset="estimate")[["gene", "target"]].iloc[0]
+    mdata.obsm.pop(f"{key}_posterior", None)
+    own = table[(table["gene"] == gene) & (table["target"] == target)]
+    assert gs.get.posterior(mdata, gene, target, key=key).sum() == pytest.approx(own["n_perturbed"].sum(), rel=0.02)
+    effects = gs.get.coefficients(mdata, key).query("term == 'gene:effect'")
+    np.testing.assert_allclose(np.sort(effects["estimate"]), np.sort(table["estimate"]), rtol=1e-6)
+    gs.report.write(mdata, tmp_path / "report.html", key=key)
+    page = (tmp_path / "report.html").read_text()
+    assert ("Fit it again" in page, "no longer fits" in page) == (schema > 1, False)
+
+
+def test_a_screen_shards_and_a_checkpoint_of_schema_4_open_whole(tmp_path, caplog):
+    folder = shutil.copytree(DATA / "schema_4", tmp_path / "old")
+    mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
+    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], recorded["glmeiv"]["estimate"])
+    assert "gene:log(depth)" in set(gs.get.coefficients(mdata)["term"])
+    assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
+    with caplog.at_level("INFO"):
+        gs.tl.glmeiv(mdata, "all", min_cells=2, checkpoint=folder / "checkpoint")
+    assert "Resumed 2 finished chunks" in caplog.text
+    for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
+        assert "uninformative" in set(table["status"])
+        for column, values in recorded["all"].items():
+            np.testing.assert_allclose(table[column], np.array(values, float))
+
+
 @pytest.fixture(scope="module")
 def fitted():
     mdata = gs.datasets.simulate_screen(n_cells=3000, n_genes=12, n_targets=4)

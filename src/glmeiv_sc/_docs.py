@@ -26,6 +26,10 @@ variance
     "inference": """size_factor
     The depth that a gene's mean is proportional to. `"total"` is the library size, as in the paper. `"robust"`
     is a depth that real effects do not move. `"auto"` takes that, unless `library_size` or `exact` is given.
+balance
+    Compare like with like: allow for depth, for the sample if no covariate is given, and at high MOI for the number
+    of guides and for other targets; at low MOI, leave out doublets. On by default, but not with the paper's guide
+    model, nor in a regression on calls whose depth is the library size, which is then the paper's plain GLM.
 min_cells
     A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`.
 control
@@ -34,7 +38,7 @@ control
 alpha
     Intervals have coverage 1 - `alpha`.
 se
-    `"louis"` for the model's own errors, or `"sandwich"`.
+    `"louis"` for the model's errors, which the default estimator widens where cells vary more; or `"sandwich"`.
 calibrate
     Widen the errors to match the spread of these genes' results on the non-targeting guides.
 exact

@@ -17,6 +17,7 @@ from glmeiv_sc.cli import main
 def plain(low):
     """No vendor's files have a library size."""
     del low["rna"].obs["library_size"]
+    low.obs = low.obs.drop(columns="rna:library_size", errors="ignore")
     return low
 
 
@@ -54,6 +55,7 @@ def test_several_samples_keep_their_barcodes_apart(plain, tmp_path):
     mdata = gs.io.read_10x(paths)
     assert list(mdata.obs_names[[0, 1500]]) == ["a_BC000000-1", "b_BC000000-1"]
     assert mdata.obs["sample"].value_counts().to_dict() == {"a": 1500, "b": 2500}
+    plain.obs["sample"] = mdata.obs["sample"].array
     _assert_same(mdata, plain)
     plain.uns["pairs"].to_excel(tmp_path / "pairs.xlsx", index=False)
     arguments = ["--pairs", str(tmp_path / "pairs.xlsx"), "--covariates", "sample", "-o", str(tmp_path / "out.csv")]

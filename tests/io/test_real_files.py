@@ -93,7 +93,7 @@ def test_numbered_lanes_are_not_taken_for_a_slope_in_silence(screen, caplog):
     assert "write 'C(gem_group)'" in caplog.text
     caplog.clear()
     _fit(screen, covariates=["C(gem_group)"])
-    assert len(screen.uns["fit"]["params"]["design"]) == 3
+    assert sum("gem_group" in name for name in screen.uns["fit"]["params"]["design"]) == 3
     assert "slope" not in caplog.text
 
 

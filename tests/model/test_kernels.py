@@ -2,14 +2,12 @@ import math
 
 import numba
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import special
 
-from glmeiv_sc.model._effects._permutation import tail_score
 from glmeiv_sc.model._numerics import _vector_math as vector_math
-from glmeiv_sc.model._numerics._lanes import lanes, rough_log, rows, where
+from glmeiv_sc.model._numerics._lanes import rough_log, rows, where
 from glmeiv_sc.model._solver._densities import gamma_terms, tally_counts
 
 
@@ -60,16 +58,3 @@ def test_lanes_match_numpy(values):
     np.testing.assert_allclose(out[1], x, atol=1e-13)
     np.testing.assert_allclose(out[2], x, atol=1e-8)
     np.testing.assert_allclose(out[3], np.where((x > 1) & (x < 50), np.maximum(2 - x, -7), np.sqrt(np.abs(x)) / 3))
-
-
-@numba.njit
-def _tail_scores(x, jump, out):
-    rows(out, 0)[0] = tail_score(rows(x, 0)[0], lanes(jump), lanes(jump**2), lanes(jump**3), lanes(jump), lanes(0.0))
-
-
-@pytest.mark.parametrize("mean", [0.5, 3, 30, 1000])
-def test_the_saddlepoint_gives_a_poissons_upper_tail(mean):
-    counts, z = stats.poisson.isf(np.geomspace(1e-2, 1e-12, 8), mean), np.empty(8)
-    _tail_scores((counts - mean) / np.sqrt(mean), mean**-0.5, z)
-    mid_p = stats.poisson.sf(counts, mean) + stats.poisson.pmf(counts, mean) / 2
-    np.testing.assert_allclose(stats.norm.sf(z), mid_p, rtol=0.1)

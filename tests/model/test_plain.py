@@ -38,7 +38,9 @@ def test_the_log_likelihood_of_counts_of_any_size(mean):
 def test_the_default():
     mdata = gs.datasets.simulate_screen(n_cells=4000, n_genes=4, n_targets=4, guides_per_target=1, background=0.4)
     gs.pp.assign_grnas(mdata)
-    row = effects(mdata, [("gene_1", "target_1")], covariates=None, grna_model="pooled", nb_size=6).iloc[0]
+    row = effects(mdata, [("gene_1", "target_1")], covariates=None, grna_model="pooled", nb_size=6, balance=False).iloc[
+        0
+    ]
     gene = plain.Counts(mdata["rna"].X[:, 1].toarray()[:, 0], np.log(mdata["rna"].obs["library_size"].to_numpy()), 6)
     prior = gs.get.posterior(mdata, grna="target_1_g1").to_numpy(float)
     theta = gs.get.coefficients(mdata, "fit")["estimate"][:2].to_numpy()

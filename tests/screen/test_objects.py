@@ -185,7 +185,12 @@ def test_covariates_are_found_wherever_they_are(high):
         "batch + p_mito",
     ):
         assert_same_effects(effects(high, covariates=covariates), expected, 1e-3)
-    assert list(high.uns["fit"]["params"]["design"]) == ["batch[T.batch_2]", "p_mito"]
+    assert list(high.uns["fit"]["params"]["design"]) == [
+        "batch[T.batch_2]",
+        "p_mito",
+        "log(depth)",
+        "log(other guide UMIs)",
+    ]
 
 
 def test_useless_covariates_are_dropped_by_name(high):

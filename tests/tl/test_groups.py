@@ -124,8 +124,10 @@ def test_a_checkpoint_knows_its_groups(differing, tmp_path):
 def test_one_sided_tests(low, pairs):
     both, less, greater = (effects(low, pairs, alternative=side) for side in ("two-sided", "less", "greater"))
     np.testing.assert_allclose(less["p_value"] + greater["p_value"], 1)
-    np.testing.assert_allclose(np.where(both["estimate"] < 0, less["p_value"], greater["p_value"]), both["p_value"] / 2)
+    np.testing.assert_allclose(np.where(both["z"] < 0, less["p_value"], greater["p_value"]), both["p_value"] / 2)
+    # The test and the estimate weigh the cells a little differently, which shows only where both are next to 0.
+    assert (both["z"] * both["estimate"] > 0)[both["z"].abs() > 0.3].all()
     np.testing.assert_allclose(less["adj_p_value"], stats.false_discovery_control(less["p_value"]))
     pd.testing.assert_frame_equal(less[["estimate", "ci_low", "ci_high"]], both[["estimate", "ci_low", "ci_high"]])
     assert (less["min_detectable_effect"] < both["min_detectable_effect"]).all()
-    assert low.uns["fit"]["schema_version"] == 3
+    assert low.uns["fit"]["schema_version"] == 4

@@ -85,7 +85,7 @@ def test_low_moi_compares_with_non_targeting_cells(low, caplog):
     assert (table["z"].abs() < 3).all()
     only_controls = truth[:, 20:].any(axis=1) & ~truth[:, :20].any(axis=1)
     assert table["n_cells"][1] == pytest.approx(only_controls.sum(), rel=0.03)
-    assert (effects(mdata, pairs, control="complement")["z"] < -5).all()
+    assert (effects(mdata, pairs, control="complement", balance=False)["z"] < -5).all()
 
 
 def test_high_moi_uses_the_complement_and_says_why(caplog):

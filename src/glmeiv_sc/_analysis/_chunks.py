@@ -15,7 +15,7 @@ from ..model._numerics._lanes import WIDTH
 from ..model._record import STATUS
 from ..model._status import Status
 from ._groups import Plans, fit_listed_chunk
-from ._prepare import Prepared
+from ._prepared import Prepared
 from ._results import Chunk, Fields
 
 _MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
@@ -51,9 +51,9 @@ def cut_by_pairs(pairs: Pairs) -> list[Indices]:
     return [np.concatenate(parts) for parts in chunks]
 
 
-def genes_per_task(n_genes: int, n_cells: int) -> int:
+def genes_per_task(n_genes: int, n_cells: int, tasks_wanted: int = 24) -> int:
     """For the estimator that fits `WIDTH` genes in the time of one. More genes share each visit to a cell's row."""
-    return WIDTH * int(np.clip(min(n_genes // (24 * WIDTH), _MAX_DENSE_COUNTS // (n_cells * WIDTH)), 1, 8))
+    return WIDTH * int(np.clip(min(n_genes // (tasks_wanted * WIDTH), _MAX_DENSE_COUNTS // (n_cells * WIDTH)), 1, 8))
 
 
 def cut_by_lanes(pairs: Pairs, n_cells: int) -> list[Indices]:
@@ -66,7 +66,7 @@ def fit_listed(prepared: Prepared, pairs: Pairs, plans: Plans) -> Listed:
     """A pair's groups are neighbouring rows."""
     screen, in_lanes, n_groups = prepared.screen, prepared.uses_default_solver, len(plans.plans)
     cut = cut_by_lanes(pairs, screen.cells.n) if in_lanes else cut_by_pairs(pairs)
-    records = screen.cells.design.layout.blank_records(len(pairs.table) * n_groups, Status.UNKNOWN_TARGET)
+    records = prepared.design.layout.blank_records(len(pairs.table) * n_groups, Status.UNKNOWN_TARGET)
     records[np.repeat(pairs.genes == UNKNOWN, n_groups), STATUS] = Status.UNKNOWN_GENE
     chunks = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut)}
 
@@ -95,10 +95,12 @@ def fit_listed(prepared: Prepared, pairs: Pairs, plans: Plans) -> Listed:
     return Listed(records, sparse.csc_matrix((values, (cells, owners)), (screen.cells.n, len(records))))
 
 
-def fit_grid(prepared: Prepared, columns: Indices, n_targets: int, function: Work, shared: Any) -> Fields:
+def fit_grid(
+    prepared: Prepared, columns: Indices, n_targets: int, function: Work, shared: Any, tasks_wanted: int = 24
+) -> Fields:
     """Every target against the genes of these ascending `columns`. Each field has a column per gene."""
     genes, runner, in_lanes = prepared.screen.inputs.genes, prepared.runner, prepared.uses_default_solver
-    step = genes_per_task(len(columns), prepared.screen.cells.n) if in_lanes else 1
+    step = genes_per_task(len(columns), prepared.screen.cells.n, tasks_wanted) if in_lanes else 1
     spans = {f"genes-{start:06d}": slice(start, start + step) for start in range(0, len(columns), step)}
     wanted = {name: columns[span] for name, span in spans.items()}
     sizes, named = {name: len(own) * n_targets for name, own in wanted.items()}, {}

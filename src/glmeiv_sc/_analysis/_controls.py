@@ -38,6 +38,17 @@ class Controls:
     base: Marks | None = None
     #: Per cell, the number of targets called; -1 where the calls are unreliable.
     n_targets: Indices | None = None
+    #: Marks the cells that may be in a pair at all. None for all.
+    kept: Marks | None = None
+    #: The share of a target's cells' UMIs that come from guide-free cells in the same droplets.
+    diluted: float = 0.0
+
+    @property
+    def usable(self) -> Marks | None:
+        """Marks the controls and the cells that are compared with them; None for all."""
+        if self.n_targets is None or self.base is None:
+            return self.base
+        return self.base | ((self.n_targets == 1) & (True if self.kept is None else self.kept))
 
     @property
     def n_base(self) -> int:
@@ -45,7 +56,8 @@ class Controls:
         return 0 if self.base is None else int(self.base.sum())
 
     def within(self, cells: Marks) -> "Controls":
-        return replace(self, base=cells if self.base is None else self.base & cells)
+        base, kept = (cells if own is None else own & cells for own in (self.base, self.kept))
+        return replace(self, base=base, kept=kept)
 
     def used(self, comparison: Comparison, n_cells: int) -> Marks | None:
         """Marks the cells whose gene counts enter a pair; None for all."""
@@ -74,6 +86,8 @@ class Evidence:
     stated_moi: str | None
     #: Marks the cells whose guide UMIs are mostly of guides that the matrix lacks. None where that was not measured.
     has_unseen: Marks | None = None
+    #: Whether the design will allow for how many guides a cell took up.
+    knows_uptake: bool = False
 
 
 def deep_enough(grna_offset: Floats) -> Marks:
@@ -119,9 +133,9 @@ def _dependence(evidence: Evidence) -> tuple[float, float]:
     change = shared / own - (sizes - shared) / (n - own)
     change[np.arange(len(sample)), sample] = variance[np.arange(len(sample)), sample] = 0
     of_one, in_all = (np.abs(change) - 3 * np.sqrt(variance)).max(axis=1), change.sum(axis=1)
-    return float(np.median(of_one)), float(
-        abs(np.median(in_all)) - 3 * np.sqrt(np.median(variance.sum(axis=1)) / len(sample))
-    )
+    # Where some cells take up more guides than others, a target's cells have more, which a covariate can mend.
+    gap = -np.median(in_all) if evidence.knows_uptake else abs(np.median(in_all))
+    return float(np.median(of_one)), float(gap - 3 * np.sqrt(np.median(variance.sum(axis=1)) / len(sample)))
 
 
 def _from_sample(evidence: Evidence) -> Controls | str:
@@ -193,7 +207,7 @@ def choose_controls(request: str, evidence: Evidence) -> Controls:
         controls = _non_targeting(evidence, "")
         if controls.n_base < 10:
             raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
-    cells = "non-targeting cells" if controls.base is not None else "all other cells (the complement)"
+    cells = "non-targeting cells" if controls.kind == "non-targeting" else "all other cells (the complement)"
     logger.info(f"Controls are {cells}: {controls.reason}.")
     return controls
 
@@ -208,7 +222,7 @@ def compare(controls: Controls, call: Caller, group: Group, siblings: Group, own
     others = controls.n_targets[cells]
     for fit in call(list({library.targeting[name] for guide in group for name in library.targets_of[guide]})):
         others = others - (1 if fit is own else np.isin(cells, fit.called))
-    added = cells[(others == 0) & ~base[cells]]
+    added = cells[(others == 0) & ~base[cells] & (True if controls.kept is None else controls.kept[cells])]
     has_controls = len(group) < len(library.controls) or not set(library.controls) <= set(group)
     return Comparison(np.setdiff1d(added, removed) if siblings else added, removed[base[removed]], has_controls)
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from .._engine._blas import one_blas_thread
-from .._engine._checkpoint import Checkpoint
+from .._engine._checkpoint import Checkpoint, Unfinished
 from .._engine._runner import Runner
 from .._engine._tasks import Work
 from .._messages import logger, some, tell
@@ -33,19 +34,21 @@ from .._screen._pairs import (
 from .._screen._screen import Screen
 from .._types import Array, Floats
 from ..model._record import LOGIT_PI, fields
-from . import _default_plan as default
+from . import _default_task as default
 from . import _groups as groups
 from . import _paper_task as paper
 from . import _results as results
 from ._candidates import POSTERIOR_FLOOR
 from ._chunks import fit_grid, fit_listed
 from ._controls import Target
+from ._default_plan import make_default_plan
 from ._identity import identity
 from ._matrices import Matrices
 from ._options import FIRST_RELEASE, Method, Options
 from ._paper_plan import make_paper_plan
 from ._pooled import PooledPriors
-from ._prepare import Prepared, prepare
+from ._prepare import prepare
+from ._prepared import Prepared
 from ._responder_effects import among_responders
 from ._responders import find_responders
 from ._results import Fields, effects_table, widen
@@ -120,7 +123,7 @@ def _plans(
         if not part.uses_default_solver:
             plans.append(make_paper_plan(part, own, keep_posteriors))
             continue
-        plan = default.make_default_plan(part, own, keep_posteriors)
+        plan = make_default_plan(part, own, keep_posteriors)
         if part.options.responders:
             found = find_responders(part, own, plan)
             statuses.append([response.status for response in found.responses])
@@ -173,7 +176,7 @@ def _add_difference(prepared: Prepared, named: Fields) -> None:
 
 def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_posteriors: bool | None) -> Outcome:
     screen, options, is_glmeiv = prepared.screen, prepared.options, prepared.method.is_glmeiv
-    layout, n_groups = screen.cells.design.layout, prepared.n_groups
+    layout, n_groups = prepared.design.layout, prepared.n_groups
     check_size(len(pairs.table) * n_groups, layout.n_columns)
     null = _empirical_null(prepared, pairs.table["gene"])
     if keep_posteriors is None:
@@ -201,7 +204,7 @@ def _fit_list(prepared: Prepared, pairs: Pairs, targets: list[Target], keep_post
     _add_difference(prepared, named)
     entry = {
         "results": effects_table(pairs.table, columns, named, options),
-        "coefficients": results.coefficients(records, screen, is_glmeiv),
+        "coefficients": results.coefficients(records, screen, prepared.design, prepared.columns, is_glmeiv),
     }
     return Outcome(prepared, pairs, targets, named, entry, lines, records, posterior)
 
@@ -270,6 +273,47 @@ def _open_checkpoint(folder: Path, pairs: Pairs | Grid, options: Options, method
     return Checkpoint(folder, identity(screen, pairs, options, method))
 
 
+def _with_checkpoint(
+    inputs: Inputs, pairs: Pairs | Grid, options: Options, method: Method, runner: Runner, folder: Path
+) -> Prepared:
+    return prepare(
+        inputs, options, method, runner, checkpoint=partial(_open_checkpoint, folder, pairs, options, method)
+    )
+
+
+def _resume(
+    inputs: Inputs, pairs: Pairs | Grid, options: Options, method: Method, runner: Runner, folder: Path
+) -> Outcome:
+    """Chunks of two estimators never meet: an earlier release's folder is read whole, or begun again beside them."""
+    version, inner = Checkpoint.format_of(folder), folder / f"estimator-{storage.ESTIMATOR}"
+    if version == 1:
+        logger.warning(
+            f"The checkpoint {folder} is from a release with the paper's guide model and library sizes, so the run "
+            "is finished with those. Delete the folder to start again with today's defaults."
+        )
+        unset = {name: value for name, value in FIRST_RELEASE.items() if getattr(options, name) in ("auto", None)}
+        options, method = replace(options, **unset), replace(method, is_first_release=True, estimator=1)
+        pairs = resolve(inputs, pairs.table(), options) if isinstance(pairs, Grid) else pairs
+    elif version == 2 and not inner.exists() and not options.balance:
+        prepared = _with_checkpoint(
+            inputs, pairs, replace(options, balance=False), replace(method, estimator=1), runner, folder
+        )
+        assert prepared.runner.checkpoint is not None
+        prepared.runner.checkpoint.is_closed = prepared.uses_default_solver or prepared.options.size_factor == "robust"
+        with suppress(Unfinished):
+            outcome = fit(prepared, pairs)
+            if prepared.runner.checkpoint.is_closed:
+                logger.warning(
+                    f"The checkpoint {folder} holds a finished run of glmeiv-sc 0.2, and these are its results. "
+                    "Name another folder to fit again."
+                )
+            return outcome
+    if version == 2:
+        logger.warning(f"The chunks in {folder} are from an earlier estimator. All pairs are fitted anew, in {inner}.")
+        folder = inner
+    return fit(_with_checkpoint(inputs, pairs, options, method, runner, folder), pairs)
+
+
 def estimate(
     inputs: Inputs,
     pairs_like: PairsLike | Grid,
@@ -284,13 +328,6 @@ def estimate(
         check_symbols(inputs.modalities.rna, pairs.table["gene"].unique())
     if options.calibrate:
         require_control_guides(inputs.library)
-    if checkpoint is not None and Checkpoint.format_of(checkpoint) == 1:
-        logger.warning(
-            f"The checkpoint {checkpoint} is from a release with the paper's guide model and library sizes, so the run "
-            "is finished with those. Delete the folder to start again with today's defaults."
-        )
-        unset = {name: value for name, value in FIRST_RELEASE.items() if getattr(options, name) in ("auto", None)}
-        options, method = replace(options, **unset), replace(method, is_first_release=True)
-        pairs = resolve(inputs, pairs.table(), options) if isinstance(pairs, Grid) else pairs
-    opener = None if checkpoint is None else partial(_open_checkpoint, Path(checkpoint), pairs, options, method)
-    return fit(prepare(inputs, options, method, runner, checkpoint=opener), pairs)
+    if checkpoint is not None:
+        return _resume(inputs, pairs, options, method, runner, Path(checkpoint))
+    return fit(prepare(inputs, options, method, runner), pairs)

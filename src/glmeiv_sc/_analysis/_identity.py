@@ -23,9 +23,9 @@ def identity(screen: Screen, pairs: Pairs | Grid, options: Options, method: Meth
     """A fingerprint of each thing that decides a run's results, for checkpoints."""
     inputs, cells, library = screen.inputs, screen.cells, screen.inputs.library
     calls = method.calls(screen)([(guide,) for guide in range(len(library.guides))]) if method.calls else []
-    params = options.params(inputs) | method.params | {"method": method.name}
+    params = options.params(inputs) | method.params | {"method": method.name, "estimator": method.estimator}
     # An option that a later release adds must not disown older checkpoints while it has the meaning they had.
-    usual = {name: FIRST_RELEASE.get(name, getattr(Options, name, None)) for name in params}
+    usual = {name: FIRST_RELEASE.get(name, getattr(Options, name, None)) for name in params} | {"estimator": 1}
     design = (cells.design.batch, cells.design.others) if cells.is_wide else (cells.design.dense().values,)
     if options.groupby is not None:
         with quiet_repeat():

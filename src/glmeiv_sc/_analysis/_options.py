@@ -13,7 +13,7 @@ from .._screen._guides import ControlLabel
 from .._screen._inputs import Inputs, Source
 from .._screen._library import Group
 from .._screen._screen import Screen
-from .._screen._storage import LATER_OPTIONS
+from .._screen._storage import ESTIMATOR, LATER_OPTIONS
 from ..model._families import Family, FamilyLike
 from ._candidates import Caller, Candidates, Priors
 
@@ -21,7 +21,7 @@ GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]
 SizeFactor: TypeAlias = Literal["auto", "robust", "total"]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 #: What results and checkpoints mean that were stored before these options existed.
-FIRST_RELEASE: dict[str, Any] = {"grna_model": "paper", "size_factor": "total", "min_cells": 0}
+FIRST_RELEASE: dict[str, Any] = {"grna_model": "paper", "size_factor": "total", "min_cells": 0, "balance": False}
 
 
 class FitOptions(TypedDict, total=False):
@@ -54,6 +54,7 @@ class FitOptions(TypedDict, total=False):
     alternative: Alternative
     groupby: str | None
     responders: bool
+    balance: bool | None
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Options(Source):
     alternative: Alternative = "two-sided"
     groupby: str | None = None
     responders: bool = False
+    balance: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +89,8 @@ class Options(Source):
         check_choice("grna_model", self.grna_model, ("auto", "pooled", "paper"))
         check_choice("size_factor", self.size_factor, ("auto", "robust", "total"))
         check_choice("alternative", self.alternative, ("two-sided", "less", "greater"))
+        if self.balance not in (None, True, False):
+            raise ValueError(f"`balance` must be True, False or None, not {self.balance!r}.")
         if not isinstance(self.groupby, str | None):
             raise ValueError(f"`groupby` must be the name of one `obs` column, not {type(self.groupby).__name__}.")
         if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
@@ -145,6 +149,8 @@ class Method:
     needs_depth: bool = True
     #: Whether it finishes a run of the first release, and so keeps that one's solver and choice of controls.
     is_first_release: bool = False
+    #: An earlier one where it only reads what that one stored.
+    estimator: int = ESTIMATOR
 
     @property
     def is_glmeiv(self) -> bool:

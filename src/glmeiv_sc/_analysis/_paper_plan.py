@@ -15,7 +15,7 @@ from ..model._solver._modality import Modality, Model
 from ..model._solver._problem import subtract
 from ._candidates import summed_counts
 from ._controls import Controls, Target
-from ._prepare import Prepared
+from ._prepared import Prepared
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """The first step: the cells, the guide evidence, the controls and the depth. None depends on the pairs."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -17,73 +16,25 @@ from .._types import Floats
 from ..model import _rules as rules
 from ..model._solver._densities import NB
 from . import _guide_model as guide_model
+from ._balance import TURN_OFF, add_sample, like_with_like
 from ._candidates import Caller, Priors
-from ._controls import Controls, Evidence, Target, choose_controls, compare, deep_enough
-from ._depth import Depth, robust_depth
+from ._controls import Controls, Evidence, choose_controls, deep_enough
+from ._depth import robust_depth, why_library_size_stands
 from ._groups import Groups
 from ._mixtures import Mixtures
-from ._options import Method, Options, SizeFactor
+from ._options import GLMEIV, Method, Options, SizeFactor
 from ._pooled import PooledPriors
+from ._prepared import Depth, Prepared
 from ._vectors import find_vectors
 
 
-@dataclass(frozen=True)
-class Prepared:
-    screen: Screen
-    #: With "auto" replaced by what was chosen, apart from `control`.
-    options: Options
-    method: Method
-    runner: Runner
-    #: The evidence that the controls were chosen on, and the paper's mixtures if they are asked for.
-    call: Caller
-    mixtures: Caller
-    controls: Controls
-    #: Why each choice was made.
-    reasons: dict[str, str]
-    groups: Groups | None
-    depth: Depth
-
-    @property
-    def is_pooled(self) -> bool:
-        return self.method.is_glmeiv and self.options.grna_model == "pooled"
-
-    @property
-    def n_groups(self) -> int:
-        return 1 if self.groups is None else len(self.groups.names)
-
-    @property
-    def uses_default_solver(self) -> bool:
-        return _uses_default_solver(self.screen, self.options, self.method)
-
-    def targets(self, names: list[str]) -> tuple[list[Target], dict[str, Any]]:
-        """Each target's cells, and the method's facts about it."""
-        library, label = self.controls.library, self.method.label
-        groups, siblings = [library.group(name) or () for name in names], [library.siblings(name) for name in names]
-        self.call([(guide,) for own in siblings for guide in own])
-        labeller = self.call if self.method.calls else self.mixtures
-        candidates, facts = label(self.screen, labeller, groups) if label else (self.call(groups), {})
-        return [
-            Target(group, own, compare(self.controls, self.call, group, others, own))
-            for group, others, own in zip(groups, siblings, candidates, strict=True)
-        ], facts
-
-    def by_group(self, targets: list[Target]) -> Iterator[tuple["Prepared", list[Target]]]:
-        """The same for each group, against its own controls; or just these, without groups."""
-        if self.groups is None:
-            yield self, targets
-            return
-        for k in range(len(self.groups.names)):
-            cells, runner = self.groups.codes == k, self.runner.within(f"group-{k}")
-            part = replace(self, controls=self.controls.within(cells), runner=runner, groups=None)
-            has_controls = part.controls.n_base > 0
-            yield part, [target.within(cells, has_controls) for target in targets]
-
-    def params(self) -> dict[str, Any]:
-        params = self.options.params(self.screen.inputs) | self.method.params
-        if not self.method.is_glmeiv:
-            del params["grna_model"]
-        used = {"method": self.method.name, "design": self.screen.cells.columns, "controls": self.controls.kind}
-        return params | used | {f"{name}_reason": reason for name, reason in self.reasons.items()}
+def _wants_balance(inputs: Inputs, options: Options, method: Method) -> bool:
+    """Unless the user says, it is off only for the paper's methods: its model, and a regression on a library size."""
+    if options.balance is not None or method.is_first_release:
+        return bool(options.balance)
+    if method.is_glmeiv or options.responders:
+        return (guide_model.settled_by_options(options) or ("pooled",))[0] == "pooled"
+    return options.size_factor == "robust" and not why_library_size_stands(inputs)
 
 
 def _uses_default_solver(screen: Screen, options: Options, method: Method) -> bool:
@@ -91,7 +42,8 @@ def _uses_default_solver(screen: Screen, options: Options, method: Method) -> bo
         return False
     if method.is_glmeiv or options.responders:
         return options.grna_model == "pooled" or options.responders
-    return screen.cells.is_wide or (screen.cells.design.n_batches > rules.MANY_BATCHES and not options.exact)
+    has_many = screen.cells.design.n_batches > rules.MANY_BATCHES and not options.exact
+    return screen.cells.is_wide or has_many or bool(options.balance)
 
 
 def _size_factor(options: Options) -> tuple[SizeFactor, str]:
@@ -113,26 +65,33 @@ def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
         inputs.check_guides(grna_family)
     inputs.genes.require(counts=family.is_count)
     totals = inputs.gene_depth if family.log_link else None
-    if options.size_factor == "robust" and inputs.recorded_totals:
-        totals = inputs.recorded_totals[1]
+    if options.size_factor == "robust":
+        # The first estimator knew totals only by name, and its fingerprints rest on that.
+        recorded = inputs.named_totals if method.estimator == 1 else inputs.recorded_totals
+        totals = recorded[1] if recorded else totals
     keep = method.is_glmeiv and options.grna_model != "paper"
     return Screen.build(inputs, family, grna_family, totals, needs_grna_depth=method.needs_depth, keep_guide_free=keep)
 
 
-def _controls(screen: Screen, call: Caller, request: str, *, by_sample: bool = False) -> Controls:
+def _controls(
+    screen: Screen, call: Caller, request: str, *, balance: bool, by_sample: bool = False
+) -> tuple[Controls, dict[str, Floats] | None]:
+    """With `balance`, also the covariates for a cell's uptake of guides."""
     inputs, totals, library = screen.inputs, screen.inputs.guides.totals, screen.inputs.library
     # A matrix of calls has no library size to compare with, but a part of a library leaves most cells empty.
     is_partial = inputs.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
     reliable, moi = np.ones(screen.cells.n, bool), inputs.stated_moi
     if by_sample or not isinstance(call, Priors):
         reliable = deep_enough(screen.model.grna.offset) if isinstance(call, Mixtures) else reliable
-        return choose_controls(request, Evidence(library, call, totals.column_sums, reliable, is_partial, True, moi))
+        evidence = Evidence(library, call, totals.column_sums, reliable, is_partial, True, moi)
+        return choose_controls(request, evidence), None
     has_unseen = None
     if is_partial and totals.largest > 1 and request == "auto":
         has_unseen = (inputs.grna_depth > 2 * totals.row_sums)[screen.cells.grna_rows]
     library = find_vectors(library, call.calls)
-    evidence = Evidence(library, call, totals.column_sums, reliable, is_partial, False, moi, has_unseen)
-    return choose_controls(request, evidence)
+    evidence = Evidence(library, call, totals.column_sums, reliable, is_partial, False, moi, has_unseen, balance)
+    controls = choose_controls(request, evidence)
+    return like_with_like(screen, call, controls, is_partial) if balance else (controls, None)
 
 
 def _warn_of_empty_droplets(screen: Screen) -> None:
@@ -164,7 +123,11 @@ def prepare(
     size_factor, depth_reason = _size_factor(options)
     chosen = guide_model.settled_by_options(options) if method.is_glmeiv else ("paper", "")
     least = options.min_cells if options.min_cells is not None else 0 if options.exact else rules.MIN_CELLS
-    options = replace(options, size_factor=size_factor, min_cells=least, grna_model=chosen[0] if chosen else "auto")
+    options = replace(options, size_factor=size_factor, min_cells=least)
+    if balance := _wants_balance(inputs, options, method):
+        add_sample(inputs)
+    model = chosen[0] if chosen else "auto"
+    options = replace(options, grna_model=model, balance=balance, covariates=inputs.source.covariates)
     screen = build_screen(inputs, options, method)
     _warn_of_empty_droplets(screen)
     groups = None if options.groupby is None else Groups.read(screen, options.groupby)
@@ -186,22 +149,33 @@ def prepare(
     if reasons:
         logger.info(f"The guide model is {chosen[0]!r}: {chosen[1]}.")
 
-    is_count = screen.grna_family.is_count
-    by_pooled = chosen[0] == "pooled" or (is_count and _uses_default_solver(screen, options, method))
+    is_count, is_default = screen.grna_family.is_count, _uses_default_solver(screen, options, method)
+    by_pooled = chosen[0] == "pooled" or (is_count and is_default)
     call: Caller = method.calls(screen) if method.calls else pooled() if by_pooled else mixtures
-    controls = _controls(screen, call, options.control, by_sample=method.is_first_release)
-
-    def depth_evidence() -> tuple[Caller, Controls]:
-        if isinstance(call, Priors) or not is_count:
-            return call, controls
-        with quiet_repeat():
-            return pooled(), _controls(screen, pooled(), "complement" if options.control == "complement" else "auto")
-
+    balance &= is_default
+    controls, uptake = _controls(screen, call, options.control, balance=balance, by_sample=method.is_first_release)
     found = Depth(screen.depth, depth_reason)
+    prepared = Prepared(
+        screen, options, method, runner, call, mixtures, controls, reasons, groups, found, is_default, uptake
+    )
+
+    def for_depth(values: Floats) -> Prepared:
+        """The shifts in depth always come from the default estimator."""
+        own = replace(prepared, screen=screen.with_depth(values), method=GLMEIV, uses_default_solver=True)
+        if isinstance(call, Priors) or not is_count:
+            return own
+        request = "complement" if options.control == "complement" else "auto"
+        with quiet_repeat():
+            return replace(own, call=pooled(), controls=_controls(screen, pooled(), request, balance=False)[0])
+
     if size_factor == "robust":
-        known, codes = depth(screen), None if groups is None else groups.codes
-        found = robust_depth(screen, depth_evidence, codes) if known is None else Depth(known, "as stored")
-        screen = screen.with_depth(found.values)
+        known = depth(screen)
+        found = robust_depth(screen, for_depth) if known is None else Depth(known, "as stored")
+        prepared = replace(prepared, screen=screen.with_depth(found.values), depth=found)
     logger.info(f"The depth is {found.reason}.")
     reasons |= {"controls": controls.reason, "size_factor": found.reason}
-    return Prepared(screen, options, method, runner, call, mixtures, controls, reasons, groups, found)
+    if prepared.uptake is not None:
+        strong = ["the strong targets in each cell"] if controls.kind == "complement" else []
+        if added := ", ".join(prepared.added_terms + strong):
+            logger.info(f"To compare like with like, the design also has: {added}. {TURN_OFF}")
+    return prepared

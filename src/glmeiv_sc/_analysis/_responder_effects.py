@@ -11,15 +11,15 @@ from scipy.special import expit
 
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
-from ..model._effects import _data as data
-from ..model._effects._kernel import Results
-from ..model._numerics._lanes import WIDTH
+from ..model._effects._pair_sums import Responses
 from ..model._responders._mixture import Carriers, without_gene
 from ..model._responders._score import Baseline
 from ._controls import Target
-from ._default_plan import DefaultPlan, run_kernel
-from ._prepare import Prepared
+from ._default_plan import DefaultPlan
+from ._default_task import Answers, GeneFits, run_jobs
+from ._prepared import Prepared
 from ._responders import Responders, Split, make_baseline
+from ._results import Fields
 
 
 def _spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
@@ -29,45 +29,44 @@ def _spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
     return np.arange(ends[-1]) + np.repeat(starts[chosen] - ends[:-1], sizes), ends
 
 
-def _allow_for_the_mixture(outputs: Floats, moved: Floats) -> None:
-    """Widen targets × `OUTPUTS` × lanes in place. `moved` is the estimate under the nudged mixture.
+def _allow_for_the_mixture(named: Fields, moved: Floats) -> None:
+    """Widen in place. `moved` is the estimate under the nudged mixture.
 
     The mixture's error scales an effect and cannot make one, so the end toward no effect stays on its side of that.
     """
-    estimate = outputs[:, data.ESTIMATE]
-    factor = np.sqrt(1 + np.nan_to_num((moved - estimate) / outputs[:, data.STD_ERROR]) ** 2)
-    for row in (data.CI_LOW, data.CI_HIGH):
-        end = outputs[:, row]
-        wider = estimate + factor * (end - estimate)
-        outputs[:, row] = np.where(wider * end > 0, wider, end / factor)
-    outputs[:, [data.STD_ERROR, data.INFLATION]] *= factor[:, None]
+    estimate = named["estimate"]
+    factor = np.sqrt(1 + np.nan_to_num((moved - estimate) / named["std_error"]) ** 2)
+    for name in ("ci_low", "ci_high"):
+        wider = estimate + factor * (named[name] - estimate)
+        named[name] = np.where(wider * named[name] > 0, wider, named[name] / factor)
+    named["std_error"] *= factor
+    named["inflation"] *= factor
 
 
-def _allow_for_sorting(outputs: Floats, ordinary: Floats, share: Floats, suspect: Marks) -> None:
+def _allow_for_sorting(named: Fields, ordinary: Fields, share: Floats, suspect: Marks) -> None:
     """If only cells in some state can respond, a gene that marks the state differs in the responders, unchanged.
 
     The `ordinary` effect, scaled up by the responding `share`, is less precise but is not misled. A `suspect` gene, or
     one on which the two disagree, gets the smaller effect, the weaker test, and an interval that holds both.
     """
-    estimate, error, z = (outputs[:, row] for row in (data.ESTIMATE, data.STD_ERROR, data.Z))
+    estimate, error, z = named["estimate"], named["std_error"], named["z"]
     sign, fold = np.where(estimate < 0, -1, 1), np.exp(estimate)
-    scaled, low, high = (1 + np.expm1(ordinary[:, row]) / share for row in (data.ESTIMATE, data.CI_LOW, data.CI_HIGH))
-    whole = (np.exp(ordinary[:, data.ESTIMATE]) * ordinary[:, data.STD_ERROR] / share) ** 2
+    scaled, low, high = (1 + np.expm1(ordinary[name]) / share for name in ("estimate", "ci_low", "ci_high"))
+    whole = (np.exp(ordinary["estimate"]) * ordinary["std_error"] / share) ** 2
     noise = np.sqrt(np.maximum(whole - (fold * error) ** 2, (1 - share) * whole))
     doubtful = np.isfinite(z + scaled) & (suspect | (sign * (fold - scaled) > rules.MAX_SORTING * noise))
-    low = np.where(sign > 0, np.minimum(outputs[:, data.CI_LOW], np.log(np.maximum(low, 0))), outputs[:, data.CI_LOW])
-    high = np.where(sign < 0, np.fmax(outputs[:, data.CI_HIGH], np.log(high)), outputs[:, data.CI_HIGH])
-    factor = np.nan_to_num((high - low) / (outputs[:, data.CI_HIGH] - outputs[:, data.CI_LOW]), nan=1.0, posinf=1.0)
+    low = np.where(sign > 0, np.minimum(named["ci_low"], np.log(np.maximum(low, 0))), named["ci_low"])
+    high = np.where(sign < 0, np.fmax(named["ci_high"], np.log(high)), named["ci_high"])
+    factor = np.nan_to_num((high - low) / (named["ci_high"] - named["ci_low"]), nan=1.0, posinf=1.0)
     changed = {
-        data.ESTIMATE: np.log(np.clip(scaled, np.minimum(fold, 1), np.maximum(fold, 1))),
-        data.Z: sign * np.clip(sign * ordinary[:, data.Z], 0, np.abs(z)),
-        data.CI_LOW: low,
-        data.CI_HIGH: high,
-        data.STD_ERROR: error * factor,
-        data.INFLATION: outputs[:, data.INFLATION] * factor,
+        "estimate": np.log(np.clip(scaled, np.minimum(fold, 1), np.maximum(fold, 1))),
+        "z": sign * np.clip(sign * ordinary["z"], 0, np.abs(z)),
+        "ci_low": low,
+        "ci_high": high,
+        "std_error": error * factor,
+        "inflation": named["inflation"] * factor,
     }
-    for row, values in changed.items():
-        outputs[:, row] = np.where(doubtful, values, outputs[:, row])
+    named |= {name: np.where(doubtful, values, named[name]) for name, values in changed.items()}
 
 
 @dataclass(frozen=True)
@@ -81,21 +80,24 @@ class AmongResponders:
     responded: Floats
     #: What the nudged mixture adds to the log odds.
     nudge: Floats
-    exposure: Floats
-    #: By target: f0, the responding share, and the standardised scores of the sampled controls, with 0 for none.
-    nulls: Floats
+    #: The same plan, with the responders' own depths.
+    plan: DefaultPlan
+    #: For every target, the responding share.
     shares: Floats
+    #: By target: f0, and the standardised scores of the sampled controls, with 0 for none.
+    nulls: Floats
     control_scores: Floats
     control_states: Floats
     #: Its cells are the plan's, and then the candidates. `controls` are the places of the sampled ones.
     baseline: Baseline
     controls: Indices
 
-    def _log_odds(self, plan: DefaultPlan, dense: Floats, targets: Indices) -> tuple[Floats, Marks]:
+    def _log_odds(self, dense: Floats, targets: Indices) -> tuple[Floats, Marks]:
         """Cells × genes; and for targets × genes, whether the gene marks a state that decides who responds."""
-        (places, ends), rows = _spans(plan.candidates.starts, targets), self.rows[targets]
+        candidates = self.plan.propensities.candidates
+        (places, ends), rows = _spans(candidates.starts, targets), self.rows[targets]
         of_controls, fit = self.baseline.fit(dense[self.controls])
-        own = self.baseline.residuals(len(dense) + places, dense[plan.candidates.cells[places]], fit)
+        own = self.baseline.residuals(len(dense) + places, dense[candidates.cells[places]], fit)
         scores = self.control_scores[rows]
         is_control = (scores != 0).astype(np.float32)
         n, owner = is_control.sum(axis=1, keepdims=True), np.repeat(np.arange(len(targets)), np.diff(ends))
@@ -106,48 +108,28 @@ class AmongResponders:
         log_odds = without_gene(self.cells.take(places), prior, responded, owner, self.nulls[rows], gene, correlation)
         return log_odds, np.abs(self.control_states[rows] @ of_controls) / spread > 3 * np.sqrt(n)
 
-    def _fit(self, plan: DefaultPlan, dense: Floats, targets: Indices, log_odds: Floats, listed: bool) -> Results:
-        """The kernel has one prior for all lanes, so a target is fitted once for each, and that lane is kept."""
-        own, n_cells, n = plan.candidates, len(dense), len(targets)
-        (places, ends), (taken, taken_ends) = _spans(own.starts, targets), _spans(own.taken_starts, targets)
-        # Each target gets copies of its cells, which have their own depth.
-        copied = np.r_[np.arange(n_cells), own.cells[places]]
-        cells = plan.cells._replace(
-            exposure=np.r_[plan.cells.exposure, self.exposure[places]],
-            covariates=plan.cells.covariates[copied],
-            batch=plan.cells.batch[copied],
-        )
-        candidates = data.Candidates(
-            np.cumsum(np.r_[0, np.tile(np.diff(ends), WIDTH)]),
-            np.tile(np.arange(n_cells, len(copied), dtype=np.uint32), WIDTH),
-            np.maximum(expit(log_odds), 1e-9).T.ravel(),
-            np.cumsum(np.r_[0, np.tile(np.diff(taken_ends), WIDTH)]),
-            np.tile(own.taken[taken], WIDTH),
-            np.tile(own.missed[targets] * self.shares[self.rows[targets]], WIDTH),
-        )
-        parts = replace(plan, cells=cells, candidates=candidates, keep_posteriors=plan.keep_posteriors and listed)
-        results = run_kernel(parts, dense[copied], np.arange(n * WIDTH), listed)
-        return Results(
-            *(np.diagonal(own.reshape(WIDTH, len(own) // WIDTH, *own.shape[1:]), 0, 0, -1).copy() for own in results)
-        )
+    def _fit(self, fits: GeneFits, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
+        own = self.plan.propensities.candidates
+        chances = np.clip(expit(log_odds) / own.chance[_spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
+        return run_jobs(self.plan, fits, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
 
-    def __call__(self, plan: DefaultPlan, dense: Floats, targets: Indices, results: Results) -> None:
-        if not len(chosen := np.flatnonzero(self.rows[targets] >= 0)):
-            return
-        split, listed = targets[chosen], results.coefficients.size > 0
-        with np.errstate(all="ignore"):
-            log_odds, suspect = self._log_odds(plan, dense, split)
-            fitted = self._fit(plan, dense, split, log_odds, listed)
-            log_odds += self.nudge[_spans(plan.candidates.starts, split)[0], None]
-            moved = self._fit(plan, dense, split, log_odds, False).outputs[:, data.ESTIMATE]
-            shares = self.shares[self.rows[split], None]
-            _allow_for_the_mixture(fitted.outputs, moved)
-            _allow_for_sorting(fitted.outputs, results.outputs[chosen], shares, suspect)
-        results.outputs[chosen] = fitted.outputs
-        if listed:
-            results.coefficients[chosen] = fitted.coefficients
-        if results.posteriors.size:
-            results.posteriors[_spans(_spans(plan.candidates.starts, targets)[1], chosen)[0]] = fitted.posteriors
+    def __call__(self, plan: DefaultPlan, fits: GeneFits, jobs: Indices, answers: Answers) -> None:
+        starts, listed = plan.propensities.candidates.starts, "log_likelihood" in answers.named
+        is_split = self.rows[jobs[:, 1]] >= 0
+        for block in np.unique(jobs[is_split, 0]):
+            chosen = np.flatnonzero(is_split & (jobs[:, 0] == block))
+            targets = jobs[chosen, 1]
+            with np.errstate(all="ignore"):
+                log_odds, suspect = self._log_odds(fits.genes.counts[block], targets)
+                named, posteriors = self._fit(fits, jobs[chosen], log_odds, listed)
+                log_odds += self.nudge[_spans(starts, targets)[0], None]
+                _allow_for_the_mixture(named, self._fit(fits, jobs[chosen], log_odds, False).named["estimate"])
+                ordinary = {name: values[chosen] for name, values in answers.named.items()}
+                _allow_for_sorting(named, ordinary, self.shares[targets, None], suspect)
+            for name, values in named.items():
+                answers.named[name][chosen] = values
+            if posteriors.size:
+                answers.posteriors[_spans(_spans(starts, jobs[:, 1])[1], chosen)[0]] = posteriors
 
 
 def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Floats]) -> list[Floats]:
@@ -155,9 +137,7 @@ def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Flo
     if prepared.depth.shifts is None:
         return [np.ones(len(own)) for own in cells]
     classes = [own[marks] for own, p in zip(cells, responded, strict=True) for marks in (p <= 0.5, p > 0.5)]
-    base, n_cells = prepared.controls.base, prepared.screen.cells.n
-    reference = np.arange(n_cells) if base is None else np.flatnonzero(base)
-    shifts = prepared.depth.shifts([*classes, reference], prepared.controls.kind == "complement").reshape(-1, 2)
+    shifts = prepared.depth.shifts(prepared, classes).reshape(-1, 2)
     return [np.exp(rest + p * (own - rest)) for (rest, own), p in zip(shifts, responded, strict=True)]
 
 
@@ -167,8 +147,9 @@ def among_responders(
     splits: dict[int, Split] = {k: own.split for k, own in enumerate(found.responses) if own.split is not None}
     if not splits:
         return None
-    starts, slots, rows = plan.candidates.starts, plan.candidates.cells, np.full(len(targets), -1)
-    rows[list(splits)] = np.arange(len(splits))
+    candidates, rows, shares = plan.propensities.candidates, np.full(len(targets), -1), np.ones(len(targets))
+    starts, slots = candidates.starts, candidates.cells
+    rows[list(splits)], shares[list(splits)] = np.arange(len(splits)), [split.share for split in splits.values()]
     score, chance, shape, prior, responded, nudge = np.zeros((6, len(slots)))
     spans = [slice(starts[k], starts[k + 1]) for k in splits]
     for span, split in zip(spans, splits.values(), strict=True):
@@ -179,13 +160,14 @@ def among_responders(
             split.posterior[split.used],
             split.nudged.log_odds(cells) - mixture.log_odds(cells),
         )
-    exposure = plan.cells.exposure[slots]
+    stretch, depth = np.ones(len(slots)), plan.population.cells.depth
     factors = _depth_factors(prepared, [plan.order[slots[s]] for s in spans], [responded[s] for s in spans])
     for span, own in zip(spans, factors, strict=True):
-        exposure[span] *= own
+        stretch[span] = own
+    stretched = plan.propensities._replace(candidates=candidates._replace(stretch=stretch))
     scores = np.array([split.control_scores for split in splits.values()])
     scores = np.nan_to_num((scores - np.nanmean(scores, 1, keepdims=True)) / np.nanstd(scores, 1, keepdims=True))
-    controls = np.searchsorted(plan.order[plan.cells.controls], found.controls)
+    controls = np.searchsorted(plan.order[: plan.n_controls], found.controls)
     every = np.r_[plan.order, plan.order[slots]]
     return AmongResponders(
         rows,
@@ -193,11 +175,11 @@ def among_responders(
         prior,
         responded,
         nudge,
-        exposure,
+        replace(plan, propensities=stretched, facts=plan.facts | {"missed": plan.facts["missed"] * shares}),
+        shares,
         np.array([split.mixture.null for split in splits.values()]),
-        np.array([split.share for split in splits.values()]),
         scores,
         np.array([split.control_states for split in splits.values()]),
-        make_baseline(prepared, np.r_[plan.cells.exposure, exposure], every, controls),
+        make_baseline(prepared, np.r_[depth, depth[slots] * stretch], every, controls),
         controls,
     )

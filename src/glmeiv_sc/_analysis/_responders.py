@@ -20,8 +20,9 @@ from ..model._responders._score import Baseline, cell_states, score_cells, sorti
 from ..model._status import Status
 from ._chunks import fit_grid
 from ._controls import Target
-from ._default_plan import DefaultPlan, fit_grid_chunk
-from ._prepare import Prepared
+from ._default_plan import DefaultPlan
+from ._default_task import fit_grid_chunk
+from ._prepared import Prepared
 from ._results import Chunk, p_values
 
 NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
@@ -129,7 +130,8 @@ class _Scorer:
 
     def split(self, k: int, target: Target, changed: Indices, counts: sparse.csr_matrix) -> Split | None:
         plan, cells = self._plan, target.candidates.cells
-        used = np.searchsorted(cells, plan.order[plan.candidates.cells[slice(*plan.candidates.starts[k : k + 2])]])
+        listed = plan.propensities.candidates
+        used = np.searchsorted(cells, plan.order[listed.cells[slice(*listed.starts[k : k + 2])]])
         carriers, n_units = self._carriers(target, used), len(guide_units(self._prepared, target))
         places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
         kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
@@ -188,8 +190,8 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
         Response(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
         for status, own in zip(plan.facts["status"], changed, strict=True)
     ]
-    controls = plan.order[plan.cells.controls]
-    most = max(_CONTROLS, 10 * plan.cells.n_batches)
+    controls = plan.order[: plan.n_controls]
+    most = max(_CONTROLS, 10 * plan.design.n_batches)
     controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
     if not (hopeful := np.flatnonzero(has_signature).tolist()):
         return Responders(responses, controls)

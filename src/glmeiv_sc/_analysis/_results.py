@@ -13,6 +13,7 @@ from .._screen._genes import GeneCounts
 from .._screen._screen import Screen
 from .._screen._storage import storable
 from .._types import Array, Floats, Indices, Marks
+from ..model._design import BatchDesign
 from ..model._families import Family
 from ..model._parameters import parameter_names, to_user_scale
 from ..model._record import LOGIT_PI, Layout, fields
@@ -145,11 +146,12 @@ def effects_table(pairs: pd.DataFrame, lines: Mapping[str, Any], named: Fields, 
     return storable(columns | {name: pairs[name] for name in pairs if name not in columns})
 
 
-def coefficients(records: Floats, screen: Screen, with_guide: bool) -> dict[str, Any]:
+def coefficients(
+    records: Floats, screen: Screen, design: BatchDesign, columns: list[str], with_guide: bool
+) -> dict[str, Any]:
     """Pairs × parameters, for the covariates as they were given."""
-    design = screen.cells.design
     sides = {"gene": screen.family} | ({"grna": screen.grna_family} if with_guide else {})
-    names, layout = parameter_names(sides, screen.cells.columns, mixture=with_guide), design.layout
+    names, layout = parameter_names(sides, columns, mixture=with_guide), design.layout
     theta, errors = layout.parameters(records)[:, : len(names)], layout.errors(records)[:, : len(names)]
     estimate, std_error = to_user_scale(theta, errors, design.scaling)
     kept = np.array([name is not None for name in names])
@@ -172,7 +174,9 @@ def summarise(named: Fields, name_of: Callable[[int], str]) -> None:
         elif status == Status.TOO_FEW_CELLS:
             logger.warning(f"{message} Lower `min_cells` to have estimates for them.")
         else:
-            (logger.info if status in (Status.ANCHORED, Status.BOUNDARY) else logger.warning)(message)
+            (logger.info if status in (Status.ANCHORED, Status.BOUNDARY, Status.UNINFORMATIVE) else logger.warning)(
+                message
+            )
     if (named["gene_only"] == 1).any():
         logger.warning(
             f"In {describe((named['gene_only'] == 1) & np.isfinite(named['z']))} the guide counts do not separate the "

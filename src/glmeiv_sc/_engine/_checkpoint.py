@@ -14,11 +14,18 @@ from .._messages import logger, some
 from ._tasks import Result
 
 #: Raise this when a task's name or result changes its meaning, and keep older folders working in `estimate`.
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "manifest.json"
 
 
+class Unfinished(Exception):
+    """A checkpoint that takes no more pairs lacks some."""
+
+
 class Checkpoint:
+    #: Whether its pairs are from another estimator, so that ours must not join them.
+    is_closed = False
+
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
         """`identity` has a fingerprint of each thing that decides the results."""
         self.folder = Path(folder)

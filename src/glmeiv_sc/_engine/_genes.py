@@ -9,6 +9,7 @@ import numpy as np
 from .._screen._counts import Counts, runs, slice_of
 from .._screen._genes import GeneCounts, release_memory
 from .._types import Indices
+from ._checkpoint import Unfinished
 from ._remote import Place, remote_blocks, shared_place, take
 from ._runner import Runner
 from ._tasks import Result, Task, Work
@@ -78,6 +79,8 @@ def map_genes(
     for name, result in runner.recall(columns):
         del left[name]
         yield name, result
+    if left and runner.checkpoint is not None and runner.checkpoint.is_closed:
+        raise Unfinished
     in_place = reads_rows and runner.client is None and genes.is_tidy and not genes.by_column
     if left and (place := shared_place(runner.client, genes)):
         tasks = (

@@ -41,16 +41,12 @@ def moments(starts: Indices, indices: Indices, values: Array, weights: Floats, b
 
 
 @kernel
-def weigh_rows(
-    starts: Indices, indices: Indices, values: Array, weights: Floats, slots: Indices, sums: Floats, out: Floats
-) -> None:
-    """Each CSR row's weighted sum, and its counts dealt into the columns `slots` of `out`."""
+def weigh_rows(starts: Indices, indices: Indices, values: Array, weights: Floats, sums: Floats) -> None:
+    """Each CSR row's weighted sum, without the copy in double precision that scipy would make."""
     for a in range(len(starts) - 1):
         total = 0.0
         for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            column = np.uint64(indices[k])
-            total += values[k] * weights[column]
-            out[a, slots[column]] = values[k]
+            total += values[k] * weights[np.uint64(indices[k])]
         sums[a] = total
 
 

@@ -122,31 +122,20 @@ class Counts:
         sums = np.asarray(sum(self._each(add)))
         return sums[:, 0], sums[:, 1]
 
-    def weigh(self, weights: Floats, panel: Indices, groups: sparse.csc_matrix) -> tuple[Floats, Floats, Floats]:
-        """Each row's weighted sum, over all columns and over the `panel`; and the panel's counts summed by group.
+    def weigh(self, weights: Floats) -> Floats:
+        """Each row's weighted sum."""
+        weights, sums = _rounded(weights), np.zeros(self.shape[0])
 
-        `panel` is ascending, and `groups` is groups × rows of 0/1.
-        """
-        weights, slots = _rounded(weights), np.full(self.shape[1], len(panel), np.uint32)
-        slots[panel], panel_weights = np.arange(len(panel)), np.append(weights[panel], 0.0)
-        by_row, by_group = np.zeros((2, self.shape[0])), np.zeros((groups.shape[0], len(panel) + 1))
-
-        def add(start: int, piece: Any) -> tuple[slice, Floats, Indices, Floats]:
+        def add(start: int, piece: Any) -> tuple[slice, Floats]:
             if self.by_column:
-                own = np.flatnonzero((panel >= start) & (panel < start + piece.shape[1]))
-                block = piece[:, panel[own] - start].astype(float).toarray(order="C")
-                sums = np.array([piece @ weights[start : start + piece.shape[1]], block @ panel_weights[own]])
-                return slice(None), sums, own, groups @ block
-            rows, sums = slice(start, start + piece.shape[0]), np.empty((2, piece.shape[0]))
-            block = np.zeros((piece.shape[0], len(panel) + 1))
-            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, slots, sums[0], block)
-            sums[1] = block @ panel_weights
-            return rows, sums, np.arange(len(panel) + 1), slice_of(groups, rows.start, rows.stop) @ block
+                return slice(None), piece @ weights[start : start + piece.shape[1]]
+            own = np.empty(piece.shape[0])
+            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, own)
+            return slice(start, start + len(own)), own
 
-        for rows, sums, columns, grouped in self._each(add):
-            by_row[:, rows] += sums
-            by_group[:, slice(None) if len(columns) > len(panel) else columns] += grouped
-        return by_row[0], by_row[1], by_group[:, :-1]
+        for rows, own in self._each(add):
+            sums[rows] += own
+        return sums
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not raw counts or, for a family that needs none, not finite."""

@@ -1,5 +1,6 @@
 """Some genes' counts, as a task gets them."""
 
+import math
 import threading
 from typing import Any, NamedTuple
 
@@ -10,6 +11,19 @@ from ..model._numerics._lanes import WIDTH
 from ._count_kernels import lanes_from_columns, lanes_from_rows
 
 _thread = threading.local()
+
+
+def _memory(name: str, shape: tuple[int, ...]) -> Floats:
+    """Fresh memory costs more than filling it."""
+    size = math.prod(shape)
+    if len(getattr(_thread, name, ())) < size:
+        setattr(_thread, name, np.empty(size, np.float32))
+    return getattr(_thread, name)[:size].reshape(shape)
+
+
+def memory_like(counts: Floats) -> Floats:
+    """Room for the counts' means. The thread's next call gives the same."""
+    return _memory("means", counts.shape)
 
 
 class GeneCounts(NamedTuple):
@@ -24,12 +38,8 @@ class GeneCounts(NamedTuple):
     def in_lanes(self, chosen: Indices) -> Floats:
         """Blocks of eight genes × the `chosen` rows × lanes. The thread's next call overwrites it."""
         matrix, n_blocks = self.matrix, -(-len(self.columns) // WIDTH)
-        size = (n_blocks + 1) * len(chosen) * WIDTH
-        # Fresh memory costs more than filling it.
-        if len(getattr(_thread, "memory", ())) < size:
-            _thread.memory = np.empty(size, np.float32)
         out, arrays = (
-            _thread.memory[:size].reshape(n_blocks + 1, len(chosen), WIDTH),
+            _memory("counts", (n_blocks + 1, len(chosen), WIDTH)),
             (matrix.indptr, matrix.indices, matrix.data),
         )
         if matrix.format == "csr":

@@ -1,6 +1,6 @@
 """An object's count matrices, library sizes and guide library, found and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -101,6 +101,15 @@ def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: s
     raise ValueError(f"`{option}` is {name!r}, which is not an `obs` column{near_matches(name, known)}.")
 
 
+def _likeness(totals: Floats, sums: Floats) -> float:
+    """How much of the row sums' variation a column explains if they are a fixed share of it, on the log scale.
+
+    A number of detected genes goes with the row sums too, but not in proportion.
+    """
+    of_totals, of_sums = np.log1p(totals), np.log1p(sums)
+    return float(1 - np.var(of_sums - of_totals) / (np.var(of_sums) + 1e-12))
+
+
 class Inputs:
     """An object's count matrices and guide library. Nothing is read until it is needed."""
 
@@ -131,23 +140,34 @@ class Inputs:
                     return totals
         return library_sizes(self.modalities, adata, counts, key, option)
 
+    def _including(self, names: Iterable[str]) -> Iterator[tuple[str, Floats]]:
+        """Sums of normalised counts, or totals of another matrix, are not UMIs that include these genes'."""
+        for name in names:
+            with suppress(ValueError):
+                totals = library_sizes(self.modalities, self.modalities.rna, self.genes, name, name)
+                is_counts = name == "library_size" or (np.ptp(totals) > 0.01 * totals.mean() and not (totals % 1).any())
+                if is_counts and np.mean(totals >= 0.99 * self.genes.totals.row_sums) >= 0.99:
+                    yield name, totals
+
+    @cached_property
+    def named_totals(self) -> tuple[str, Floats] | None:
+        """Of the `TOTAL_COLUMNS`, the one from before the most genes were removed."""
+        known = [name for name in TOTAL_COLUMNS if name in self.modalities.rna.obs or name in self.modalities.data.obs]
+        # The IGVF pipeline's `n_counts` is the number of genes detected.
+        is_igvf = self.modalities.rna_mod == "gene" or "total_gene_umis" in known
+        found = self._including(name for name in known if not (is_igvf and name == "n_counts"))
+        return max(found, key=lambda column: column[1].sum(), default=None)
+
     @cached_property
     def recorded_totals(self) -> tuple[str, Floats] | None:
-        """The `obs` column that holds each cell's UMIs from before the most genes were removed, if any does."""
-        modalities, sums, found = self.modalities, self.genes.totals.row_sums, {}
-        for name in (name for name in TOTAL_COLUMNS if name in modalities.rna.obs or name in modalities.data.obs):
-            # The IGVF pipeline's `n_counts` is the number of genes detected.
-            if name != "n_counts" or (modalities.rna_mod != "gene" and "total_gene_umis" not in found):
-                with suppress(ValueError):
-                    found[name] = library_sizes(modalities, modalities.rna, self.genes, name, name)
-        # Sums of normalised counts, or totals of another matrix, are not UMIs that include these.
-        usable = [
-            (name, totals)
-            for name, totals in found.items()
-            if np.mean(totals >= 0.99 * sums) >= 0.99
-            and (name == "library_size" or (np.ptp(totals) > 0.01 * totals.mean() and not (totals % 1).any()))
-        ]
-        return max(usable, key=lambda column: column[1].sum(), default=None)
+        """The `obs` column that holds each cell's UMIs of all genes, if any does, whatever its name."""
+        if self.named_totals is not None:
+            return self.named_totals
+        sums, tables = self.genes.totals.row_sums, (self.modalities.rna.obs, self.modalities.data.obs)
+        names = (str(name) for obs in tables for name, own in obs.items() if own.dtype.kind in "iuf")
+        scored = [(_likeness(totals, sums), name, totals) for name, totals in self._including(dict.fromkeys(names))]
+        likeness, name, totals = max(scored, key=lambda column: column[0], default=(0.0, "", sums))
+        return (name, totals) if likeness > rules.LIKE_TOTALS else None
 
     @cached_property
     def grna_depth(self) -> Floats:

@@ -13,8 +13,10 @@ from scipy import sparse
 from .._messages import logger, near_matches
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
-SCHEMA_VERSION = 3
-#: Only an entry that sets one of these needs schema 3. The others stay at 2, which earlier releases can read.
+SCHEMA_VERSION = 4
+#: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
+ESTIMATOR = 2
+#: An entry has the lowest schema that can hold it: 4 if it names its estimator, 3 with one of these, and else 2.
 LATER_OPTIONS = ("alternative", "groupby", "responders")
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
@@ -134,7 +136,24 @@ def restored(frame: pd.DataFrame) -> pd.DataFrame:
 def make_entry(params: Mapping[str, Any], **contents: Any) -> dict[str, Any]:
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
-    return {"schema_version": 3 if kept.keys() & LATER_OPTIONS else 2, "params": kept, **contents}
+    version = 4 if "estimator" in kept else 3 if kept.keys() & LATER_OPTIONS else 2
+    return {"schema_version": version, "params": kept, **contents}
+
+
+def estimator_of(params: Mapping[str, Any]) -> int:
+    return int(params.get("estimator", 1))
+
+
+def outdated(params: Mapping[str, Any]) -> str | None:
+    """What to tell the reader of a fit whose faults are known. The paper's model on total UMIs has not changed."""
+    if estimator_of(params) == ESTIMATOR or not (
+        params.get("grna_model") == "pooled" or params.get("size_factor") == "robust"
+    ):
+        return None
+    return (
+        "This result is from glmeiv-sc 0.2, which made false discoveries among rare genes and between unlike cells. "
+        "Fit it again. The manual's page on upgrading says which findings to distrust."
+    )
 
 
 def check_version(entry: Mapping[str, Any], where: str) -> None:

@@ -30,6 +30,8 @@ def with_flags(message: str, options: Collection[str]) -> str:
             value = ast.literal_eval(value) if value else ""
         except (ValueError, SyntaxError):
             value = str(value)
+        if value is False:
+            return f"`--no-{name}`"
         return f"`--{name.replace('_', '-')}{'' if value is True or value == '' else f' {value}'}`"
 
     for function, command in _COMMANDS.items():

@@ -125,6 +125,11 @@ def _add_fit(commands: Any) -> None:
     add("--grna-family", choices=_FAMILIES, help="of the guides (default: poisson)")
     add("--grna-model", choices=("auto", "pooled", "paper"), help="where the guide evidence comes from (default: auto)")
     add("--size-factor", choices=("auto", "robust", "total"), help="the cells' depth (default: auto)")
+    add(
+        "--balance",
+        action=argparse.BooleanOptionalAction,
+        help="compare like with like (default: yes, but not in the paper's model)",
+    )
     add("--min-cells", type=int, metavar="N", help="the fewest perturbed cells that get an estimate (default: 10)")
     add("--nb-size", type=float, metavar="S", help="the genes' NB size (default: estimated)")
     add("--control", choices=("auto", "complement", "non-targeting"), help="the control cells (default: auto)")

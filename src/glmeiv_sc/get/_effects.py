@@ -5,7 +5,8 @@ from scipy import stats
 from scipy.special import expit
 
 from .._docs import with_shared_options
-from .._screen._storage import read_entry, read_params
+from .._messages import logger
+from .._screen._storage import outdated, read_entry, read_params
 from ._selection import Effects, Names
 
 
@@ -32,6 +33,8 @@ def effects(
     >>> hits = gs.get.effects(mdata, fdr=0.05)
     """
     stored = Effects(mdata, key)
+    if advice := outdated(stored.params):
+        logger.warning(advice)
     return stored.with_symbols(stored.select(gene, target, fdr)).reset_index(drop=True)
 
 
@@ -67,6 +70,9 @@ def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, targ
 
         pairs = stored_effects.of_pairs(pairs)
         stored, rows = StoredFit(mdata, key).refit(pairs).entry["coefficients"], slice(None)
+        # The effect is the stored one, even where an earlier estimator found it.
+        for name in ("estimate", "std_error"):
+            stored[name][:, list(stored["names"]).index("gene:effect")] = pairs[name]
     terms, pairs = list(stored["names"]), pairs[["gene", *stored_effects.keys]]
     estimate, error = np.ravel(stored["estimate"][rows]), np.ravel(stored["std_error"][rows])
     reach = stats.norm.isf(read_params(entry)["alpha"] / 2) * error

@@ -1,7 +1,7 @@
 """The covariates of a fit: as one dense matrix, or with the batch kept apart so that its levels cost nothing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +126,27 @@ class BatchDesign:
     @property
     def layout(self) -> Layout:
         return layout_of(len(self.scaling.centre))
+
+    def extended(self, terms: Mapping[str, Floats]) -> tuple["BatchDesign", list[str]]:
+        """With further columns, less those that it all but has, and the names of the ones that it took.
+
+        They count from their means, so the intercept stays that of a typical cell.
+        """
+        design, names = self, []
+        for name, values in terms.items():
+            sizes = np.maximum(np.bincount(self.batch), 1)
+            *before, own = (v - (np.bincount(self.batch, v) / sizes)[self.batch] for v in (*design.others, values))
+            known = np.reshape(before, (-1, len(own)))
+            own -= np.linalg.lstsq(known @ known.T, known @ own)[0] @ known
+            if own.var() > 1e-4 * values.var() + 1e-12:
+                scaling = Scaling(np.r_[design.scaling.centre, 0], np.r_[design.scaling.scale, values.std()])
+                others = np.vstack([design.others, (values - values.mean()) / values.std()])
+                place = len(scaling.scale) - 1
+                design = replace(
+                    design, others=others, other_columns=np.r_[design.other_columns, place], scaling=scaling
+                )
+                names.append(name)
+        return design, names
 
     def dense(self) -> Design:
         values = np.zeros((self.layout.n_columns, len(self.batch)))

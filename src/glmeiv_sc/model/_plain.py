@@ -1,4 +1,4 @@
-"""GLM-EIV in plain NumPy, to read beside the paper. Nothing is fitted with it: the tests hold the kernels to it.
+"""The paper's model in plain NumPy, to read beside it. Nothing is fitted with it: the tests hold the kernels to it.
 
 A cell is perturbed with probability π, unobserved. Given that, its gene count is negative binomial and its guide count
 is Poisson, each with the mean exp(offset + covariates · coefficients + effect × perturbed).

@@ -28,29 +28,26 @@ MAX_DEPENDENCE, FEW_ALONE = 0.1, 0.1
 MAX_LOW_MOI, MIN_SEPARATION = 1.6, 0.8
 #: There one ambient read in an empty cell looks like a call, so a cell needs this share of the median guide UMIs.
 MIN_RELATIVE_DEPTH = 0.1
+#: Against all other cells, those with several guides are doublets if they have this many times the UMIs.
+DOUBLET_DEPTH = 1.3
 
 # -- Which depth.
+#: A column of whole numbers that are above the row sums holds totals if it explains this share of their variation.
+LIKE_TOTALS = 0.2
 #: A `library_size` of the user's own need not include the genes. It stands while they hold less than this share of it.
 SMALL_SHARE = 0.1
 #: Fewer genes than this, with less than this share of the UMIs, may have been picked because they respond.
-HAND_PICKED, HAND_PICKED_SHARE = 500, 0.5
+HAND_PICKED, HAND_PICKED_SHARE = 500, 0.8
 #: Fewer genes than this cannot tell depth from effects.
 FEW_GENES = 30
-#: So few genes are left out of the depth unless they hold this share of the UMIs, when too little else would remain.
-FEW_GENES_SHARE = 0.8
 
 # -- The default estimator.
-#: Above this many batches the regressions on calls use its solver too, since batches cost it nothing.
+#: Above this many batches the plain regressions on calls use it too, since batches cost it nothing.
 MANY_BATCHES = 16
-#: A pair sums its controls again if the shared sums could move its estimate by this many standard errors, or if its
-#: variance, or its controls' mean, differs from theirs by these shares.
-MAX_SHARED_ERROR, MAX_VARIANCE_CHANGE, MAX_MEAN_CHANGE = 0.01, 0.15, 0.025
-#: A cell with a lower prior brings at most a capped count to the perturbed cells, or one read could make an estimate.
-LIKELY = 0.9
-#: Perturbed cells widen their interval by what their variance has beyond this many of its own standard errors.
-CHANCE_EXCESS = 2.5
-#: An interval widened by this factor rests on a few cells, and the test may not overrule it.
-FEW_CELLS_DECIDE = 1.5
+#: A target that moves a gene by this many errors gets a term in the gene's own fit.
+STRONG = 5.0
+#: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one.
+NEXT_TO_NONE = 0.02
 
 # -- Responders.
 #: A target has a signature if a gene other than its strongest is found at this false discovery rate.
@@ -62,6 +59,8 @@ MIN_RESPONSE, MAX_SHARE_DOUBT = 1.8, 0.07
 MAX_SORTING = 2.5
 
 # -- Statuses and intervals, in both models.
+#: A cell with a lower chance by its guide counts is in doubt, and one wild count in it must not make an estimate.
+LIKELY = 0.9
 #: A target with fewer cells has the status `too_few_cells`, unless the user says otherwise.
 MIN_CELLS = 10
 #: The likelihood is too skewed for a Wald interval above this error (about 11 UMIs), or below this many cells.

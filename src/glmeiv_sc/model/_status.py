@@ -19,6 +19,7 @@ class Status(IntEnum):
     UNKNOWN_GENE = 10
     UNKNOWN_TARGET = 11
     TOO_FEW_CELLS = 12
+    UNINFORMATIVE = 13
 
     @property
     def label(self) -> str:

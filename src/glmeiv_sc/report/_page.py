@@ -17,7 +17,7 @@ from .._screen._assignments import CALL_LAYERS, Slots, read_calls, stored_params
 from .._screen._inputs import Source
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
-from .._screen._storage import read_entry, read_params, restored
+from .._screen._storage import outdated, read_entry, read_params, restored
 from ..get._selection import Effects
 from ..tl._background import HARD_CALLS
 from . import _html as html
@@ -202,6 +202,7 @@ def write(
     )
     parts = [
         html.paragraph(f"Made by glmeiv-sc {__version__} from the result {key!r}. Controls: {params['controls']}."),
+        *(html.paragraph(advice, alert=True) for advice in [outdated(params)] if advice),
         html.facts(overview),
         *_section("Guide assignment", partial(_assignment, scratch, params)),
         *_section("Background", partial(_background, scratch, params)),

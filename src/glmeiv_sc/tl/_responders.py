@@ -12,7 +12,8 @@ from .._analysis._candidates import POSTERIOR_FLOOR
 from .._analysis._controls import Target
 from .._analysis._default_plan import make_default_plan
 from .._analysis._options import GLMEIV, FitOptions, Options
-from .._analysis._prepare import Prepared, prepare
+from .._analysis._prepare import prepare
+from .._analysis._prepared import Prepared
 from .._analysis._responders import Responders, Response, find_responders, guide_units
 from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread

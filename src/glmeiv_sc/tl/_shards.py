@@ -13,7 +13,7 @@ from .._analysis._identity import digest
 from .._analysis._matrices import is_matrices
 from .._analysis._results import adjust, p_values
 from .._files import hdf5_file, replacing
-from .._messages import some
+from .._messages import logger, some
 from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, find_genes
@@ -93,6 +93,13 @@ def _merge_matrices(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
 def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     """The entry that one run over all pairs would have stored, with p-values adjusted over all of them."""
     entries = [_read_shard(path) for path in paths]
+    versions = [storage.estimator_of(entry["params"]) for entry in entries]
+    if older := [str(path) for path, version in zip(paths, versions, strict=True) if version < max(versions)]:
+        raise ValueError(
+            f"These shards are from an earlier estimator than the others: {some(older, 20)}. Run them again."
+        )
+    if advice := storage.outdated(storage.read_params(entries[0])):
+        logger.warning(advice)
     for path, entry in zip(paths, entries, strict=True):
         if changed := _differences(entries[0], entry):
             raise ValueError(f"{path} and {paths[0]} come from different runs: they differ in {some(changed)}.")

@@ -11,14 +11,15 @@ from mudata import MuData
 from .._analysis._candidates import summed_counts
 from .._analysis._fit import Outcome, fit, resolve
 from .._analysis._options import GLMEIV, Method, Options
-from .._analysis._prepare import Prepared, build_screen, prepare
+from .._analysis._prepare import build_screen, prepare
+from .._analysis._prepared import Prepared
 from .._analysis._thresholds import thresholding
 from .._engine._runner import Runner
 from .._messages import quiet_repeat
 from .._screen._inputs import Inputs
 from .._screen._pairs import find_genes
 from .._screen._screen import Screen, same_fingerprint
-from .._screen._storage import read_entry, read_params, restored
+from .._screen._storage import estimator_of, outdated, read_entry, read_params, restored
 from .._types import Floats, Marks, Theta
 from ..get._selection import Effects
 from ..model._paper._all_cells import posterior_at
@@ -40,7 +41,9 @@ def rebuild_screen(mdata: MuData, params: dict[str, Any]) -> Screen:
     """The cells and design of a stored fit."""
     options = Options.stored(params, mdata)
     with quiet_repeat():
-        return build_screen(Inputs(mdata, options), options, stored_method(params))
+        return build_screen(
+            Inputs(mdata, options), options, replace(stored_method(params), estimator=estimator_of(params))
+        )
 
 
 class StoredFit:
@@ -64,7 +67,7 @@ class StoredFit:
         # A later release may know more of the controls, and would choose otherwise.
         control = "complement" if self.params.get("controls") == "complement" else options.control
         options = replace(options, calibrate=False, control=control)
-        method = replace(method, is_first_release="size_factor" not in self.params)
+        method = replace(method, is_first_release="size_factor" not in self.params, estimator=estimator_of(self.params))
         with quiet_repeat():
             prepared = prepare(Inputs(self.mdata, options), options, method, Runner(), depth=self._stored_depth)
         if not same_fingerprint(prepared.screen.fingerprint(), self.entry["fingerprint"]):
@@ -90,7 +93,13 @@ class StoredFit:
         with quiet_repeat():
             outcome = fit(self.prepared, pairs, keep_posteriors=len(rows) == self.prepared.n_groups)
         gap = np.abs(outcome.results["estimate"].to_numpy() - rows["estimate"].to_numpy())
-        if not (gap <= 0.1 * rows["std_error"].to_numpy())[rows["estimate"].notna().to_numpy()].all():
+        known, most = rows["estimate"].notna().to_numpy(), 0.1
+        if outdated(self.params):
+            # Today's estimator stands in for the one that is gone, and differs most where there are few UMIs.
+            known, most = (rows["status"] == Status.OK.label).to_numpy() & np.isfinite(gap), 3.0
+        if not (gap <= most * np.fmax(rows["std_error"].to_numpy(), outcome.results["std_error"].to_numpy()))[
+            known
+        ].all():
             raise self._stale("its counts or its guides' targets")
         return outcome
 

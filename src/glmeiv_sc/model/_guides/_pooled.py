@@ -233,7 +233,10 @@ class _Estimator:
             scores, information = (self.by_cell[row, self.sample] for row in (sums.CELL_SCORE, sums.CELL_INFORMATION))
             step = np.r_[0, self.sampled.newton_step(self.n_levels, scores, information)[1:]]
             self.signal_coefficients += step
-            means *= np.exp(-np.average(self.sampled.predict(step), weights=information + 1e-12))
+            # The guides' means are those of the typical cell, since their floor would be wrong for a poor batch.
+            shift = np.average(self.sampled.predict(self.signal_coefficients), weights=information + 1e-12)
+            self.signal_coefficients[0] -= shift
+            means *= np.exp(shift - np.average(self.sampled.predict(step), weights=information + 1e-12))
             p = p._replace(signal_scale=np.exp(self.covariates.predict(self.signal_coefficients)))
         shape, factor = p.shape, 1.0
         if sample is not None and sample.shape[1]:

@@ -188,12 +188,13 @@ def look_up(context: Any, table: Any = None, index: Any = None) -> Any:
 
 @intrinsic
 def prefetch(context: Any, array: Any = None, index: Any = None) -> Any:
-    """Ask for an element's memory. It is a hint, so an index past either end is harmless."""
+    """Ask for the memory of an element, or of a row. It is a hint, so an index past either end is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        first = values[0] if isinstance(array, _Type) else context.make_array(array)(context, builder, values[0]).data
+        place = builder.gep(first, [values[1]])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
         builder.call(hint, [builder.bitcast(place, byte), word(0), word(2), word(1)])
         return context.get_dummy_value()

@@ -15,8 +15,8 @@ from ..._jit import kernel
 from ..._types import Floats, Indices, Marks, Theta
 from .. import _record as fields
 from .. import _rules as rules
-from .._effects._controls import MAX_DISPERSION
 from .._guides._mixture import GuideFit
+from .._plain_default import MAX_DISPERSION
 from .._solver import _inference as inference
 from .._solver._blocks import EXPECTED, OBSERVED, OUTER, VALUE
 from .._solver._densities import NB

@@ -1,0 +1,457 @@
+"""The default estimator in plain NumPy.
+
+A gene's count y in a cell has the mean μ = depth × level[batch] × exp(covariates · slopes), times a fold change if the
+cell carries the target, and the variance μ + αμ². Everything below is a sum over cells of
+
+    k = y / (1 + αμ)    the count, weighted by its precision
+    w = μ / (1 + αμ)    the same for the mean
+    r = k − w           the residual
+
+A gene is fitted once, by `fit_gene`. For each target, `pair_sums` then gives what `test` and `interval` need.
+
+`null_sums`, `update_strong` and `pair_sums` visit cells. `_effects` has compiled versions of them, and the tests hold
+those to these. All other functions take sums, for any number of genes or pairs at once, and are used as they stand.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.special import ndtr, ndtri, ndtri_exp
+
+from .._types import Floats, Indices, Marks
+from . import _rules as rules
+from ._saddlepoint import tail_score, two_points
+from ._status import Status
+
+#: One number, or one for each of many pairs.
+Sums: TypeAlias = Any
+#: A count this many standard deviations above its mean says no more about the gene. At half as many, it says no more
+#: about its cell's guides. The test, and a sure carrier's part in the estimate, take every count as it is.
+WILD = 6.0
+#: With a larger α, a count where almost none is expected would outweigh all others. The errors still see all variance.
+MAX_DISPERSION = 2.0
+#: A gene this many errors from a target's common shift has no say in it.
+OUTLYING_GENE = 3.5
+#: How far, as a log, that shift may plausibly lie from the one of the genes that the matrix lacks.
+NEAR_THE_REST = 0.25
+MAX_ROUNDS = 20
+
+# -- Depth: a weighted sum of a cell's genes, times the shift that most genes share in the cells of its targets.
+
+
+def gene_weights(means: Floats, factorial_moments: Floats) -> Floats:
+    """1 / (1 + αμ), given each gene's mean of y, and of y(y − 1) over the cell's relative depth.
+
+    A gene that dominates the row sums looks steadier than it is, so none counts as steadier than the median.
+    """
+    dispersion = factorial_moments / np.maximum(means, 1e-100) ** 2 - 1
+    best = np.argsort(-means, kind="stable")[: max(np.count_nonzero(means >= 1), np.count_nonzero(means) // 10, 10)]
+    return np.maximum(1 / (1 + np.maximum(dispersion, max(np.median(dispersion[best]), 0.01)) * means), 1e-6)
+
+
+def common_shift(folds: Floats, errors: Floats, powers: Floats, unseen: float) -> Floats:
+    """The log factor on each target's depth that explains most of its fold changes: Tukey's biweight, from the median.
+
+    `folds` is targets × genes, and a gene's mean goes with the depth to its own power. The last column stands for the
+    genes that the matrix lacks, which have the share `unseen` of the UMIs. The more they have, the less a gene that
+    disagrees with them counts toward the start: it may have been kept because it responds.
+    """
+    known, powers = np.isfinite(folds + errors), np.maximum(powers, 0.1)
+    folds, errors = np.where(known, folds, 1.0), np.where(known, np.maximum(errors, 1e-6), 1e6)
+    logs = np.log(folds + errors**2 / 6 * known) / powers
+    votes = np.exp(-0.5 * ((logs - logs[:, -1:]) * unseen / NEAR_THE_REST) ** 2)
+    votes *= (powers / np.maximum(errors, 0.2)) ** 2
+    votes[:, -1] *= unseen * folds.shape[1] / 10
+    order = np.argsort(logs, axis=1, kind="stable")
+    below, rows = np.take_along_axis(votes, order, 1).cumsum(axis=1), np.arange(len(folds))
+    shift = logs[rows, order[rows, (below < below[:, -1:] / 2).sum(axis=1)]]
+    for _ in range(6):
+        ratios = folds * np.exp(-powers * shift[:, None])
+        # Square roots make small counts' residuals symmetric.
+        squares = (2 * (np.sqrt(ratios + errors**2 / 8) - 1) / errors) ** 2
+        weights = powers * np.maximum(1 - squares / OUTLYING_GENE**2, 0) ** 2 / errors**2
+        # One more gene, unchanged and with an error of 1, holds a target that has no usable ones.
+        shift += ((weights * (ratios - 1)).sum(axis=1) - shift) / ((weights * powers).sum(axis=1) + 1)
+    return shift
+
+
+# -- The gene's own fit. It knows nothing of the labels, apart from a term for each target that plainly moves the gene.
+
+
+class Cells(NamedTuple):
+    depth: Floats
+    batch: Indices
+    #: Cells × columns, centred.
+    covariates: Floats
+
+
+class Fit(NamedTuple):
+    """Genes × batches, genes × columns, and α for each gene."""
+
+    levels: Floats
+    slopes: Floats
+    dispersion: Floats
+
+
+class NullSums(NamedTuple):
+    """With genes first. By batch: Σk, Σw, Σw² and Σwx. Over all cells: Σr², Σrx and Σwxx'."""
+
+    seen: Floats
+    weight: Floats
+    weight_square: Floats
+    location: Floats
+    square: Floats
+    slope_score: Floats
+    slope_information: Floats
+
+
+def means(cells: Cells, fit: Fit) -> Floats:
+    """Genes × cells."""
+    return cells.depth * fit.levels[:, cells.batch] * np.exp(fit.slopes @ cells.covariates.T)
+
+
+def ceiling(mean: Floats, dispersion: Floats, reach: float = WILD) -> Floats:
+    """The most that a count is believed to say about anything but itself."""
+    return mean + reach * (np.sqrt(mean * (1 + dispersion * mean)) + 0.5)
+
+
+def null_sums(y: Floats, cells: Cells, fit: Fit, strong: Floats) -> NullSums:
+    """`y` and `strong`, the product of the strong targets' fold changes, are genes × cells."""
+    mean, dispersion, x = means(cells, fit) * strong, fit.dispersion[:, None], cells.covariates
+    k, w = np.array([np.minimum(y, ceiling(mean, dispersion)), mean]) / (1 + dispersion * mean)
+    batches = np.eye(fit.levels.shape[1])[cells.batch]
+    location, information = (np.einsum("gi,ia,ib->gab", w, own, x) for own in (batches, x))
+    return NullSums(k @ batches, w @ batches, w**2 @ batches, location, ((k - w) ** 2).sum(1), (k - w) @ x, information)
+
+
+def slope_information(sums: NullSums, ridge: Floats) -> Floats:
+    """Once each batch has its own level."""
+    between = np.swapaxes(sums.location / (sums.weight[..., None] + 1e-30), 1, 2) @ sums.location
+    return sums.slope_information - between + np.diag(ridge)
+
+
+def free_dispersion(fit: Fit, sums: NullSums) -> Floats:
+    """The α at which Σr² is what the model says, once each batch has its level, less what the fit takes from it."""
+    seen, ratio = sums.seen, (sums.seen + 0.5) / (sums.weight + 0.5)
+    leverage, precision = sums.weight_square / (sums.weight**2 + 1e-100), (ratio**2 * sums.weight_square).sum(axis=1)
+    variance = seen + fit.dispersion[:, None] * ratio * (ratio - 1) * sums.weight_square
+    misfit = sums.square - (variance + leverage * ((seen - sums.weight) ** 2 - variance)).sum(axis=1)
+    return np.maximum(
+        fit.dispersion + misfit / (precision + 1e-100) + fit.slopes.shape[1] / (seen.sum(axis=1) + 0.5), 1e-6
+    )
+
+
+def fit_null(
+    sums_at: Callable[[Fit, Marks], NullSums],
+    fit: Fit,
+    ridge: Floats,
+    free: bool,
+    active: Marks,
+    most: int = MAX_ROUNDS,
+) -> Fit:
+    """Scoring, for the `active` genes. Half a UMI draws each level toward all levels, and a ridge each slope to 0."""
+    for n_steps in range(most):
+        sums = sums_at(fit, active)
+        common = (sums.seen.sum(axis=1) + 0.5) / (sums.weight / fit.levels).sum(axis=1)
+        # It counts as a cell with α = 1 would, so a batch that truly differs is not held back.
+        prior = 0.5 * fit.levels / common[:, None]
+        weight = sums.weight + prior / (1 + prior)
+        ratio, centres = (sums.seen + 0.5 / (1 + prior)) / weight, sums.location / weight[..., None]
+        score = sums.slope_score - ridge * fit.slopes - ((ratio - 1)[:, None] @ sums.location)[:, 0]
+        step = np.linalg.solve(slope_information(sums._replace(weight=weight), ridge), score[..., None])[..., 0]
+        # The information grows as the levels rise.
+        step /= np.maximum((ratio**2 * weight).sum(axis=1) / (ratio * weight).sum(axis=1), 1)[:, None]
+        step /= np.abs(step).max(axis=1, initial=1, keepdims=True)
+        change = np.minimum(free_dispersion(fit, sums), MAX_DISPERSION) - fit.dispersion if free else 0 * common
+        # A rare gene's α is barely determined, and would circle.
+        change *= 1 if n_steps < 6 else 0.5
+        moved = fit.levels * ratio * np.exp(-(centres @ step[..., None])[..., 0]), fit.slopes + step
+        levels, slopes = (np.where(active[:, None], new, old) for new, old in zip(moved, fit, strict=False))
+        fit = Fit(levels, slopes, fit.dispersion + np.where(active, change, 0))
+        distance = ((ratio - 1) ** 2 * weight).sum(axis=1) + (step * score).sum(axis=1)
+        active = active & (distance + (10 * change * sums.weight_square.sum(axis=1) / weight.sum(axis=1)) ** 2 > 0.1)
+        if not active.any():
+            break
+    return fit
+
+
+def update_strong(y: Floats, mean: Floats, dispersion: Floats, carriers: list[Indices], folds: Floats) -> Floats:
+    """Move each of the genes × targets `folds` that is not 1 in turn, twice, and `mean` with it.
+
+    Gives every target's Σk, Σw, and Σr² about its own mean.
+    """
+
+    def sums(cells: Indices) -> Floats:
+        own, alpha = mean[:, cells], dispersion[:, None]
+        k, w = np.array([np.minimum(y[:, cells], ceiling(own, alpha)), own]) / (1 + alpha * own)
+        return np.array([k.sum(axis=1), w.sum(axis=1), len(cells) * (k - w).var(axis=1)])
+
+    for target, cells in 2 * list(enumerate(carriers)):
+        seen, expected, _ = sums(cells)
+        step = np.where(folds[:, target] != 1, (seen + 0.5) / (expected + 0.5), 1)
+        folds[:, target] *= step
+        mean[:, cells] *= step[:, None]
+    return np.stack([sums(cells) for cells in carriers], axis=2)
+
+
+def choose_strong(before: Floats, folds: Floats, sums: Floats, null: NullSums, shares: Floats) -> tuple[Floats, Marks]:
+    """After `update_strong`: the next round's folds, and the genes that need one.
+
+    `shares` are the targets' cells in the fit, over all cells.
+
+    A strong target makes the others look changed too, until it is fitted. So the largest misfits are mended first, and
+    all are measured against the cells without a term. The last target stands for the cells that have none.
+    """
+    seen, expected, square = sums[0] + 0.5, sums[1] + 0.5, sums[2]
+    # By the carriers' own variance, a burst in a few cells is no strong effect.
+    variance = np.maximum(null.square / null.weight.sum(axis=1), 1)[:, None]
+    variance = np.maximum(variance, square / np.maximum(seen, expected))
+    has_term = folds != 1
+    rest = (seen * ~has_term).sum(axis=1, keepdims=True) / (expected * ~has_term).sum(axis=1, keepdims=True)
+    wanted = folds * seen / (expected * rest)
+    wanted[:, -1] = 1
+    deviance, misfit = (2 * seen * (np.log(ratio) - 1 + 1 / ratio) / variance for ratio in (wanted, wanted / before))
+    is_strong = deviance > rules.STRONG**2
+    gets_term = is_strong & (has_term | (misfit >= misfit.max(axis=1, initial=0, keepdims=True) / 4))
+    # Another round is needed if a target waits for its term, or if the terms have moved enough to move the fit.
+    unsettled = (is_strong & ~gets_term) | ((has_term | gets_term) & (misfit * shares > 0.02)) | (has_term & ~is_strong)
+    return np.where(gets_term, wanted, 1.0), unsettled.any(axis=1)
+
+
+def ridge_of(cells: Cells) -> Floats:
+    """Ten UMIs' worth, which settles a rare gene's slopes and leaves the others' alone."""
+    return 10 * cells.covariates.var(axis=0) + 0.01
+
+
+def first_fit(totals: Floats, cells: Cells, n_batches: int, dispersion: float) -> Fit:
+    levels = np.repeat((totals[:, None] + 0.5) / cells.depth.sum(), n_batches, axis=1)
+    return Fit(levels, np.zeros((len(totals), cells.covariates.shape[1])), np.full(len(totals), dispersion))
+
+
+def fit_gene(y: Floats, cells: Cells, carriers: list[Indices]) -> tuple[Fit, Floats, NullSums]:
+    """One gene, as a row of counts: its fit, each target's term, and its sums."""
+    fit, ridge = first_fit(y.sum(axis=1), cells, cells.batch.max() + 1, 0.15), ridge_of(cells)
+    folds: Floats = np.ones((1, len(carriers)))
+    found: list[NullSums] = []
+
+    def sums_at(at: Fit, _: Marks) -> NullSums:
+        found.append(null_sums(y, cells, at, strong))
+        return found[-1]
+
+    for _ in range(MAX_ROUNDS):
+        strong, moved = np.ones(y.shape), folds.copy()
+        for own, fold in zip(carriers, folds[0], strict=True):
+            strong[:, own] *= fold
+        fit = fit_null(sums_at, fit, ridge, True, np.ones(1, bool))
+        sums = update_strong(y, means(cells, fit) * strong, fit.dispersion, carriers, moved)
+        folds, unsettled = choose_strong(folds, moved, sums, found[-1], np.array([*map(len, carriers)]) / y.size)
+        if not unsettled.any():
+            break
+    return fit, folds[0], found[-1]
+
+
+# -- A pair. The chance t that a cell carries the target comes from the guides. Its propensity π is the least-squares
+# fit of t on the design. Carriers weigh 1 − π and controls π, which gives both the same covariates on average. So a
+# fault in the gene's own fit cancels, and the estimate is that of the regression on the design and the target.
+
+
+class Pool(NamedTuple):
+    """The residuals that a shuffle draws from. A cell counts s(1 − s), with s the target's share of its batch."""
+
+    n: Sums
+    weight: Sums
+    first: Sums
+    second: Sums
+    detected: Sums
+    #: The powers 0 to 3 of the positive residuals up to `edge`, and of those beyond it.
+    up_0: Sums
+    up_1: Sums
+    up_2: Sums
+    up_3: Sums
+    far_0: Sums
+    far_1: Sums
+    far_2: Sums
+    far_3: Sums
+
+
+class Score(NamedTuple):
+    """With e = t − π: Σer, Σew and Σe²w, and then Σew, Σe²w and Σe³w over the candidates whose e is positive."""
+
+    residual: Sums
+    weight: Sums
+    square: Sums
+    own_1: Sums
+    own_2: Sums
+    own_3: Sums
+
+
+class Solution(NamedTuple):
+    """The mixture's maximum: each side's mean over μ, the variance of its log, and its Σr² over the model's."""
+
+    carriers: Sums
+    controls: Sums
+    carriers_variance: Sums
+    controls_variance: Sums
+    carriers_spread: Sums
+    controls_spread: Sums
+    #: The share of the information that doubt about the cells leaves (Louis's formula).
+    certainty: Sums
+    #: αμ / (1 + αμ) in the carriers: 0 for a Poisson count, and near 1 for a large one.
+    saturation: Sums
+    #: Σy and Σμ of the cells that are called.
+    seen: Sums
+    expected: Sums
+    n_perturbed: Sums
+    #: Negative if it did not settle.
+    n_iter: Sums
+
+
+def edge(weight: Floats) -> Floats:
+    """Where the residuals' long tail begins, given the mean of w."""
+    return 2 * np.sqrt(weight) + 1.5
+
+
+def posterior(y: Floats, on: Floats, off: Floats, dispersion: Floats, chance: Floats) -> Floats:
+    """A cell's chance of carrying the target once its count is known, given its mean with the effect and without."""
+    y, spread = (
+        np.minimum(y, ceiling(np.maximum(on, off), dispersion, WILD / 2)),
+        np.log1p(dispersion * np.array([on, off])),
+    )
+    ratio = np.exp(np.clip(y * np.log(on / off) - (y + 1 / dispersion) * (spread[0] - spread[1]), -300, 300))
+    return chance * ratio / (chance * ratio + 1 - chance)
+
+
+def pair_sums(
+    y: Floats, mean: Floats, dispersion: Sums, far: float, chance: Floats, cells: Cells
+) -> tuple[Pool, Score, Solution]:
+    """For one gene in the pair's cells, whose `mean` lacks the target's own term. `far` is the gene's `edge`."""
+    design = np.c_[np.eye(cells.batch.max() + 1)[cells.batch], cells.covariates]
+    propensity = design @ np.linalg.lstsq(design, chance)[0]
+    share = np.bincount(cells.batch, chance)[cells.batch] / np.bincount(cells.batch)[cells.batch]
+    (k, w), e, m = np.array([y, mean]) / (1 + dispersion * mean), chance - propensity, share * (1 - share)
+    r, own = k - w, np.maximum(e, 0) * (chance > 0)
+    powers = [(m * marks) @ r**j for marks in ((r > 0) & (r <= far), r > far) for j in range(4)]
+    pool = Pool(m.sum(), m @ w, m @ r, m @ r**2, m @ (y > 0), *powers)
+    score = Score(e @ r, e @ w, e**2 @ w, own @ w, own**2 @ w, own**3 @ w)
+
+    a, called, on, off, t = np.maximum(1 - propensity, 0), chance > 0.5, 1.0, 1.0, chance
+    for _ in range(300):
+        # A cell that is in doubt may bring no wild count to the carriers.
+        brought = np.where(chance > rules.LIKELY, y, np.minimum(y, ceiling(mean * max(on, off), dispersion, WILD / 2)))
+        k1, w1 = np.array([brought, mean * on]) / (1 + dispersion * mean * on)
+        # Slopes can make π negative, so they may take only so much from what the batches alone give.
+        seen, expected = (max(propensity * (1 - t) @ v, share * (1 - t) @ v / 4) for v in (k, w))
+        on, off = (
+            max(on * (a * t @ k1) / (a * t @ w1), 1e-12),
+            max(seen / expected * (share * (1 - t) @ k > 1e-9), 1e-12),
+        )
+        t = posterior(y, mean * on, mean * off, dispersion, chance)
+    own, other, rest = (a * a * t) @ w1, propensity**2 * (1 - t) @ w * off, m * (1 - t)
+    doubt = t * (1 - t) @ (a * (k1 - w1) + propensity * (k - off * w)) ** 2
+    solution = Solution(
+        on,
+        off,
+        own / (a * t @ w1) ** 2,
+        other / (off * expected) ** 2,
+        a * a * t @ (k1 - w1) ** 2 / own,
+        (rest @ r**2 - (rest @ r) ** 2 / rest.sum()) / (rest @ k + 1e-100),
+        max(1 - doubt / (own + other), 0.1),
+        dispersion * (a * t @ w1**2) / (a * t @ w1),
+        a * called @ y * (a @ called) / (a * a @ called),
+        a * called @ mean * (a @ called) / (a * a @ called),
+        t.sum(),
+        1,
+    )
+    return pool, score, solution
+
+
+# -- The test: how often Σ(t − π)r would be as large if carriers and controls were drawn from the same residuals.
+
+
+def expected_cells(pool: Pool, score: Score) -> Floats:
+    """Minus the log of the chance that no carrier has a UMI: for a rare gene, how many should have one."""
+    n_carriers = score.own_1**2 / score.own_2 * pool.n / pool.weight
+    return -n_carriers * np.log1p(-np.minimum(pool.detected / pool.n, 1 - 1e-16))
+
+
+def test(pool: Pool, score: Score, found: Solution, control_step: Floats, leverage: Floats) -> Floats:
+    """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual."""
+    x, centre = score.residual - score.weight * pool.first / pool.weight, pool.first / pool.n
+    x = np.where(found.seen > 0, x, np.minimum(x, 0))
+    sign, (up, far) = np.where(x > 0, 1.0, -1.0), (two_points(*own) for own in (pool[5:9], pool[9:]))
+    n = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9)
+    low = (pool.first - pool.up_1 - pool.far_1) / n
+    # A trace of the model's variance keeps rounding errors from being findings.
+    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low**2, 0) / n + 1e-3 * pool.weight / pool.n
+    # Doubtful cells make the steps uneven. A fall ends where all of them are empty, and a rise rests on the largest.
+    step = np.where(x > 0, score.own_3 / score.own_2, score.own_2 / score.own_1)
+    steps, shares = np.array([step, -control_step]), np.array([score.own_2, np.maximum(score.square - score.own_2, 0)])
+    sizes = shares / steps**2 * pool.n / pool.weight / (1 - leverage)
+    log_masses = np.log(np.array([n, *up[0], *far[0]]) / pool.n + 1e-300)
+    places, unit = np.array([low, *up[1], *far[1]]) - centre, step * (1 - found.saturation)
+    z = tail_score(np.abs(x), log_masses, places, spread, sizes, sign * steps, unit)
+    # No fall is rarer than having no UMIs at all.
+    expected = expected_cells(pool, score)
+    at = (sign < 0) & (expected < 0.5 * z * z + 5)
+    z[at] = np.clip(-ndtri_exp(-expected[at] - np.log(2)), 0, z[at])
+    # Such a pair is tested only because it has a UMI, which its p-value must allow for.
+    at = expected < rules.NEXT_TO_NONE
+    z[at] = -ndtri(np.minimum(ndtr(-z[at]) / expected[at], 0.5))
+    return sign * z
+
+
+# -- The estimate and its interval.
+
+
+def _reach(error: Floats, skew: Floats) -> Floats:
+    """How far a profile interval reaches: the likelihood is nearly normal in the fold change to the power `skew`."""
+    return np.where(np.abs(skew) < 1e-6, error, np.log(np.maximum(1 + skew * error, 0)) / skew)
+
+
+def interval(found: Solution, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
+    """`errors` is "model", "sandwich", or "own": each side's own variance, and the controls' tail in both."""
+    (own, other), n = found[2:4], np.maximum(found.n_perturbed, 2)
+    own_spread, spread = found.carriers_spread * n / (n - 1), found.controls_spread / (1 - leverage)
+    model, student = own + other, 1.0
+    profiled = (model > rules.MAX_WALD_ERROR**2 * found.certainty) | (found.n_perturbed < rules.MIN_WALD_CELLS)
+    if errors == "own":
+        spread = np.maximum(spread, 1)
+        # Few cells seldom show a long tail, so carriers that seem steadier than the model are only half believed.
+        own_spread = np.maximum(own_spread, spread + np.minimum(own_spread - 1, 0) / 2)
+        # Student's correction, for the part of the variance that rests on the carriers alone.
+        student += (quantile**2 + 1) * np.maximum(1 - spread / own_spread, 0) * own / model * (own + 1 / n)
+    inflation = np.ones(len(n)) if errors == "model" else np.sqrt((own * own_spread + other * spread) / model)
+    # Few UMIs make an error below the model's meaningless.
+    inflation = np.where(profiled, np.maximum(inflation, 1), inflation)
+    estimate, error = np.log(found.carriers / found.controls), inflation * np.sqrt(model / found.certainty)
+    skew = profiled * ((1 - 2 * found.saturation) * own**2 - other**2) / (3 * model**2)
+    low, high = (estimate + _reach(side * quantile * student * error, skew) for side in (-1, 1))
+
+    # If one side has no UMIs the maximum is at infinity, and half a UMI stands in for it.
+    down = found.seen <= 0
+    at = np.flatnonzero(down | (other > rules.BOUNDARY_ERROR**2))
+    down, sign = down[at], np.where(down[at], -1, 1)
+    expected = np.where(down, (found.expected * found.controls)[at], (found.carriers / found.controls / other)[at])
+    noise = np.minimum(np.where(down, other[at], own[at]), 10)
+    estimate[at], error[at], inflation[at], profiled[at] = sign * np.log1p(4 * expected**2) / 2, np.sqrt(2), 1, True
+    near = sign * np.log(expected * noise / np.expm1(0.5 * quantile**2 * noise))
+    low[at], high[at] = np.where(down, -np.inf, near), np.where(down, near, np.inf)
+    status = np.where(found.n_iter > 0, float(Status.OK), Status.NOT_CONVERGED)
+    status[at] = Status.BOUNDARY
+    named = {"estimate": estimate, "std_error": error, "ci_low": low, "ci_high": high, "inflation": inflation}
+    return named | {"status": status, "profiled": profiled * 1.0}
+
+
+def unmix(named: dict[str, Floats], missed: Floats, diluted: float) -> None:
+    """Allow in place for cells on the wrong side, by at most a factor of two, since their shares are rough.
+
+    The share `missed` of the controls carry the target unseen. The share `diluted` of the carriers' UMIs are from the
+    guide-free halves of doublets.
+    """
+    for name in ("estimate", "ci_low", "ci_high"):
+        ratio = np.exp(np.clip(named[name], -100, 100))
+        own, other = np.maximum(1 - diluted / ratio, 0.5), np.maximum(1 - missed * ratio, 0.5)
+        named[name] += np.log(own / (1 - diluted) * (1 - missed) / other)
+        if name == "estimate":
+            named["std_error"] /= own * other

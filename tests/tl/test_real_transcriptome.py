@@ -1,0 +1,69 @@
+"""Real cells with all their genes, dealt at random to made-up guides, and a real screen from the command line."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from hard_screens import NT, build
+from mudata import MuData
+from scipy import sparse
+
+import glmeiv_sc as gs
+from glmeiv_sc.cli import main
+
+
+@pytest.fixture(scope="module")
+def blood(data_dir):
+    return ad.read_h5ad(data_dir / "pbmc_4k" / "counts.h5ad")
+
+
+def _dealt(rng, rna, moi):
+    depth = np.ravel(rna.X.sum(axis=1))
+    if moi == "low":
+        carried = np.eye(44, dtype=bool)[rng.choice(44, rna.n_obs, p=np.r_[np.full(40, 0.7 / 40), np.full(4, 0.075)])]
+    else:
+        carried = rng.random((rna.n_obs, 44)) < 0.09 * np.sqrt(depth / depth.mean())[:, None]
+    grna = build(rng, carried, [f"T{k}" for k in range(40)] + [NT] * 4, {}, 0.02, n_genes=1)["grna"]
+    grna.obs_names = rna.obs_names
+    return MuData({"rna": rna.copy(), "grna": grna}), carried
+
+
+@pytest.mark.parametrize(("moi", "covariates"), [("low", []), ("high", ["--covariates", "cell_type"])])
+def test_a_whole_transcriptome_dealt_at_random_has_no_findings(blood, moi, covariates, tmp_path):
+    gs.io.write(_dealt(np.random.default_rng(0), blood, moi)[0], tmp_path / "in.h5mu")
+    assert (
+        main(["fit", str(tmp_path / "in.h5mu"), "--pairs", "all", *covariates, "-o", str(tmp_path / "out.h5mu")]) == 0
+    )
+    matrix = gs.get.effect_matrix(gs.io.read(tmp_path / "out.h5mu"))
+    p = matrix.layers["p_value"][np.isfinite(matrix.layers["p_value"])]
+    assert (matrix.n_vars, len(p) > 600_000) == (33_694, True)
+    assert np.nanmin(matrix.layers["adj_p_value"]) > 0.05
+    # Most genes are so rare that only a rise could be seen, and then only in steps of one UMI.
+    assert 0.15e-3 < np.mean(p < 1e-3) < 1.2e-3
+    assert np.mean(p < 1e-4) < 1.3e-4
+    assert not (matrix.X == 0).any()
+
+
+def test_knock_downs_planted_in_real_counts_are_found_and_covered(blood):
+    rng = np.random.default_rng(1)
+    mdata, carried = _dealt(rng, blood, "low")
+    means = np.ravel(blood.X.mean(axis=0))
+    genes, counts = rng.choice(np.flatnonzero(means > 0.5), 400, replace=False), sparse.csc_matrix(blood.X, dtype=int)
+    for k, gene in enumerate(genes):
+        own = slice(*counts.indptr[gene : gene + 2])
+        counts.data[own] = rng.binomial(counts.data[own], np.where(carried[counts.indices[own], k % 40], 0.3, 1))
+    mdata["rna"].X = counts
+    gs.tl.glmeiv(mdata, [(blood.var_names[j], f"T{k % 40}") for k, j in enumerate(genes)], covariates="cell_type")
+    table = gs.get.effects(mdata)
+    assert table.eval("fold_change_low < 0.3 < fold_change_high").mean() > 0.925
+    assert (table["p_value"] < 1e-3).mean() > 0.75
+
+
+def test_the_command_line_finds_papalexis_knock_downs(papalexi, tmp_path):
+    gs.io.write(papalexi, tmp_path / "in.h5mu")
+    assert (
+        main(["fit", str(tmp_path / "in.h5mu"), "--pairs", "all", "--fdr", "0.05", "-o", str(tmp_path / "hits.csv")])
+        == 0
+    )
+    found = pd.read_csv(tmp_path / "hits.csv").query("gene == target and fold_change < 1")
+    assert set(found["target"]) >= set(papalexi.uns["pairs"].query("type == 'positive_control'")["target"])
