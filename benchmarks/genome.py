@@ -73,7 +73,7 @@ def growth():
 
 
 def agreement():
-    """Pairs with an effect, and as many without, against the fit that sums the controls afresh for each."""
+    """Pairs with an effect, and as many without, against the fit that takes every cell for each gene's own."""
     for n_batches in (48, 273):
         mdata = gs.io.read(on_disk(400, 2000, n_batches, effects=True))
         truth = np.log(Screen(400, 2000, n_batches, effects=True).folds[:400]).ravel()
