@@ -1,7 +1,11 @@
-"""How kernels are compiled: without the GIL, and cached on disk where a folder is writable."""
+"""How kernels are compiled: without the GIL, and cached on disk where a folder is writable.
+
+This file and `_lanes` lean on numba's private parts, so `pyproject.toml` has a ceiling on its version.
+"""
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -20,6 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No flag that assumes finite values: a failed step must show up as inf or NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _INTERNAL: dict[str, Any] = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 @cache
@@ -31,14 +36,22 @@ def _report_no_cache() -> None:
 
 
 @cache
-def _sources() -> str:
-    """A digest of every file that has a kernel, and of all of `model`, whose constants the kernels freeze."""
-    package, state = Path(__file__).parent, hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        text = path.read_bytes()
-        if path.is_relative_to(package / "model") or b"_jit import" in text:
-            state.update(text)
-    return state.hexdigest()
+def _imported(path: Path) -> list[Path]:
+    """The package's files that a file imports."""
+    found = []
+    for dots, module, names in _IMPORT.findall(path.read_text("utf-8")):
+        place = path.parents[len(dots) - 1].joinpath(*module.split("."))
+        found += [place.with_suffix(".py"), *(place / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return list(filter(Path.is_file, found))
+
+
+@cache
+def _stamp(path: Path) -> str:
+    """A digest of a file and of all that it imports, whose functions and constants its kernels freeze."""
+    files = [path]
+    for file in files:
+        files += [own for own in _imported(file) if own not in files]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 _LOCATORS = CompileResultCacheImpl._locator_classes
@@ -66,7 +79,8 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, _sources())
+        stamp = _stamp(Path(function.__code__.co_filename))
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:

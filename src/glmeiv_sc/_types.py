@@ -1,6 +1,6 @@
 """Arrays and seeds, as the whole package takes them."""
 
-from typing import Any, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,13 @@ Theta: TypeAlias = Floats
 #: Where the kind is the caller's to choose.
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+class StatsmodelsFamily(Protocol):
+    link: Any
+
+
+FamilyLike: TypeAlias = Literal["nb", "poisson", "gaussian"] | StatsmodelsFamily
 
 
 def entropy(rng: Seed) -> int:

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from glmeiv_sc.model._numerics import _vector_math as vector_math
-from glmeiv_sc.model._numerics._lanes import rough_log, rows, where
-from glmeiv_sc.model._solver._densities import gamma_terms, tally_counts
+from glmeiv_sc.model._numerics import _elementary as elementary
+from glmeiv_sc.model._numerics._lanes import rows, total, where
+from glmeiv_sc.model._paper._solver._densities import gamma_terms, tally_counts
 
 
 @numba.njit
 def _elementary(x, positive):
-    return vector_math.exp(x), vector_math.log(positive), vector_math.log1p(positive, 1 / (1 + positive))
+    return elementary.exp(x), elementary.log(positive), elementary.log1p(positive, 1 / (1 + positive))
 
 
 @numba.njit
@@ -45,8 +45,8 @@ def test_gamma_terms_match_scipy(counts, log_size):
 
 @numba.njit
 def _in_lanes(x, out):
-    own, result = rows(x, 0)[0], rows(out, 0)
-    result[0], result[1], result[2] = math.exp(own), math.log(math.exp(own)), rough_log(math.exp(own))
+    own, result = rows(x)[0], rows(out)
+    result[0], result[1], result[2] = math.exp(own), math.log(math.exp(own)), total(own)
     result[3] = where((own > 1) & ~(own >= 50), max(2 - own, -7.0), math.sqrt(abs(own)) / 3)
 
 
@@ -56,5 +56,5 @@ def test_lanes_match_numpy(values):
     _in_lanes(x, out)
     np.testing.assert_allclose(out[0], np.exp(x), rtol=2e-15)
     np.testing.assert_allclose(out[1], x, atol=1e-13)
-    np.testing.assert_allclose(out[2], x, atol=1e-8)
+    np.testing.assert_allclose(out[2], x.sum(), atol=1e-12)
     np.testing.assert_allclose(out[3], np.where((x > 1) & (x < 50), np.maximum(2 - x, -7), np.sqrt(np.abs(x)) / 3))

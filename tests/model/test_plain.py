@@ -14,8 +14,8 @@ from glmeiv_sc.model import _plain as plain
 def test_the_papers_model(grna_fold):
     pair = simulate_pair(0, n=2000, pi=0.1, grna_fold=grna_fold, background=3)
     fit = fit_arrays(pair, nb_size=10, exact=True)
-    gene = plain.Counts(pair["gene"].to_numpy(), np.log(pair["gene_depth"].to_numpy()), 10)
-    grna = plain.Counts(pair["grna"].to_numpy(), np.log(pair["grna_depth"].to_numpy()))
+    gene = plain.Observed(pair["gene"].to_numpy(), np.log(pair["gene_depth"].to_numpy()), 10)
+    grna = plain.Observed(pair["grna"].to_numpy(), np.log(pair["grna_depth"].to_numpy()))
     theta, covariates = fit.coefficients["estimate"].drop("pi").to_numpy(), np.c_[np.ones(2000), pair["batch"]]
     value, posterior, information = plain.glmeiv(theta, gene, grna, covariates)
     assert fit.log_likelihood == pytest.approx(value, abs=1e-4)
@@ -41,10 +41,12 @@ def test_the_default():
     row = effects(mdata, [("gene_1", "target_1")], covariates=None, grna_model="pooled", nb_size=6, balance=False).iloc[
         0
     ]
-    gene = plain.Counts(mdata["rna"].X[:, 1].toarray()[:, 0], np.log(mdata["rna"].obs["library_size"].to_numpy()), 6)
+    gene = plain.Observed(mdata["rna"].X[:, 1].toarray()[:, 0], np.log(mdata["rna"].obs["library_size"].to_numpy()), 6)
     prior = gs.get.posterior(mdata, grna="target_1_g1").to_numpy(float)
     theta = gs.get.coefficients(mdata, "fit")["estimate"][:2].to_numpy()
-    value, posterior = plain.given_priors(theta, gene, prior, np.ones(4000))
+    off, on = (np.exp(plain.glm_terms(gene, np.tile([1, p], (4000, 1)), theta)[0]) for p in (0, 1))
+    mixture = prior * on + (1 - prior) * off
+    value, posterior = np.log(mixture).sum(), prior * on / mixture
     assert (np.abs(posterior - prior) > 0.1).sum() > 5
     assert row["log_likelihood"] == pytest.approx(value, abs=0.05)
     np.testing.assert_allclose(gs.get.posterior(mdata, "gene_1", "target_1", key="fit"), posterior, atol=5e-3)

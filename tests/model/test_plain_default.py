@@ -11,7 +11,7 @@ from scipy import stats
 
 import glmeiv_sc as gs
 from glmeiv_sc.model import _plain_default as plain
-from glmeiv_sc.model._effects._gene_sums import Carriers
+from glmeiv_sc.model._effects._gene_sums import TargetCells
 from glmeiv_sc.model._effects._genes import Population, fit_genes
 from glmeiv_sc.model._effects._pairs import Settings, answer, sum_controls, sum_pairs
 from glmeiv_sc.model._effects._propensity import Listed, fit_propensities
@@ -41,7 +41,7 @@ def _block(rng, n_batches, n_slopes, doubt):
 
 def _compiled(y, cells, own, chance, terms, removed):
     n_batches, listed = cells.batch.max() + 1, lambda own: Listed(np.zeros(len(own), int), own.astype(np.uint32))
-    carriers = Carriers(np.cumsum([0, *map(len, terms)]), np.concatenate(terms).astype(np.uint32))
+    carriers = TargetCells(np.cumsum([0, *map(len, terms)]), np.concatenate(terms).astype(np.uint32))
     counts = np.ascontiguousarray(y.T[None], np.float32)
     population = Population(cells, carriers, np.arange(N), cells, carriers, N, np.nan, False)
     genes, fit, _ = fit_genes(population, counts, np.empty_like(counts), int(n_batches))
@@ -90,7 +90,7 @@ def test_the_compiled_sums_give_the_plain_answers(seed, n_batches, n_slopes, dou
 def _shuffled_scores(y, n_carriers, n_shuffles, rng):
     """The test's z, and the carriers' summed residuals, for real permutations of the labels."""
     cells = plain.Cells(rng.lognormal(0, 0.3, len(y)), np.zeros(len(y), np.uint32), np.empty((len(y), 0)))
-    carriers = Carriers(np.array([0, len(y)]), np.arange(len(y), dtype=np.uint32))
+    carriers = TargetCells(np.array([0, len(y)]), np.arange(len(y), dtype=np.uint32))
     counts = np.repeat(y[None, :, None], 8, axis=2).astype(np.float32)
     population = Population(cells, carriers, np.arange(len(y)), cells, carriers, len(y), np.nan, False)
     genes = fit_genes(population, counts, np.empty_like(counts), 1)[0]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._screen._library import Group
 from .._types import Floats, Indices
-from ..model._guides._mixture import GuideFit
+from ..model._paper._guide_mixture import GuideFit
 
 #: Stored posteriors below this are dropped.
 POSTERIOR_FLOOR = 1e-3

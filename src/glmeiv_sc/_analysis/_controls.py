@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._arrays import incidence
 from .._messages import logger, some
 from .._screen._library import Group, Library
 from .._screen._screen import NO_DEPTH
-from .._sparse import incidence
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
 from ._candidates import Caller, Candidates

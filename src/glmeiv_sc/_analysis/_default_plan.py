@@ -11,12 +11,12 @@ from scipy.special import ndtri
 from .._screen._library import Group
 from .._types import Floats, Indices, Marks
 from ..model._design import BatchDesign
-from ..model._effects._gene_sums import Carriers
+from ..model._effects._gene_sums import TargetCells
 from ..model._effects._genes import Population
 from ..model._effects._pairs import Settings
 from ..model._effects._propensity import Listed, Propensities, fit_propensities
+from ..model._families import POISSON
 from ..model._plain_default import Cells
-from ..model._solver._densities import POISSON
 from ..model._status import Status
 from ._controls import Target
 from ._pooled import PooledPriors
@@ -96,8 +96,8 @@ def _listed(lists: list[Indices], slots: Indices) -> Listed:
     return Listed(owners, slots[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
 
 
-def _carriers(listed: Listed, n_terms: int) -> Carriers:
-    return Carriers(np.searchsorted(listed.targets, np.arange(n_terms + 1)), listed.cells)
+def _carriers(listed: Listed, n_terms: int) -> TargetCells:
+    return TargetCells(np.searchsorted(listed.targets, np.arange(n_terms + 1)), listed.cells)
 
 
 def _terms(prepared: Prepared) -> list[Group]:
@@ -108,7 +108,7 @@ def _terms(prepared: Prepared) -> list[Group]:
     return [tuple(guides) for names, guides in sets.items() if names]
 
 
-def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[Group], carriers: Carriers) -> None:
+def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[Group], carriers: TargetCells) -> None:
     term_of, own = {guide: k for k, guides in enumerate(terms) for guide in guides}, fitted.candidates
     is_carrier = np.zeros(max(own.cells.max(initial=0), carriers.cells.max(initial=0)) + 1, bool)
     for target, start, stop in zip(targets, own.starts, own.starts[1:], strict=False):

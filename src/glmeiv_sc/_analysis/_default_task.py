@@ -9,11 +9,12 @@ from .._engine._tasks import Result, stop_if_asked
 from .._screen._genes import memory_like
 from .._types import Array, Floats, Indices
 from ..model import _plain_default as plain
+from ..model import _rules as rules
 from ..model._effects import _pairs as pairs
 from ..model._effects._genes import Genes, fit_genes
 from ..model._effects._pair_sums import ControlSums, Responses
 from ..model._numerics._lanes import WIDTH
-from ..model._plain_default import Fit, NullSums
+from ..model._plain_default import GeneFit, NullSums
 from ..model._record import fields
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR
@@ -27,7 +28,7 @@ _JOBS = 800
 class GeneFits(NamedTuple):
     genes: Genes
     controls: ControlSums
-    fit: Fit
+    fit: GeneFit
     sums: NullSums
     nb_size: Floats
 
@@ -47,7 +48,7 @@ def fit_counts(plan: DefaultPlan, counts: Floats) -> GeneFits:
         genes, fit, sums = fit_genes(population, counts, memory_like(counts), n_batches)
         # The fit's own α is bounded, and the gene's is not.
         dispersion = np.maximum(
-            fit.dispersion, plain.free_dispersion(fit, sums) * (fit.dispersion > 0.99 * plain.MAX_DISPERSION)
+            fit.dispersion, plain.free_dispersion(fit, sums) * (fit.dispersion > 0.99 * rules.MAX_DISPERSION)
         )
     controls = pairs.sum_controls(genes, population.cells, plan.n_controls, n_batches)
     return GeneFits(genes, controls, fit, sums, 1 / (dispersion if np.isnan(population.dispersion) else fit.dispersion))

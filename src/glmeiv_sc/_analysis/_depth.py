@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._arrays import incidence
 from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._messages import logger, warn
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._screen._storage import read_params
-from .._sparse import incidence
 from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._effects._pairs import rough_folds

@@ -50,8 +50,8 @@ from ._pooled import PooledPriors
 from ._prepare import prepare
 from ._prepared import Prepared
 from ._responder_effects import among_responders
-from ._responders import find_responders
 from ._results import Fields, effects_table, widen
+from ._signatures import find_responders
 from ._widening import EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.

@@ -13,11 +13,10 @@ import numpy as np
 from .._screen._screen import Screen
 from .._types import Floats
 from ..model import _rules as rules
-from ..model._families import Family
-from ..model._guides._mixture import GuideFit
+from ..model._families import NB, POISSON, Family
+from ..model._paper._guide_mixture import GuideFit
+from ..model._paper._solver._newton import maximise
 from ..model._record import LOGIT_PI
-from ..model._solver._densities import NB, POISSON
-from ..model._solver._newton import maximise
 from ._candidates import Priors, summed_counts
 from ._mixtures import Mixtures
 from ._options import GrnaModel, Options

@@ -1,22 +1,13 @@
 """Fingerprints that tell one run from another."""
 
-import hashlib
-from typing import Any
-
 import numpy as np
 
+from .._arrays import digest
 from .._messages import quiet_repeat
 from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
 from ._groups import Groups
 from ._options import FIRST_RELEASE, Method, Options
-
-
-def digest(*parts: Any) -> str:
-    state = hashlib.sha256()
-    for part in parts:
-        state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
-    return state.hexdigest()[:24]
 
 
 def identity(screen: Screen, pairs: Pairs | Grid, options: Options, method: Method) -> dict[str, str]:

@@ -12,9 +12,9 @@ from .._engine._tasks import Result, Task, stop_if_asked
 from .._screen._library import Group
 from .._screen._screen import Screen
 from .._types import Floats, Indices
-from ..model._guides._mixture import GuideFit, fit_guide
 from ..model._paper._fast_path import choose_active
-from ..model._solver._modality import Modality
+from ..model._paper._guide_mixture import GuideFit, fit_guide
+from ..model._paper._solver._modality import Modality
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Candidates, summed_counts
 

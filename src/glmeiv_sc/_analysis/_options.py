@@ -14,7 +14,8 @@ from .._screen._inputs import Inputs, Source
 from .._screen._library import Group
 from .._screen._screen import Screen
 from .._screen._storage import ESTIMATOR, LATER_OPTIONS
-from ..model._families import Family, FamilyLike
+from .._types import FamilyLike
+from ..model._families import Family
 from ._candidates import Caller, Candidates, Priors
 
 GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]

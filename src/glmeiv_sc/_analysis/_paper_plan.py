@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Floats, Indices
+from ..model._families import GENERAL
 from ..model._paper._fast_path import IN_BASE, USED, ActiveSets, Shared
-from ..model._solver._blocks import OBSERVED
-from ..model._solver._densities import GENERAL
-from ..model._solver._inference import Inference, make_inference
-from ..model._solver._likelihood import expand
-from ..model._solver._modality import Modality, Model
-from ..model._solver._problem import subtract
+from ..model._paper._solver._blocks import OBSERVED
+from ..model._paper._solver._inference import Inference, make_inference
+from ..model._paper._solver._likelihood import expand
+from ..model._paper._solver._modality import Modality, Model
+from ..model._paper._solver._problem import subtract
 from ._candidates import summed_counts
 from ._controls import Controls, Target
 from ._prepared import Prepared

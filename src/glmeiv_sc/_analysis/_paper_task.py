@@ -6,18 +6,18 @@ from .._engine._tasks import Result, stop_if_asked
 from .._jit import kernel
 from .._types import Array, Floats, Indices, Marks
 from ..model import _rules as rules
-from ..model._guides._mixture import fit_without_effect
+from ..model._families import NB
 from ..model._paper._all_cells import fit_pair
 from ..model._paper._extremes import Extremes, one_cell_inflation, would_move
 from ..model._paper._fast_path import fit_active
+from ..model._paper._guide_mixture import fit_without_effect
 from ..model._paper._regression import NO_MEAT, PairFit, fit_labels, is_silent, no_fit
+from ..model._paper._solver._blocks import OUTER
+from ..model._paper._solver._likelihood import expand
+from ..model._paper._solver._modality import NOTHING
+from ..model._paper._solver._newton import Solution
+from ..model._paper._solver._problem import Problem
 from ..model._record import ESTIMATE, INFLATION, STD_ERROR, fields
-from ..model._solver._blocks import OUTER
-from ..model._solver._densities import NB
-from ..model._solver._likelihood import expand
-from ..model._solver._modality import NOTHING
-from ..model._solver._newton import Solution
-from ..model._solver._problem import Problem
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, summed_counts
 from ._controls import Target

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._arrays import digest
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
 from .._messages import logger, quiet_repeat, warn
@@ -14,13 +15,12 @@ from .._screen import _storage as storage
 from .._screen._assignments import Slots, read_posterior
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
-from .._screen._screen import Cells, Screen, select_cells
+from .._screen._screen import FittedCells, Screen, select_cells
 from .._types import Floats
 from ..model._families import Family
-from ..model._guides._pooled import Covariates, fit_pooled
+from ..model._guides._pooled import Columns, fit_pooled
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
-from ._identity import digest
 
 #: Change this with the model, so that posteriors stored by an earlier one are not taken for its own.
 _REVISION = "pooled 3"
@@ -45,7 +45,7 @@ class PooledModel:
         inputs.check_guides(Family.resolve("poisson"))
         self.inputs, source = inputs, inputs.source
         with_rna = inputs.modalities.rna_mod is not None and bool(as_list(source.covariates) or source.library_size)
-        self.cells: Cells = select_cells(
+        self.cells: FittedCells = select_cells(
             inputs,
             with_rna=with_rna,
             gene_depth=inputs.gene_depth if with_rna and source.library_size else None,
@@ -62,7 +62,7 @@ class PooledModel:
         if with_rna and source.library_size:
             extra["log(gene UMIs)"] = np.log(inputs.gene_depth[self.cells.rna_rows])
         others = np.vstack([design.others, *(values - values.mean() for values in extra.values())])
-        self.columns, self.covariates = [*self.cells.columns, *extra], Covariates(design.batch, others)
+        self.columns, self.covariates = [*self.cells.columns, *extra], Columns(design.batch, others)
         self.groups = design.groups()
         if (self.groups.max() + 1) * self.counts.shape[1] > _MAX_PROFILE_ENTRIES:
             logger.info("There are too many batches and guides for each batch to have a background of its own.")

@@ -14,7 +14,7 @@ from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._types import Floats
 from ..model import _rules as rules
-from ..model._solver._densities import NB
+from ..model._families import NB
 from . import _guide_model as guide_model
 from ._balance import TURN_OFF, add_sample, like_with_like
 from ._candidates import Caller, Priors

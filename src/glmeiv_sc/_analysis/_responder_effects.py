@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from .._arrays import spans
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
 from ..model._effects._pair_sums import Responses
@@ -18,15 +19,8 @@ from ._controls import Target
 from ._default_plan import DefaultPlan
 from ._default_task import Answers, GeneFits, run_jobs
 from ._prepared import Prepared
-from ._responders import Responders, Split, make_baseline
 from ._results import Fields
-
-
-def _spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
-    """The places of the chosen lists' items, end to end, and where each list then starts."""
-    sizes = starts[chosen + 1] - starts[chosen]
-    ends = np.cumsum(np.r_[0, sizes])
-    return np.arange(ends[-1]) + np.repeat(starts[chosen] - ends[:-1], sizes), ends
+from ._signatures import Responders, Split, make_baseline
 
 
 def _allow_for_the_mixture(named: Fields, moved: Floats) -> None:
@@ -95,7 +89,7 @@ class AmongResponders:
     def _log_odds(self, dense: Floats, targets: Indices) -> tuple[Floats, Marks]:
         """Cells × genes; and for targets × genes, whether the gene marks a state that decides who responds."""
         candidates = self.plan.propensities.candidates
-        (places, ends), rows = _spans(candidates.starts, targets), self.rows[targets]
+        (places, ends), rows = spans(candidates.starts, targets), self.rows[targets]
         of_controls, fit = self.baseline.fit(dense[self.controls])
         own = self.baseline.residuals(len(dense) + places, dense[candidates.cells[places]], fit)
         scores = self.control_scores[rows]
@@ -110,7 +104,7 @@ class AmongResponders:
 
     def _fit(self, fits: GeneFits, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
         own = self.plan.propensities.candidates
-        chances = np.clip(expit(log_odds) / own.chance[_spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
+        chances = np.clip(expit(log_odds) / own.chance[spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
         return run_jobs(self.plan, fits, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
 
     def __call__(self, plan: DefaultPlan, fits: GeneFits, jobs: Indices, answers: Answers) -> None:
@@ -122,14 +116,14 @@ class AmongResponders:
             with np.errstate(all="ignore"):
                 log_odds, suspect = self._log_odds(fits.genes.counts[block], targets)
                 named, posteriors = self._fit(fits, jobs[chosen], log_odds, listed)
-                log_odds += self.nudge[_spans(starts, targets)[0], None]
+                log_odds += self.nudge[spans(starts, targets)[0], None]
                 _allow_for_the_mixture(named, self._fit(fits, jobs[chosen], log_odds, False).named["estimate"])
                 ordinary = {name: values[chosen] for name, values in answers.named.items()}
                 _allow_for_sorting(named, ordinary, self.shares[targets, None], suspect)
             for name, values in named.items():
                 answers.named[name][chosen] = values
             if posteriors.size:
-                answers.posteriors[_spans(_spans(starts, jobs[:, 1])[1], chosen)[0]] = posteriors
+                answers.posteriors[spans(spans(starts, jobs[:, 1])[1], chosen)[0]] = posteriors
 
 
 def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Floats]) -> list[Floats]:
@@ -151,8 +145,8 @@ def among_responders(
     starts, slots = candidates.starts, candidates.cells
     rows[list(splits)], shares[list(splits)] = np.arange(len(splits)), [split.share for split in splits.values()]
     score, chance, shape, prior, responded, nudge = np.zeros((6, len(slots)))
-    spans = [slice(starts[k], starts[k + 1]) for k in splits]
-    for span, split in zip(spans, splits.values(), strict=True):
+    owns = [slice(starts[k], starts[k + 1]) for k in splits]
+    for span, split in zip(owns, splits.values(), strict=True):
         cells, mixture = split.cells.take(split.used), split.mixture
         score[span], chance[span], prior[span] = cells.score, cells.chance, mixture.prior(cells)
         shape[span] = np.maximum(1 + mixture.slope / mixture.mean * cells.depth, 0.1)
@@ -161,8 +155,8 @@ def among_responders(
             split.nudged.log_odds(cells) - mixture.log_odds(cells),
         )
     stretch, depth = np.ones(len(slots)), plan.population.cells.depth
-    factors = _depth_factors(prepared, [plan.order[slots[s]] for s in spans], [responded[s] for s in spans])
-    for span, own in zip(spans, factors, strict=True):
+    factors = _depth_factors(prepared, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns])
+    for span, own in zip(owns, factors, strict=True):
         stretch[span] = own
     stretched = plan.propensities._replace(candidates=candidates._replace(stretch=stretch))
     scores = np.array([split.control_scores for split in splits.values()])

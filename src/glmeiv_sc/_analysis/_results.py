@@ -14,10 +14,9 @@ from .._screen._screen import Screen
 from .._screen._storage import storable
 from .._types import Array, Floats, Indices, Marks
 from ..model._design import BatchDesign
-from ..model._families import Family
+from ..model._families import NB, Family
 from ..model._parameters import parameter_names, to_user_scale
 from ..model._record import LOGIT_PI, Layout, fields
-from ..model._solver._densities import NB
 from ..model._status import Status
 from ._options import Options
 

@@ -9,7 +9,7 @@ from .._messages import logger
 from .._screen._library import Group
 from .._screen._screen import Screen
 from .._types import Theta
-from ..model._guides._threshold import bayes_threshold
+from ..model._paper._threshold import bayes_threshold
 from ._candidates import Caller, Candidates, from_calls, summed_counts
 from ._options import Method
 

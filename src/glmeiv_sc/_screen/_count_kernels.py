@@ -103,7 +103,7 @@ def lanes_from_rows(
             prefetch(indices, guess + step)
             prefetch(values, guess + step)
         for block in range(len(out) - 1):
-            rows(out, block * n + place)[0] = 0.0
+            rows(out, block)[place] = 0.0
         low, high = np.int64(starts[chosen[place]]), np.int64(starts[chosen[place] + 1])
         k = low + int(before * (high - low))
         while k > low and indices[np.uint64(k - 1)] >= first:

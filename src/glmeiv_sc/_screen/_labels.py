@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._arrays import incidence
 from .._messages import logger, near_matches, some
-from .._sparse import incidence
 from ._assignments import Slots
 from ._guides import as_text
 from ._library import Library

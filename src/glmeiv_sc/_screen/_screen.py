@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._arrays import stable_order
 from .._messages import logger, some, warn
-from .._sorting import stable_order
 from .._types import Array, Floats, Indices
 from ..model._design import BatchDesign, Design, longest_factor, redundant_columns
 from ..model._families import Family
-from ..model._solver._modality import Modality, Model, as_floats
+from ..model._paper._solver._modality import Modality, Model, as_floats
 from ._design import MAX_COLUMNS, CellTable, read_covariates
 from ._inputs import Inputs
 
@@ -20,7 +20,7 @@ NO_DEPTH = 1e-100
 
 
 @dataclass(frozen=True)
-class Cells:
+class FittedCells:
     """The cells of a fit, in the order in which they are fitted, and their design."""
 
     rna_rows: Indices | None
@@ -76,7 +76,7 @@ def select_cells(
     keep_guide_free: bool = False,
     technical: bool = False,
     only: Indices | None = None,
-) -> Cells:
+) -> FittedCells:
     """Join the modalities, leave out cells that have no UMIs, and build the design.
 
     `keep_guide_free` keeps cells without guide UMIs where they are many. `technical` adds the logs of each modality's
@@ -115,7 +115,7 @@ def select_cells(
     shown = names if len(names) <= 20 else [*names[:10], f"{len(names) - 15:,} more", *names[-5:]]
     logger.info(f"Design on {len(order):,} cells: {', '.join(['intercept', *shown])}.")
     chosen, design = np.flatnonzero(keep)[order], BatchDesign.standardise(kept, order)
-    return Cells(None if rna_rows is None else rna_rows[chosen], grna_rows[chosen], design, names)
+    return FittedCells(None if rna_rows is None else rna_rows[chosen], grna_rows[chosen], design, names)
 
 
 def log_offset(family: Family, depth: Floats) -> Floats:
@@ -123,11 +123,11 @@ def log_offset(family: Family, depth: Floats) -> Floats:
     return as_floats(np.log(np.maximum(depth, NO_DEPTH))) if family.log_link else np.zeros(len(depth))
 
 
-def _guide_offset(inputs: Inputs, cells: Cells, family: Family) -> Floats:
+def _guide_offset(inputs: Inputs, cells: FittedCells, family: Family) -> Floats:
     return log_offset(family, inputs.grna_depth[cells.grna_rows] if family.log_link else np.ones(cells.n))
 
 
-def guide_modality(inputs: Inputs, cells: Cells, family: Family) -> Modality:
+def guide_modality(inputs: Inputs, cells: FittedCells, family: Family) -> Modality:
     """The paper's guide GLM."""
     return Modality(cells.dense_design, family, _guide_offset(inputs, cells, family))
 
@@ -139,7 +139,7 @@ def same_fingerprint(one: Floats, other: Floats) -> bool:
 @dataclass(frozen=True)
 class Screen:
     inputs: Inputs
-    cells: Cells
+    cells: FittedCells
     family: Family
     grna_family: Family
     #: The fitted cells' gene UMIs, and the depth that a gene's mean is proportional to. Ones without a log link.

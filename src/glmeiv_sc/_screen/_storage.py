@@ -81,14 +81,6 @@ def store_fit(mdata: MuData, key: str, entry: dict[str, Any], by_cell: Mapping[s
     mdata.uns[key] = entry
 
 
-def place_rows(matrix: Any, rows: Any, n_rows: int) -> sparse.csr_matrix:
-    """Move row k of a sparse matrix to `rows[k]`."""
-    entries = matrix.tocoo()
-    return sparse.csr_matrix(
-        (entries.data, (rows.astype(np.int32)[entries.row], entries.col)), (n_rows, matrix.shape[1])
-    )
-
-
 def _storable_column(values: Any) -> Any:
     if isinstance(values, np.ndarray) and (values.dtype.kind in "biuf" or _is_text(values, skipna=False)):
         return values

@@ -9,7 +9,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._messages import check_choice
-from .._screen._library import CONTROL_LABEL
+from .._screen._guides import CONTROL_LABEL
 from .._screen._modalities import assemble
 from .._screen._storage import categorical, storable
 from .._types import Indices, Seed

@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._sparse import incidence
+from .._arrays import incidence
+from .._jit import kernel
 from .._types import Array, Floats, Indices, Marks
 from ._record import Layout, layout_of
-from ._solver._problem import find_present
+
+#: Cells that the paper's solver takes at a time. Their rows stay in the processor's cache, and the last block is padded
+#: with weightless cells so that every loop has a length that the compiler knows.
+BLOCK = 128
 
 
 def is_indicator(column: Array) -> bool:
@@ -64,6 +68,19 @@ class Scaling(NamedTuple):
             matrix[block, block] = np.diag(1 / self.scale)
             matrix[start, block] = self.uncentre
         return matrix
+
+
+@kernel
+def find_present(design: Floats) -> Marks:
+    n_columns, n = design.shape
+    present = np.zeros(((n + BLOCK - 1) // BLOCK, n_columns), np.bool_)
+    for block in range(len(present)):
+        for j in range(n_columns):
+            for i in range(block * BLOCK, min(n, (block + 1) * BLOCK)):
+                if design[j, i] != 0.0:
+                    present[block, j] = True
+                    break
+    return present
 
 
 class Design(NamedTuple):

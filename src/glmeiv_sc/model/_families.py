@@ -5,25 +5,19 @@ import json
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from .._types import Floats
-from ._solver import _densities as densities
-from ._solver._densities import GAUSSIAN, GENERAL, NB, POISSON
+from .._types import FamilyLike, Floats
 
+POISSON, NB, GAUSSIAN, GENERAL = range(4)
+#: Rows of a table of each cell's terms. Curvatures are minus the second derivatives.
+LOG_DENSITY, SCORE, CURVATURE, DISPERSION_SCORE, DISPERSION_CURVATURE, CROSS_CURVATURE, N_TERMS = range(7)
 _NAMES = {"poisson": POISSON, "nb": NB, "gaussian": GAUSSIAN}
 _STORED = "statsmodels:"
 #: Bounds on the NB size. At the upper one the distribution is Poisson for any real mean.
 MIN_SIZE, MAX_SIZE = 1e-4, 1e6
-
-
-class StatsmodelsFamily(Protocol):
-    link: Any
-
-
-FamilyLike: TypeAlias = Literal["nb", "poisson", "gaussian"] | StatsmodelsFamily
 
 
 @dataclass(frozen=True)
@@ -126,20 +120,20 @@ class Family:
             mean, slope = link.inverse(predictor), link.inverse_deriv(predictor)
             variance = family.variance(mean)
             residual = (y - mean) / (scale * variance)
-            out[densities.LOG_DENSITY] = np.where(variance > 0, family.loglike_obs(y, mean, scale=scale), np.nan)
+            out[LOG_DENSITY] = np.where(variance > 0, family.loglike_obs(y, mean, scale=scale), np.nan)
             if self.is_count:
-                out[densities.LOG_DENSITY, mean <= 0] = np.nan
-            out[densities.SCORE] = out[densities.CROSS_CURVATURE] = residual * slope
-            out[densities.CURVATURE] = slope**2 / (scale * variance)
+                out[LOG_DENSITY, mean <= 0] = np.nan
+            out[SCORE] = out[CROSS_CURVATURE] = residual * slope
+            out[CURVATURE] = slope**2 / (scale * variance)
             if not expected:
                 bend = link.inverse_deriv2(predictor) - slope**2 * family.variance.deriv(mean) / variance
-                out[densities.CURVATURE] -= residual * bend
+                out[CURVATURE] -= residual * bend
             if self.dispersion is None:
                 # statsmodels has no derivatives in the scale.
                 step = 1e-3
                 below, above = (family.loglike_obs(y, mean, scale=scale * np.exp(h)) for h in (-step, step))
-                out[densities.DISPERSION_SCORE] = (above - below) / (2 * step)
-                out[densities.DISPERSION_CURVATURE] = (2 * out[densities.LOG_DENSITY] - above - below) / step**2
+                out[DISPERSION_SCORE] = (above - below) / (2 * step)
+                out[DISPERSION_CURVATURE] = (2 * out[LOG_DENSITY] - above - below) / step**2
 
 
 def _from_statsmodels(family: Any) -> Family:

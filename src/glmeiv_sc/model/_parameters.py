@@ -6,8 +6,7 @@ import numpy as np
 
 from .._types import Floats, Theta
 from ._design import Scaling
-from ._families import Family
-from ._solver._densities import NB
+from ._families import NB, Family
 
 
 def parameter_names(sides: Mapping[str, Family], covariates: Sequence[str], *, mixture: bool) -> list[str | None]:

@@ -14,7 +14,7 @@ from scipy.special import expit
 from .._types import Floats, Theta
 
 
-class Counts(NamedTuple):
+class Observed(NamedTuple):
     """One modality: the paper's m for the gene, and its g for the guide."""
 
     y: Floats
@@ -23,7 +23,7 @@ class Counts(NamedTuple):
     size: float | None = None
 
 
-def glm_terms(counts: Counts, design: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+def glm_terms(counts: Observed, design: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
     """Each cell's log density, its gradient in the coefficients, and minus its second derivative."""
     y, size, mean = counts.y, counts.size, np.exp(counts.offset + design @ coefficients)
     if size is None:
@@ -34,7 +34,7 @@ def glm_terms(counts: Counts, design: Floats, coefficients: Floats) -> tuple[Flo
     return density, score[:, None] * design, curvature[:, None, None] * design[:, :, None] * design[:, None, :]
 
 
-def complete_data(theta: Theta, gene: Counts, grna: Counts, covariates: Floats, perturbed: int) -> list[Floats]:
+def complete_data(theta: Theta, gene: Observed, grna: Observed, covariates: Floats, perturbed: int) -> list[Floats]:
     """The same three for the whole model, were every cell known to be perturbed (1) or not (0).
 
     `covariates` has the intercept. `theta` is the gene's coefficients and effect, the guide's, and the logit of π.
@@ -48,18 +48,10 @@ def complete_data(theta: Theta, gene: Counts, grna: Counts, covariates: Floats, 
     ]
 
 
-def glmeiv(theta: Theta, gene: Counts, grna: Counts, covariates: Floats) -> tuple[float, Floats, Floats]:
+def glmeiv(theta: Theta, gene: Observed, grna: Observed, covariates: Floats) -> tuple[float, Floats, Floats]:
     """The log-likelihood, each cell's posterior, and Louis's observed information."""
     (l0, s0, c0), (l1, s1, c1) = (complete_data(theta, gene, grna, covariates, perturbed) for perturbed in (0, 1))
     posterior = expit(l1 - l0)
     if_known = np.tensordot(posterior, c1, 1) + np.tensordot(1 - posterior, c0, 1)
     lost_to_doubt = (posterior * (1 - posterior) * (s1 - s0).T) @ (s1 - s0)
     return float(np.logaddexp(l0, l1).sum()), posterior, if_known - lost_to_doubt
-
-
-def given_priors(theta: Theta, gene: Counts, prior: Floats, covariates: Floats) -> tuple[float, Floats]:
-    """The default's log-likelihood and posteriors. A `prior` for each cell stands for the guide's GLM and π."""
-    designs = (np.column_stack([covariates, np.full(len(prior), perturbed)]) for perturbed in (0, 1))
-    f0, f1 = (np.exp(glm_terms(gene, design, theta)[0]) for design in designs)
-    mixture = prior * f1 + (1 - prior) * f0
-    return float(np.log(mixture).sum()), prior * f1 / mixture

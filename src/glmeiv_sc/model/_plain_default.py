@@ -25,12 +25,10 @@ from ._saddlepoint import tail_score, two_points
 from ._status import Status
 
 #: One number, or one for each of many pairs.
-Sums: TypeAlias = Any
+Values: TypeAlias = Any
 #: A count this many standard deviations above its mean says no more about the gene. At half as many, it says no more
 #: about its cell's guides. The test, and a sure carrier's part in the estimate, take every count as it is.
 WILD = 6.0
-#: With a larger α, a count where almost none is expected would outweigh all others. The errors still see all variance.
-MAX_DISPERSION = 2.0
 #: A gene this many errors from a target's common shift has no say in it.
 OUTLYING_GENE = 3.5
 #: How far, as a log, that shift may plausibly lie from the one of the genes that the matrix lacks.
@@ -86,7 +84,7 @@ class Cells(NamedTuple):
     covariates: Floats
 
 
-class Fit(NamedTuple):
+class GeneFit(NamedTuple):
     """Genes × batches, genes × columns, and α for each gene."""
 
     levels: Floats
@@ -106,7 +104,7 @@ class NullSums(NamedTuple):
     slope_information: Floats
 
 
-def means(cells: Cells, fit: Fit) -> Floats:
+def means(cells: Cells, fit: GeneFit) -> Floats:
     """Genes × cells."""
     return cells.depth * fit.levels[:, cells.batch] * np.exp(fit.slopes @ cells.covariates.T)
 
@@ -116,7 +114,7 @@ def ceiling(mean: Floats, dispersion: Floats, reach: float = WILD) -> Floats:
     return mean + reach * (np.sqrt(mean * (1 + dispersion * mean)) + 0.5)
 
 
-def null_sums(y: Floats, cells: Cells, fit: Fit, strong: Floats) -> NullSums:
+def null_sums(y: Floats, cells: Cells, fit: GeneFit, strong: Floats) -> NullSums:
     """`y` and `strong`, the product of the strong targets' fold changes, are genes × cells."""
     mean, dispersion, x = means(cells, fit) * strong, fit.dispersion[:, None], cells.covariates
     k, w = np.array([np.minimum(y, ceiling(mean, dispersion)), mean]) / (1 + dispersion * mean)
@@ -131,7 +129,7 @@ def slope_information(sums: NullSums, ridge: Floats) -> Floats:
     return sums.slope_information - between + np.diag(ridge)
 
 
-def free_dispersion(fit: Fit, sums: NullSums) -> Floats:
+def free_dispersion(fit: GeneFit, sums: NullSums) -> Floats:
     """The α at which Σr² is what the model says, once each batch has its level, less what the fit takes from it."""
     seen, ratio = sums.seen, (sums.seen + 0.5) / (sums.weight + 0.5)
     leverage, precision = sums.weight_square / (sums.weight**2 + 1e-100), (ratio**2 * sums.weight_square).sum(axis=1)
@@ -143,13 +141,13 @@ def free_dispersion(fit: Fit, sums: NullSums) -> Floats:
 
 
 def fit_null(
-    sums_at: Callable[[Fit, Marks], NullSums],
-    fit: Fit,
+    sums_at: Callable[[GeneFit, Marks], NullSums],
+    fit: GeneFit,
     ridge: Floats,
     free: bool,
     active: Marks,
     most: int = MAX_ROUNDS,
-) -> Fit:
+) -> GeneFit:
     """Scoring, for the `active` genes. Half a UMI draws each level toward all levels, and a ridge each slope to 0."""
     for n_steps in range(most):
         sums = sums_at(fit, active)
@@ -163,12 +161,12 @@ def fit_null(
         # The information grows as the levels rise.
         step /= np.maximum((ratio**2 * weight).sum(axis=1) / (ratio * weight).sum(axis=1), 1)[:, None]
         step /= np.abs(step).max(axis=1, initial=1, keepdims=True)
-        change = np.minimum(free_dispersion(fit, sums), MAX_DISPERSION) - fit.dispersion if free else 0 * common
+        change = np.minimum(free_dispersion(fit, sums), rules.MAX_DISPERSION) - fit.dispersion if free else 0 * common
         # A rare gene's α is barely determined, and would circle.
         change *= 1 if n_steps < 6 else 0.5
         moved = fit.levels * ratio * np.exp(-(centres @ step[..., None])[..., 0]), fit.slopes + step
         levels, slopes = (np.where(active[:, None], new, old) for new, old in zip(moved, fit, strict=False))
-        fit = Fit(levels, slopes, fit.dispersion + np.where(active, change, 0))
+        fit = GeneFit(levels, slopes, fit.dispersion + np.where(active, change, 0))
         distance = ((ratio - 1) ** 2 * weight).sum(axis=1) + (step * score).sum(axis=1)
         active = active & (distance + (10 * change * sums.weight_square.sum(axis=1) / weight.sum(axis=1)) ** 2 > 0.1)
         if not active.any():
@@ -224,18 +222,18 @@ def ridge_of(cells: Cells) -> Floats:
     return 10 * cells.covariates.var(axis=0) + 0.01
 
 
-def first_fit(totals: Floats, cells: Cells, n_batches: int, dispersion: float) -> Fit:
+def first_fit(totals: Floats, cells: Cells, n_batches: int, dispersion: float) -> GeneFit:
     levels = np.repeat((totals[:, None] + 0.5) / cells.depth.sum(), n_batches, axis=1)
-    return Fit(levels, np.zeros((len(totals), cells.covariates.shape[1])), np.full(len(totals), dispersion))
+    return GeneFit(levels, np.zeros((len(totals), cells.covariates.shape[1])), np.full(len(totals), dispersion))
 
 
-def fit_gene(y: Floats, cells: Cells, carriers: list[Indices]) -> tuple[Fit, Floats, NullSums]:
+def fit_gene(y: Floats, cells: Cells, carriers: list[Indices]) -> tuple[GeneFit, Floats, NullSums]:
     """One gene, as a row of counts: its fit, each target's term, and its sums."""
     fit, ridge = first_fit(y.sum(axis=1), cells, cells.batch.max() + 1, 0.15), ridge_of(cells)
     folds: Floats = np.ones((1, len(carriers)))
     found: list[NullSums] = []
 
-    def sums_at(at: Fit, _: Marks) -> NullSums:
+    def sums_at(at: GeneFit, _: Marks) -> NullSums:
         found.append(null_sums(y, cells, at, strong))
         return found[-1]
 
@@ -252,59 +250,59 @@ def fit_gene(y: Floats, cells: Cells, carriers: list[Indices]) -> tuple[Fit, Flo
 
 
 # -- A pair. The chance t that a cell carries the target comes from the guides. Its propensity π is the least-squares
-# fit of t on the design. Carriers weigh 1 − π and controls π, which gives both the same covariates on average. So a
+# fit of t on the design. TargetCells weigh 1 − π and controls π, which gives both the same covariates on average. So a
 # fault in the gene's own fit cancels, and the estimate is that of the regression on the design and the target.
 
 
 class Pool(NamedTuple):
     """The residuals that a shuffle draws from. A cell counts s(1 − s), with s the target's share of its batch."""
 
-    n: Sums
-    weight: Sums
-    first: Sums
-    second: Sums
-    detected: Sums
+    n: Values
+    weight: Values
+    first: Values
+    second: Values
+    detected: Values
     #: The powers 0 to 3 of the positive residuals up to `edge`, and of those beyond it.
-    up_0: Sums
-    up_1: Sums
-    up_2: Sums
-    up_3: Sums
-    far_0: Sums
-    far_1: Sums
-    far_2: Sums
-    far_3: Sums
+    up_0: Values
+    up_1: Values
+    up_2: Values
+    up_3: Values
+    far_0: Values
+    far_1: Values
+    far_2: Values
+    far_3: Values
 
 
 class Score(NamedTuple):
     """With e = t − π: Σer, Σew and Σe²w, and then Σew, Σe²w and Σe³w over the candidates whose e is positive."""
 
-    residual: Sums
-    weight: Sums
-    square: Sums
-    own_1: Sums
-    own_2: Sums
-    own_3: Sums
+    residual: Values
+    weight: Values
+    square: Values
+    own_1: Values
+    own_2: Values
+    own_3: Values
 
 
-class Solution(NamedTuple):
+class Maximum(NamedTuple):
     """The mixture's maximum: each side's mean over μ, the variance of its log, and its Σr² over the model's."""
 
-    carriers: Sums
-    controls: Sums
-    carriers_variance: Sums
-    controls_variance: Sums
-    carriers_spread: Sums
-    controls_spread: Sums
+    carriers: Values
+    controls: Values
+    carriers_variance: Values
+    controls_variance: Values
+    carriers_spread: Values
+    controls_spread: Values
     #: The share of the information that doubt about the cells leaves (Louis's formula).
-    certainty: Sums
+    certainty: Values
     #: αμ / (1 + αμ) in the carriers: 0 for a Poisson count, and near 1 for a large one.
-    saturation: Sums
+    saturation: Values
     #: Σy and Σμ of the cells that are called.
-    seen: Sums
-    expected: Sums
-    n_perturbed: Sums
+    seen: Values
+    expected: Values
+    n_perturbed: Values
     #: Negative if it did not settle.
-    n_iter: Sums
+    n_iter: Values
 
 
 def edge(weight: Floats) -> Floats:
@@ -323,8 +321,8 @@ def posterior(y: Floats, on: Floats, off: Floats, dispersion: Floats, chance: Fl
 
 
 def pair_sums(
-    y: Floats, mean: Floats, dispersion: Sums, far: float, chance: Floats, cells: Cells
-) -> tuple[Pool, Score, Solution]:
+    y: Floats, mean: Floats, dispersion: Values, far: float, chance: Floats, cells: Cells
+) -> tuple[Pool, Score, Maximum]:
     """For one gene in the pair's cells, whose `mean` lacks the target's own term. `far` is the gene's `edge`."""
     design = np.c_[np.eye(cells.batch.max() + 1)[cells.batch], cells.covariates]
     propensity = design @ np.linalg.lstsq(design, chance)[0]
@@ -349,7 +347,7 @@ def pair_sums(
         t = posterior(y, mean * on, mean * off, dispersion, chance)
     own, other, rest = (a * a * t) @ w1, propensity**2 * (1 - t) @ w * off, m * (1 - t)
     doubt = t * (1 - t) @ (a * (k1 - w1) + propensity * (k - off * w)) ** 2
-    solution = Solution(
+    solution = Maximum(
         on,
         off,
         own / (a * t @ w1) ** 2,
@@ -375,7 +373,7 @@ def expected_cells(pool: Pool, score: Score) -> Floats:
     return -n_carriers * np.log1p(-np.minimum(pool.detected / pool.n, 1 - 1e-16))
 
 
-def test(pool: Pool, score: Score, found: Solution, control_step: Floats, leverage: Floats) -> Floats:
+def test(pool: Pool, score: Score, found: Maximum, control_step: Floats, leverage: Floats) -> Floats:
     """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual."""
     x, centre = score.residual - score.weight * pool.first / pool.weight, pool.first / pool.n
     x = np.where(found.seen > 0, x, np.minimum(x, 0))
@@ -409,7 +407,7 @@ def _reach(error: Floats, skew: Floats) -> Floats:
     return np.where(np.abs(skew) < 1e-6, error, np.log(np.maximum(1 + skew * error, 0)) / skew)
 
 
-def interval(found: Solution, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
+def interval(found: Maximum, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
     """`errors` is "model", "sandwich", or "own": each side's own variance, and the controls' tail in both."""
     (own, other), n = found[2:4], np.maximum(found.n_perturbed, 2)
     own_spread, spread = found.carriers_spread * n / (n - 1), found.controls_spread / (1 - leverage)

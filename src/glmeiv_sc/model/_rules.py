@@ -46,6 +46,8 @@ FEW_GENES = 30
 MANY_BATCHES = 16
 #: A target that moves a gene by this many errors gets a term in the gene's own fit.
 STRONG = 5.0
+#: With a larger α, a count where almost none is expected would outweigh all others. The errors still see all variance.
+MAX_DISPERSION = 2.0
 #: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one.
 NEXT_TO_NONE = 0.02
 

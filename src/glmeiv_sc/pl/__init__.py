@@ -5,9 +5,9 @@ from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
 from ._effects import forest, group_effects, volcano
+from ._efficacy import guide_efficacy, responders
 from ._heatmap import heatmap
 from ._p_values import calibration, qq
-from ._responders import guide_efficacy, responders
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
 

@@ -13,11 +13,10 @@ from .._messages import near_matches
 from .._screen._assignments import Slots, stored_params
 from .._screen._inputs import Inputs, source_of
 from .._types import Floats, Theta
-from ..model._families import Family
-from ..model._guides._mixture import fit_guide
+from ..model._families import NB, POISSON, Family
+from ..model._paper._guide_mixture import fit_guide
+from ..model._paper._solver._modality import Modality, as_floats
 from ..model._record import LOGIT_PI
-from ..model._solver._densities import NB, POISSON
-from ..model._solver._modality import Modality, as_floats
 from ..pp._methods import mixture_model
 from ..tl._metrics import read_reference
 from ..tl._stored import StoredFit

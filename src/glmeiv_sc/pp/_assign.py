@@ -13,8 +13,8 @@ from .._screen._assignments import Slots
 from .._screen._design import Covariates, as_list
 from .._screen._guides import ControlLabel
 from .._screen._inputs import Inputs, Source
-from .._types import Seed
-from ..model._families import Family, FamilyLike
+from .._types import FamilyLike, Seed
+from ..model._families import Family
 from . import _methods as methods
 from ._calls import CallingRule, store_calls
 

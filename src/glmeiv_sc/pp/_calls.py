@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._analysis._candidates import POSTERIOR_FLOOR
 from .._analysis._controls import warn_of_no_controls
+from .._analysis._pooled import Assignment
 from .._analysis._vectors import find_vectors
 from .._docs import with_shared_options
 from .._messages import check_probability, logger, some
@@ -18,7 +19,6 @@ from .._screen import _storage as storage
 from .._screen._assignments import Slots, cell_labels, read_assignment, read_posterior, write_assignment
 from .._screen._inputs import Inputs, source_of
 from ..model._families import Family
-from ._methods import Assignment
 
 
 @dataclass(frozen=True)

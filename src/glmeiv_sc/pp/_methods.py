@@ -10,17 +10,16 @@ from .._analysis._mixtures import Mixtures
 from .._analysis._options import GLMEIV, Options
 from .._analysis._pooled import Assignment, PooledModel
 from .._analysis._prepare import build_screen
+from .._arrays import place_rows
 from .._engine._runner import Runner
 from .._messages import logger, quiet_repeat, warn
 from .._screen._inputs import Inputs
-from .._screen._screen import Cells, guide_modality, select_cells
-from .._screen._storage import place_rows
+from .._screen._screen import FittedCells, guide_modality, select_cells
 from .._types import Marks
-from ..model._families import Family
-from ..model._guides._threshold import bayes_threshold
+from ..model._families import NB, Family
+from ..model._paper._solver._modality import Modality
+from ..model._paper._threshold import bayes_threshold
 from ..model._record import LOGIT_PI
-from ..model._solver._densities import NB
-from ..model._solver._modality import Modality
 from ..model._status import Status
 
 DEFAULT_FRACTION = 0.25
@@ -36,7 +35,7 @@ def _by_rule(counts: sparse.csc_matrix, called: Marks, fits: dict[str, Any], use
     return Assignment(calls, {"status": status} | fits, used)
 
 
-def mixture_model(inputs: Inputs, family: Family) -> tuple[Modality, Cells]:
+def mixture_model(inputs: Inputs, family: Family) -> tuple[Modality, FittedCells]:
     """The paper's design or, where detected guides would leak the answer, the library size offset."""
     inputs.check_guides(family)
     technical = family.log_link and not inputs.is_partial

@@ -6,7 +6,7 @@ from scipy.special import expit, log_ndtr, logit, ndtr, ndtri
 
 from .._messages import check_choice
 from .._types import Floats
-from ..model._guides._threshold import gaussian_boundary, nb_boundary, poisson_boundary
+from ..model._paper._threshold import gaussian_boundary, nb_boundary, poisson_boundary
 
 #: At `pi` = 1/2, a huge threshold is less biased than the Bayes threshold when the guide effect is below this.
 CRITICAL_GRNA_EFFECT = float(2 * ndtri(0.75))

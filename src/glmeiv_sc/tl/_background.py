@@ -16,12 +16,12 @@ from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
 from .._types import Floats, Marks
-from ..model._guides._threshold import bayes_threshold
+from ..model._families import GENERAL
+from ..model._paper._solver._blocks import VALUE
+from ..model._paper._solver._likelihood import expand
+from ..model._paper._solver._modality import Modality
+from ..model._paper._threshold import bayes_threshold
 from ..model._record import LOGIT_PI
-from ..model._solver._blocks import VALUE
-from ..model._solver._densities import GENERAL
-from ..model._solver._likelihood import expand
-from ..model._solver._modality import Modality
 
 HARD_CALLS, JOINT_FIT = "hard calls", "glmeiv"
 MAX_BIAS = 0.05

@@ -19,11 +19,11 @@ from .._screen import _storage as storage
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
 from .._types import Floats, Seed, entropy
+from ..model._families import NB
 from ..model._paper._all_cells import posterior_at
 from ..model._paper._contamination import FittedPair, refit
+from ..model._paper._solver._inference import Inference, make_inference
 from ..model._record import LOGIT_PI, STATUS
-from ..model._solver._densities import NB
-from ..model._solver._inference import Inference, make_inference
 from ..model._status import Status
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)

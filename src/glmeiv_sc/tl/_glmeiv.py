@@ -9,8 +9,7 @@ from .._engine._runner import Runner
 from .._screen._design import Covariates
 from .._screen._guides import ControlLabel
 from .._screen._pairs import PairsLike
-from .._types import Seed
-from ..model._families import FamilyLike
+from .._types import FamilyLike, Seed
 from ._run import run
 
 

@@ -14,8 +14,7 @@ from .._screen._design import Covariates
 from .._screen._guides import ControlLabel
 from .._screen._pairs import PairsLike
 from .._screen._screen import Screen
-from .._types import Seed
-from ..model._families import FamilyLike
+from .._types import FamilyLike, Seed
 from ._run import run
 
 

@@ -14,7 +14,7 @@ from .._analysis._default_plan import make_default_plan
 from .._analysis._options import GLMEIV, FitOptions, Options
 from .._analysis._prepare import prepare
 from .._analysis._prepared import Prepared
-from .._analysis._responders import Responders, Response, find_responders, guide_units
+from .._analysis._signatures import Responders, Signature, find_responders, guide_units
 from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
@@ -46,7 +46,7 @@ def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], fo
     return pd.DataFrame(rows)
 
 
-def _guide_rows(prepared: Prepared, name: str, target: Target, response: Response) -> list[dict[str, Any]]:
+def _guide_rows(prepared: Prepared, name: str, target: Target, response: Signature) -> list[dict[str, Any]]:
     library, split, units = prepared.controls.library, response.split, guide_units(prepared, target)
     sizes = [float(len(own.called)) for own in prepared.call(units)]
     values, statuses = np.full((len(units), 3), np.nan), [response.status] * len(units)

@@ -8,6 +8,7 @@ from mudata import MuData
 from .._analysis._fit import estimate
 from .._analysis._options import Method, Options
 from .._analysis._results import summarise
+from .._arrays import place_rows
 from .._engine._runner import Runner
 from .._messages import logger
 from .._screen import _storage as storage
@@ -44,7 +45,7 @@ def run(
     screen, by_cell = outcome.prepared.screen, {}
     rows = rows[screen.cells.grna_rows]
     if outcome.posterior is not None:
-        by_cell["posterior"] = storage.place_rows(outcome.posterior, rows, mdata.n_obs)
+        by_cell["posterior"] = place_rows(outcome.posterior, rows, mdata.n_obs)
     if screen.depth is not screen.totals:
         by_cell["depth"] = np.full((mdata.n_obs, 1), np.nan)
         by_cell["depth"][rows, 0] = screen.depth

@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from .._analysis._identity import digest
 from .._analysis._matrices import is_matrices
 from .._analysis._results import adjust, p_values
+from .._arrays import digest
 from .._files import hdf5_file, replacing
 from .._messages import logger, some
 from .._screen import _storage as storage

@@ -5,7 +5,6 @@ import math
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices
 from .._numerics._lanes import Lanes, Rows, lanes, look_up, rows, some, where
-from ._gene_sums import block_of
 from ._genes import Genes
 from ._pair_sums import SURE, Gene, gene_of, look_ahead, own_mean
 from ._propensity import Propensities
@@ -59,11 +58,11 @@ def log_likelihoods(
     genes: Genes, n_controls: int, fitted: Propensities, jobs: Indices, levels: Floats, memory: Floats, out: Floats
 ) -> None:
     """`levels` has each job's carriers' and controls' mean over μ. `memory` has room for the table."""
-    table, own, taken, last = rows(memory, 0), fitted.candidates, fitted.taken, -1
+    table, own, taken, last = rows(memory), fitted.candidates, fitted.taken, -1
     all_value = all_seen = all_weight = lanes(0.0)
     for job in range(len(jobs)):
         block, target = jobs[job, 0], jobs[job, 1]
-        gene, on, off = gene_of(genes, block), block_of(levels, job)[0], block_of(levels, job)[1]
+        gene, on, off = gene_of(genes, block), rows(levels, job)[0], rows(levels, job)[1]
         if block != last:
             tabulate(gene.dispersion, table)
             all_value = all_seen = all_weight = lanes(0.0)

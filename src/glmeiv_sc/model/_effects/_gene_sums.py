@@ -7,19 +7,14 @@ from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices, Marks
 from .. import _rules as rules
 from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows, some, where
-from .._plain_default import WILD, Cells, Fit, NullSums
+from .._plain_default import WILD, Cells, GeneFit, NullSums
 
 
-class Carriers(NamedTuple):
+class TargetCells(NamedTuple):
     """The cells of each of the library's targets and, last, those of none, end to end."""
 
     starts: Indices
     cells: Indices
-
-
-@scalar
-def block_of(array: Floats, block: int) -> Rows:
-    return rows(array, block * array.shape[1])
 
 
 @scalar
@@ -47,16 +42,16 @@ def _mean(cells: Cells, i: int, levels: Rows, slopes: Rows) -> Lanes:
 
 @kernel
 def null_sums(
-    blocks: Indices, counts: Floats, cells: Cells, fit: Fit, strong: Floats, has_terms: Marks, out: NullSums
+    blocks: Indices, counts: Floats, cells: Cells, fit: GeneFit, strong: Floats, has_terms: Marks, out: NullSums
 ) -> None:
     """Add to `out`, but only to the lower triangle of the information. `strong` is read where a block `has_terms`."""
     p = cells.covariates.shape[1]
     for block in blocks:
-        y, factors, dispersion = block_of(counts, block), block_of(strong, block), block_of(fit.dispersion, block)[0]
-        levels, slopes, square = block_of(fit.levels, block), block_of(fit.slopes, block), lanes(0.0)
-        seen, weight = block_of(out.seen, block), block_of(out.weight, block)
-        weight_square, location = block_of(out.weight_square, block), block_of(out.location, block)
-        score, information = block_of(out.slope_score, block), block_of(out.slope_information, block)
+        y, factors, dispersion = rows(counts, block), rows(strong, block), rows(fit.dispersion, block)[0]
+        levels, slopes, square = rows(fit.levels, block), rows(fit.slopes, block), lanes(0.0)
+        seen, weight = rows(out.seen, block), rows(out.weight, block)
+        weight_square, location = rows(out.weight_square, block), rows(out.location, block)
+        score, information = rows(out.slope_score, block), rows(out.slope_information, block)
         for i in range(len(cells.depth)):
             b, mean = cells.batch[i], _mean(cells, i, levels, slopes)
             k, w = _tamed(y[i], mean * factors[i] if has_terms[block] else mean, dispersion)
@@ -70,7 +65,7 @@ def null_sums(
                 score[j] += x * (k - w)
                 for other in range(j + 1):
                     information[j * p + other] += (x * cells.covariates[i, other]) * w
-        block_of(out.square, block)[0] = square
+        rows(out.square, block)[0] = square
 
 
 @scalar
@@ -85,19 +80,19 @@ def _scale(mean: Rows, cells: Indices, factor: Lanes) -> None:
 
 
 @kernel
-def apply_strong(blocks: Indices, carriers: Carriers, folds: Floats, means: Floats) -> None:
+def apply_strong(blocks: Indices, carriers: TargetCells, folds: Floats, means: Floats) -> None:
     for block in blocks:
-        own = block_of(folds, block)
+        own = rows(folds, block)
         for target in range(len(carriers.starts) - 1):
             if _has_term(own[target]):
                 cells = carriers.cells[carriers.starts[target] : carriers.starts[target + 1]]
-                _scale(block_of(means, block), cells, own[target])
+                _scale(rows(means, block), cells, own[target])
 
 
 @kernel
-def fill_means(blocks: Indices, cells: Cells, fit: Fit, means: Floats) -> None:
+def fill_means(blocks: Indices, cells: Cells, fit: GeneFit, means: Floats) -> None:
     for block in blocks:
-        levels, slopes, out = block_of(fit.levels, block), block_of(fit.slopes, block), block_of(means, block)
+        levels, slopes, out = rows(fit.levels, block), rows(fit.slopes, block), rows(means, block)
         for i in range(len(cells.depth)):
             out[i] = _mean(cells, i, levels, slopes)
 
@@ -117,16 +112,16 @@ def update_strong(
     counts: Floats,
     means: Floats,
     dispersions: Floats,
-    carriers: Carriers,
+    carriers: TargetCells,
     folds: Floats,
     memory: Floats,
     out: Floats,
 ) -> None:
     """`out` has the first sum of each target, then the second, then the third. `memory` is like a block's counts."""
-    n, residuals = len(carriers.starts) - 1, rows(memory, 0)
+    n, residuals = len(carriers.starts) - 1, rows(memory)
     for block in blocks:
-        y, mean, dispersion = block_of(counts, block), block_of(means, block), block_of(dispersions, block)[0]
-        own, sums, weight = block_of(folds, block), block_of(out, block), lanes(0.0)
+        y, mean, dispersion = rows(counts, block), rows(means, block), rows(dispersions, block)[0]
+        own, sums, weight = rows(folds, block), rows(out, block), lanes(0.0)
         for turn in range(2 * n):
             target = turn if turn < n else turn - n
             if _has_term(own[target]):

@@ -7,20 +7,20 @@ import numpy as np
 from ..._types import Floats, Indices, Marks
 from .. import _plain_default as plain
 from .._numerics._lanes import WIDTH, aligned_zeros
-from .._plain_default import Cells, Fit, NullSums
+from .._plain_default import Cells, GeneFit, NullSums
 from . import _gene_sums as sums
-from ._gene_sums import Carriers
+from ._gene_sums import TargetCells
 
 
 class Population(NamedTuple):
     """The cells that genes are fitted on, whichever pairs are tested."""
 
     cells: Cells
-    carriers: Carriers
+    carriers: TargetCells
     #: The places of the cells on which a gene's fit starts, and the same two for them alone.
     sample: Indices
     sampled: Cells
-    sampled_carriers: Carriers
+    sampled_carriers: TargetCells
     #: The cells beyond these are only some pair's candidates.
     n_members: int
     #: α, or NaN to estimate it.
@@ -54,25 +54,25 @@ def _blocks(active: Marks) -> Indices:
 
 
 class _Summer:
-    """Sums over some cells, and keeps each gene's latest. `strong` is memory like `counts`."""
+    """Values over some cells, and keeps each gene's latest. `strong` is memory like `counts`."""
 
-    def __init__(self, cells: Cells, carriers: Carriers, counts: Floats, strong: Floats, n_batches: int) -> None:
+    def __init__(self, cells: Cells, carriers: TargetCells, counts: Floats, strong: Floats, n_batches: int) -> None:
         self.cells, self.carriers, self.counts, self.strong = cells, carriers, counts, strong
         p = cells.covariates.shape[1]
         self.shapes = [(n_batches,)] * 3 + [(n_batches, p), (), (p,), (p, p)]
         self.latest = NullSums(*(np.zeros((len(counts) * WIDTH, *shape)) for shape in self.shapes))
 
-    def fit(self, start: Fit, folds: Floats, ridge: Floats, free: bool, active: Marks, most: int) -> Fit:
+    def fit(self, start: GeneFit, folds: Floats, ridge: Floats, free: bool, active: Marks, most: int) -> GeneFit:
         self.has_terms = (folds != 1).any(axis=(1, 2))
         blocks = _blocks(active & self.has_terms.repeat(WIDTH))
         self.strong[blocks] = 1
         sums.apply_strong(blocks, self.carriers, folds, self.strong)
         return plain.fit_null(self.sums_at, start, ridge, free, active, most)
 
-    def sums_at(self, fit: Fit, active: Marks) -> NullSums:
+    def sums_at(self, fit: GeneFit, active: Marks) -> NullSums:
         out = NullSums(*(aligned_zeros(len(self.counts), int(np.prod(shape)), WIDTH) for shape in self.shapes))
         sums.null_sums(
-            _blocks(active), self.counts, self.cells, Fit(*map(to_lanes, fit)), self.strong, self.has_terms, out
+            _blocks(active), self.counts, self.cells, GeneFit(*map(to_lanes, fit)), self.strong, self.has_terms, out
         )
         found = NullSums(*(from_lanes(own, *shape) for own, shape in zip(out, self.shapes, strict=True)))
         found.slope_information[:] += np.tril(found.slope_information, -1).swapaxes(1, 2)
@@ -81,7 +81,7 @@ class _Summer:
         return self.latest
 
 
-def fit_genes(population: Population, counts: Floats, means: Floats, n_batches: int) -> tuple[Genes, Fit, NullSums]:
+def fit_genes(population: Population, counts: Floats, means: Floats, n_batches: int) -> tuple[Genes, GeneFit, NullSums]:
     """`means` is memory like `counts`. The fit and its sums have genes first."""
     free, n, sampled = np.isnan(population.dispersion), len(counts) * WIDTH, counts.take(population.sample, axis=1)
     members = Cells._make(part[: population.n_members] for part in population.cells)
@@ -104,7 +104,7 @@ def fit_genes(population: Population, counts: Floats, means: Floats, n_batches: 
         fit, blocks = sample.fit(fit, folds, ridge, free, active, plain.MAX_ROUNDS), _blocks(active)
         # The sample's fit is so near that one step on all cells finishes it.
         fit = fit if whole is sample else whole.fit(fit, folds, ridge, free, active, 1)
-        in_lanes, moved = Fit(*map(to_lanes, fit)), folds.copy()
+        in_lanes, moved = GeneFit(*map(to_lanes, fit)), folds.copy()
         sums.fill_means(blocks, population.cells, in_lanes, means)
         sums.apply_strong(blocks, carriers, moved, means)
         sums.update_strong(blocks, counts, means, in_lanes.dispersion, carriers, moved, memory, found)

@@ -7,17 +7,17 @@ from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices
 from .. import _rules as rules
 from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows, some, where
-from .._plain_default import WILD, Cells, Pool, Score, Solution
-from ._gene_sums import block_of, ceiling
+from .._plain_default import WILD, Cells, Maximum, Pool, Score
+from ._gene_sums import ceiling
 from ._genes import Genes
-from ._propensity import Entries, Propensities
+from ._propensity import CellLists, Propensities
 
 #: A cell with a higher chance is taken as a carrier, whatever its gene count.
 SURE = 0.9999
-N_POOL, N_SCORE, N_SOLUTION = len(Pool._fields), len(Score._fields), len(Solution._fields)
+N_POOL, N_SCORE, N_MAXIMUM = len(Pool._fields), len(Score._fields), len(Maximum._fields)
 _N, _WEIGHT, _FIRST, _SECOND, _DETECTED, _UP = range(6)
 _FAR, _MAX_ITER = _UP + 4, 200
-_SEEN, _EXPECTED, _N_ITER = map(Solution._fields.index, ("seen", "expected", "n_iter"))
+_SEEN, _EXPECTED, _N_ITER = map(Maximum._fields.index, ("seen", "expected", "n_iter"))
 
 
 class ControlSums(NamedTuple):
@@ -40,7 +40,7 @@ class Gene(NamedTuple):
     folds: Rows
 
 
-class Controls(NamedTuple):
+class PlainSums(NamedTuple):
     """Σπk, Σπw and Σπ²w; the first two with the batch's share for π; and a `Pool`'s first four."""
 
     seen: Lanes
@@ -64,9 +64,9 @@ class Responses(NamedTuple):
 
 @scalar
 def gene_of(genes: Genes, block: int) -> Gene:
-    dispersion, edge = block_of(genes.dispersion, block)[0], block_of(genes.edge, block)[0]
-    counts, means = block_of(genes.counts, block), block_of(genes.means, block)
-    return Gene(counts, means, dispersion, edge, block_of(genes.folds, block))
+    dispersion, edge = rows(genes.dispersion, block)[0], rows(genes.edge, block)[0]
+    counts, means = rows(genes.counts, block), rows(genes.means, block)
+    return Gene(counts, means, dispersion, edge, rows(genes.folds, block))
 
 
 @scalar
@@ -97,15 +97,15 @@ def control_sums(genes: Genes, cells: Cells, n_controls: int, out: ControlSums) 
     for block in range(len(genes.counts)):
         gene, location, information = (
             gene_of(genes, block),
-            block_of(out.location, block),
-            block_of(out.information, block),
+            rows(out.location, block),
+            rows(out.information, block),
         )
-        seen, weight = block_of(out.seen, block), block_of(out.weight, block)
+        seen, weight = rows(out.seen, block), rows(out.weight, block)
         for i in range(n_controls):
             b, y, mean = cells.batch[i], gene.counts[i], gene.means[i]
             shrink = 1.0 / (1.0 + gene.dispersion * mean)
             k, w = y * shrink, mean * shrink
-            _add_to_pool(rows(out.pools, block * out.pools.shape[1] + b * N_POOL), 1.0, y, w, k - w, gene.edge)
+            _add_to_pool(rows(out.pools, block, b * N_POOL), 1.0, y, w, k - w, gene.edge)
             for j in range(p):
                 x = cells.covariates[i, j]
                 location[b * p + j] += x * w
@@ -116,10 +116,10 @@ def control_sums(genes: Genes, cells: Cells, n_controls: int, out: ControlSums) 
 
 
 @leaf
-def _all_controls(sums: ControlSums, block: int, fitted: Propensities, target: int, pool: Rows) -> Controls:
+def _all_controls(sums: ControlSums, block: int, fitted: Propensities, target: int, pool: Rows) -> PlainSums:
     """π is a batch's level plus slopes, so its sums follow from those by batch."""
     levels, shares, slopes = fitted.levels[target], fitted.shares[target], fitted.slopes[target]
-    pools, location, p = block_of(sums.pools, block), block_of(sums.location, block), len(slopes)
+    pools, location, p = rows(sums.pools, block), rows(sums.location, block), len(slopes)
     seen = weight = square = batch_seen = batch_weight = lanes(0.0)
     for b in range(len(levels)):
         w, share = pools[b * N_POOL + _WEIGHT], shares[b]
@@ -132,22 +132,22 @@ def _all_controls(sums: ControlSums, block: int, fitted: Propensities, target: i
             batch_seen, batch_weight = batch_seen + share * k, batch_weight + share * w
             for row in range(N_POOL):
                 pool[row] += share * (1.0 - share) * pools[b * N_POOL + row]
-    information = block_of(sums.information, block)
+    information = rows(sums.information, block)
     for j in range(p):
-        seen += slopes[j] * block_of(sums.seen, block)[j]
-        weight += slopes[j] * block_of(sums.weight, block)[j]
+        seen += slopes[j] * rows(sums.seen, block)[j]
+        weight += slopes[j] * rows(sums.weight, block)[j]
         for other in range(j + 1):
             square += (2.0 if other < j else 1.0) * slopes[j] * slopes[other] * information[j * p + other]
-    return Controls(
+    return PlainSums(
         seen, weight, square, batch_seen, batch_weight, pool[_N], pool[_WEIGHT], pool[_FIRST], pool[_SECOND]
     )
 
 
 @scalar
-def _with_cell(sums: Controls, mass: Lanes, propensity: float, share: float, k: Lanes, w: Lanes) -> Controls:
+def _with_cell(sums: PlainSums, mass: Lanes, propensity: float, share: float, k: Lanes, w: Lanes) -> PlainSums:
     pooled, r = mass * (share * (1.0 - share)), k - w
     k, w, pool_weight = mass * k, mass * w, pooled * w
-    return Controls(
+    return PlainSums(
         sums.seen + propensity * k,
         sums.weight + propensity * w,
         sums.square + propensity * propensity * w,
@@ -169,7 +169,9 @@ def look_ahead(gene: Gene, cells: Indices, place: int) -> None:
 
 
 @leaf
-def _plain_controls(gene: Gene, sums: Controls, taken: Entries, target: int, pool: Rows, with_pool: bool) -> Controls:
+def _plain_controls(
+    gene: Gene, sums: PlainSums, taken: CellLists, target: int, pool: Rows, with_pool: bool
+) -> PlainSums:
     for place in range(taken.starts[target], taken.starts[target + 1]):
         look_ahead(gene, taken.cells, place)
         y, mean, share = gene.counts[taken.cells[place]], gene.means[taken.cells[place]], taken.share[place]
@@ -182,7 +184,7 @@ def _plain_controls(gene: Gene, sums: Controls, taken: Entries, target: int, poo
 
 
 @scalar
-def own_mean(gene: Gene, own: Entries, place: int) -> Lanes:
+def own_mean(gene: Gene, own: CellLists, place: int) -> Lanes:
     """A candidate's mean without its own target's term."""
     mean = gene.means[own.cells[place]] * own.stretch[place]
     return mean if own.term[place] < 0 else mean / gene.folds[own.term[place]]
@@ -200,7 +202,7 @@ def posterior(
 
 class Pair(NamedTuple):
     gene: Gene
-    own: Entries
+    own: CellLists
     start: int
     stop: int
     #: With `is_split`, each candidate's chance of having responded, from `start` on; and the share that did.
@@ -210,7 +212,7 @@ class Pair(NamedTuple):
 
 
 @leaf
-def _score(pair: Pair, rest: Controls, pool: Rows) -> tuple[Score, Lanes, Lanes, Lanes]:
+def _score(pair: Pair, rest: PlainSums, pool: Rows) -> tuple[Score, Lanes, Lanes, Lanes]:
     """Adds the candidates to the pool. Also gives Σy and Σμ of the called ones, and a first guess at their mean."""
     gene, own, zero = pair.gene, pair.own, lanes(0.0)
     residual, weight, square = rest.weight - rest.seen, -rest.weight, rest.square
@@ -235,14 +237,14 @@ def _score(pair: Pair, rest: Controls, pool: Rows) -> tuple[Score, Lanes, Lanes,
 
 
 @scalar
-def control_level(sums: Controls) -> tuple[Lanes, Lanes]:
+def control_level(sums: PlainSums) -> tuple[Lanes, Lanes]:
     expected = max(sums.weight, 0.25 * sums.batch_weight)
     seen = where(sums.batch_seen > 1e-9, max(sums.seen, 0.25 * sums.batch_seen), 0.0)
     return max(seen / expected, 1e-12), expected
 
 
 @leaf
-def _step(pair: Pair, rest: Controls, on: Lanes, off: Lanes, posteriors: Rows, keep: bool, n_iter: int) -> Solution:
+def _step(pair: Pair, rest: PlainSums, on: Lanes, off: Lanes, posteriors: Rows, keep: bool, n_iter: int) -> Maximum:
     """One step of EM."""
     gene, own, dispersion, log_ratio = pair.gene, pair.own, pair.gene.dispersion, math.log(on / off)
     seen = weight = weight_square = model = square = doubt = n = lanes(0.0)
@@ -268,7 +270,7 @@ def _step(pair: Pair, rest: Controls, on: Lanes, off: Lanes, posteriors: Rows, k
         model, square = model + a * t * w, square + a * t * (k - w) * (k - w)
     off, expected = control_level(rest)
     other = max(rest.square, 0.0) * off
-    return Solution(
+    return Maximum(
         max(on * seen / weight, 1e-12),
         off,
         model / (weight * weight),
@@ -285,14 +287,14 @@ def _step(pair: Pair, rest: Controls, on: Lanes, off: Lanes, posteriors: Rows, k
 
 
 @leaf
-def _solve(pair: Pair, rest: Controls, on: Lanes, seen: Lanes, out: Rows, posteriors: Rows, keep: bool) -> None:
-    """Write a `Solution`. Each lane stops on its own, so that a gene's result does not depend on its neighbours."""
+def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, out: Rows, posteriors: Rows, keep: bool) -> None:
+    """Write a `Maximum`. Each lane stops on its own, so that a gene's result does not depend on its neighbours."""
     off, active, previous = control_level(rest)[0], lanes(1.0) > 0.0, lanes(0.0)
     # If every cell is a candidate, there are no plain controls to start from.
     on, off = max(on, 1e-12), where(rest.batch_weight > 1e-6 * rest.pool_weight + 1e-12, off, 1.0)
     for n_iter in range(1, _MAX_ITER + 1):
         found = _step(pair, rest, on, off, posteriors, keep, n_iter)
-        for row in range(N_SOLUTION):
+        for row in range(N_MAXIMUM):
             out[row] = where(active, found[row], out[row])
         variance = found.carriers_variance + found.controls_variance
         change = found.carriers / on * off / found.controls - 1.0
@@ -321,14 +323,14 @@ def pair_sums(
     out: Floats,
     posteriors: Floats,
 ) -> None:
-    """Each job is a block and a target, and adds a `Pool`, a `Score` and a `Solution` to its rows of `out`.
+    """Each job is a block and a target, and adds a `Pool`, a `Score` and a `Maximum` to its rows of `out`.
 
     The jobs' posteriors go end to end, if there is room for them.
     """
     position, own = 0, fitted.candidates
     for job in range(len(jobs)):
         block, target = jobs[job, 0], jobs[job, 1]
-        gene, pool, is_split = gene_of(genes, block), block_of(out, job), responses.chances.size > 0
+        gene, pool, is_split = gene_of(genes, block), rows(out, job), responses.chances.size > 0
         start, stop, responded = own.starts[target], own.starts[target + 1], rows(responses.chances, position)
         pair = Pair(gene, own, start, stop, responded, is_split, responses.shares[target] if is_split else 1.0)
         rest = _plain_controls(
@@ -337,7 +339,7 @@ def pair_sums(
         score, seen, expected, on = _score(pair, rest, pool)
         for row in range(N_SCORE):
             pool[N_POOL + row] = score[row]
-        solution = rows(out, job * out.shape[1] + N_POOL + N_SCORE)
+        solution = rows(out, job, N_POOL + N_SCORE)
         _solve(pair, rest, on, seen, solution, rows(posteriors, position), posteriors.size > 0)
         solution[_SEEN], solution[_EXPECTED] = seen, expected
         position += stop - start
@@ -347,8 +349,8 @@ def pair_sums(
 def first_steps(
     genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, memory: Floats, out: Floats
 ) -> None:
-    """Only the `Solution` after one step from no effect. `memory` has room for a `Pool`."""
-    own, spare, one = fitted.candidates, rows(memory, 0), lanes(1.0)
+    """Only the `Maximum` after one step from no effect. `memory` has room for a `Pool`."""
+    own, spare, one = fitted.candidates, rows(memory), lanes(1.0)
     for job in range(len(jobs)):
         block, target = jobs[job, 0], jobs[job, 1]
         gene = gene_of(genes, block)
@@ -366,5 +368,5 @@ def first_steps(
             False,
             1,
         )
-        for row in range(N_SOLUTION):
-            block_of(out, job)[row] = found[row]
+        for row in range(N_MAXIMUM):
+            rows(out, job)[row] = found[row]

@@ -8,16 +8,16 @@ from ..._types import Array, Floats, Indices
 from .. import _plain_default as plain
 from .. import _rules as rules
 from .._numerics._lanes import WIDTH, aligned_zeros
-from .._plain_default import Cells, Fit, NullSums, Pool, Score, Solution
+from .._plain_default import Cells, GeneFit, Maximum, NullSums, Pool, Score
 from .._status import Status
 from . import _pair_sums as sums
 from ._density import N_TABULATED, log_likelihoods
 from ._genes import Genes
-from ._pair_sums import N_POOL, N_SCORE, N_SOLUTION, ControlSums, Responses
+from ._pair_sums import N_MAXIMUM, N_POOL, N_SCORE, ControlSums, Responses
 from ._propensity import Propensities
 
 ALL_RESPOND = Responses(np.empty((0, WIDTH)), np.empty(0))
-Record = TypeVar("Record", Pool, Score, Solution)
+Record = TypeVar("Record", Pool, Score, Maximum)
 
 
 class PairSums(NamedTuple):
@@ -25,7 +25,7 @@ class PairSums(NamedTuple):
 
     pool: Pool
     score: Score
-    solution: Solution
+    solution: Maximum
     #: The jobs' candidates × lanes, if they were asked for.
     posteriors: Floats
 
@@ -57,19 +57,19 @@ def sum_pairs(
     responses: Responses = ALL_RESPOND,
 ) -> PairSums:
     """`jobs` has a row for each block and target."""
-    out = aligned_zeros(len(jobs), N_POOL + N_SCORE + N_SOLUTION, WIDTH)
+    out = aligned_zeros(len(jobs), N_POOL + N_SCORE + N_MAXIMUM, WIDTH)
     n_posteriors = np.diff(fitted.candidates.starts)[jobs[:, 1]].sum() if keep_posteriors else 0
     posteriors = np.zeros((n_posteriors, WIDTH), np.float32)
     sums.pair_sums(genes, controls, fitted, jobs, responses, out, posteriors)
     pool, score, solution = np.split(out.swapaxes(0, 1).reshape(out.shape[1], -1), [N_POOL, N_POOL + N_SCORE])
-    return PairSums(Pool(*pool), Score(*score), Solution(*solution), posteriors)
+    return PairSums(Pool(*pool), Score(*score), Maximum(*solution), posteriors)
 
 
 def rough_folds(genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices) -> tuple[Floats, Floats]:
     """Fold changes with the weights of no effect, and the errors that they would have without one."""
-    out = aligned_zeros(len(jobs), N_SOLUTION, WIDTH)
+    out = aligned_zeros(len(jobs), N_MAXIMUM, WIDTH)
     sums.first_steps(genes, controls, fitted, jobs, aligned_zeros(N_POOL, WIDTH), out)
-    found = Solution(*out.swapaxes(0, 1).reshape(N_SOLUTION, -1))
+    found = Maximum(*out.swapaxes(0, 1).reshape(N_MAXIMUM, -1))
     with np.errstate(all="ignore"):
         variance = found.carriers_variance / found.controls + found.controls_variance
         return found.carriers / found.controls, np.sqrt(variance * np.maximum(found.controls_spread, 1))
@@ -115,14 +115,14 @@ def answer(
     return whole | {"status": status}
 
 
-def pair_likelihoods(genes: Genes, n_controls: int, fitted: Propensities, jobs: Indices, solution: Solution) -> Floats:
+def pair_likelihoods(genes: Genes, n_controls: int, fitted: Propensities, jobs: Indices, solution: Maximum) -> Floats:
     levels = np.stack([own.reshape(-1, WIDTH) for own in (solution.carriers, solution.controls)], axis=1)
     out = np.empty((len(jobs), WIDTH))
     log_likelihoods(genes, n_controls, fitted, jobs, levels, aligned_zeros(N_TABULATED + 1, WIDTH), out)
     return out.ravel()
 
 
-def coefficient_variances(fit: Fit, found: NullSums, cells: Cells, origin: Floats) -> Floats:
+def coefficient_variances(fit: GeneFit, found: NullSums, cells: Cells, origin: Floats) -> Floats:
     """Genes × the first batch's log level at the covariates' `origin`, the others' against it, slopes and log size."""
     weight = found.weight + 0.5
     centres, slopes = (

@@ -8,7 +8,7 @@ from ..._types import Array, Floats, Indices
 from .._plain_default import Cells
 
 
-class Entries(NamedTuple):
+class CellLists(NamedTuple):
     """Some cells for each target in turn."""
 
     starts: Indices
@@ -25,8 +25,8 @@ class Entries(NamedTuple):
 
 class Propensities(NamedTuple):
     #: The cells that may carry the target, and the controls that are among them or are left out.
-    candidates: Entries
-    taken: Entries
+    candidates: CellLists
+    taken: CellLists
     #: π is a level for each batch plus slopes. All three have targets first.
     levels: Floats
     shares: Floats
@@ -75,11 +75,11 @@ def fit_propensities(
     shares = carriers * inverse
     levels = shares - (slopes.swapaxes(1, 2) @ centres)[:, 0]
 
-    def entries(listed: Listed, chance: Floats) -> Entries:
+    def entries(listed: Listed, chance: Floats) -> CellLists:
         at, n = (listed.targets, cells.batch[listed.cells]), len(chance)
         propensity = levels[at] + sum(slopes[listed.targets, j, 0] * x[listed.cells, j] for j in range(p))
         starts = np.searchsorted(listed.targets, np.arange(n_targets + 1))
-        return Entries(starts, listed.cells, chance, propensity, shares[at], np.full(n, -1, np.int32), np.ones(n))
+        return CellLists(starts, listed.cells, chance, propensity, shares[at], np.full(n, -1, np.int32), np.ones(n))
 
     taken = Listed(*(np.r_[part[is_control], other] for part, other in zip(own, removed, strict=True)))
     order = np.argsort(taken.targets, kind="stable")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats
-from .._numerics._lanes import WIDTH, Lanes, lanes, rough_log, rows, some, where
+from .._numerics._lanes import WIDTH, Lanes, lanes, rows, some, where
 from ._entries import SMALL
 
 #: Rows of a sample of signals: the count, its noise and signal means, and what the cell's other guides say.
@@ -28,7 +28,7 @@ def _stirling(x: Lanes, step: Lanes) -> Lanes:
     both = 1.0 / (low * high)
     r, s = both * high, both * low
     tails = s * (1 / 12 - s * s * (1 / 360)) - r * (1 / 12 - r * r * (1 / 360))
-    return (low - 0.5) * rough_log(high * r) + step * (rough_log(high) - 1.0) + tails
+    return (low - 0.5) * math.log(high * r) + step * (math.log(high) - 1.0) + tails
 
 
 @scalar
@@ -58,19 +58,18 @@ def _log_signal(size: float, a: Lanes, b: Lanes, y: Lanes) -> Lanes:
     """The beta negative binomial's."""
     (log, factor), own = _beta_part(size, a, b, y), lanes(size)
     log += _stirling(own, y) + _stirling(b, y)
-    return log + rough_log(factor * _rising(own) * _rising(b) / (_rising(own + y) * _rising(b + y)))
+    return log + math.log(factor * _rising(own) * _rising(b) / (_rising(own + y) * _rising(b + y)))
 
 
 @kernel
 def seen_signal_log_density(shape: Shape, factor: float, sample: Floats, out: Floats) -> None:
     """Of each sampled count, given that it is not zero, with the means times `factor`."""
-    n, cells, result = sample.shape[1] // WIDTH, rows(sample, 0), rows(out, 0)
-    for k in range(n):
-        mean, noise = factor * cells[SIGNAL_MEAN * n + k], cells[NOISE_MEAN * n + k]
-        a, b = signal_form(shape, mean, cells[OTHER_GUIDES * n + k], cells[OTHER_SIZES * n + k], noise)
+    for k in range(sample.shape[1] // WIDTH):
+        mean, noise = factor * rows(sample, SIGNAL_MEAN)[k], rows(sample, NOISE_MEAN)[k]
+        a, b = signal_form(shape, mean, rows(sample, OTHER_GUIDES)[k], rows(sample, OTHER_SIZES)[k], noise)
         log_zero, zero = _beta_part(shape.size, a, b, lanes(0.0))
         seen = max(1.0 - zero * math.exp(log_zero), 1e-9)
-        result[k] = _log_signal(shape.size, a, b, cells[COUNT * n + k]) - rough_log(seen)
+        rows(out)[k] = _log_signal(shape.size, a, b, rows(sample, COUNT)[k]) - math.log(seen)
 
 
 @leaf
@@ -79,10 +78,10 @@ def _large_densities(
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The three densities on a common scale, and the noise's true one."""
     scale = 1.0 / (noise_size + mean)
-    noise = _stirling(noise_size, y) + rough_log(_rising(noise_size) / _rising(noise_size + y))
-    noise += y * rough_log(mean * scale) + noise_size * rough_log(noise_size * scale)
-    log_factorial = _stirling(lanes(1.0), y) + rough_log(6.0 / _rising(y + 1.0))
-    stray = (y - 1.0) * rough_log(lanes(1.0 - 1.0 / stray_mean)) + log_factorial
+    noise = _stirling(noise_size, y) + math.log(_rising(noise_size) / _rising(noise_size + y))
+    noise += y * math.log(mean * scale) + noise_size * math.log(noise_size * scale)
+    log_factorial = _stirling(lanes(1.0), y) + math.log(6.0 / _rising(y + 1.0))
+    stray = (y - 1.0) * math.log(lanes(1.0 - 1.0 / stray_mean)) + log_factorial
     top = max(noise, stray)
     signal = math.exp(_log_signal(size, a, b, y) - top)
     return signal, math.exp(noise - top), math.exp(stray - top), math.exp(noise - log_factorial)
@@ -102,7 +101,7 @@ def signal_odds(
     else:
         log, signal = _beta_part(shape.size, a, b, y)
         signal *= math.exp(log) * shape.size * b
-        noise = math.exp(noise_size * rough_log(noise_size * scale)) * noise_size * mean * scale
+        noise = math.exp(noise_size * math.log(noise_size * scale)) * noise_size * mean * scale
         stray, chance, j = lanes(1.0), noise, 1.0
         while some(y > j):
             more, step = y > j, (noise_size + j) * mean * scale

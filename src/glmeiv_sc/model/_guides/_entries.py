@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import stable_order
 from ..._jit import kernel
-from ..._sorting import stable_order
 from ..._types import Floats, Indices
 from .._numerics._lanes import WIDTH
 

@@ -51,15 +51,15 @@ _PART_ROWS, _MAX_PARTS = 10_000, 32
 _SLAB = 200_000
 
 
-class Covariates(NamedTuple):
+class Columns(NamedTuple):
     """A log-linear model's columns: an intercept, an indicator for each batch but the first, and the others."""
 
     batch: Indices
     #: Columns × cells.
     others: Floats
 
-    def take(self, cells: Indices) -> "Covariates":
-        return Covariates(self.batch[cells], self.others[:, cells])
+    def take(self, cells: Indices) -> "Columns":
+        return Columns(self.batch[cells], self.others[:, cells])
 
     def predict(self, coefficients: Floats) -> Floats:
         n_batches = len(coefficients) - len(self.others)
@@ -122,7 +122,7 @@ def _poisson_rate(several: float, their_guides: float) -> float:
 class _Estimator:
     """Its cells are in the order of the blocks' lanes, padding included."""
 
-    def __init__(self, counts: sparse.csr_matrix, marked: Indices, covariates: Covariates, batch: Indices) -> None:
+    def __init__(self, counts: sparse.csr_matrix, marked: Indices, covariates: Columns, batch: Indices) -> None:
         (self.n_cells, n_guides), signals = counts.shape, counts.data[marked]
         # Samples go by this order, so it must follow what a cell holds and not where it came.
         key = counts @ np.sqrt(
@@ -192,7 +192,7 @@ class _Estimator:
             mean, part = np.exp(sampled.predict(self.noise_coefficients[:-1])) * (1 + ratio), ratio / (1 + ratio)
             kinds = np.array([(1 - part) ** 2, part**2])
             worth = 1 / (1 + ([p.ambient_dispersion, p.chimeric_dispersion] @ kinds + 0.05) * mean * free)
-            columns = Covariates(sampled.batch, np.vstack([sampled.others, part]))
+            columns = Columns(sampled.batch, np.vstack([sampled.others, part]))
             scores = worth * (cells[sums.NOISE] - mean * free)
             self.noise_coefficients += columns.newton_step(self.n_levels, scores, worth * mean * free)
             self.noise_coefficients[-1] = np.clip(self.noise_coefficients[-1], -8, 4)
@@ -313,7 +313,7 @@ class _Estimator:
 def fit_pooled(
     counts: sparse.csr_matrix,
     depth: Floats,
-    covariates: Covariates,
+    covariates: Columns,
     batch: Indices,
     n_threads: int = 1,
 ) -> PooledFit | None:

@@ -65,7 +65,7 @@ def _describe(entries: Entries, block: int, p: Parameters, work: Rows) -> None:
     """Each count's noise and signal, as the cell's other counts predict them."""
     first, n = entries.starts[block], entries.starts[block + 1] - entries.starts[block]
     counts, posterior, strays = rows(entries.counts, first), rows(entries.posterior, first), rows(entries.strays, first)
-    ambient, scale = rows(p.ambient, block)[0], rows(p.signal_scale, block)[0]
+    ambient, scale = rows(p.ambient)[block], rows(p.signal_scale)[block]
     noise = signal = hidden_ambient = hidden_chimeric = others = sizes = lanes(0.0)
     for k in range(n):
         at, t, y = k * SCRATCH, posterior[k], counts[k]
@@ -116,7 +116,7 @@ def _update(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         new = min((max(odds / (1.0 + odds) - odds * none, 0.0) + p.tilt_single * odds * none) * scale, 1.0)
         change += abs(new - posterior[k])
         posterior[k] = where(new > 1e-30, new, 0.0)
-    is_cell = rows(entries.is_cell, block)[0]
+    is_cell = rows(entries.is_cell)[block]
     totals[NO_GUIDE] += is_cell * none * p.tilt_none * scale
     totals[ONE_GUIDE] += is_cell * none * total * p.tilt_single * scale
     totals[CHANGE] += change
@@ -142,7 +142,7 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         work[at + _SUMS + AMBIENT_UMIS] = free - free * work[at + _CHIMERIC_PART]
     totals[STRAY_ENTRIES] += stray_entries
     totals[STRAY_UMIS] += stray_umis
-    ratio, batch, size, ambient = p.chimeric * signal, entries.batch[block], p.shape.size, rows(p.ambient, block)[0]
+    ratio, batch, size, ambient = p.chimeric * signal, entries.batch[block], p.shape.size, rows(p.ambient)[block]
     share, leak, whole = lanes(1.0), lanes(0.0), 1.0 / (1.0 + ratio)
     square = (p.squares[batch, 0] + ratio * (2.0 * p.squares[batch, 1] + ratio * p.squares[batch, 2])) * whole * whole
     for k in range(n):
@@ -162,16 +162,8 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         work[sums + CARRIERS], work[sums + SIGNAL_UMIS] = t, t * y
         scores += work[sums + SCORE]
         informations += work[sums + INFORMATION]
-    out, step = rows(by_cell, block), by_cell.shape[1] // WIDTH
-    out[NOISE * step], out[SIGNAL * step], out[FREE_SHARE * step], out[FREE_SQUARE * step] = (
-        noise,
-        signal,
-        share,
-        square,
-    )
-    out[OWN_PAIRS * step], out[CROSS_PAIRS * step] = own, cross
-    out[LEAK * step] = leak
-    out[CELL_SCORE * step], out[CELL_INFORMATION * step] = scores, informations
+    for row, value in enumerate((noise, signal, share, square, own, cross, leak, scores, informations)):
+        rows(by_cell, row)[block] = value
 
 
 @kernel
@@ -182,7 +174,7 @@ def sweep(
 
     `scratch` is the longest block's rows × `SCRATCH` × lanes.
     """
-    work, totals, n_sampled, owed = rows(scratch, 0), rows(out.totals, 0), 0, 0.0
+    work, totals, n_sampled, owed = rows(scratch), rows(out.totals), 0, 0.0
     for block in range(start, stop):
         first, n = entries.starts[block], entries.starts[block + 1] - entries.starts[block]
         batch, own = np.uint64(entries.batch[block]), np.uint64(entries.batch[block] - entries.batch[start])
@@ -197,9 +189,7 @@ def sweep(
         _add_up(entries, block, p, work, totals, out.by_cell)
         for k in range(np.uint64(n)):
             for lane in range(WIDTH):
-                by_guide = rows(
-                    out.by_guide, own * np.uint64(out.by_guide.shape[1]) + entries.guides[np.uint64(first) + k, lane]
-                )
+                by_guide = rows(out.by_guide, own, entries.guides[np.uint64(first) + k, lane])
                 by_guide[0] += across(work, k * SCRATCH + _SUMS, lane)
         for k in range(n if block % stride == 0 else 0):
             for lane in range(WIDTH):

@@ -16,7 +16,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from ..._types import Floats
-from ._vector_math import ATANH_SERIES, EXP_SERIES, LOG2_HIGH, LOG2_LOW, ROUNDER, ROUNDER_BITS, SQRT_HALF_BITS
+from . import _elementary as elementary
 
 #: These exist only in compiled code.
 Lanes: TypeAlias = Any
@@ -26,11 +26,6 @@ Rows: TypeAlias = Any
 WIDTH = 8
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
-_ROUGH_LOG_SERIES: tuple[Any, ...] = tuple(
-    np.polynomial.Chebyshev.interpolate(lambda u: np.log1p(u) / u, 9, (-0.3, 0.42))
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
 
 
 class _Type(types.Type):
@@ -98,11 +93,6 @@ def _call(builder: Any, name: str, value: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
 
 
-def _choose(builder: Any, sign: str, a: Any, b: Any) -> Any:
-    """As in Python, a NaN in first place stays."""
-    return builder.select(builder.fcmp_ordered(sign, b, a), b, a)
-
-
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     _on_numbers(
         (getattr(operator, _name), getattr(operator, f"i{_name}")),
@@ -113,11 +103,13 @@ for _function, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, 
     _on_numbers(
         (_function,), _MASK, lambda builder, a, b, sign=_sign: builder.sext(builder.fcmp_ordered(sign, a, b), _INTEGERS)
     )
-_on_numbers((max,), _LANES, lambda builder, a, b: _choose(builder, ">", a, b))
-_on_numbers((min,), _LANES, lambda builder, a, b: _choose(builder, "<", a, b))
+_on_numbers((max,), _LANES, lambda builder, a, b: elementary.choose(builder, ">", a, b))
+_on_numbers((min,), _LANES, lambda builder, a, b: elementary.choose(builder, "<", a, b))
 _on_own_kind((operator.neg,), _LANES, 1, lambda builder, a: builder.fneg(a))
 _on_own_kind((abs,), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
 _on_own_kind((math.sqrt,), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
+_on_own_kind((math.exp,), _LANES, 1, elementary.emit_exp)
+_on_own_kind((math.log,), _LANES, 1, elementary.emit_log)
 _on_own_kind((operator.and_, operator.iand), _MASK, 2, lambda builder, a, b: builder.and_(a, b))
 _on_own_kind((operator.or_, operator.ior), _MASK, 2, lambda builder, a, b: builder.or_(a, b))
 _on_own_kind((operator.invert,), _MASK, 1, lambda builder, a: builder.not_(a))
@@ -141,14 +133,32 @@ _define(
 
 
 @intrinsic
-def rows(context: Any, array: Any = None, start: Any = None) -> Any:
-    """A contiguous array from its row `start` on, `WIDTH` values to a row. The caller must keep the array alive."""
+def rows(context: Any, array: Any = None, *index: Any) -> Any:
+    """A contiguous array from `array[index]` on, `WIDTH` values to a row. The caller must keep the array alive."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        return builder.gep(builder.bitcast(data, signature.return_type.compiled), [values[1]])
+        own = context.make_array(array)(context, builder, values[0])
+        place, strides = own.data, cgutils.unpack_tuple(builder, own.strides)
+        for value, stride in zip(cgutils.unpack_tuple(builder, values[1]), strides, strict=False):
+            place = builder.gep(builder.bitcast(place, ir.IntType(8).as_pointer()), [builder.mul(value, stride)])
+        return builder.bitcast(place, signature.return_type.compiled)
 
-    return (_ROWS[array.dtype](array, types.int64), generate) if array.layout == "C" else None
+    indices = types.StarArgTuple.from_types((types.int64,) * len(index))
+    return (_ROWS[array.dtype](array, indices), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def total(context: Any, value: Any = None) -> Any:
+    """The sum of the lanes, in an order that is the same on every machine."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        sums = values[0]
+        while half := sums.type.count // 2:
+            halves = (ir.VectorType(ir.IntType(32), half)(list(range(k, k + half))) for k in (0, half))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, own) for own in halves))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float64(_LANES), generate
 
 
 @intrinsic
@@ -226,65 +236,8 @@ def some(context: Any, mask: Any = None) -> Any:
     return types.boolean(_MASK), generate
 
 
-def _floats(value: float) -> Any:
-    return _FLOATS([value] * WIDTH)
-
-
-def _integers(value: int) -> Any:
-    return _INTEGERS([value] * WIDTH)
-
-
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
-
-
-def _polynomial(builder: Any, coefficients: tuple[float, ...], x: Any) -> Any:
-    """Estrin's scheme."""
-    terms = [_floats(value) for value in coefficients]
-    while len(terms) > 1:
-        pairs = [_multiply_add(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
-    return terms[0]
-
-
-def _exp(builder: Any, x: Any) -> Any:
-    """As `_vector_math.exp`."""
-    x = _choose(builder, "<", _choose(builder, ">", x, _floats(-300.0)), _floats(300.0))
-    shifted = _multiply_add(builder, x, _floats(1 / math.log(2)), _floats(ROUNDER))
-    power = builder.fsub(shifted, _floats(ROUNDER))
-    for part in (LOG2_HIGH, LOG2_LOW):
-        x = _multiply_add(builder, power, _floats(-part), x)
-    scale = builder.shl(builder.add(builder.bitcast(shifted, _INTEGERS), _integers(1023)), _integers(52))
-    return builder.fmul(_polynomial(builder, EXP_SERIES, x), builder.bitcast(scale, _FLOATS))
-
-
-def _log(builder: Any, x: Any, rough: bool = False) -> Any:
-    """As `_vector_math.log`."""
-    bits = builder.bitcast(x, _INTEGERS)
-    exponent = builder.ashr(builder.sub(bits, _integers(SQRT_HALF_BITS)), _integers(52))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _integers(52))), _FLOATS)
-    power = builder.fsub(builder.bitcast(builder.add(exponent, _integers(ROUNDER_BITS)), _FLOATS), _floats(ROUNDER))
-    s = builder.fsub(mantissa, _floats(1.0))
-    if rough:
-        series = builder.fmul(s, _polynomial(builder, _ROUGH_LOG_SERIES, s))
-    else:
-        s = builder.fdiv(s, builder.fadd(mantissa, _floats(1.0)))
-        series = builder.fmul(s, _polynomial(builder, ATANH_SERIES, builder.fmul(s, s)))
-    return _multiply_add(builder, power, _floats(math.log(2)), series)
-
-
-@intrinsic
-def rough_log(context: Any, x: Any = None) -> Any:
-    """Good to 1e-8, and free of the division that a log otherwise costs."""
-    return _LANES(_LANES), lambda _, builder, __, values: _log(builder, values[0], rough=True)
-
-
 def aligned_zeros(*shape: int) -> Floats:
     """Rows that straddle cache lines cost double."""
     memory = np.zeros(math.prod(shape) + WIDTH)
     start = -memory.ctypes.data // 8 % WIDTH
     return memory[start : start + math.prod(shape)].reshape(shape)
-
-
-_on_own_kind((math.exp,), _LANES, 1, _exp)
-_on_own_kind((math.log,), _LANES, 1, _log)

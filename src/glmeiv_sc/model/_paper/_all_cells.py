@@ -5,18 +5,18 @@ import numpy as np
 from ..._types import Floats, Theta
 from .. import _record as fields
 from .. import _rules as rules
-from .._guides._mixture import GuideFit, fit_without_effect, labelled_starts, swap_components, upper_tails
+from .._families import GENERAL
 from .._record import LOGIT_PI
-from .._solver._blocks import OBSERVED, VALUE
-from .._solver._densities import GENERAL
-from .._solver._inference import Inference, invert
-from .._solver._likelihood import expand
-from .._solver._modality import NOTHING, Model
-from .._solver._newton import Solution, best_of, finite_start, maximise
-from .._solver._problem import Expansion, Problem, stack, subtract, with_remainder
 from .._status import Status
 from ._guard import Anchor
+from ._guide_mixture import GuideFit, fit_without_effect, labelled_starts, swap_components, upper_tails
 from ._regression import PairFit, conclude, is_silent, no_fit, null_error
+from ._solver._blocks import OBSERVED, VALUE
+from ._solver._inference import Inference, invert
+from ._solver._likelihood import expand
+from ._solver._modality import NOTHING, Model
+from ._solver._newton import Solution, best_of, finite_start, maximise
+from ._solver._problem import Expansion, Problem, stack, subtract, with_remainder
 
 
 def posterior_at(model: Model, y: Floats, counts: Floats, theta: Theta, anchored: bool) -> Floats:

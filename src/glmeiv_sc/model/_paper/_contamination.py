@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Floats, Theta
-from .._guides._mixture import fit_guide, fit_without_effect
-from .._guides._threshold import bayes_threshold
+from .._families import NB
 from .._record import CI_HIGH, CI_LOW, ESTIMATE
-from .._solver._densities import NB
-from .._solver._inference import Inference
-from .._solver._modality import Model
 from ._all_cells import fit_pair
+from ._guide_mixture import fit_guide, fit_without_effect
 from ._regression import fit_labels
+from ._solver._inference import Inference
+from ._solver._modality import Model
+from ._threshold import bayes_threshold
 
 
 @dataclass(frozen=True)

@@ -8,18 +8,18 @@ from scipy.special import logit
 from ..._types import Floats, Theta
 from .. import _rules as rules
 from .._design import Design
-from .._guides._mixture import fit_without_effect
+from .._families import GENERAL
 from .._record import LOGIT_PI, layout_of
-from .._solver._blocks import OBSERVED, VALUE
-from .._solver._densities import GENERAL
-from .._solver._inference import Inference
-from .._solver._likelihood import expand
-from .._solver._modality import Modality, Model
-from .._solver._newton import FREE_EFFECT, Solution, limits, maximise, newton_step
-from .._solver._problem import Problem
 from .._status import Status
 from ._all_cells import orient
+from ._guide_mixture import fit_without_effect
 from ._regression import PairFit, conclude, is_silent, no_fit
+from ._solver._blocks import OBSERVED, VALUE
+from ._solver._inference import Inference
+from ._solver._likelihood import expand
+from ._solver._modality import Modality, Model
+from ._solver._newton import FREE_EFFECT, Solution, limits, maximise, newton_step
+from ._solver._problem import Problem
 
 # A start is abandoned or chosen once a step gains less than this share of the log-likelihood.
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 5e-5, 30

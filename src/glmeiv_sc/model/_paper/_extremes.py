@@ -10,10 +10,10 @@ import numpy as np
 from ..._jit import kernel
 from ..._types import Floats, Indices, Theta
 from .. import _rules as rules
-from .._numerics._simd import BLOCK
-from .._solver._blocks import OBSERVED
-from .._solver._likelihood import expand
-from .._solver._modality import Modality, Model
+from .._design import BLOCK
+from ._solver._blocks import OBSERVED
+from ._solver._likelihood import expand
+from ._solver._modality import Modality, Model
 
 
 class Extremes(NamedTuple):

@@ -16,14 +16,15 @@ from ..._jit import helper, kernel
 from ..._types import Floats, Indices, Marks, Theta
 from .. import _record as fields
 from .. import _rules as rules
-from .._solver import _problem as problems
-from .._solver._blocks import EXPECTED, OBSERVED, OUTER
-from .._solver._densities import NB
-from .._solver._inference import Inference, invert, report
-from .._solver._likelihood import expand
-from .._solver._newton import FREE_EFFECT, TOLERANCE, Solution, climb, finite_start
-from .._solver._problem import Expansion, Problem, concatenate, stack, subtract
+from .._design import find_present
+from .._families import NB
 from ._guard import matters
+from ._solver import _problem as problems
+from ._solver._blocks import EXPECTED, OBSERVED, OUTER
+from ._solver._inference import Inference, invert, report
+from ._solver._likelihood import expand
+from ._solver._newton import FREE_EFFECT, TOLERANCE, Solution, climb, finite_start
+from ._solver._problem import Expansion, Problem, concatenate, stack, subtract
 
 _MAX_ITER = np.int64(30)
 # Cells are dropped up to this error under no effect, which leaves room for a moderate one.
@@ -165,7 +166,7 @@ def _fit_one(
     for j in range(len(design)):
         for i in range(len(cells)):
             design[j, i] = shared.design[j, np.uint32(cells[i])] if j else 1.0
-    present, gene, offset = (problems.find_present(design), _gather(y, cells), _gather(shared.gene_offset, cells))
+    present, gene, offset = find_present(design), _gather(y, cells), _gather(shared.gene_offset, cells)
     used, null = _mask(roles, USED), base.expansion.centre
     response = problems.make_response(family, free_size, gene, offset, used, nothing)
 

@@ -15,18 +15,16 @@ from ..._jit import kernel
 from ..._types import Floats, Indices, Marks, Theta
 from .. import _record as fields
 from .. import _rules as rules
-from .._guides._mixture import GuideFit
-from .._plain_default import MAX_DISPERSION
-from .._solver import _inference as inference
-from .._solver._blocks import EXPECTED, OBSERVED, OUTER, VALUE
-from .._solver._densities import NB
-from .._solver._inference import Inference, invert, sandwich
-from .._solver._likelihood import expand
-from .._solver._modality import Model
-from .._solver._newton import Solution
-from .._solver._problem import Expansion, Problem
+from .._families import NB
 from .._status import Status
+from ._guide_mixture import GuideFit
 from ._regression import NO_MEAT, PairFit, conclude, regress
+from ._solver._blocks import EXPECTED, OBSERVED, OUTER, VALUE
+from ._solver._inference import Inference, invert, sandwich, write_parameters
+from ._solver._likelihood import expand
+from ._solver._modality import Model
+from ._solver._newton import Solution
+from ._solver._problem import Expansion, Problem
 
 
 @kernel
@@ -127,11 +125,10 @@ class Anchor:
     def report(self, how: Inference) -> PairFit:
         """The anchored estimate, with the larger of its model and sandwich errors."""
         gene, dispersion = self._model.gene, self._joint.layout.dispersion
-        if gene.family.fits_size and self.top.theta[dispersion] < -np.log(MAX_DISPERSION):
-            # As in the default estimator, which says why.
-            bounded = replace(gene, family=replace(gene.family, dispersion=1 / MAX_DISPERSION))
+        if gene.family.fits_size and self.top.theta[dispersion] < -np.log(rules.MAX_DISPERSION):
+            bounded = replace(gene, family=replace(gene.family, dispersion=1 / rules.MAX_DISPERSION))
             response, start = self._joint.responses[0], self._null.theta.copy()
-            start[dispersion] = -np.log(MAX_DISPERSION)
+            start[dispersion] = -np.log(rules.MAX_DISPERSION)
             self._null = self._null._replace(theta=start)
             self.regression, self.top = regress(bounded, response.y, self.regression.labels, response.used, self._null)
         model, robust = self._variances(self.regression, self.top.theta, self.top.free)
@@ -139,7 +136,7 @@ class Anchor:
         fit, guide = conclude(self.regression, self.top, self._null.theta, how), self._guide_top
         theta = np.r_[self.top.theta, guide.theta]
         variances = block_diag(fit.covariance, invert(guide.expansion.information, guide.free, self._effect))
-        inference.write_parameters(theta, variances, how.uncentre, fit.record)
+        write_parameters(theta, variances, how.uncentre, fit.record)
         fit.record[fields.STATUS] = Status.ANCHORED
         fit.record[fields.LOG_LIKELIHOOD] = expand(self._joint, theta, VALUE).value
         return PairFit(fit.record, fit.posterior, variances)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._types import Floats, Theta
 from .. import _record as fields
-from .._guides._mixture import fit_without_effect
-from .._solver._blocks import EXPECTED
-from .._solver._inference import Inference, invert, report
-from .._solver._likelihood import expand
-from .._solver._modality import NOTHING, Modality
-from .._solver._newton import Solution, maximise
-from .._solver._problem import Problem
 from .._status import Status
+from ._guide_mixture import fit_without_effect
+from ._solver._blocks import EXPECTED
+from ._solver._inference import Inference, invert, report
+from ._solver._likelihood import expand
+from ._solver._modality import NOTHING, Modality
+from ._solver._newton import Solution, maximise
+from ._solver._problem import Problem
 
 NO_MEAT = np.empty((0, 0))
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ..._jit import helper, kernel
-from ..._types import Floats, Marks, Theta
-from .._numerics._simd import BLOCK
-from .._record import Layout, layout_of
-from ._densities import NB, tally_counts
+from ...._jit import helper, kernel
+from ...._types import Floats, Marks, Theta
+from ..._families import NB
+from ..._record import Layout, layout_of
+from ._densities import tally_counts
 
 
 class Response(NamedTuple):
@@ -95,19 +95,6 @@ def make_response(
     """At most one of `used` and `weight`, the problem's cell weights, may be given."""
     tally, constant = tally_counts(y if family <= NB else np.empty(0), used if len(used) else weight)
     return Response(family, free_dispersion, y, offset, used, tally, constant, np.empty((0, 0, 0)))
-
-
-@kernel
-def find_present(design: Floats) -> Marks:
-    n_columns, n = design.shape
-    present = np.zeros(((n + BLOCK - 1) // BLOCK, n_columns), np.bool_)
-    for block in range(len(present)):
-        for j in range(n_columns):
-            for i in range(block * BLOCK, min(n, (block + 1) * BLOCK)):
-                if design[j, i] != 0.0:
-                    present[block, j] = True
-                    break
-    return present
 
 
 @helper

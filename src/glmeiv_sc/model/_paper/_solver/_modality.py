@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._types import Floats, Indices, Theta
-from .._design import Design
-from .._families import Family
-from .._record import Layout, layout_of
+from ...._types import Floats, Indices, Theta
+from ..._design import Design
+from ..._families import GENERAL, N_TERMS, Family
+from ..._record import Layout, layout_of
 from . import _problem as problems
 from ._blocks import EXPECTED, Kind
-from ._densities import GENERAL, N_TERMS
 from ._problem import Expansion, GeneralProblem, Problem, Response
 
 NOTHING = np.empty(0)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import helper, kernel
-from ..._types import Floats, Indices, Marks, Theta
-from .._families import MAX_SIZE, MIN_SIZE
+from ...._jit import helper, kernel
+from ...._types import Floats, Indices, Marks, Theta
+from ..._families import MAX_SIZE, MIN_SIZE, NB
 from ._blocks import OBSERVED
-from ._densities import NB
 from ._likelihood import expand
 from ._problem import Expansion, Problem, ProblemKernel
 

@@ -9,16 +9,11 @@ import math
 
 import numpy as np
 
-from ..._jit import kernel, leaf
-from ..._types import Floats
-from .._numerics._simd import BLOCK
-from .._numerics._vector_math import exp, log1p
-
-POISSON, NB, GAUSSIAN, GENERAL = range(4)
-
-# Rows of a table of terms. Curvatures are minus the second derivatives.
-LOG_DENSITY, SCORE, CURVATURE, DISPERSION_SCORE, DISPERSION_CURVATURE, CROSS_CURVATURE = range(6)
-N_TERMS = 6
+from ...._jit import kernel, leaf
+from ...._types import Floats
+from ..._design import BLOCK
+from ..._families import CROSS_CURVATURE, CURVATURE, DISPERSION_CURVATURE, DISPERSION_SCORE, LOG_DENSITY, NB, SCORE
+from ..._numerics._elementary import exp, log1p
 
 
 @leaf

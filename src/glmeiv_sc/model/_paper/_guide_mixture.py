@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logit
 
-from ..._sorting import stable_order
+from ..._arrays import stable_order
 from ..._types import Floats, Indices, Theta
 from .. import _rules as rules
+from .._families import NB
 from .._record import LOGIT_PI, Layout
-from .._solver._densities import NB
-from .._solver._modality import NOTHING, Modality
-from .._solver._newton import TOLERANCE, Solution, best_of, maximise
-from .._solver._problem import Expansion
 from .._status import Status
+from ._solver._modality import NOTHING, Modality
+from ._solver._newton import TOLERANCE, Solution, best_of, maximise
+from ._solver._problem import Expansion
 
 # A pilot fit sees at least this many of the most surprising cells, and as many that stand for the rest.
 _PILOT_CELLS = 1536

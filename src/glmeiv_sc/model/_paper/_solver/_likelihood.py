@@ -10,14 +10,28 @@ import math
 
 import numpy as np
 
-from ..._jit import leaf
-from ..._types import Floats, Theta
-from .._numerics._simd import BLOCK, dot, multiply
-from .._numerics._vector_math import exp, log, log1p
-from .._record import LOGIT_PI
+from ...._jit import leaf
+from ...._types import Floats, Theta
+from ..._design import BLOCK
+from ..._families import CURVATURE, LOG_DENSITY, NB, SCORE
+from ..._numerics._elementary import exp, log, log1p
+from ..._record import LOGIT_PI
 from . import _blocks as blocks
-from ._blocks import DISPERSION, EFFECT, OBSERVED, OUTER, PERTURBED, UNPERTURBED, VALUE, Kind, Workspace, role_of
-from ._densities import CURVATURE, LOG_DENSITY, NB, SCORE, gamma_terms
+from ._blocks import (
+    DISPERSION,
+    EFFECT,
+    OBSERVED,
+    OUTER,
+    PERTURBED,
+    UNPERTURBED,
+    VALUE,
+    Kind,
+    Workspace,
+    dot,
+    multiply,
+    role_of,
+)
+from ._densities import gamma_terms
 from ._problem import Expansion, GeneralProblem, Problem, ProblemKernel
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import logit
 
 from ..._types import Floats, Theta
+from .._families import GENERAL, NB, POISSON
 from .._record import LOGIT_PI
-from .._solver._densities import GENERAL, NB, POISSON
-from .._solver._modality import Modality
+from ._solver._modality import Modality
 
 
 def poisson_boundary(low: Floats, high: Floats, pi: Floats | float) -> Floats:

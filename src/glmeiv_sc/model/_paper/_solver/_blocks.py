@@ -9,12 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import helper, leaf, scalar
-from ..._types import Floats, Indices, Theta
-from .._numerics._simd import BLOCK, dot, multiply, prefetch_next
-from .._numerics._vector_math import exp
+from ...._jit import helper, leaf, scalar
+from ...._types import Floats, Indices, Theta
+from ..._design import BLOCK
+from ..._families import (
+    CROSS_CURVATURE,
+    CURVATURE,
+    DISPERSION_CURVATURE,
+    DISPERSION_SCORE,
+    GAUSSIAN,
+    N_TERMS,
+    NB,
+    POISSON,
+    SCORE,
+)
+from ..._numerics._elementary import exp
+from ..._numerics._lanes import WIDTH, prefetch, rows, total
 from . import _densities as densities
-from ._densities import N_TERMS
 from ._problem import Problem, Response
 
 # Which matrix an evaluation returns: observed information, its mean, the scores' outer product, or none.
@@ -72,6 +83,23 @@ def make_workspace(n_columns: int, size: int) -> Workspace:
     )
 
 
+@scalar
+def dot(a: Floats, b: Floats) -> float:
+    """Left to itself the compiler would chain this through one register, at a quarter of the speed."""
+    x, y = rows(a), rows(b)
+    first, second, third, fourth = x[0] * y[0], x[1] * y[1], x[2] * y[2], x[3] * y[3]
+    for k in range(4, BLOCK // WIDTH, 4):
+        first, second = first + x[k] * y[k], second + x[k + 1] * y[k + 1]
+        third, fourth = third + x[k + 2] * y[k + 2], fourth + x[k + 3] * y[k + 3]
+    return total((first + third) + (second + fourth))
+
+
+@scalar
+def multiply(a: Floats, b: Floats, out: Floats) -> None:
+    for k in range(BLOCK // WIDTH):
+        rows(out)[k] = rows(a)[k] * rows(b)[k]
+
+
 @leaf
 def fill(value: float, out: Floats) -> None:
     for i in range(BLOCK):
@@ -86,7 +114,8 @@ def load(source: Floats, start: int | np.int64, out: Floats) -> None:
         out[i] = block[i]
     for i in range(len(block), BLOCK):
         out[i] = 0.0
-    prefetch_next(block)
+    for i in range(BLOCK, 2 * BLOCK, WIDTH):
+        prefetch(block, i)
 
 
 @leaf
@@ -126,18 +155,18 @@ def cell_terms(
     """Fill a table of terms for each component in `out`. `spread` is the log dispersion."""
     y, exponential, used = scratch[0], scratch[1], scratch[2]
     load(response.y, start, y)
-    if response.family <= densities.NB:
+    if response.family <= NB:
         for i in range(BLOCK):
             exponential[i] = exp(predictor[i])
     if len(response.used):
         load(response.used, start, used)
     for component in range(len(out)):
         terms, shift = out[component], component * effect
-        if response.family == densities.POISSON:
+        if response.family == POISSON:
             densities.poisson_terms(y, predictor, exponential, shift, terms)
-        elif response.family == densities.NB:
+        elif response.family == NB:
             densities.nb_terms(y, predictor, exponential, shift, spread, terms)
-        elif response.family == densities.GAUSSIAN:
+        elif response.family == GAUSSIAN:
             densities.gaussian_terms(y, predictor, shift, spread, terms)
         else:
             for term in range(N_TERMS):
@@ -181,15 +210,15 @@ def locate(problem: Problem, channel: int, k: int) -> tuple[int, int]:
 
 @leaf
 def score_term(channel: int) -> int:
-    return densities.DISPERSION_SCORE if role_of(channel) == DISPERSION else densities.SCORE
+    return DISPERSION_SCORE if role_of(channel) == DISPERSION else SCORE
 
 
 @leaf
 def curvature_term(a: int, b: int) -> int:
     """The term that holds a response's curvature in its channels a ≥ b."""
     if role_of(a) != DISPERSION:
-        return densities.CURVATURE
-    return densities.DISPERSION_CURVATURE if a == b else densities.CROSS_CURVATURE
+        return CURVATURE
+    return DISPERSION_CURVATURE if a == b else CROSS_CURVATURE
 
 
 @leaf
@@ -201,12 +230,12 @@ def add_gradient(values: Floats, first: int, span: int, space: Workspace) -> Non
 @leaf
 def add_information(values: Floats, first: int, span: int, other: int, other_span: int, space: Workspace) -> None:
     """Add the cells' information in two channels. A channel of one parameter spans only the intercept's row."""
-    rows, columns, weighted = space.rows, space.columns, space.scratch[0]
+    design, columns, weighted = space.rows, space.columns, space.scratch[0]
     for i in range(min(span, other_span)):
         if i:
-            multiply(values, rows[i], weighted)
+            multiply(values, design[i], weighted)
         for j in range(i, max(span, other_span)):
-            total = dot(weighted if i else values, rows[j])
+            total = dot(weighted if i else values, design[j])
             if j < span:
                 space.information[first + columns[j], other + columns[i]] += total
             if j < other_span and i != j and first != other:

@@ -58,7 +58,7 @@ class Split:
         return float(self.posterior[self.used].sum() / self.cells.chance[self.used].sum())
 
 
-class Response(NamedTuple):
+class Signature(NamedTuple):
     status: str
     #: The genes that the target changes.
     n_changed: int = 0
@@ -66,7 +66,7 @@ class Response(NamedTuple):
 
 
 class Responders(NamedTuple):
-    responses: list[Response]
+    responses: list[Signature]
     #: The sampled controls.
     controls: Indices
 
@@ -187,7 +187,7 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
     ]
     changed, has_signature = zip(*map(_changed_genes, z), strict=True) if targets else ((), ())
     responses = [
-        Response(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
+        Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
         for status, own in zip(plan.facts["status"], changed, strict=True)
     ]
     controls = plan.order[: plan.n_controls]

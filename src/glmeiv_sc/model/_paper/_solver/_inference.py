@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..._jit import kernel
-from ..._messages import check_choice, check_probability
-from ..._types import Floats, Marks, Theta
-from .. import _record as fields
-from .. import _rules as rules
-from .._record import Layout
-from .._status import Status
+from ...._jit import kernel
+from ...._messages import check_choice, check_probability
+from ...._types import Floats, Marks, Theta
+from ... import _record as fields
+from ... import _rules as rules
+from ..._families import NB
+from ..._record import Layout
+from ..._status import Status
 from ._blocks import EXPECTED, OUTER
-from ._densities import NB
 from ._likelihood import expand
 from ._modality import Modality
 from ._newton import HOLD_EFFECT, MAX_EFFECT, MAX_ITER, TOLERANCE, Solution, climb
