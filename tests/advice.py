@@ -415,10 +415,10 @@ ADVICE = {
         then(assign, fit), lambda m: gs.get.posterior(m, "G0"), lambda m: gs.get.posterior(m, "G0", "T0"),
         partial(gs.get.posterior, grna="g0")),
     "would not fit in memory": (
-        fitting("all"), *(patched("glmeiv_sc.get._selection.memory_limit", lambda: 1e5, step) for step in (
+        fitting("all"), *(patched("glmeiv_sc._store._results.memory_limit", lambda: 1e5, step) for step in (
             gs.get.effects, partial(gs.get.effects, gene="G0"), partial(gs.get.effects, target="T0"),
             partial(gs.get.effects, fdr=0.01), gs.get.effect_matrix,
-            patched("glmeiv_sc._analysis._matrices._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
+            patched("glmeiv_sc._store._results._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
     "Fit it again": (then(fit, lambda m: m[:900].copy()), gs.pl.gene_expression, then(fit, gs.pl.gene_expression)),
     # Tables.
     "more than one column named": table_case("gene,target,gene\nG0,T0,G1\n"),
@@ -480,16 +480,3 @@ ADVICE = {
         lambda _: gs.model.fit_regression(np.arange(99) % 7, np.arange(99) > 50), lambda _: gs.model.fit(np.arange(99) % 7, np.arange(99))),
 }
 # fmt: on
-
-#: Advice that another test follows, or that none can: it needs a later release or an installer.
-ELSEWHERE = {
-    "Delete it, and it will be downloaded again": "test_a_download_is_cached_and_checked",
-    "was discarded. Try again": "test_a_wrong_download_is_discarded",
-    "If this machine is offline": "test_offline_says_what_to_do",
-    "must be a dask.distributed.Client": "test_a_cluster_gives_the_same_table_even_if_a_worker_dies",
-    "Workers died": "test_a_killed_run_resumes_without_repeating_a_chunk",
-    "Use --scheduler instead": "test_the_command_line_calibrates_on_a_cluster",
-    "from an earlier estimator than the others": "test_shards_of_two_estimators_are_not_merged",
-    "Upgrade glmeiv-sc": None,
-    "--scheduler needs Dask": None,
-}

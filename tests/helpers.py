@@ -1,8 +1,12 @@
 """Simulated pairs, and an oracle for the likelihood that shares no code with the package."""
 
+from contextlib import contextmanager
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib import pyplot as plt
 from mudata import MuData
 from scipy import sparse, stats
 from scipy.special import expit
@@ -99,3 +103,26 @@ def oracle(values, sides, covariates):
             total = total + log_density(y, predictor, dispersion)
         components.append(total)
     return np.logaddexp(*components)
+
+
+def drawn(ax):
+    """Every number that a figure shows."""
+    parts = [line.get_xydata() for line in ax.lines] + [image.get_array() for image in ax.images]
+    parts += [own.get_offsets() for own in ax.collections]
+    parts += [path.vertices for own in ax.collections for path in own.get_paths()]
+    parts += [patch.get_patch_transform().transform(patch.get_path().vertices) for patch in ax.patches]
+    plt.close(ax.figure)
+    return np.concatenate([np.ma.filled(np.ma.ravel(part), np.nan) for part in parts])
+
+
+def assert_same_figure(plot, one, other):
+    np.testing.assert_allclose(drawn(plot(one)), drawn(plot(other)), rtol=1e-4, atol=1e-6)
+
+
+@contextmanager
+def only_read(folder):
+    """A run that fits any chunk saves it, so one that leaves the folder alone has read them all."""
+    before = {path: path.stat().st_mtime_ns for path in Path(folder).rglob("*.npz")}
+    assert before
+    yield
+    assert {path: path.stat().st_mtime_ns for path in Path(folder).rglob("*.npz")} == before

@@ -1,6 +1,5 @@
 """The promises that hold between releases, and the package's manners."""
 
-import dataclasses
 import doctest
 import inspect
 import json
@@ -15,10 +14,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cellranger import write_outs
+from helpers import only_read
 from matplotlib import pyplot as plt
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis._options import FitOptions, Options
+from glmeiv_sc._options import OPTIONS
 from glmeiv_sc.cli import main
 from glmeiv_sc.cli._parser import build_parser
 from glmeiv_sc.model._status import Status
@@ -69,21 +69,28 @@ def test_a_screen_of_schema_1_opens_whole(backed):
     stored = gs.get.posterior(mdata, "gene_0", "target_0")
     del mdata.obsm["glmeiv_posterior"]
     np.testing.assert_allclose(gs.get.posterior(mdata, "gene_0", "target_0"), stored, atol=0.01)
-    for plot in (gs.pl.rec, gs.pl.calibration, gs.pl.background_diagnostic, gs.pl.confusion_matrix):
-        assert plot(mdata).has_data()
+    medians = gs.get.rec(mdata).query("method == 'glmeiv'").groupby("level")["rec"].median()
+    np.testing.assert_allclose(gs.pl.rec(mdata).lines[0].get_ydata(), medians)
+    points = gs.pl.background_diagnostic(mdata).collections[0].get_offsets()
+    np.testing.assert_allclose(points[:, 0], gs.get.table(mdata, "background_diagnostic")["sensitivity"])
+    assert (
+        f"{mdata.uns['calibration_check']['summary']['coverage']:.1%}" in gs.pl.calibration(mdata).texts[0].get_text()
+    )
+    assert sum(int(text.get_text().replace(",", "")) for text in gs.pl.confusion_matrix(mdata).texts) == np.prod(
+        mdata["grna"].shape
+    )
     plt.close("all")
 
 
-def test_shards_and_checkpoints_of_format_1_are_still_read(tmp_path, caplog):
+def test_shards_and_checkpoints_of_format_1_are_still_read(tmp_path):
     folder = shutil.copytree(DATA / "schema_1", tmp_path / "old")
     expected = json.loads((folder / "values.json").read_text())["glmeiv"][1]
     merged = str(tmp_path / "merged.h5mu")
     assert main(["merge", str(folder / "shard.h5"), "--screen", str(folder / "screen.h5mu"), "-o", merged]) == 0
     mdata = gs.io.read(merged)
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
-    with caplog.at_level("INFO"):
+    with only_read(folder / "checkpoint"):
         gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"], checkpoint=folder / "checkpoint")
-    assert "Resumed 3 finished chunks" in caplog.text
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
 
 
@@ -102,31 +109,30 @@ def test_a_screen_of_schema_2_opens_whole(backed):
     np.testing.assert_allclose(*posteriors, atol=0.05)
 
 
-def test_shards_and_checkpoints_of_format_2_are_still_read(tmp_path, caplog):
+def test_shards_and_checkpoints_of_format_2_are_still_read(tmp_path):
     folder = shutil.copytree(DATA / "schema_2", tmp_path / "old")
     expected = json.loads((folder / "values.json").read_text())["all"]["estimate"]
     shards, merged = map(str, folder.glob("shard-*.h5")), str(tmp_path / "merged.h5mu")
     assert main(["merge", *shards, "--screen", str(folder / "screen.h5mu"), "-o", merged]) == 0
     mdata = gs.io.read(merged)
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
-    with caplog.at_level("INFO"):
+    with only_read(folder / "checkpoint"):
         gs.tl.glmeiv(mdata, "all", covariates=["batch"], checkpoint=folder / "checkpoint")
-    assert "Resumed 2 finished chunks" in caplog.text
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
 
 
-def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path, caplog):
+def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path):
     folder = shutil.copytree(DATA / "schema_3", tmp_path / "old")
     mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(gs.get.guide_efficacy(mdata)["efficacy"].dropna(), recorded["efficacy"])
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], recorded["glmeiv"]["estimate"])
     assert set(gs.get.effects(mdata)["effect_in"]) == {"responders"}
-    assert gs.pl.responders(mdata).has_data()
+    n_responding = gs.get.table(mdata, "responders").set_index("target")["n_responding"]["target_0"]
+    assert f"Responding ({n_responding})" in gs.pl.responders(mdata, "target_0").get_legend_handles_labels()[1]
     plt.close("all")
     assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
-    with caplog.at_level("INFO"):
+    with only_read(folder / "checkpoint"):
         gs.tl.glmeiv(mdata, "all", groupby="batch", alternative="less", checkpoint=folder / "checkpoint")
-    assert "Resumed 2 finished chunks" in caplog.text
     for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
         assert [*table["group"][[0, 16]], table["gene_symbol"][1]] == ["batch_1", "batch_2", "S1"]
         for column, values in recorded["all"].items():
@@ -176,15 +182,14 @@ def test_what_earlier_results_did_not_store_is_still_computed(schema, key, tmp_p
     assert ("Fit it again" in page, "no longer fits" in page) == (schema > 1, False)
 
 
-def test_a_screen_shards_and_a_checkpoint_of_schema_4_open_whole(tmp_path, caplog):
+def test_a_screen_shards_and_a_checkpoint_of_schema_4_open_whole(tmp_path):
     folder = shutil.copytree(DATA / "schema_4", tmp_path / "old")
     mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], recorded["glmeiv"]["estimate"])
     assert "gene:log(depth)" in set(gs.get.coefficients(mdata)["term"])
     assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
-    with caplog.at_level("INFO"):
+    with only_read(folder / "checkpoint"):
         gs.tl.glmeiv(mdata, "all", min_cells=2, checkpoint=folder / "checkpoint")
-    assert "Resumed 2 finished chunks" in caplog.text
     for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
         assert "uninformative" in set(table["status"])
         for column, values in recorded["all"].items():
@@ -280,10 +285,19 @@ def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_pat
     assert (run(), run()) == (["2", "0"], ["2", "1"])
     (package / "model" / "_inner.py").write_text("from .._jit import leaf\n@leaf\ndef inner(x):\n    return x + 20\n")
     assert run() == ["21", "0"]
+    with (package / "model" / "_rules.py").open("a") as file:
+        file.write("NOT_IMPORTED_BY_THAT_KERNEL = 1\n")
+    assert run() == ["21", "1"]
 
 
-def test_the_typed_keywords_are_the_options():
-    assert set(FitOptions.__annotations__) == {field.name for field in dataclasses.fields(Options)}
+def test_an_option_is_a_keyword_a_line_of_the_docstring_and_a_flag():
+    flags = build_parser()._subparsers._group_actions[0].choices["fit"]._option_string_actions
+    for name, option in OPTIONS.items():
+        assert inspect.signature(gs.tl.glmeiv).parameters[name].default == option.default
+        assert f"\n{name}\n" in gs.tl.glmeiv.__doc__
+        assert f"--{name.replace('_', '-')}" in flags
+    with pytest.raises(TypeError, match="Unknown option 'grna_family'"):
+        gs.tl.assigned_regression(gs.datasets.simulate_screen(n_cells=200), "all", grna_family="nb")
 
 
 def test_kernels_are_read_from_a_folder_that_cannot_be_written(tmp_path):

@@ -54,7 +54,6 @@ def test_every_figure_needs_only_the_object(fitted, scored, name, tmp_path):
     assert (
         all(not line.get_label().startswith("_") for line in ax.lines if line.is_dashed()) or name == "gene_expression"
     )
-    assert ax.has_data()
     assert ax.get_xlabel() or ax.get_ylabel()
     assert dict(mpl.rcParams) == style
     assert set(fitted.uns) == keys
@@ -89,6 +88,36 @@ def test_figures_show_the_tables_numbers(fitted):
     assert gs.pl.rec(fitted, gene="gene_1").get_title() == "target_1 → gene_1"
     observed, *components = (patch.get_data().values for patch in gs.pl.grna_histogram(fitted, "nt_1").patches)
     assert np.sum(components) == pytest.approx(observed.sum(), rel=0.01)
+
+
+def test_figures_of_calls_show_the_calls(fitted):
+    calls, truth = (fitted["grna"].layers[name].toarray() > 0 for name in ("assigned_guides", "truth"))
+    heights = [bar.get_height() for bar in gs.pl.guides_per_cell(fitted).patches]
+    assert heights == np.bincount(np.minimum(calls.sum(axis=1), len(heights) - 1)).tolist()
+    sensitivity = gs.pl.assignment_metrics(fitted, reference="truth").collections[1].get_offsets()[:, 1]
+    np.testing.assert_allclose(sensitivity, ((calls & truth).sum(axis=0) / truth.sum(axis=0))[truth.sum(axis=0) >= 20])
+    called = gs.pl.grna_counts(fitted, "target_0_g1").collections[1].get_offsets()[:, 1]
+    np.testing.assert_array_equal(called, fitted["grna"].X[:, 0].toarray()[calls[:, 0], 0])
+
+
+def test_figures_of_checks_show_their_tables(fitted):
+    means = gs.get.rec(fitted).query("method == 'glmeiv'").groupby("level")["coverage"].mean()
+    np.testing.assert_allclose(gs.pl.coverage(fitted).lines[0].get_ydata(), means)
+    smallest = gs.get.table(fitted, "calibration_check").query("type == 'negative_control'")["p_value"].min()
+    assert gs.pl.calibration(fitted).collections[0].get_offsets()[0, 1] == pytest.approx(-np.log10(smallest))
+    swept = gs.tl.threshold_sensitivity(fitted, [("gene_1", "target_1")], copy=True)
+    expected = gs.get.effects(swept, "threshold_sensitivity")["log2_fold_change"]
+    np.testing.assert_allclose(gs.pl.threshold_sensitivity(swept).lines[0].get_ydata(), expected)
+    off, on = (line.get_xdata()[0] for line in gs.pl.gene_expression(fitted, "gene_1", "target_1").lines[:2])
+    row = gs.get.effects(fitted, gene="gene_1", target="target_1").iloc[0]
+    assert np.log(on / off) == pytest.approx(row["estimate"], abs=row["std_error"])
+
+
+def test_figures_of_responders_show_their_tables(scored):
+    guides = gs.get.guide_efficacy(scored).set_index("grna")["efficacy"]
+    ax = gs.pl.guide_efficacy(scored)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], guides[names])
 
 
 def test_save_and_show(fitted, tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ._types import Array, Indices
@@ -43,3 +44,7 @@ def digest(*parts: Any) -> str:
     for part in parts:
         state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
     return state.hexdigest()[:24]
+
+
+def categorical(codes: Any, levels: Any) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(list(levels)).astype(str))

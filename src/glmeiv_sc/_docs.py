@@ -1,8 +1,11 @@
-"""Descriptions of the options that many functions share."""
+"""Descriptions of the arguments that many functions share, beside those of `_options`."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
+
+from ._options import describe
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -12,57 +15,7 @@ _SHARED = {
     is a `var` name or id. A target is a target's name or id, or the name or id of one guide.
     Further columns are carried into the result.""",
     "all_pairs": """    `"all"` tests every target against every gene.""",
-    "covariates": """covariates
-    `obs` columns (global, a modality's, or `mod:column`), `obsm` keys, or a formula such as
-    `"~ batch + np.log(n_genes)"`.""",
-    "family": """family
-    The gene's distribution: `"nb"`, `"poisson"`, `"gaussian"`, or a statsmodels family with any link.
-nb_size
-    The gene's negative binomial size. By default it is estimated with the effect.
-variance
-    The gene's Gaussian variance, or another family's scale. By default it is estimated.""",
-    "grna_family": """grna_family, grna_nb_size, grna_variance
-    The same for the guide counts.""",
-    "inference": """size_factor
-    The depth that a gene's mean is proportional to. `"total"` is the library size, as in the paper. `"robust"`
-    is a depth that real effects do not move. `"auto"` takes that, unless `library_size` or `exact` is given.
-balance
-    Compare like with like: allow for depth, for the sample if no covariate is given, and at high MOI for the number
-    of guides and for other targets; at low MOI, leave out doublets. On by default, but not with the paper's guide
-    model, nor in a regression on calls whose depth is the library size, which is then the paper's plain GLM.
-min_cells
-    A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`.
-control
-    The cells that a target is compared with: `"complement"` for all others, `"non-targeting"`, or
-    `"auto"` for non-targeting cells where there are enough and the other cells are no fair control.
-alpha
-    Intervals have coverage 1 - `alpha`.
-se
-    `"louis"` for the model's errors, which the default estimator widens where cells vary more; or `"sandwich"`.
-calibrate
-    Widen the errors to match the spread of these genes' results on the non-targeting guides.
-exact
-    Use every cell, with no shortcut and no guard. Unless told otherwise, this is the paper's model.
-on_missing
-    `"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.""",
-    "contrast": """alternative
-    `"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.
-groupby
-    An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated against
-    that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
-    "modalities": """rna_mod, grna_mod
-    The modalities. By default they are found by name or by `feature_types`.""",
-    "counts": """layer, grna_layer
-    Where the raw counts are: a layer, or `".raw"`. By default `X`.
-library_size, grna_library_size
-    `obs` columns of total UMIs, used as given. By default the modality's `library_size`, or else its row sums.""",
-    "targets": """target_key
-    The guides' `var` column of targets. By default `target`, `grna_target`, `target_gene_name` or
-    `intended_target_name`.
-control_label
-    The target, or targets, that mark controls. By default, the file's own marks and the usual spellings of
-    `non-targeting`. `get.guides` shows what was found.""",
-    "grna_layer": """grna_layer
+    "found_layer": """grna_layer
     Where the raw guide counts are. By default, wherever they are found.""",
     "threads": """n_jobs
     Threads. By default, all cores. Results do not depend on it.
@@ -105,6 +58,6 @@ show
 
 def with_shared_options(function: F) -> F:
     """Expand each docstring line of the form `{name}`."""
-    lines = inspect.cleandoc(function.__doc__ or "").splitlines()
-    function.__doc__ = "\n".join(_SHARED[line[1:-1]] if line.startswith("{") else line for line in lines)
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = re.sub(r"(?m)^{(\w+)}$", lambda found: _SHARED.get(found[1]) or describe(found[1]), text)
     return function

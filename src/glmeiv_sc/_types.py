@@ -1,5 +1,6 @@
 """Arrays and seeds, as the whole package takes them."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ Marks: TypeAlias = NDArray[np.bool_]
 Theta: TypeAlias = Floats
 #: Where the kind is the caller's to choose.
 Array: TypeAlias = NDArray[Any]
+Names: TypeAlias = str | Iterable[str] | None
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 

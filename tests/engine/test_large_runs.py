@@ -14,8 +14,9 @@ from helpers import COVARIATES, effects
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._engine import _checkpoint, _genes
+from glmeiv_sc._engine import _genes
 from glmeiv_sc._screen import _counts, _pairs
+from glmeiv_sc._store._checkpoints import Checkpoint
 from glmeiv_sc.cli import main
 
 
@@ -110,7 +111,7 @@ def test_a_cluster_gives_the_same_table_even_if_a_worker_dies(client, tmp_path, 
     _same(effects(low, pairs, client=client), expected)
     assert sum(sent) < 2 * 8 * (low["rna"].X.nnz + 3 * low["grna"].X.nnz + 40 * low.n_obs)
 
-    saved, save, victim = [], _checkpoint.Checkpoint.save, min(client.run(os.getpid).values())
+    saved, save, victim = [], Checkpoint.save, min(client.run(os.getpid).values())
 
     def kill_a_worker_part_way(self, name, result):
         saved.append(name)
@@ -118,7 +119,7 @@ def test_a_cluster_gives_the_same_table_even_if_a_worker_dies(client, tmp_path, 
             os.kill(victim, signal.SIGKILL)
         save(self, name, result)
 
-    monkeypatch.setattr(_checkpoint.Checkpoint, "save", kill_a_worker_part_way)
+    monkeypatch.setattr(Checkpoint, "save", kill_a_worker_part_way)
     _same(effects(low, pairs, client=client, checkpoint=tmp_path), expected)
     assert victim not in client.run(os.getpid).values()
     assert len(saved) == len(set(saved))
@@ -139,7 +140,7 @@ def test_a_killed_run_resumes_without_repeating_a_chunk(grna_model, tmp_path, mo
     script = """
         import os, signal, sys
         import glmeiv_sc as gs
-        from glmeiv_sc._engine._checkpoint import Checkpoint
+        from glmeiv_sc._store._checkpoints import Checkpoint
 
         save = Checkpoint.save
         def save_then_die(self, name, result):
@@ -161,10 +162,8 @@ def test_a_killed_run_resumes_without_repeating_a_chunk(grna_model, tmp_path, mo
     files[1].write_bytes(flipped)
     files[2].write_bytes(files[3].read_bytes())
 
-    saved, save = [], _checkpoint.Checkpoint.save
-    monkeypatch.setattr(
-        _checkpoint.Checkpoint, "save", lambda self, name, result: (saved.append(name), save(self, name, result))
-    )
+    saved, save = [], Checkpoint.save
+    monkeypatch.setattr(Checkpoint, "save", lambda self, name, result: (saved.append(name), save(self, name, result)))
     _same(effects(low, pairs, checkpoint=folder, grna_model=grna_model), expected)
     assert sorted(saved) == [f"pairs-{k:06d}" for k in (0, 1, 2, *range(10, 24))]
 

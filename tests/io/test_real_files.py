@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from cellranger import write_outs
 from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, single
-from helpers import assert_same_effects, effects
+from helpers import assert_same_effects, assert_same_figure, effects
 from matplotlib import pyplot as plt
 from mudata import MuData
 
@@ -108,6 +108,8 @@ def test_barcodes_that_match_by_chance_are_refused(screen):
 def test_every_reader_of_counts_follows_them_after_normalising(screen, place):
     expected = _fit(screen)
     gs.pp.assign_grnas(screen)
+    screen.uns["glmeiv"] = screen.uns["fit"]
+    before = screen.copy()
     for adata in screen.mod.values():
         if place == ".raw":
             adata.raw = adata.copy()
@@ -115,10 +117,9 @@ def test_every_reader_of_counts_follows_them_after_normalising(screen, place):
             adata.layers[place] = adata.X.copy()
         adata.X = adata.X.log1p()
     for plot in (gs.pl.grna_histogram, gs.pl.grna_counts, gs.pl.confusion_matrix):
-        assert plot(screen).has_data()
-    screen.uns["glmeiv"] = screen.uns["fit"]
+        assert_same_figure(plot, screen, before)
     for plot in (gs.pl.gene_expression, gs.pl.background_diagnostic, gs.pl.threshold_sensitivity):
-        assert plot(screen).has_data()
+        assert_same_figure(plot, screen, before)
     plt.close("all")
     assert gs.get.assignments(screen)["umis"].median() > 20
     with pytest.raises(ValueError, match=f"layer='{place}'"):
@@ -284,7 +285,7 @@ def test_the_command_line_names_flags_and_owns_up_to_its_faults(screen, capsys, 
     words = ["fit", "screen.h5mu", "--pairs", "all", "-q", "-o", "all.csv"]
     assert main([*words, "--grna-model", "pooled", "--grna-family", "nb"]) == 1
     assert "or pass `--grna-model paper`" in capsys.readouterr().err
-    monkeypatch.setattr("glmeiv_sc.tl._run.estimate", lambda *_: {}["missing"])
+    monkeypatch.setattr("glmeiv_sc.tl._glmeiv.fit", lambda *_: {}["missing"])
     for more in ([], ["--debug"]):
         assert main([*words, *more]) == 1
         said = capsys.readouterr().err

@@ -1,14 +1,15 @@
 """Every target against every gene gives what the list of those pairs would."""
 
+from contextlib import nullcontext
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COVARIATES, effects
+from helpers import COVARIATES, assert_same_figure, effects, only_read
 from matplotlib import pyplot as plt
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _matrices
 from glmeiv_sc.cli import main
 
 
@@ -35,7 +36,7 @@ def fitted(low):
     ],
 )
 def test_the_rows_are_those_of_the_list(fitted, options, monkeypatch):
-    monkeypatch.setattr(_matrices, "_BLOCK", 100)
+    monkeypatch.setattr("glmeiv_sc._store._results._BLOCK", 100)
     listed, crossed = (effects(fitted, pairs, **options) for pairs in (gs.pp.trans_pairs(fitted), "all"))
     # The default estimator does not spend time on the log-likelihoods of all pairs.
     _close(*(table.drop(columns="log_likelihood") for table in (crossed, listed)))
@@ -100,7 +101,7 @@ def test_it_survives_a_save_and_can_be_drawn(fitted, suffix, tmp_path):
     saved = gs.io.read(tmp_path / f"screen{suffix}", backed=True)
     pd.testing.assert_frame_equal(gs.get.effects(saved), gs.get.effects(fitted), check_exact=True)
     for name in ("volcano", "qq", "forest", "heatmap", "gene_expression", "compare_methods", "threshold_sensitivity"):
-        assert getattr(gs.pl, name)(saved).has_data()
+        assert_same_figure(getattr(gs.pl, name), saved, fitted)
     plt.close("all")
     gs.report.write(saved, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
@@ -123,7 +124,7 @@ def test_the_heatmap_shows_the_estimates_with_like_targets_together(fitted):
 
 @pytest.mark.parametrize("name", ["effects.csv", "effects.tsv.gz", "effects.parquet"])
 def test_exports_are_written_in_blocks(fitted, name, tmp_path, monkeypatch):
-    monkeypatch.setattr(_matrices, "_BLOCK", 24)
+    monkeypatch.setattr("glmeiv_sc._analysis._widening._BLOCK", 24)
     for fdr in (None, 1e-6):
         gs.io.write_effects(fitted, tmp_path / name, fdr=fdr)
         path = tmp_path / name
@@ -132,7 +133,7 @@ def test_exports_are_written_in_blocks(fitted, name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("n_shards", [3, 24])
-def test_shards_and_checkpoints_on_the_command_line(fitted, n_shards, tmp_path, monkeypatch, caplog):
+def test_shards_and_checkpoints_on_the_command_line(fitted, n_shards, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     gs.io.write(fitted, "screen.h5mu")
     command, parts = ["fit", "screen.h5mu", "--pairs", "all", "--covariates", *COVARIATES], []
@@ -142,7 +143,7 @@ def test_shards_and_checkpoints_on_the_command_line(fitted, n_shards, tmp_path, 
     assert main(["merge", *parts, "--screen", "screen.h5mu", "-o", "merged.h5mu", "-o", "matrix.h5ad"]) == 0
     pd.testing.assert_frame_equal(gs.get.effects(gs.io.read("merged.h5mu")), gs.get.effects(fitted), check_exact=True)
     np.testing.assert_array_equal(ad.read_h5ad("matrix.h5ad").X, gs.get.effect_matrix(fitted).X)
-    for _ in range(2):
-        assert main([*command, "--checkpoint", "progress", "--fdr", "0.05", "-o", "hits.parquet"]) == 0
+    for is_repeat in (False, True):
+        with only_read("progress") if is_repeat else nullcontext():
+            assert main([*command, "--checkpoint", "progress", "--fdr", "0.05", "-o", "hits.parquet"]) == 0
         pd.testing.assert_frame_equal(pd.read_parquet("hits.parquet"), gs.get.effects(fitted, fdr=0.05))
-    assert caplog.text.count("Resumed 3 finished chunks") == 1

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from scipy import sparse
 from statsmodels.stats.multitest import multipletests
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _fit
+from glmeiv_sc._analysis import _paper_task as _pairs
 
 CONTRACT = """gene target estimate std_error ci_low ci_high fold_change fold_change_low fold_change_high p_value
 adj_p_value n_perturbed n_cells pi grna_fold_change nb_size log_likelihood n_iter status""".split()  # noqa: SIM905
@@ -26,12 +28,12 @@ def test_simulated_effects_are_recovered(screen, request):
     "options", [{}, {"se": "sandwich"}, {"grna_family": "nb"}, {"family": "poisson"}, {"family": "gaussian"}]
 )
 @pytest.mark.parametrize("screen", ["high", "low"])
-def test_the_fast_path_matches_the_exact_one(screen, options, request, caplog):
+def test_the_fast_path_matches_the_exact_one(screen, options, request):
     mdata = request.getfixturevalue(screen)
     pairs = gs.pp.trans_pairs(mdata, targets=["target_0", "target_3", "target_1_g1", "nt_1"])
-    with caplog.at_level("INFO"):
+    with mock.patch.object(_pairs, "fit_pair", wraps=_pairs.fit_pair) as on_all_cells:
         fast = effects(mdata, pairs, grna_model="paper", **options)
-    assert int(next(line for line in caplog.messages if "fast path" in line).split()[0]) > 0.8 * len(pairs)
+    assert on_all_cells.call_count < 0.2 * len(pairs)
     exact = effects(mdata, pairs, exact=True, **options)
     assert (np.abs(fast["estimate"] - exact["estimate"]) < 0.05 * exact["std_error"]).all()
     np.testing.assert_allclose(fast["std_error"], exact["std_error"], rtol=0.02)
@@ -83,7 +85,7 @@ def test_posteriors_are_stored_or_recomputed_alike(screen, family, grna_model, r
     assert truth[stored > 0.5].mean() > 0.98
     assert stored.sum() == pytest.approx(gs.get.effects(mdata)["n_perturbed"][1], rel=0.01)
 
-    monkeypatch.setattr(_fit, "MAX_POSTERIOR_ENTRIES", 10)
+    monkeypatch.setattr("glmeiv_sc._analysis._driver.MAX_POSTERIOR_ENTRIES", 10)
     with caplog.at_level("INFO"):
         gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family, grna_model=grna_model)
     assert "glmeiv_posterior" not in mdata.obsm
@@ -103,7 +105,6 @@ def test_copy_leaves_the_object_alone(high):
 
 
 def test_one_failing_pair_does_not_end_the_run(high, monkeypatch):
-    from glmeiv_sc._analysis import _paper_task as _pairs
 
     expected, real = effects(high, exact=True), _pairs.fit_pair
     bad = high["rna"].X[:, 1].sum()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_effects, effects
+from helpers import assert_same_effects, drawn, effects
 from matplotlib import pyplot as plt
 from responder_screens import grouped
 from scipy import stats
@@ -105,8 +105,12 @@ def test_all_pairs_shards_and_every_reader(differing, tmp_path, monkeypatch):
         terms = gs.get.coefficients(mdata, gene="G5", target="T1").query("term == 'gene:effect'")
         np.testing.assert_allclose(terms["estimate"], rows["estimate"], 1e-5)
         assert gs.get.posterior(mdata, "G5", "T1").sum() == pytest.approx(rows["n_perturbed"].sum(), rel=0.01)
-        for plot in (gs.pl.heatmap, gs.pl.group_effects, gs.pl.gene_expression, gs.pl.compare_methods, gs.pl.forest):
-            assert plot(mdata).has_data()
+        for plot in (gs.pl.heatmap, gs.pl.group_effects, gs.pl.forest):
+            shown = drawn(plot(mdata, gene="G5", target="T1"))
+            assert all(np.isclose(shown, value, atol=1e-5).any() for value in rows["log2_fold_change"].dropna())
+        shown = drawn(gs.pl.compare_methods(mdata, gene="G5", target="T1"))
+        assert np.isclose(shown, rows["log2_fold_change"][0], atol=1e-5).any()
+        assert gs.pl.gene_expression(mdata, "G5", "T1").get_title() == f"T1 → G5 ({rows['group'][0]})"
         plt.close("all")
     assert main(["report", "fitted.h5mu"]) == 0
     assert "Not available" not in (tmp_path / "report.html").read_text()
@@ -116,7 +120,7 @@ def test_a_checkpoint_knows_its_groups(differing, tmp_path):
     expected = _fit(differing, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(_fit(differing, checkpoint=tmp_path), expected)
     differing.obs["condition"] = np.roll(differing.obs["condition"], 1)
-    with pytest.raises(ValueError, match="other data or options: 'groupby'"):
+    with pytest.raises(ValueError, match="other data or options: 'groups'"):
         _fit(differing, checkpoint=tmp_path)
 
 

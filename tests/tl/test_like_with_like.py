@@ -62,11 +62,10 @@ def _two_samples(rng, second):
     return mdata
 
 
-def test_the_recorded_sample_is_the_covariate_unless_there_is_another(tmp_path, caplog):
+def test_the_recorded_sample_is_the_covariate_unless_there_is_another(tmp_path):
     mdata = _two_samples(np.random.default_rng(0), np.r_[4, 4, np.ones(22)])
-    with caplog.at_level("INFO"):
-        _assert_null_only_with_balance(mdata, nulls(range(40)))
-    assert "compared within their 'sample'" in caplog.text
+    _assert_null_only_with_balance(mdata, nulls(range(40)))
+    assert list(mdata.uns["fit"]["params"]["covariates"]) == ["sample"]
     assert_same_effects(gs.get.effects(mdata, "fit"), _fit(mdata.copy(), nulls(range(40)), covariates="sample"))
     del mdata.obsm["fit_posterior"]
     assert gs.get.posterior(mdata, "G0", "T0", key="fit").sum() > 1000

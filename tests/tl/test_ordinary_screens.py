@@ -1,16 +1,19 @@
 """The choices of guide model, depth and controls, on screens that break the paper's assumptions."""
 
+from unittest import mock
+
 import corner_screens
 import hard_screens as screens
 import numpy as np
 import pandas as pd
 import pytest
 from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single
-from helpers import COVARIATES, assert_same_effects, effects, fit_screen, simulate_pair
+from helpers import COVARIATES, as_screen, assert_same_effects, effects, simulate_pair
 from mudata import MuData
 from scipy import sparse
 
 import glmeiv_sc as gs
+from glmeiv_sc._analysis import _pooled
 
 
 def _fit(mdata, pairs, tool=None, **options):
@@ -36,6 +39,8 @@ def test_the_default_is_right(case, seed):
 
 
 @pytest.mark.parametrize("case", corner_screens.CASES)
+# Faint, uneven guides leave the pooled likelihood so flat that it settles on only a third of the seeds.
+@pytest.mark.filterwarnings("ignore:The pooled guide model was still moving")
 def test_the_default_is_right_where_one_rule_decides(case):
     mdata, pairs, options = case(np.random.default_rng(0))
     _assert_right(table := _fit(mdata, pairs, **options))
@@ -128,11 +133,11 @@ def test_targets_that_share_cells_are_not_charged_with_each_others_shift():
         ({"grna_fold": 6, "background": 1}, "paper", "no others to be pooled with"),
     ],
 )
-def test_auto_says_which_guide_model_it_took(options, model, reason, caplog):
-    with caplog.at_level("INFO"):
-        row = fit_screen(simulate_pair(0, **options))
-    assert f"The guide model is {model!r}" in caplog.text
-    assert reason in caplog.text
+def test_auto_says_which_guide_model_it_took(options, model, reason):
+    mdata = as_screen(simulate_pair(0, **options))
+    row, params = effects(mdata, [("g", "t")], covariates="batch").iloc[0], mdata.uns["fit"]["params"]
+    assert params["grna_model"] == model
+    assert reason in params["grna_model_reason"]
     assert abs(row["estimate"] - np.log(0.5)) < 3 * row["std_error"]
 
 
@@ -172,18 +177,20 @@ def test_a_guide_family_and_exact_mean_the_papers_model(low):
         effects(low, grna_family="nb", grna_model="pooled")
 
 
-def test_a_stored_assignment_is_reused_only_when_it_fits(low, caplog):
+def test_a_stored_assignment_is_reused_only_when_it_fits(low):
     fresh = effects(low.copy())
-    with caplog.at_level("INFO"):
-        gs.pp.assign_grnas(low, covariates=["batch"])
-        pd.testing.assert_frame_equal(effects(low), fresh, check_exact=True)
-        assert "Reusing" not in caplog.text
-        gs.pp.assign_grnas(low, covariates=COVARIATES, key_added="mine")
-        pd.testing.assert_frame_equal(effects(low), fresh, check_exact=True)
-        assert caplog.text.count("Reusing the pooled assignment in uns['mine_assign_grnas']") == 1
-        low["grna"].X.data[0] += 1
-        effects(low)
-        assert caplog.text.count("Reusing") == 1
+
+    def n_guide_fits():
+        with mock.patch.object(_pooled, "fit_pooled", wraps=_pooled.fit_pooled) as fit_pooled:
+            table = effects(low)
+        return fit_pooled.call_count, table.equals(fresh)
+
+    gs.pp.assign_grnas(low, covariates=["batch"])
+    assert n_guide_fits() == (1, True)
+    gs.pp.assign_grnas(low, covariates=COVARIATES, key_added="mine")
+    assert n_guide_fits() == (0, True)
+    low["grna"].X.data[0] += 1
+    assert n_guide_fits()[0] == 1
 
 
 @pytest.mark.parametrize(

@@ -72,28 +72,26 @@ def test_misspecified_null_genes_keep_their_type_one_error(multiplier):
     assert table["z"].abs().max() < 4.5
 
 
-def test_low_moi_compares_with_non_targeting_cells(low, caplog):
+def test_low_moi_compares_with_non_targeting_cells(low):
     truth, counts = low["grna"].layers["truth"].toarray() > 0, low["rna"].X.toarray()
     # Most other targets raise this gene, so "all other cells" are no baseline.
     counts[:, 20] = np.random.default_rng(0).poisson(
         low["rna"].obs["library_size"] / 1000 * (1 + truth[:, 2:16].any(axis=1))
     )
     mdata, pairs = _with_genes(low, counts), [("gene_20", "target_0"), ("gene_20", "nt_1")]
-    with caplog.at_level("INFO"):
-        table = effects(mdata, pairs)
-    assert "Controls are non-targeting cells" in caplog.text
+    table = effects(mdata, pairs)
+    assert mdata.uns["fit"]["params"]["controls"] == "non-targeting"
     assert (table["z"].abs() < 3).all()
     only_controls = truth[:, 20:].any(axis=1) & ~truth[:, :20].any(axis=1)
     assert table["n_cells"][1] == pytest.approx(only_controls.sum(), rel=0.03)
     assert (effects(mdata, pairs, control="complement", balance=False)["z"] < -5).all()
 
 
-def test_high_moi_uses_the_complement_and_says_why(caplog):
+def test_high_moi_uses_the_complement_and_says_why():
     mdata = gs.datasets.simulate_screen(n_cells=2000, n_genes=70, n_targets=70)
     del mdata["grna"].obs["library_size"]
-    with caplog.at_level("INFO"):
-        assert effects(mdata, [("gene_0", "target_0")])["n_cells"][0] == (mdata["grna"].X.getnnz(axis=1) > 0).sum()
-    assert "the MOI is high" in caplog.text
+    assert effects(mdata, [("gene_0", "target_0")])["n_cells"][0] == (mdata["grna"].X.getnnz(axis=1) > 0).sum()
+    assert "the MOI is high" in mdata.uns["fit"]["params"]["controls_reason"]
 
 
 def test_a_target_may_outnumber_its_controls():

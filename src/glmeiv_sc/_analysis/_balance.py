@@ -14,10 +14,11 @@ from .._screen._modalities import positions
 from .._screen._screen import Screen
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
+from ..model._design import BatchDesign
 from ._candidates import Priors
 from ._controls import Controls
 
-SAMPLE = "sample"
+SAMPLE, DEPTH_TERM = "sample", "log(depth)"
 TURN_OFF = "`balance=False` turns this off."
 
 
@@ -80,9 +81,7 @@ def _other_guide_umis(screen: Screen) -> Floats:
     return np.maximum(total - seen, 0) if np.cov(total - seen, seen)[0, 1] >= 0 else total
 
 
-def like_with_like(
-    screen: Screen, call: Priors, controls: Controls, is_partial: bool
-) -> tuple[Controls, dict[str, Floats]]:
+def like_with_like(screen: Screen, call: Priors, controls: Controls) -> tuple[Controls, dict[str, Floats]]:
     """The controls without doublets, and the covariates that say how many guides a cell took up."""
     library, totals = controls.library, screen.totals
     load, doublets = _count(call.calls, library, np.arange(len(library.guides))), np.zeros(screen.cells.n, bool)
@@ -91,7 +90,7 @@ def like_with_like(
         n_controls = _count(call.calls, library, np.flatnonzero(library.is_control))
         for cells in (np.asarray(controls.base), controls.n_targets == 1):
             doublets |= cells & (n_controls > _usual(n_controls[cells]))
-    elif is_partial:
+    elif screen.inputs.is_subset:
         is_known = screen.inputs.is_partial
         return controls, {"log(other guide UMIs)": np.log1p(_other_guide_umis(screen))} if is_known else {}
     elif load.sum() > rules.MAX_LOW_MOI * np.count_nonzero(load):
@@ -103,5 +102,11 @@ def like_with_like(
         return controls, {}
     logger.info(f"Left out {doublets.sum():,} cells with a guide too many, which may be doublets. {TURN_OFF}")
     several = doublets if controls.n_targets is None else doublets | (controls.n_targets > 1)
-    diluted = 0.0 if is_partial else _dilution(screen, load > 0, several)
+    diluted = 0.0 if screen.inputs.is_subset else _dilution(screen, load > 0, several)
     return replace(controls.within(~doublets), diluted=diluted), {}
+
+
+def gene_design(screen: Screen, uptake: dict[str, Floats] | None) -> tuple[BatchDesign, list[str]]:
+    """The fourth stage: the user's design, with the terms that compare like with like, and its columns' names."""
+    design, added = screen.cells.design.extended({} if uptake is None else {DEPTH_TERM: np.log(screen.depth), **uptake})
+    return design, screen.cells.columns + added

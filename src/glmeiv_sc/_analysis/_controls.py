@@ -1,16 +1,19 @@
 """Which cells each target is compared with."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import incidence
 from .._messages import logger, some
+from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
-from .._screen._screen import NO_DEPTH
-from .._types import Floats, Indices, Marks
+from .._screen._screen import NO_DEPTH, Screen
+from .._types import Indices, Marks
 from ..model import _rules as rules
-from ._candidates import Caller, Candidates
+from ._candidates import Caller, Candidates, Priors
+from ._vectors import find_vectors
 
 # The multiplicity is estimated from this many targets, so that a high-MOI screen need not fit them all.
 _SAMPLE = 40
@@ -68,39 +71,26 @@ class Controls:
         return used
 
 
-@dataclass(frozen=True)
-class Evidence:
+class _Signs(NamedTuple):
     """What the choice of controls rests on."""
 
+    inputs: Inputs
     library: Library
     call: Caller
-    #: UMIs per guide.
-    guide_totals: Floats
     #: Marks the cells whose calls can be trusted.
     reliable: Marks
-    #: Whether the matrix is only part of the guide library, so that the multiplicity is unknown.
-    is_partial: bool
-    #: Whether to judge from a sample of the targets, since calls for all would be slow.
-    by_sample: bool
-    #: `"high"` or `"low"`, where the object says so.
-    stated_moi: str | None
     #: Marks the cells whose guide UMIs are mostly of guides that the matrix lacks. None where that was not measured.
-    has_unseen: Marks | None = None
+    has_unseen: Marks | None
     #: Whether the design will allow for how many guides a cell took up.
-    knows_uptake: bool = False
+    knows_uptake: bool
 
 
-def deep_enough(grna_offset: Floats) -> Marks:
-    """In a cell without a guide, one ambient read is the whole guide library and looks like a call."""
-    return grna_offset >= np.median(grna_offset[grna_offset > np.log(10 * NO_DEPTH)]) + np.log(rules.MIN_RELATIVE_DEPTH)
-
-
-def _non_targeting(evidence: Evidence, reason: str) -> Controls:
-    library, reliable = evidence.library, evidence.reliable
-    control, *others = evidence.call([library.controls, *set(library.targeting.values())])
+def _non_targeting(signs: _Signs, reason: str) -> Controls:
+    library, reliable = signs.library, signs.reliable
+    control, *others = signs.call([library.controls, *set(library.targeting.values())])
     n_targets = np.bincount(np.concatenate([_NO_CELLS, *(fit.called for fit in others)]), minlength=len(reliable))
-    if evidence.has_unseen is not None:
-        n_targets += evidence.has_unseen
+    if signs.has_unseen is not None:
+        n_targets += signs.has_unseen
     base = np.zeros(len(reliable), bool)
     base[control.called] = True
     base &= reliable & (n_targets == 0)
@@ -108,22 +98,24 @@ def _non_targeting(evidence: Evidence, reason: str) -> Controls:
     return Controls("non-targeting", reason, library, base, np.where(reliable, n_targets, -1))
 
 
-def _multiplicity(evidence: Evidence) -> tuple[float, float]:
+def _multiplicity(signs: _Signs) -> tuple[float, float]:
     """Targets per cell, and how cleanly their cells are separated."""
-    groups = sorted({evidence.library.controls, *evidence.library.targeting.values()} - {()})
+    groups = sorted({signs.library.controls, *signs.library.targeting.values()} - {()})
     sample = groups[:: -(-len(groups) // _SAMPLE)]
-    fits = evidence.call(sample)
-    umis = [sum(evidence.guide_totals[list(group)].sum() for group in some) for some in (groups, sample)]
+    fits = signs.call(sample)
+    umis = [
+        sum(signs.inputs.guides.totals.column_sums[list(group)].sum() for group in some) for some in (groups, sample)
+    ]
     called = np.array([len(fit.called) for fit in fits])
     separation = np.array([1.0 if fit.guide is None else fit.guide.separation for fit in fits])
-    moi = called.sum() * umis[0] / max(umis[1], 1) / len(evidence.reliable)
+    moi = called.sum() * umis[0] / max(umis[1], 1) / len(signs.reliable)
     return moi, float(separation @ called / max(called.sum(), 1))
 
 
-def _dependence(evidence: Evidence) -> tuple[float, float]:
+def _dependence(signs: _Signs) -> tuple[float, float]:
     """How far the median target changes, beyond noise, the chance of some one other, and the number of others."""
-    groups = sorted(set(evidence.library.targeting.values()))
-    carried = incidence([own.called for own in evidence.call(groups)], len(evidence.reliable))
+    groups = sorted(set(signs.library.targeting.values()))
+    carried = incidence([own.called for own in signs.call(groups)], len(signs.reliable))
     sizes, n = carried.getnnz(axis=1), carried.shape[1]
     sample = np.flatnonzero((sizes > 0) & (sizes < n))[:: -(-len(groups) // _SAMPLE)]
     if not len(sample):
@@ -134,39 +126,40 @@ def _dependence(evidence: Evidence) -> tuple[float, float]:
     change[np.arange(len(sample)), sample] = variance[np.arange(len(sample)), sample] = 0
     of_one, in_all = (np.abs(change) - 3 * np.sqrt(variance)).max(axis=1), change.sum(axis=1)
     # Where some cells take up more guides than others, a target's cells have more, which a covariate can mend.
-    gap = -np.median(in_all) if evidence.knows_uptake else abs(np.median(in_all))
+    gap = -np.median(in_all) if signs.knows_uptake else abs(np.median(in_all))
     return float(np.median(of_one)), float(gap - 3 * np.sqrt(np.median(variance.sum(axis=1)) / len(sample)))
 
 
-def _from_sample(evidence: Evidence) -> Controls | str:
-    """Non-targeting controls, or why not."""
-    if evidence.is_partial:
+def _why_none_can_be_found(signs: _Signs) -> str | None:
+    """What keeps the calls from showing which cells have only non-targeting guides, if anything."""
+    if signs.inputs.is_subset and signs.has_unseen is None:
         return "the guide matrix is only part of the library, as in a high-MOI subset"
-    moi, separation = _multiplicity(evidence)
+    if isinstance(signs.call, Priors):
+        return None
+    # The paper's mixtures are slow, so a sample of them decides whether to fit all.
+    moi, separation = _multiplicity(signs)
     if moi > rules.MAX_LOW_MOI:
         return f"the MOI is high, about {moi:.1f} targets a cell"
-    if separation < rules.MIN_SEPARATION:
-        return "the background is too high to tell which cells are non-targeting"
-    return _non_targeting(evidence, f", and the MOI is low, about {moi:.1f} targets a cell")
+    is_unclear = separation < rules.MIN_SEPARATION
+    return "the background is too high to tell which cells are non-targeting" if is_unclear else None
 
 
-def _from_all(evidence: Evidence) -> Controls | str:
+def _by_the_calls(signs: _Signs) -> Controls:
     """The complement is a fair control only where the other guides fall on cells regardless of the target."""
-    if evidence.is_partial and evidence.has_unseen is None:
-        return "the guide matrix is only part of the library, as in a high-MOI subset"
-    controls = _non_targeting(evidence, "")
+    controls = _non_targeting(signs, "")
     n_targets = np.maximum(np.asarray(controls.n_targets), 0)
-    if evidence.has_unseen is not None:
-        n_targets = n_targets[n_targets > evidence.has_unseen]
+    if signs.has_unseen is not None:
+        n_targets = n_targets[n_targets > signs.has_unseen]
     alone = np.count_nonzero(n_targets == 1) / max(n_targets.sum(), 1)
     if alone >= rules.MIN_ALONE or not n_targets.any():
         return replace(controls, reason=f"{controls.reason}, and the MOI is low")
-    of_one, in_all = _dependence(evidence) if controls.n_base >= rules.MIN_CONTROL_CELLS else (0, 0)
+    of_one, in_all = _dependence(signs) if controls.n_base >= rules.MIN_CONTROL_CELLS else (0, 0)
     if of_one > rules.MAX_DEPENDENCE or (in_all > rules.MAX_DEPENDENCE and alone >= rules.FEW_ALONE):
-        return replace(
-            controls, reason=f"{controls.reason}, and a target's cells differ from the rest in their other guides"
-        )
-    return f"the MOI is high, and only {alone:.0%} of a target's cells carry no other"
+        reason = f"{controls.reason}, and a target's cells differ from the rest in their other guides"
+        return replace(controls, reason=reason)
+    return Controls(
+        "complement", f"the MOI is high, and only {alone:.0%} of a target's cells carry no other", signs.library
+    )
 
 
 def warn_of_no_controls(library: Library) -> None:
@@ -177,36 +170,46 @@ def warn_of_no_controls(library: Library) -> None:
     )
 
 
-def _automatic(evidence: Evidence) -> Controls:
-    found: Controls | str = "the library has no non-targeting guides"
-    moi = evidence.stated_moi
-    if not evidence.library.controls:
-        is_unknown = moi is None and not evidence.is_partial and len(evidence.library.targeting) > 1
-        if moi == "low" or (is_unknown and _multiplicity(evidence)[0] <= rules.MAX_LOW_MOI):
-            warn_of_no_controls(evidence.library)
-    elif moi is not None:
-        stated = f"the object's `moi` is {moi}"
-        found = stated if moi == "high" else _non_targeting(evidence, f", and {stated}")
+def _automatic(signs: _Signs) -> Controls:
+    library, moi = signs.library, signs.inputs.stated_moi
+    if not library.controls:
+        is_unknown = moi is None and not signs.inputs.is_subset and len(library.targeting) > 1
+        if moi == "low" or (is_unknown and _multiplicity(signs)[0] <= rules.MAX_LOW_MOI):
+            warn_of_no_controls(library)
+        return Controls("complement", "the library has no non-targeting guides", library)
+    stated = f"the object's `moi` is {moi}"
+    if reason := stated if moi == "high" else not moi and _why_none_can_be_found(signs):
+        return Controls("complement", reason, library)
+    found = _non_targeting(signs, f", and {stated}") if moi else _by_the_calls(signs)
+    if found.kind == "complement" or found.n_base >= rules.MIN_CONTROL_CELLS:
+        return found
+    reason = f"only {found.n_base} cells carry non-targeting guides alone"
+    logger.warning(
+        f"The controls are all other cells, since {reason}. A gene that many targets change will then seem to "
+        'respond to the others too. Pass `control="non-targeting"` to use those few all the same.'
+    )
+    return Controls("complement", reason, library)
+
+
+def choose_controls(screen: Screen, call: Caller, request: str, knows_uptake: bool) -> Controls:
+    """The third stage. Its rules are the same for every method."""
+    inputs, library, totals = screen.inputs, screen.inputs.library, screen.inputs.guides.totals
+    reliable, has_unseen = np.ones(screen.cells.n, bool), None
+    if isinstance(call, Priors):
+        library = find_vectors(library, call.calls)
+        if inputs.is_subset and totals.largest > 1 and request == "auto":
+            has_unseen = (inputs.grna_depth > 2 * totals.row_sums)[screen.cells.grna_rows]
     else:
-        found = (_from_sample if evidence.by_sample else _from_all)(evidence)
-    if isinstance(found, Controls) and (n_cells := found.n_base) < rules.MIN_CONTROL_CELLS:
-        found = f"only {n_cells} cells carry non-targeting guides alone"
-        logger.warning(
-            f"The controls are all other cells, since {found}. A gene that many targets change will then seem to "
-            'respond to the others too. Pass `control="non-targeting"` to use those few all the same.'
-        )
-    return found if isinstance(found, Controls) else Controls("complement", found, evidence.library)
-
-
-def choose_controls(request: str, evidence: Evidence) -> Controls:
+        # In a cell without a guide, one ambient read is the whole guide library, and to a mixture looks like a call.
+        offset = screen.model.grna.offset
+        reliable = offset >= np.median(offset[offset > np.log(10 * NO_DEPTH)]) + np.log(rules.MIN_RELATIVE_DEPTH)
+    signs = _Signs(inputs, library, call, reliable, has_unseen, knows_uptake)
     if request == "auto":
-        controls = _automatic(evidence)
+        controls = _automatic(signs)
     elif request == "complement":
-        controls = Controls(request, "as asked", evidence.library)
-    else:
-        controls = _non_targeting(evidence, "")
-        if controls.n_base < 10:
-            raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
+        controls = Controls(request, "as asked", library)
+    elif (controls := _non_targeting(signs, "")).n_base < 10:
+        raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
     cells = "non-targeting cells" if controls.kind == "non-targeting" else "all other cells (the complement)"
     logger.info(f"Controls are {cells}: {controls.reason}.")
     return controls

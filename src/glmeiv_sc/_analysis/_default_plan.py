@@ -1,8 +1,7 @@
 """All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,10 +17,13 @@ from ..model._effects._propensity import Listed, Propensities, fit_propensities
 from ..model._families import POISSON
 from ..model._plain_default import Cells
 from ..model._status import Status
+from ._balance import DEPTH_TERM
 from ._controls import Target
 from ._pooled import PooledPriors
-from ._prepared import DEPTH_TERM, Prepared
-from ._results import Fields
+from ._records import Fields, Prepared
+
+if TYPE_CHECKING:
+    from ._responder_effects import AmongResponders
 
 #: A gene's own fit starts on this many cells, and this many more for each column.
 _SAMPLE, _SAMPLE_PER_COLUMN = 3000, 30
@@ -47,8 +49,8 @@ class DefaultPlan:
     facts: Fields
     mean_depth: float
     keep_posteriors: bool
-    #: Given the plan, the genes' fits and the jobs, changes the jobs' results in place.
-    refine: Callable[..., Any] | None = None
+    #: Changes the results to those among the responders.
+    responders: "AmongResponders | None" = None
 
 
 def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
@@ -129,7 +131,9 @@ def _sample(cells: Indices, batch: Indices, n_columns: int) -> Indices:
     return cells[(sizes.cumsum() - sizes)[owners] + (2 * ranks + 1) * sizes[owners] // (2 * quotas[owners])]
 
 
-def make_default_plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> DefaultPlan:
+def make_default_plan(
+    prepared: Prepared, targets: list[Target], keep_posteriors: bool = False, keeps_terms: bool = True
+) -> DefaultPlan:
     screen, design, options, n = prepared.screen, prepared.design, prepared.options, prepared.screen.cells.n
     is_control = np.ones(n, bool) if prepared.controls.base is None else prepared.controls.base
     controls = np.flatnonzero(is_control)
@@ -170,7 +174,7 @@ def make_default_plan(prepared: Prepared, targets: list[Target], keep_posteriors
         _carriers(_listed([own[sample_slots[own] >= 0] for own in carriers], sample_slots), len(carriers)),
         len(members),
         1e-8 if family.code == POISSON else 1 / (family.dispersion or np.nan),
-        prepared.uptake is not None and prepared.controls.kind == "complement",
+        keeps_terms and prepared.uptake is not None and prepared.controls.kind == "complement",
     )
     fitted = fit_propensities(
         every,

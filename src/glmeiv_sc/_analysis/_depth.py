@@ -1,37 +1,37 @@
-"""Each cell's depth: what its genes' means are proportional to, measured so that real effects do not move it.
+"""The fifth stage: the depth that a cell's genes' means are proportional to, measured so that effects do not move it.
 
 A row sum has two faults. One large, variable gene makes it noisy, which weights on the genes mend. And a target that
 changes some genes changes every other gene's share, which a common shift for that target's cells mends.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays import incidence
+from .._engine._genes import Chunk
 from .._engine._runner import Runner
 from .._engine._tasks import Result
-from .._messages import logger, warn
+from .._messages import logger, quiet_repeat, warn
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen
-from .._screen._storage import read_params
 from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._effects._pairs import rough_folds
 from ..model._numerics._lanes import WIDTH
 from ..model._plain_default import common_shift, gene_weights
 from ..model._status import Status
-from ._candidates import from_calls
-from ._chunks import fit_grid
-from ._controls import Comparison, Target, compare
+from ._balance import gene_design
+from ._candidates import Priors, from_calls
+from ._chunks import genes_per_task, map_grid
+from ._controls import Comparison, Target, choose_controls, compare
+from ._default import all_jobs, as_grid, fit_counts
 from ._default_plan import DefaultPlan, make_default_plan
-from ._default_task import all_jobs, as_grid, fit_counts
-from ._prepared import Depth, Prepared
-from ._results import Chunk
+from ._pooled import PooledPriors
+from ._records import Known, Panel, Prepared
+from ._targets import by_group
 
 #: A target's common shift is read off this many genes, spread over the fewest that hold this share of the depth.
 _PANEL, _PANEL_SHARE = 256, 0.9
@@ -39,8 +39,7 @@ _PANEL, _PANEL_SHARE = 256, 0.9
 
 def _left_by_qc(inputs: Inputs) -> int | None:
     """The number of genes that `pp.qc` left, if it saw them all."""
-    qc = inputs.modalities.data.uns.get("qc", {})
-    return read_params(qc).get("n_genes_of_all") if "params" in qc else None
+    return inputs.modalities.data.uns.get("qc", {}).get("params", {}).get("n_genes_of_all")
 
 
 def _is_hand_picked(screen: Screen, n_genes: int, share: float) -> bool:
@@ -72,35 +71,29 @@ def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
     return _folds(plan, chunk.counts.in_lanes(plan.gene_rows), len(chunk.targets))
 
 
-class _Panel(NamedTuple):
-    #: Ascending.
-    columns: Indices
-    #: Each fitted cell's UMIs of the genes that the matrix lacks, and their share of all UMIs.
-    rest: Floats
-    unseen: float
+def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats:
+    """They always come from the default estimator."""
+    options = replace(prepared.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
+    screen, panel = replace(prepared.screen, family=options.families[0]), prepared.panel
+    assert panel is not None
+    # Each target against all others, since `_joint_shifts` then takes them apart.
+    plan = make_default_plan(replace(prepared, screen=screen, options=options), targets, keeps_terms=False)
+    if not (is_fitted := plan.facts["status"] == Status.OK).any():
+        return np.zeros(len(targets))
+    step, runner = genes_per_task(len(panel.columns), screen.cells.n, 4), Runner(runner.n_jobs, False)
+    found = map_grid(_chunk_folds, plan, screen, panel.columns, len(targets), runner, step)
+    rest = np.zeros((1, len(plan.order), WIDTH), np.float32)
+    rest[0, :, 0] = panel.rest[plan.order]
+    of_rest = _folds(plan, rest, 1)
+    folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
+    return np.where(is_fitted, common_shift(folds, errors, powers, panel.unseen), 0.0)
 
-    def shifts(self, prepared: Prepared, targets: list[Target]) -> Floats:
-        options = replace(prepared.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
-        screen, runner = replace(prepared.screen, family=options.families[0]), Runner(prepared.runner.n_jobs, False)
-        prepared = replace(prepared, screen=screen, options=options, runner=runner)
-        plan = make_default_plan(prepared, targets, False)
-        # Each target against all others, since `_joint_shifts` then takes them apart.
-        plan = replace(plan, population=plan.population._replace(keeps_terms=False))
-        if not (is_fitted := plan.facts["status"] == Status.OK).any():
-            return np.zeros(len(targets))
-        found = fit_grid(prepared, self.columns, len(targets), _chunk_folds, plan, tasks_wanted=4)
-        rest = np.zeros((1, len(plan.order), WIDTH), np.float32)
-        rest[0, :, 0] = self.rest[plan.order]
-        of_rest = _folds(plan, rest, 1)
-        folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
-        return np.where(is_fitted, common_shift(folds, errors, powers, self.unseen), 0.0)
 
-    def shifts_of_cells(self, prepared: Prepared, sets: list[Indices]) -> Floats:
-        base = prepared.controls.base
-        added = [own[:0] if base is None else own[~base[own]] for own in sets]
-        return self.shifts(
-            prepared, [Target((), from_calls(a), Comparison(b)) for a, b in zip(sets, added, strict=True)]
-        )
+def shifts_of_cells(prepared: Prepared, sets: list[Indices], runner: Runner) -> Floats:
+    """The shifts that the robust depth still leaves in some sets of cells, against the controls."""
+    base = prepared.controls.base
+    targets = [Target((), from_calls(own), Comparison(own[:0] if base is None else own[~base[own]])) for own in sets]
+    return _shifts(prepared, targets, runner)
 
 
 def _joint_shifts(marginal: Floats, carried: sparse.csr_matrix) -> Floats:
@@ -122,7 +115,7 @@ def _joint_shifts(marginal: Floats, carried: sparse.csr_matrix) -> Floats:
     return shifts
 
 
-def _factors(prepared: Prepared, panel: _Panel) -> tuple[Floats, float]:
+def _factors(prepared: Prepared, runner: Runner) -> tuple[Floats, float]:
     """The factor on each cell's depth from the targets that it carries, in its own group; and the largest shift."""
     controls, call, n = prepared.controls, prepared.call, prepared.screen.cells.n
     groups = sorted(set(controls.library.targeting.values()))
@@ -132,8 +125,11 @@ def _factors(prepared: Prepared, panel: _Panel) -> tuple[Floats, float]:
         for group, own in zip(groups, call(groups), strict=True)
     ]
     carried, factors, largest = incidence([own.candidates.called for own in targets], n), np.ones(n), 0.0
-    for k, (part, own) in enumerate(prepared.by_group(targets)):
-        shifts, cells = panel.shifts(part, own), slice(None) if prepared.groups is None else prepared.groups.codes == k
+    for k, (part, own) in enumerate(by_group(prepared, targets)):
+        shifts, cells = (
+            _shifts(part, own, runner),
+            slice(None) if prepared.groups is None else prepared.groups.codes == k,
+        )
         among, largest = carried if prepared.groups is None else carried[:, cells], np.abs(shifts).max(initial=largest)
         factors[cells] = np.exp(among.T @ (_joint_shifts(shifts, among) if controls.kind == "complement" else shifts))
     return factors, largest
@@ -161,17 +157,37 @@ def why_library_size_stands(inputs: Inputs) -> str | None:
     return None
 
 
-def robust_depth(screen: Screen, evidence: Callable[[Floats], Prepared]) -> Depth:
-    """`evidence` prepares the default estimator at a depth, and is asked only if the matrix has enough genes."""
-    inputs, totals = screen.inputs, screen.totals
+def _at_depth(prepared: Prepared, depth: Floats, reason: str = "", panel: Panel | None = None) -> Prepared:
+    screen, reasons = prepared.screen.with_depth(depth), prepared.reasons | {"size_factor": reason}
+    design, columns = gene_design(screen, prepared.uptake)
+    return replace(prepared, screen=screen, design=design, columns=columns, panel=panel, reasons=reasons)
+
+
+def _with_all_calls(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
+    """Every target's shift is needed, and the paper's mixtures would be slow to call them all."""
+    if isinstance(prepared.call, Priors) or not prepared.screen.grna_family.is_count:
+        return prepared
+    request = "complement" if prepared.options.control == "complement" else "auto"
+    with quiet_repeat():
+        call = PooledPriors(prepared.screen, runner, known.assignments)
+        return replace(prepared, call=call, controls=choose_controls(prepared.screen, call, request, False))
+
+
+def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
+    screen, inputs, totals = prepared.screen, prepared.screen.inputs, prepared.screen.totals
+    if prepared.options.size_factor != "robust":
+        return prepared
+    if known.depth is not None and np.isfinite(depth := known.depth[screen.cells.grna_rows]).all():
+        return _at_depth(prepared, depth, "as stored")
     genes, recorded = inputs.genes, inputs.recorded_totals
     if reason := why_library_size_stands(inputs):
-        return Depth(totals, reason)
+        return _at_depth(prepared, totals, reason)
     sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], int(np.count_nonzero(genes.totals.column_sums))
     removed, share = np.maximum(totals - sums, 0), float(sums.sum() / totals.sum())
     if recorded and _is_hand_picked(screen, n_genes, share):
         depth = np.maximum(removed / (1 - share), 0.05 * totals)
-        return Depth(depth, _say_if_changed(screen, f"the totals in {recorded[0]!r} without these {n_genes:,} genes"))
+        reason = f"the totals in {recorded[0]!r} without these {n_genes:,} genes"
+        return _at_depth(prepared, depth, _say_if_changed(screen, reason))
     if n_genes < rules.FEW_GENES:
         # With a handful of genes this is all but certain, so it is more than a line in the log.
         (warn if n_genes < 10 else logger.warning)(
@@ -185,9 +201,10 @@ def robust_depth(screen: Screen, evidence: Callable[[Floats], Prepared]) -> Dept
     depth = genes.weigh(weights)[screen.cells.rna_rows] + np.average(weights, weights=means * weights) * removed
     best = np.argsort(-means, kind="stable")
     n_best = np.searchsorted(np.cumsum((means * weights)[best]), _PANEL_SHARE * means @ weights) + 1
-    panel = _Panel(np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)]), removed, max(1 - share, 0))
+    panel = Panel(np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)]), removed, max(1 - share, 0))
+    called = _with_all_calls(prepared, runner, known)
     for n_passes in range(3):
-        factors, largest = _factors(evidence(depth), panel)
+        factors, largest = _factors(_at_depth(called, depth, panel=panel), runner)
         depth = depth * factors
         # A large shift distorts the slopes that it is read through, so it is read again.
         if largest < 0.1:
@@ -197,4 +214,4 @@ def robust_depth(screen: Screen, evidence: Callable[[Floats], Prepared]) -> Dept
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     reason = f"a robust estimate from {source}"
     reason = _say_if_changed(screen, reason) if share < 0.999 else reason
-    return Depth(depth * totals.sum() / depth.sum(), reason, panel.shifts_of_cells)
+    return _at_depth(prepared, depth * totals.sum() / depth.sum(), reason, panel)

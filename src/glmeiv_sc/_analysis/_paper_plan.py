@@ -15,7 +15,7 @@ from ..model._paper._solver._modality import Modality, Model
 from ..model._paper._solver._problem import subtract
 from ._candidates import summed_counts
 from ._controls import Controls, Target
-from ._prepared import Prepared
+from ._records import Prepared
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _active_sets(
 
 def make_paper_plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> PaperPlan:
     screen, options, controls = prepared.screen, prepared.options, prepared.controls
-    model, joint = screen.model, prepared.method.is_glmeiv and not prepared.is_pooled
+    model, joint = screen.model, prepared.is_glmeiv and not prepared.is_pooled
     guides = screen.guides if joint else None
     how = make_inference(model.gene, options.alpha, options.se, guard=joint and not options.exact)
     families = [model.gene.family.code] + [model.grna.family.code] * joint

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._engine._genes import Chunk
 from .._engine._tasks import Result, stop_if_asked
 from .._jit import kernel
 from .._types import Array, Floats, Indices, Marks
@@ -22,7 +23,7 @@ from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, summed_counts
 from ._controls import Target
 from ._paper_plan import PaperPlan
-from ._results import Chunk, narrow, record_fields, require_cells, widen
+from ._table import narrow, record_fields, require_cells, widen
 
 Posterior = tuple[Indices, Floats]
 
@@ -125,7 +126,7 @@ def _widen_for_one_cell(plan: PaperPlan, y: Floats, targets: Indices, records: F
             widen(fields(records[k : k + 1]), np.array([factor]))
 
 
-def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, list[Posterior], int]:
+def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, list[Posterior]]:
     records = plan.base.layout.blank_records(len(targets), Status.FAILED)
     posteriors = [_above_floor(np.arange(0), NOTHING)] * len(targets)
     settled = np.zeros(len(targets), bool)
@@ -144,12 +145,12 @@ def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, lis
             posteriors[k] = _above_floor(cells, fit.posterior)
     if plan.how.widen:
         _widen_for_one_cell(plan, y, targets, records)
-    return records, posteriors, int(settled.sum())
+    return records, posteriors
 
 
 def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    records, posteriors, n_fast, counts = [], [], 0, chunk.counts.matrix
+    records, posteriors, counts = [], [], chunk.counts.matrix
     for j, targets in enumerate(chunk.targets):
         stop_if_asked()
         y, own = np.zeros(plan.model.gene.n_cells), slice(counts.indptr[j], counts.indptr[j + 1])
@@ -158,11 +159,9 @@ def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
             fitted = _fit_gene(plan, y, targets)
         records.append(fitted[0])
         posteriors += fitted[1]
-        n_fast += fitted[2]
     cells, values = zip(*posteriors, strict=True)
     return {
         "records": np.concatenate(records),
-        "n_fast": np.array(n_fast),
         "sizes": np.array([len(own) for own in cells]),
         "cells": np.concatenate(cells),
         "posterior": np.concatenate(values),

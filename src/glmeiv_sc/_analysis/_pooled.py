@@ -1,5 +1,6 @@
 """The pooled guide model on a screen, for `pp.assign_grnas` and as the guide evidence of the effects."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,6 @@ from .._arrays import digest
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
 from .._messages import logger, quiet_repeat, warn
-from .._screen import _storage as storage
-from .._screen._assignments import Slots, read_posterior
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
 from .._screen._screen import FittedCells, Screen, select_cells
@@ -93,26 +92,16 @@ class PooledModel:
             fits["missed_share"], used["n_sweeps"] = fit.missed_share, fit.n_sweeps
         return Assignment(posterior, fits, used)
 
-    def recall(self) -> Assignment | None:
-        """A stored assignment that was fitted on exactly this input."""
-        grna, default = self.inputs.modalities.grna, Slots()("assign_grnas")
-        for name, entry in grna.uns.items():
-            is_assignment = name == default or name.endswith(f"_{default}")
-            if is_assignment and "fits" in entry and storage.read_params(entry).get("input") == self.digest:
-                slots = Slots(None if name == default else name.removesuffix(f"_{default}"))
-                if slots("grna_posterior") in grna.obsm and list(entry["grnas"]) == list(grna.var_names):
-                    logger.info(f"Reusing the pooled assignment in uns[{name!r}].")
-                    return Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
-        return None
-
 
 class PooledPriors(Priors):
     """The pooled model's posteriors in the screen's cells."""
 
-    def __init__(self, screen: Screen, runner: Runner) -> None:
+    def __init__(self, screen: Screen, runner: Runner, known: Mapping[str, Assignment]) -> None:
         with quiet_repeat():
             model = PooledModel(screen.inputs, screen)
-        found, self._rows = model.recall() or model.fit(runner), screen.cells.grna_rows
+        if found := known and known.get(model.digest):
+            logger.info("Reusing the stored pooled assignment.")
+        found, self._rows = found or model.fit(runner), screen.cells.grna_rows
         self._guides, self._posterior = screen.inputs.guides, found.posterior
         super().__init__(found.posterior[self._rows].tocsc())
         share = np.asarray(found.fits.get("missed_share", 0.0))

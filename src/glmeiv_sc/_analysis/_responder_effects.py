@@ -10,16 +10,17 @@ import numpy as np
 from scipy.special import expit
 
 from .._arrays import spans
+from .._engine._runner import Runner
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
 from ..model._effects._pair_sums import Responses
 from ..model._responders._mixture import Carriers, without_gene
 from ..model._responders._score import Baseline
 from ._controls import Target
+from ._default import Answers, GeneFits, run_jobs
 from ._default_plan import DefaultPlan
-from ._default_task import Answers, GeneFits, run_jobs
-from ._prepared import Prepared
-from ._results import Fields
+from ._depth import shifts_of_cells
+from ._records import Fields, Prepared
 from ._signatures import Responders, Split, make_baseline
 
 
@@ -107,8 +108,8 @@ class AmongResponders:
         chances = np.clip(expit(log_odds) / own.chance[spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
         return run_jobs(self.plan, fits, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
 
-    def __call__(self, plan: DefaultPlan, fits: GeneFits, jobs: Indices, answers: Answers) -> None:
-        starts, listed = plan.propensities.candidates.starts, "log_likelihood" in answers.named
+    def refine(self, fits: GeneFits, jobs: Indices, answers: Answers, listed: bool) -> None:
+        starts = self.plan.propensities.candidates.starts
         is_split = self.rows[jobs[:, 1]] >= 0
         for block in np.unique(jobs[is_split, 0]):
             chosen = np.flatnonzero(is_split & (jobs[:, 0] == block))
@@ -126,17 +127,17 @@ class AmongResponders:
                 answers.posteriors[spans(spans(starts, jobs[:, 1])[1], chosen)[0]] = posteriors
 
 
-def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Floats]) -> list[Floats]:
+def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Floats], runner: Runner) -> list[Floats]:
     """The robust depth has one shift for all of a target's cells, but only the responders have earned it."""
-    if prepared.depth.shifts is None:
+    if prepared.panel is None:
         return [np.ones(len(own)) for own in cells]
     classes = [own[marks] for own, p in zip(cells, responded, strict=True) for marks in (p <= 0.5, p > 0.5)]
-    shifts = prepared.depth.shifts(prepared, classes).reshape(-1, 2)
+    shifts = shifts_of_cells(prepared, classes, runner).reshape(-1, 2)
     return [np.exp(rest + p * (own - rest)) for (rest, own), p in zip(shifts, responded, strict=True)]
 
 
 def among_responders(
-    prepared: Prepared, targets: list[Target], plan: DefaultPlan, found: Responders
+    prepared: Prepared, targets: list[Target], plan: DefaultPlan, found: Responders, runner: Runner
 ) -> AmongResponders | None:
     splits: dict[int, Split] = {k: own.split for k, own in enumerate(found.responses) if own.split is not None}
     if not splits:
@@ -155,7 +156,7 @@ def among_responders(
             split.nudged.log_odds(cells) - mixture.log_odds(cells),
         )
     stretch, depth = np.ones(len(slots)), plan.population.cells.depth
-    factors = _depth_factors(prepared, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns])
+    factors = _depth_factors(prepared, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns], runner)
     for span, own in zip(owns, factors, strict=True):
         stretch[span] = own
     stretched = plan.propensities._replace(candidates=candidates._replace(stretch=stretch))

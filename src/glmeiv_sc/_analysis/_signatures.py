@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from .._engine._genes import Chunk
+from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._screen._counts import runs
 from .._screen._library import Group
@@ -17,13 +19,13 @@ from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._responders._mixture import Carriers, Mixture, fit_mixture, nudged, null_density
 from ..model._responders._score import Baseline, cell_states, score_cells, sorting_state
+from ..model._significance import adjust, p_values
 from ..model._status import Status
-from ._chunks import fit_grid
+from ._chunks import genes_per_task, map_grid
 from ._controls import Target
+from ._default import fit_grid_chunk
 from ._default_plan import DefaultPlan
-from ._default_task import fit_grid_chunk
-from ._prepared import Prepared
-from ._results import Chunk, p_values
+from ._records import Prepared
 
 NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
 #: A target's cells are scored on its changed genes and on this many of the best expressed, against this many controls.
@@ -87,15 +89,11 @@ def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
     return {"z": fit_grid_chunk(plan, chunk)["z"].astype(np.float32)}
 
 
-def _n_discoveries(ascending: Floats, fdr: float) -> int:
-    return int(np.flatnonzero(np.r_[True, ascending * len(ascending) <= fdr * np.arange(1, len(ascending) + 1)])[-1])
-
-
 def _changed_genes(z: Floats) -> tuple[Indices, bool]:
     """The changed genes, and whether they make a signature. One gene alone cannot vouch for a split."""
     order = np.argsort(-np.abs(z), kind="stable")[: np.isfinite(z).sum()]
     p = p_values(z[order].astype(float), "two-sided")
-    return order[: _n_discoveries(p, 0.05)], _n_discoveries(p[1:], rules.SIGNATURE_FDR) > 0
+    return order[adjust(p) <= 0.05], bool((adjust(p[1:]) <= rules.SIGNATURE_FDR).any())
 
 
 class _Scorer:
@@ -179,12 +177,11 @@ def _is_clear(split: Split | None, min_cells: float) -> bool:
     )
 
 
-def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan) -> Responders:
+def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
-    genes, stage = prepared.screen.inputs.genes, replace(prepared, runner=prepared.runner.within("signatures"))
-    z = fit_grid(stage, np.arange(genes.shape[1]), len(targets), _scores_only, replace(plan, keep_posteriors=False))[
-        "z"
-    ]
+    screen, columns = prepared.screen, np.arange(prepared.screen.inputs.genes.shape[1])
+    step = genes_per_task(len(columns), screen.cells.n)
+    z = map_grid(_scores_only, plan, screen, columns, len(targets), runner.within("signatures"), step)["z"]
     changed, has_signature = zip(*map(_changed_genes, z), strict=True) if targets else ((), ())
     responses = [
         Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
@@ -205,7 +202,7 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
                 prepared.call(guide_units(prepared, targets[k]))
                 yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
 
-    for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), prepared.runner.n_workers), strict=True):
+    for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), runner.n_workers), strict=True):
         is_clear = _is_clear(split, prepared.options.min_cells or 0)
         responses[k] = responses[k]._replace(
             status="ok" if is_clear else WEAK_SIGNATURE, split=split if is_clear else None

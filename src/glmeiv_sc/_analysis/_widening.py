@@ -1,17 +1,24 @@
 """Calibrated inference: a table's errors, widened by the empirical null of its negative controls."""
 
 from collections.abc import Iterable
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from .._messages import logger
-from .._screen._inputs import Inputs
 from .._screen._library import Library
-from .._screen._pairs import find_genes
+from .._screen._pairs import Pairs
+from .._types import Array, Indices, Marks
 from ..model._empirical_null import Tests, widening
+from ..model._families import NB
+from ..model._status import Status
+from ._records import Outcome, Prepared
+from ._table import widen
 
 MIN_GUIDES, MAX_GUIDES, MIN_TESTS = 4, 50, 100
+#: Pairs that are widened at a time.
+_BLOCK = 2_000_000
 
 
 def require_control_guides(library: Library) -> pd.Index:
@@ -24,55 +31,47 @@ def require_control_guides(library: Library) -> pd.Index:
     return guides
 
 
-def control_pairs(library: Library, genes: Iterable[str]) -> pd.DataFrame:
+def control_pairs(prepared: Prepared, genes: Iterable[str]) -> Pairs:
     """The tested genes against single non-targeting guides."""
-    guides = require_control_guides(library)
-    chosen = guides[:: -(-len(guides) // MAX_GUIDES)]
-    return pd.MultiIndex.from_product([list(dict.fromkeys(genes)), chosen], names=["gene", "target"]).to_frame(
-        index=False
-    )
+    inputs, guides = prepared.screen.inputs, require_control_guides(prepared.controls.library)
+    pairs = list(product(dict.fromkeys(genes), guides[:: -(-len(guides) // MAX_GUIDES)]))
+    return Pairs.resolve(pairs, inputs.modalities, inputs.library, "skip")
 
 
-def _tests(table: pd.DataFrame, inputs: Inputs) -> Tests:
-    codes, names = pd.factorize(table["gene"])
-    genes = find_genes(inputs.modalities.rna, names)[codes]
-    mean = inputs.genes.totals.column_sums[genes] / inputs.genes.shape[0]
-    sizes = {name: len(inputs.library.group(name) or ()) for name in table["target"].unique()}
-    share = np.nan_to_num(mean / (mean + table["nb_size"].to_numpy()), nan=1.0)
-    return Tests(
-        genes, table["z"].to_numpy(), share, (table["n_perturbed"] / table["target"].map(sizes)).to_numpy(float)
-    )
+def _tests(outcome: Outcome, rows: slice, marks: Marks) -> tuple[Tests, Indices]:
+    """The marked pairs of some rows of the results, and their targets."""
+    screen, pairs, shape = outcome.prepared.screen, outcome.pairs, outcome.named["z"].shape
+    places = pairs.targets if isinstance(pairs, Pairs) else np.arange(shape[0])[:, None] // outcome.prepared.n_groups
+    columns: list[Array] = [pairs.genes, places, *(outcome.named[name] for name in ("z", "n_perturbed", "nb_size"))]
+    genes, targets, z, n_cells, size = (np.broadcast_to(own, shape)[rows][marks] for own in columns)
+    mean = screen.inputs.genes.totals.column_sums[genes] / screen.inputs.genes.shape[0]
+    share = mean / (mean + (screen.family.dispersion or size) * (screen.family.code == NB))
+    n_guides = np.array([len(screen.inputs.library.group(name) or ()) for name in pairs.target_names], int)
+    return Tests(genes, z, np.nan_to_num(share, nan=1.0), n_cells / n_guides[targets]), targets
 
 
-def _own_controls(library: Library, target: str) -> frozenset[str]:
-    return frozenset(library.guides[[g for g in library.group(target) or () if library.is_control[g]]])
-
-
-class EmpiricalNull:
-    def __init__(self, nulls: pd.DataFrame, inputs: Inputs) -> None:
-        """`nulls` is the table of `control_pairs`."""
-        self._nulls, self._inputs = nulls[nulls["status"].isin(["ok", "anchored"])], inputs
-        self._controls = _tests(self._nulls, inputs)
-
-    def factors(self, results: pd.DataFrame) -> np.ndarray:
-        """Each pair's widening. A pair that tests control guides is widened by the other controls alone."""
-        fitted = results["z"].notna().to_numpy()
-        tests, targets = _tests(results[fitted], self._inputs), results["target"][fitted]
-        groups: dict[frozenset[str], list[str]] = {}
-        for target in targets.unique():
-            groups.setdefault(_own_controls(self._inputs.library, target), []).append(target)
-        found = np.ones(len(targets))
-        for left_out, names in groups.items():
-            others, rows = ~self._nulls["target"].isin(left_out).to_numpy(), targets.isin(names).to_numpy()
+def calibrate(outcome: Outcome, nulls: Outcome) -> None:
+    """Widen in place, by the fit of `control_pairs`. A test of control guides is widened by the others alone."""
+    library, named = outcome.prepared.screen.inputs.library, outcome.named
+    controls, guides = _tests(nulls, slice(None), np.isin(nulls.named["status"], (Status.OK, Status.ANCHORED)))
+    columns = np.array([library.guide(name) for name in nulls.pairs.target_names])[guides]
+    own = [frozenset(library.group(name) or ()).intersection(library.controls) for name in outcome.pairs.target_names]
+    kinds, left_out = pd.factorize(pd.Series(own, dtype=object))
+    step = max(_BLOCK * len(named["z"]) // max(named["z"].size, 1), 1)
+    for rows in (slice(start, start + step) for start in range(0, len(named["z"]), step)):
+        fitted = np.isfinite(named["z"][rows])
+        (tests, targets), found, factors = _tests(outcome, rows, fitted), np.ones(fitted.sum()), np.ones(fitted.shape)
+        for kind in np.unique(kinds[targets]):
+            others, chosen = ~np.isin(columns, list(left_out[kind])), kinds[targets] == kind
             if others.sum() < MIN_TESTS:
                 raise ValueError(
                     f"`calibrate=True` needs {MIN_TESTS} negative-control pairs with an estimate, and these genes give "
                     f"{others.sum()}. Test more genes, or leave `calibrate` off."
                 )
-            found[rows] = widening(self._controls.take(others), tests.take(rows))
+            found[chosen] = widening(controls.take(others), tests.take(chosen))
         if len(found):
-            median = np.median(found)
-            logger.info(f"Calibrated on {len(self._nulls):,} control pairs: errors widen by {median:.2f} (median).")
-        result = np.ones(len(results))
-        result[fitted] = found
-        return result
+            logger.info(
+                f"Calibrated on {len(guides):,} control pairs: errors widen by {np.median(found):.2f} (median)."
+            )
+        factors[fitted] = found
+        widen({name: values[rows] for name, values in named.items()}, factors)

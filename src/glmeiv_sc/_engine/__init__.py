@@ -1,1 +1,1 @@
-"""The only code that knows about threads, chunks, progress, clusters and checkpoints."""
+"""The only code that knows about threads, clusters and progress."""

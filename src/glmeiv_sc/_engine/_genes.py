@@ -1,21 +1,27 @@
 """Feeding tasks their genes' counts, with a bounded part of the matrix held by column at any time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._screen._counts import Counts, runs, slice_of
 from .._screen._genes import GeneCounts, release_memory
 from .._types import Indices
-from ._checkpoint import Unfinished
 from ._remote import Place, remote_blocks, shared_place, take
 from ._runner import Runner
 from ._tasks import Result, Task, Work
 
 #: Stored gene counts that are held by column at one time.
 GENE_BLOCK = 24_000_000
+
+
+class Chunk(NamedTuple):
+    """Some genes' counts, and the targets of each."""
+
+    counts: GeneCounts
+    targets: list[Indices]
 
 
 def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[int, int]], list[Indices]]:
@@ -25,8 +31,8 @@ def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[i
     return spans, [np.unique(np.concatenate(lists[start:stop])) for start, stop in spans]
 
 
-def _with_counts(payload: Any, matrix: Any) -> Any:
-    return payload._replace(counts=payload.counts._replace(matrix=take(matrix, np.arange(matrix.shape[1]))))
+def _with_counts(chunk: Chunk, matrix: Any) -> Chunk:
+    return chunk._replace(counts=chunk.counts._replace(matrix=take(matrix, np.arange(matrix.shape[1]))))
 
 
 def _remote_slices(
@@ -60,37 +66,25 @@ def _views(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str,
 
 
 def map_genes(
-    function: Work,
-    shared: Any,
-    genes: Counts,
-    columns: Mapping[str, Indices],
-    sizes: Mapping[str, int],
-    payload: Callable[[str, GeneCounts], Any],
-    runner: Runner,
-    *,
-    reads_rows: bool,
+    function: Work, shared: Any, genes: Counts, chunks: Mapping[str, Chunk], runner: Runner, *, reads_rows: bool
 ) -> Iterator[tuple[str, Result]]:
-    """Run a task for each name, on its ascending `columns`. The genes of tasks that a checkpoint has are not read.
+    """Run a task for each chunk, once its counts are filled in. Those of tasks that a checkpoint has are not read.
 
-    `payload` gives a named tuple with the field `counts`.
     `reads_rows` says that the function takes its genes from a CSR matrix as quickly as from a CSC one.
     """
-    left = dict(columns)
-    for name, result in runner.recall(columns):
+    left = {name: chunk.counts.columns for name, chunk in chunks.items()}
+    for name, result in runner.recall(chunks):
         del left[name]
         yield name, result
-    if left and runner.checkpoint is not None and runner.checkpoint.is_closed:
-        raise Unfinished
+    sizes = {name: sum(map(len, chunks[name].targets)) for name in left}
     in_place = reads_rows and runner.client is None and genes.is_tidy and not genes.by_column
     if left and (place := shared_place(runner.client, genes)):
-        tasks = (
-            Task(name, sizes[name], partial(_with_counts, payload(name, GeneCounts(None, left[name]))), (future,))
-            for name, future in _remote_slices(left, genes, runner.client, place)
-        )
+        futures = _remote_slices(left, genes, runner.client, place)
+        tasks = (Task(name, sizes[name], partial(_with_counts, chunks[name]), (own,)) for name, own in futures)
     else:
         slices = (_views if in_place else _slices)(left, genes)
-        tasks = (Task(name, sizes[name], payload(name, counts)) for name, counts in slices)
+        tasks = (Task(name, sizes[name], chunks[name]._replace(counts=counts)) for name, counts in slices)
     try:
-        yield from runner.map(function, shared, tasks, sum(sizes[name] for name in left), "pairs")
+        yield from runner.map(function, shared, tasks, sum(sizes.values()), "pairs")
     finally:
         release_memory()

@@ -13,7 +13,6 @@ from tqdm import tqdm
 from .._limits import core_limit
 from .._messages import logger
 from ._blas import one_blas_thread
-from ._checkpoint import Checkpoint
 from ._cluster import check_client, on_cluster
 from ._tasks import Result, Task, Work, stop_on
 
@@ -34,7 +33,8 @@ class Runner:
     progress: bool | None = None
     #: A `dask.distributed.Client`, which then does the work in place of threads.
     client: Any = None
-    checkpoint: Checkpoint | None = None
+    #: What loads and saves the tasks' results by name.
+    checkpoint: Any = None
 
     def __post_init__(self) -> None:
         self.n_workers = count_workers(self.n_jobs)

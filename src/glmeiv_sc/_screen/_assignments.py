@@ -1,4 +1,4 @@
-"""Where guide calls and posteriors are kept in the guide modality."""
+"""Guide calls: where the guide modality keeps them, and the labels that they give its cells."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +8,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._arrays import categorical
 from .._messages import near_matches, some
-from . import _storage as storage
 from ._counts import Counts
 from ._library import Library
-from ._modalities import Modalities
 
 NONE, SINGLE, MULTIPLE = "none", "single", "multiple"
-_LABELS = ("assigned_guide", "assigned_target", "n_guides", "assignment")
 #: Layers that hold calls, as this package, pertpy and the IGVF pipeline name them.
 CALL_LAYERS = ("assigned_guides", "guide_assignment")
 
@@ -36,7 +34,7 @@ def _only(incidence: sparse.csr_matrix, names: list[str]) -> pd.Categorical:
     counts = np.diff(incidence.indptr)
     codes = np.where(counts == 0, levels.index(NONE), levels.index(MULTIPLE))
     codes[counts == 1] = incidence.indices[incidence.indptr[:-1][counts == 1]]
-    return storage.categorical(codes, levels).remove_unused_categories()
+    return categorical(codes, levels).remove_unused_categories()
 
 
 def _without_fillers(calls: sparse.csr_matrix, library: Library) -> sparse.csr_matrix:
@@ -58,58 +56,8 @@ def cell_labels(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
         "assigned_guide": _only(calls, list(library.guides)),
         "assigned_target": _only(_without_fillers(calls, library) @ membership, list(targets)),
         "n_guides": n_guides,
-        "assignment": storage.categorical(np.minimum(n_guides, 2), [NONE, SINGLE, MULTIPLE]),
+        "assignment": categorical(np.minimum(n_guides, 2), [NONE, SINGLE, MULTIPLE]),
     }
-
-
-def write_assignment(
-    data: Any, mod: str | None, slots: Slots, calls: Any, posterior: Any, labels: dict[str, Any], entry: dict[str, Any]
-) -> None:
-    grna = data if mod is None else data.mod[mod]
-    grna.layers[slots("assigned_guides")] = calls
-    grna.obsm[slots("grna_posterior")] = posterior
-    for name, values in labels.items():
-        grna.obs[slots(name)] = values
-    grna.uns[slots("assign_grnas")] = entry
-    if mod is not None and (data.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique):
-        # muon's plots read only the MuData's own columns.
-        rows = (
-            np.arange(grna.n_obs)
-            if data.obs_names.equals(grna.obs_names)
-            else grna.obs_names.get_indexer(data.obs_names)
-        )
-        for name, values in labels.items():
-            data.obs[f"{mod}:{slots(name)}"] = pd.api.extensions.take(values, rows, allow_fill=True)
-
-
-def copy_assignment(source: Modalities, data: Any) -> None:
-    grna = source.grna
-    labels = {name: grna.obs[name].array if name != "n_guides" else grna.obs[name].to_numpy() for name in _LABELS}
-    stored = grna.layers["assigned_guides"], grna.obsm["grna_posterior"], labels, grna.uns["assign_grnas"]
-    write_assignment(data, source.grna_mod, Slots(), *stored)
-
-
-def read_assignment(grna: AnnData, slots: Slots) -> Any:
-    return storage.read_entry(grna, slots("assign_grnas"), "pp.assign_grnas", needs="fits")
-
-
-def stored_params(data: Any, slots: Slots) -> dict[str, Any]:
-    """The options of a stored assignment, in whichever modality has it; none if there is none."""
-    for holder in getattr(data, "mod", {None: data}).values():
-        if slots("assign_grnas") in getattr(holder, "uns", ()):
-            return storage.read_params(read_assignment(holder, slots))
-    return {}
-
-
-def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
-    """The stored posteriors, in the columns of today's `var`."""
-    stored = pd.Index(np.asarray(read_assignment(grna, slots)["grnas"], object))
-    columns = stored.get_indexer(grna.var_names)
-    matrix = grna.obsm.get(slots("grna_posterior"))
-    if (columns < 0).any() or matrix is None or matrix.shape[1] != len(stored):
-        lacking = f"it has no posteriors for {some(grna.var_names[columns < 0] if (columns < 0).any() else stored)}"
-        raise ValueError(f"The stored assignment no longer fits the object: {lacking}. Run `gs.pp.assign_grnas` again.")
-    return sparse.csr_matrix(matrix)[:, columns]
 
 
 def read_calls(grna: AnnData, calls: Any, option: str = "calls") -> sparse.csc_matrix:

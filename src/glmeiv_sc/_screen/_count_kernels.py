@@ -1,5 +1,7 @@
 """Compiled passes over a sparse matrix. A slice is a row of a CSR matrix, or a column of a CSC one."""
 
+from typing import Any
+
 import numpy as np
 
 from .._jit import kernel
@@ -11,22 +13,26 @@ _AHEAD = 6
 
 
 @kernel
-def scan(starts: Indices, indices: Indices, values: Array, major: Floats, minor: Floats, found: Floats) -> None:
-    """Add sums and numbers of non-zeros along both axes. `found` tracks the least, greatest and least whole."""
-    least, greatest, fraction = found[0], found[1], found[2]
+def scan(starts: Indices, indices: Indices, values: Array, keys: Floats, major: Floats, minor: Floats) -> Any:
+    """Add sums and numbers of non-zeros along both axes, and each slice's sum weighted by the `keys`.
+
+    Gives minus the least value, the greatest, and the greatest fraction.
+    """
+    least = greatest = fraction = 0.0
     for a in range(len(starts) - 1):
-        total = detected = 0.0
+        total = detected = keyed = 0.0
         for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
             value, b = np.float64(values[k]), np.uint64(indices[k])
             present = 1.0 if value != 0.0 else 0.0
             total += value
             detected += present
+            keyed += value * keys[b]
             minor[b, 0] += value
             minor[b, 1] += present
             if value < least or value > greatest or value != np.floor(value):
                 least, greatest, fraction = (min(least, value), max(greatest, value), max(fraction, value % 1.0))
-        major[a, 0], major[a, 1] = total, detected
-    found[0], found[1], found[2] = least, greatest, fraction
+        major[a, 0], major[a, 1], major[a, 2] = total, detected, keyed
+    return -least, greatest, fraction
 
 
 @kernel

@@ -32,6 +32,8 @@ class Totals:
     #: What keeps the values from being counts, if anything.
     fault: str | None
     is_finite: bool
+    #: Of every count and its place, whatever the container.
+    checksum: int
 
 
 class Counts:
@@ -88,26 +90,34 @@ class Counts:
 
     @cached_property
     def totals(self) -> Totals:
-        rows, columns, found = np.zeros((self.shape[0], 2)), np.zeros((self.shape[1], 2)), np.zeros(3)
-        major, minor = (columns, rows) if self.by_column else (rows, columns)
+        keys = [np.random.default_rng(axis).integers(1, 2**20, n) for axis, n in enumerate(self.shape)]
+        down, across = keys[::-1] if self.by_column else keys
+        major, minor, found = np.zeros((len(down), 3)), np.zeros((len(across), 2)), np.zeros(3)
+        single = across.astype(np.float32)
 
         def scan(start: int, piece: Any) -> tuple[Floats, Floats]:
-            own = np.zeros_like(minor), np.zeros(3)
-            kernels.scan(piece.indptr, piece.indices, piece.data, major[start:], *own)
-            return own
+            own = np.zeros_like(minor)
+            return own, kernels.scan(piece.indptr, piece.indices, piece.data, single, major[start:], own)
 
-        for sums, (least, *most) in self._each(scan):
-            minor += sums
-            found = np.r_[min(found[0], least), np.maximum(found[1:], most)]
+        for sums, extremes in self._each(scan):
+            minor, found = minor + sums, np.maximum(found, extremes)
+        rows, columns = (minor, major) if self.by_column else (major, minor)
+        # In two halves, so that the sum is exact.
+        high, low = (
+            int(own @ down)
+            for own in np.divmod(np.nan_to_num(16 * major[:, 2], posinf=0, neginf=0).round().astype(np.int64), 2**21)
+        )
         is_finite = bool(np.isfinite(rows).all())
         fault = None
         if not is_finite:
             fault = "NaN or infinite values"
-        elif found[0] < 0:
+        elif found[0] > 0:
             fault = "negative values, so it may have been scaled"
         elif found[2] > 0:
             fault = "fractions, so it may have been normalised or logged"
-        return Totals(rows[:, 0], rows[:, 1], columns[:, 0], columns[:, 1], found[1], fault, is_finite)
+        return Totals(
+            rows[:, 0], rows[:, 1], columns[:, 0], columns[:, 1], found[1], fault, is_finite, (high << 21) + low
+        )
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """For each column, Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
@@ -205,16 +215,6 @@ class Counts:
                     _append(Path(folder, str(k)), by_column[:, np.searchsorted(wanted, block)])
             for k, block in enumerate(blocks):
                 yield _gather(Path(folder, str(k)), heights, len(block))
-
-    def digest(self) -> int:
-        """A checksum of every count and its place, whatever the container."""
-        rows, columns = (np.random.default_rng(axis).integers(1, 2**20, n) for axis, n in enumerate(self.shape))
-        across, down = (rows, columns) if self.by_column else (columns, rows)
-        total = 0
-        for start, piece in self.pieces():
-            sums = (piece.T if self.by_column else piece) @ across.astype(float)
-            total += sum(int(s) * int(w) for s, w in zip(np.round(16 * sums), down[start:], strict=False))
-        return total
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""

@@ -1,7 +1,6 @@
 """From `covariates` to the numeric columns of a design."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._messages import logger, near_matches, some, warn
-from .._types import Array, Indices
+from .._types import Array, Indices, Names
 from ..model._design import is_indicator, longest_factor
 from ._modalities import Modalities, positions
 
-Covariates = str | Sequence[str] | None
 #: The cost of a fit grows with the square and the cube of the number of columns. The levels of one factor are cheap.
 MAX_COLUMNS, MAX_LEVELS = 200, 2000
 _LANE = re.compile(r"lane|batch|gem|sample|rep|channel|well|donor|plate|pool|cluster|leiden", re.IGNORECASE)
@@ -165,14 +163,14 @@ def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
     return columns
 
 
-def as_list(covariates: Covariates) -> list[str]:
+def as_list(covariates: Names) -> list[str]:
     names = [covariates] if isinstance(covariates, str) else list(() if covariates is None else covariates)
     if isinstance(covariates, pd.DataFrame) or not all(isinstance(name, str) for name in names):
         raise TypeError("`covariates` takes names or a formula. Put the values in `obs` or `obsm`, and name them.")
     return [str(name) for name in dict.fromkeys(names)]
 
 
-def read_covariates(table: CellTable, covariates: Covariates) -> dict[str, Array]:
+def read_covariates(table: CellTable, covariates: Names) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     for name in as_list(covariates):
         if re.search(r"[~+*(]", name) and table.find(name) is None:

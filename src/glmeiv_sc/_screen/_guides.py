@@ -7,19 +7,17 @@ own rule comes before any spelling, and holds until the user gives the guide ano
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._messages import near_matches, some
-from .._types import Array, Marks
+from .._types import Array, Marks, Names
 from ._spellings import is_spelled_as_control, without_controls
 
-ControlLabel: TypeAlias = str | Sequence[str] | None
 TARGET_KEYS = (
     "target",
     "grna_target",
@@ -91,7 +89,7 @@ def _rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, Array]:
     return rows, _column(rows, "target")
 
 
-def _given_controls(control_label: str | Sequence[str], labels: Array, names: Array) -> Marks:
+def _given_controls(control_label: Iterable[str], labels: Array, names: Array) -> Marks:
     given = [control_label] if isinstance(control_label, str) else list(control_label)
     for label in given:
         if label not in labels and label not in names:
@@ -109,7 +107,7 @@ def _spelled_controls(labels: Array, is_gene: Callable[[str], bool], is_name: Ca
 
 
 def describe(
-    grna: AnnData, target_key: str | None, control_label: ControlLabel, genes: Callable[[], Iterable[str]]
+    grna: AnnData, target_key: str | None, control_label: Names, genes: Callable[[], Iterable[str]]
 ) -> pd.DataFrame:
     """A row for each target and vector of each guide, indexed by the guide's position. Blank means none.
 

@@ -1,10 +1,10 @@
 """An object's count matrices, library sizes and guide library, found and checked."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._messages import logger, near_matches, warn
+from .._options import Source
 from .._types import Floats
 from ..model import _rules as rules
 from ..model._families import Family
-from ._assignments import Slots, read_calls, stored_params
+from ._assignments import read_calls
 from ._counts import Counts, layer_of_counts, seems_counts
-from ._design import Covariates
-from ._guides import ControlLabel
 from ._labels import calls_from_labels
 from ._library import Library
 from ._modalities import RAW, Modalities, positions
@@ -27,52 +26,20 @@ from ._modalities import RAW, Modalities, positions
 TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts")
 
 
-@dataclass(frozen=True)
-class Source:
-    """The options that say where in an object the data are."""
-
-    rna_mod: str | None = None
-    grna_mod: str | None = None
-    layer: str | None = None
-    grna_layer: str | None = None
-    library_size: str | None = None
-    grna_library_size: str | None = None
-    covariates: Covariates = None
-    target_key: str | None = None
-    control_label: ControlLabel = None
-
-    def __post_init__(self) -> None:
-        if self.control_label is not None and not isinstance(self.control_label, str):
-            labels = [str(label) for label in self.control_label]
-            object.__setattr__(self, "control_label", labels[0] if len(labels) == 1 else labels or None)
-
-    def following(self, data: Any, *, genes: bool = True, guides: bool = True) -> Self:
-        """The same, once scanpy has normalised `X` and left the counts in a layer or in `.raw`."""
-        modalities, moved = Modalities.find(data, self.rna_mod, self.grna_mod, needs_rna=False), {}
-        sides = {"grna_layer": modalities.grna} if guides else {}
-        sides |= {"layer": modalities.rna} if genes and modalities.rna_mod is not None else {}
-        for option, adata in sides.items():
-            layer = getattr(self, option)
-            if not seems_counts(adata, layer) and (other := layer_of_counts(adata, layer)) is not None:
-                logger.info(f"Reading the counts from {other!r}, since {layer or 'X'!r} does not hold them.")
-                moved[option] = other
-        return replace(self, **moved)
-
-    @classmethod
-    def pick(cls, arguments: Mapping[str, Any]) -> Self:
-        """The options among a function's arguments, or among stored parameters."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+S = TypeVar("S", bound=Source)
 
 
-def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
-    """Where a stored assignment's data are now. The guide modality alone has no genes or global covariates."""
-    params = stored_params(data, slots)
-    if isinstance(data, AnnData):
-        known = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]
-        params |= {"rna_mod": None, "grna_mod": None, "covariates": known}
-    source = Source.pick(params | {name: own for name, own in (("layer", layer), ("grna_layer", grna_layer)) if own})
-    is_count = Family.resolve(params.get("family", "poisson")).is_count
-    return source.following(data, genes=not layer, guides=is_count and not grna_layer)
+def following(source: S, data: Any, *, genes: bool = True, guides: bool = True) -> S:
+    """The same source, once scanpy has normalised `X` and left the counts in a layer or in `.raw`."""
+    modalities, moved = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=False), {}
+    sides = {"grna_layer": modalities.grna} if guides else {}
+    sides |= {"layer": modalities.rna} if genes and modalities.rna_mod is not None else {}
+    for option, adata in sides.items():
+        layer = getattr(source, option)
+        if not seems_counts(adata, layer) and (other := layer_of_counts(adata, layer)) is not None:
+            logger.info(f"Reading the counts from {other!r}, since {layer or 'X'!r} does not hold them.")
+            moved[option] = other
+    return replace(source, **moved)
 
 
 def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: str | None, option: str) -> Floats:
@@ -188,6 +155,12 @@ class Inputs:
     def is_partial(self) -> bool:
         """Whether the guide matrix is only a part of the library."""
         return bool(self.grna_depth.sum() > rules.PARTIAL_LIBRARY * self.guides.totals.row_sums.sum())
+
+    @property
+    def is_subset(self) -> bool:
+        """The same for calls too. They have no library size to compare with, but a part leaves most cells empty."""
+        totals = self.guides.totals
+        return self.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
 
     @property
     def has_guide_free_cells(self) -> bool:

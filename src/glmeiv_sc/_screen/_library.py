@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._messages import near_matches, some
-from .._types import Marks
-from ._guides import CONTROL_LABEL, ControlLabel, describe
+from .._types import Marks, Names
+from ._guides import CONTROL_LABEL, describe
 from ._modalities import Modalities
 from ._spellings import is_spelled_as_control
 
@@ -40,9 +40,7 @@ class Library:
     vectors: dict[int, Group] = field(default_factory=dict)
 
     @classmethod
-    def read(
-        cls, modalities: Modalities, target_key: str | None = None, control_label: ControlLabel = None
-    ) -> "Library":
+    def read(cls, modalities: Modalities, target_key: str | None = None, control_label: Names = None) -> "Library":
         guides = modalities.grna.var_names
         if not guides.is_unique:
             raise ValueError(

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._limits import memory_limit
-from .._messages import check_choice, logger, near_matches, some
+from .._messages import logger, near_matches, some
 from .._types import Array, Indices
 from ._guides import as_text
 from ._library import Library
@@ -36,8 +36,6 @@ HEADERS = {
 #: IGVF's column that tells apart the elements of one name.
 _ELEMENT = "intended_target_key"
 UNKNOWN, _AMBIGUOUS = -1, -2
-#: In a table's `attrs`: it is part of a larger one, whose symbols were checked.
-CHECKED = "glmeiv_sc.checked"
 _VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 
 
@@ -195,13 +193,22 @@ class Pairs:
     def names(self) -> tuple[list[str], list[str]]:
         return self.table["gene"].tolist(), self.table["target"].tolist()
 
-    def repeated(self, n: int) -> "Pairs":
-        table = self.table.loc[self.table.index.repeat(n)].reset_index(drop=True)
-        return Pairs(table, np.repeat(self.genes, n), np.repeat(self.targets, n), self.target_names)
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def gene_names(self) -> list[str]:
+        return self.table["gene"].unique().tolist()
+
+    def take(self, rows: Indices) -> "Pairs":
+        """Some of the pairs, with only their own targets."""
+        used = np.unique(self.targets[rows][self.targets[rows] != UNKNOWN])
+        targets = np.where(self.targets[rows] == UNKNOWN, UNKNOWN, np.searchsorted(used, self.targets[rows]))
+        table = self.table.iloc[rows].reset_index(drop=True)
+        return Pairs(table, self.genes[rows], targets, [self.target_names[k] for k in used])
 
     @classmethod
     def resolve(cls, pairs: PairsLike, modalities: Modalities, library: Library, on_missing: str) -> "Pairs":
-        check_choice("on_missing", on_missing, ("raise", "skip"))
         table, rna = _by_element(read_pairs(pairs), library), modalities.rna
         (gene_codes, gene_names), (target_codes, asked) = (pd.factorize(table[key].to_numpy()) for key in HEADERS)
         columns = find_genes(rna, gene_names)
@@ -234,6 +241,9 @@ class Grid:
 
     def names(self) -> tuple[list[str], list[str], str]:
         return self.gene_names, self.target_names, "all"
+
+    def __len__(self) -> int:
+        return len(self.genes) * len(self.target_names)
 
     @classmethod
     def of(cls, rna: AnnData, library: Library) -> "Grid":

@@ -132,10 +132,6 @@ def guide_modality(inputs: Inputs, cells: FittedCells, family: Family) -> Modali
     return Modality(cells.dense_design, family, _guide_offset(inputs, cells, family))
 
 
-def same_fingerprint(one: Floats, other: Floats) -> bool:
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=1e-5)
-
-
 @dataclass(frozen=True)
 class Screen:
     inputs: Inputs
@@ -145,28 +141,6 @@ class Screen:
     #: The fitted cells' gene UMIs, and the depth that a gene's mean is proportional to. Ones without a log link.
     totals: Floats
     depth: Floats
-
-    @classmethod
-    def build(
-        cls,
-        inputs: Inputs,
-        family: Family,
-        grna_family: Family,
-        totals: Floats | None,
-        *,
-        needs_grna_depth: bool,
-        keep_guide_free: bool,
-    ) -> "Screen":
-        """`totals` has a value for each row of the gene matrix. The depth starts as the totals."""
-        cells = select_cells(
-            inputs,
-            with_rna=True,
-            gene_depth=totals,
-            needs_grna_depth=grna_family.log_link and needs_grna_depth,
-            keep_guide_free=keep_guide_free,
-        )
-        own = np.ones(cells.n) if totals is None else totals[cells.rna_rows]
-        return cls(inputs, cells, family, grna_family, own, own)
 
     def with_depth(self, depth: Floats) -> "Screen":
         changed = replace(self, depth=depth)
@@ -198,8 +172,3 @@ class Screen:
     def log_totals(self) -> tuple[Floats, Floats]:
         """The paper's two offsets."""
         return log_offset(self.family, self.totals), _guide_offset(self.inputs, self.cells, self.grna_family)
-
-    def fingerprint(self) -> Floats:
-        """Moments of the library sizes and the design, which change with the cells but not with their order."""
-        design = self.cells.design
-        return np.concatenate([*design.scaling, *map(design.products, (np.ones(self.cells.n), *self.log_totals))])

@@ -3,17 +3,19 @@
 import argparse
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 from .. import __version__
+from .._options import OPTIONS, SOURCE, choices
+from ._advice import with_flags
 
 _INPUTS = (
     "an .h5mu, .h5ad or zarr screen; one or more Cell Ranger folders or .h5 files; "
     "or Parse's gene folder and then its guide folder"
 )
-_FAMILIES = ("nb", "poisson", "gaussian")
+_SEVERAL = {"covariates": {"nargs": "+"}, "control_label": {"action": "append"}}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,21 +66,32 @@ def _add_jobs(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_options(add: Any, names: Iterable[str]) -> None:
+    for name in names:
+        option, kinds = OPTIONS[name], (OPTIONS[name].type, *get_args(OPTIONS[name].type))
+        own: dict[str, Any] = {"metavar": "NAME"} | _SEVERAL.get(name, {})
+        if bool in kinds:
+            own = {"action": "store_true" if option.default is False else argparse.BooleanOptionalAction}
+        elif choices(option):
+            own = {"choices": choices(option)}
+        elif {int, float} & set(kinds):
+            own = {"type": int if int in kinds else float, "metavar": "N"}
+        text = with_flags(option.metadata["doc"], OPTIONS).replace("`", "")
+        add(
+            f"--{name.replace('_', '-')}",
+            default=None,
+            help=text + f" Default: {option.default}." * bool(option.default),
+            **own,
+        )
+
+
 def _add_screen(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="+", help=_INPUTS)
     _add_jobs(parser)
     add = parser.add_argument_group("where the data are").add_argument
     add("--targets", type=Path, metavar="FILE", help="a table of guides and their targets, or feature_reference.csv")
-    add("--covariates", nargs="+", metavar="NAME", help="obs columns, obsm keys, or a quoted formula")
-    add("--rna-mod", metavar="NAME", help="the gene modality (default: found by name or feature type)")
-    add("--grna-mod", metavar="NAME", help="the guide modality (default: likewise)")
     add("--grna-type", metavar="NAME", help="the guides' feature type (default: CRISPR Guide Capture)")
-    add("--layer", metavar="NAME", help="the layer of raw gene counts, or .raw (default: X)")
-    add("--grna-layer", metavar="NAME", help="the layer of raw guide counts, or .raw (default: X)")
-    add("--library-size", metavar="COLUMN", help="total gene UMIs (default: library_size, or else row sums)")
-    add("--grna-library-size", metavar="COLUMN", help="total guide UMIs (default: likewise)")
-    add("--target-key", metavar="COLUMN", help="the guides' var column of targets")
-    add("--control-label", action="append", metavar="NAME", help="the targets that mark controls, one or several")
+    _add_options(add, SOURCE)
     add("--key-added", metavar="NAME", help="the name to store the result under")
 
 
@@ -95,7 +108,7 @@ def _add_assign(commands: Any) -> None:
     add("--min-umis", type=float, metavar="N", help="never call on fewer UMIs (default: 1)")
     add("--threshold", type=_threshold, metavar="N", help="for threshold: a count, or bayes (the default)")
     add("--fraction", type=float, metavar="F", help="for fraction: the share of a cell's guide UMIs (default: 0.25)")
-    add("--family", choices=_FAMILIES, help="for mixture (default: poisson)")
+    add("--family", choices=choices(OPTIONS["family"]), help="for mixture (default: poisson)")
     add("--for-fit", action="store_true", help="for pooled: use just the cells that `fit` will, so that it reuses this")
     add("--layout", choices=("long", "cellranger"), default="long", help="of the table of calls (default: long)")
 
@@ -121,26 +134,7 @@ def _add_fit(commands: Any) -> None:
         help="for thresholded: a count, bayes (the default) or bayes_dataset",
     )
     add("--calls", metavar="NAME", help="for assigned: the layer of 0/1 calls, or an obs column of labels")
-    add("--family", choices=_FAMILIES, help="of the genes (default: nb)")
-    add("--grna-family", choices=_FAMILIES, help="of the guides (default: poisson)")
-    add("--grna-model", choices=("auto", "pooled", "paper"), help="where the guide evidence comes from (default: auto)")
-    add("--size-factor", choices=("auto", "robust", "total"), help="the cells' depth (default: auto)")
-    add(
-        "--balance",
-        action=argparse.BooleanOptionalAction,
-        help="compare like with like (default: yes, but not in the paper's model)",
-    )
-    add("--min-cells", type=int, metavar="N", help="the fewest perturbed cells that get an estimate (default: 10)")
-    add("--nb-size", type=float, metavar="S", help="the genes' NB size (default: estimated)")
-    add("--control", choices=("auto", "complement", "non-targeting"), help="the control cells (default: auto)")
-    add("--alpha", type=float, metavar="A", help="intervals have coverage 1 - A (default: 0.05)")
-    add("--se", choices=("louis", "sandwich"), help="default: louis")
-    add("--calibrate", action="store_true", help="widen errors to match the non-targeting guides")
-    add("--exact", action="store_true", help="use every cell, with no shortcut and no guard")
-    add("--alternative", choices=("two-sided", "less", "greater"), help="of the tests (default: two-sided)")
-    add("--groupby", metavar="COLUMN", help="estimate an effect for each group of cells, and test whether they differ")
-    add("--responders", action="store_true", default=None, help="estimate the effects among the cells that responded")
-    add("--on-missing", choices=("raise", "skip"), help="stop at unknown names (the default), or give them a status")
+    _add_options(add, (name for name in OPTIONS if name not in SOURCE))
     add = parser.add_argument_group("large runs").add_argument
     add("--shard", type=_shard, metavar="i/N", help="fit only part i of N, counting from 1, for `merge` to join")
     add("--checkpoint", type=Path, metavar="FOLDER", help="keep finished chunks here, and resume from them")

@@ -12,18 +12,18 @@ from typing import Any
 from mudata import MuData
 
 from .. import get, io, pp, tl
-from .._analysis._options import Options
-from .._engine._checkpoint import Checkpoint
+from .._analysis._driver import resolve
 from .._files import check_output
 from .._messages import logger
-from .._screen._inputs import Inputs, Source
-from .._screen._pairs import CHECKED, Grid, Pairs, asks_for_all, check_symbols, read_pairs
-from .._screen._screen import same_fingerprint
-from .._screen._storage import read_params, store_fit
+from .._options import OPTIONS, Options, Source
+from .._screen._inputs import Inputs
+from .._screen._pairs import Grid, read_pairs
+from .._store._checkpoints import Checkpoint
+from .._store._entries import read_params, store_fit
+from .._store._refit import fits_the_cells
+from .._store._shards import merge_shards, rows_of_shard, write_shard
 from ..io._exports import check_table_path
 from ..io._objects import SCREEN_FORMATS, check_screen_path, read_screen
-from ..tl._shards import merge_shards, rows_of_shard, write_shard
-from ..tl._stored import rebuild_screen
 
 _TOOLS: dict[str, Any] = {
     "glmeiv": tl.glmeiv,
@@ -112,11 +112,8 @@ def _client(address: str | None) -> Iterator[Any]:
 def fit(arguments: Namespace) -> None:
     tool, outputs, shard = _TOOLS[arguments.method], arguments.output, arguments.shard
     options = {"key_added": tool.__name__} | _options(tool, arguments)
-    if unused := [
-        name
-        for name in ("threshold", "calls", "grna_family", "grna_model", "responders")
-        if getattr(arguments, name) is not None and name not in options
-    ]:
+    given = [name for name in ("threshold", "calls", *OPTIONS) if getattr(arguments, name) is not None]
+    if unused := [name for name in given if name not in options]:
         raise ValueError(f"--{unused[0].replace('_', '-')} has no meaning for --method {arguments.method}.")
     sources = [*arguments.input, arguments.targets, arguments.pairs]
     if shard is None:
@@ -132,27 +129,21 @@ def fit(arguments: Namespace) -> None:
     mdata = _read(arguments.input, arguments, arguments.grna_mod)
     pairs = own = _pairs(mdata, arguments)
     if shard is not None:
-        inputs = Inputs(mdata, Options.pick(options))
+        settings = Options.pick(options)
         options["checkpoint"] = folder = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
-        if asks_for_all(pairs):
-            pairs = Grid.of(inputs.modalities.rna, inputs.library)
+        # Every shard stops at an unknown name, not just the one that has it.
+        pairs = resolve(inputs := Inputs(mdata, settings), pairs, settings)
+        if isinstance(pairs, Grid) and folder and Checkpoint.format_of(folder) == 1:
             # The first release cut its shards from a table of all pairs.
-            pairs = pairs.table() if folder and Checkpoint.format_of(folder) == 1 else pairs
-        if isinstance(pairs, Grid):
-            own = pairs.part(*shard)
-        else:
-            # Every shard stops at an unknown name, not just the one that has it.
-            pairs = Pairs.resolve(pairs, inputs.modalities, inputs.library, arguments.on_missing or "raise").table
-            check_symbols(inputs.modalities.rna, pairs["gene"].unique())
-            own = pairs.iloc[rows_of_shard(pairs, inputs, *shard)]
-            own.attrs[CHECKED] = True
+            pairs = resolve(inputs, pairs.table(), settings)
+        own = pairs.part(*shard) if isinstance(pairs, Grid) else pairs.take(rows_of_shard(pairs, *shard))
     with _client(arguments.scheduler) as client:
         tool(mdata, own, client=client, **options)
     entry = mdata.uns[options["key_added"]]
     if shard is None:
         _write(outputs, mdata, partial(io.write_effects, mdata, key=options["key_added"], fdr=arguments.fdr))
     else:
-        write_shard(outputs[0], entry, pairs, inputs, *shard)
+        write_shard(outputs[0], entry, pairs, *shard)
         logger.info(f"Wrote {outputs[0]}")
 
 
@@ -179,7 +170,7 @@ def merge(arguments: Namespace) -> None:
     holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
         holder = _read(arguments.screen, arguments, params["grna_mod"])
-        if not same_fingerprint(rebuild_screen(holder, params).fingerprint(), entry["fingerprint"]):
+        if not fits_the_cells(holder, entry):
             raise ValueError("The shards were fitted on other cells or covariates than those of --screen.")
         store_fit(holder, key, entry, {})
     _write(arguments.output, holder, partial(io.write_effects, holder, key=key, fdr=arguments.fdr))

@@ -10,8 +10,9 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._arrays import categorical
 from .._screen._modalities import assemble
-from .._screen._storage import categorical, storable
+from .._store._entries import storable
 from ._download import Remote
 
 _HOST = "https://raw.githubusercontent.com/Katsevich-Lab"

@@ -5,8 +5,7 @@ from ._effects import coefficients, effects
 from ._guides import guides
 from ._matrices import effect_matrix, targets
 from ._posterior import posterior
-from ._responders import guide_efficacy, responders
-from ._tables import rec, table
+from ._tables import guide_efficacy, rec, responders, table
 
 __all__ = [
     "assignments",

@@ -3,10 +3,10 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._screen._assignments import Slots, read_assignment, read_calls, read_posterior
+from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
-from .._screen._inputs import source_of
 from .._screen._modalities import Modalities
+from .._store._assignments import read_assignment, read_posterior, source_of
 
 
 def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str | None = None) -> pd.DataFrame:

@@ -4,10 +4,14 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
+from .._analysis._table import coefficient_table
 from .._docs import with_shared_options
 from .._messages import logger
-from .._screen._storage import outdated, read_entry, read_params
-from ._selection import Effects, Names
+from .._store._entries import read_entry, read_params
+from .._store._older import outdated
+from .._store._refit import StoredFit
+from .._store._results import Effects
+from .._types import Names
 
 
 @with_shared_options
@@ -66,10 +70,8 @@ def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, targ
     if "coefficients" in entry:
         stored, rows = entry["coefficients"], pairs.index
     else:
-        from ..tl._stored import StoredFit
-
         pairs = stored_effects.of_pairs(pairs)
-        stored, rows = StoredFit(mdata, key).refit(pairs).entry["coefficients"], slice(None)
+        stored, rows = coefficient_table(StoredFit(mdata, key).refit(pairs)), slice(None)
         # The effect is the stored one, even where an earlier estimator found it.
         for name in ("estimate", "std_error"):
             stored[name][:, list(stored["names"]).index("gene:effect")] = pairs[name]

@@ -4,9 +4,10 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._docs import with_shared_options
-from .._screen._guides import ControlLabel, has_positions, loci
+from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._types import Names
 
 
 @with_shared_options
@@ -15,7 +16,7 @@ def guides(
     *,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: ControlLabel = None,
+    control_label: Names = None,
 ) -> pd.DataFrame:
     """The guide library as every function understands it. Use it to check the targets and the controls.
 
@@ -25,7 +26,8 @@ def guides(
         A screen, or its guide modality alone.
     grna_mod
         The guide modality. By default it is found by name or by `feature_types`.
-    {targets}
+    {target_key}
+    {control_label}
 
     Returns
     -------

@@ -5,15 +5,15 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._analysis._results import p_values
 from .._docs import with_shared_options
 from .._messages import check_probability
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from .._screen._pairs import find_genes, own_genes
-from .._screen._storage import read_params, restored
+from .._store._entries import read_params, restored
+from .._store._results import Effects
 from .._types import Indices, Marks
-from ._selection import Effects
+from ..model._significance import in_log2, p_values
 
 
 def _declared_genes(mdata: MuData, effects: Effects) -> dict[str, str]:
@@ -123,7 +123,7 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     effects = Effects(mdata, key)
     layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
     layers["p_value"] = p_values(layers["z"], effects.alternative)
-    layers["log2_fold_change"] = layers["estimate"] / (np.log(2).item() if effects.on_log_link else np.nan)
+    layers["log2_fold_change"] = in_log2(layers["estimate"]) * (1.0 if effects.on_log_link else np.nan)
     for name in ("estimate", "z", "log2_fold_change") if fill is not None else ():
         layers[name][np.isnan(layers[name])] = fill
     obs, var = targets(mdata, key), effects.with_symbols(pd.DataFrame({"gene": effects.names("gene")}))

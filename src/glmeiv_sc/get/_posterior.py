@@ -4,8 +4,10 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._messages import near_matches
-from .._screen._assignments import Slots, read_posterior
+from .._screen._assignments import Slots
 from .._screen._modalities import Modalities
+from .._store._assignments import read_posterior
+from .._store._refit import StoredFit
 
 
 def posterior(
@@ -46,8 +48,6 @@ def posterior(
     if gene is not None or target is not None:
         if gene is None or target is None or grna is not None:
             raise ValueError("Give both `gene` and `target` for a pair, or `grna=` alone for a guide.")
-        from ..tl._stored import StoredFit
-
         return StoredFit(data, key or "glmeiv").posterior(gene, target)
     guides = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna
     matrix = read_posterior(guides, Slots(key)).tocsc()

@@ -1,8 +1,13 @@
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
-from ._selection import Effects
+from .._docs import with_shared_options
+from .._store._entries import read_entry, restored
+from .._store._results import Effects
+from .._types import Names
 
 
 def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
@@ -50,3 +55,64 @@ def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
     """
     stored = Effects(mdata, key, "tl.contamination")
     return stored.with_symbols(stored.select())
+
+
+@with_shared_options
+def guide_efficacy(mdata: MuData, key: str = "responders") -> pd.DataFrame:
+    """A row per guide: the share of its cells that responded.
+
+    Parameters
+    ----------
+    {result}
+
+    Returns
+    -------
+    `grna`; `target`; `efficacy`, with the interval from `ci_low` to `ci_high`; `status`; and `n_cells`. Only a guide
+    whose status is `ok` has an efficacy. A control guide should have the status `no_signature`.
+
+    Examples
+    --------
+    >>> mdata = gs.datasets.simulate_screen(moi="low", n_targets=4, signature_genes=10, efficacy=0.6)
+    >>> gs.tl.responders(mdata)
+    >>> weakest = gs.get.guide_efficacy(mdata).nsmallest(3, "efficacy")
+    """
+    return restored(read_entry(mdata, key, "tl.responders", needs="guides")["guides"])
+
+
+@with_shared_options
+def responders(mdata: MuData, key: str = "responders", *, target: Names = None) -> pd.DataFrame:
+    """A row for each cell and each target that it carries, where that target's cells could be told apart.
+
+    Parameters
+    ----------
+    {result}
+    target
+        Only these targets: a name, or several.
+
+    Returns
+    -------
+    `barcode`; `target`; `posterior`, the chance that the cell responded; and `score`, how far it has moved along the
+    target's signature, in standard deviations of the control cells.
+
+    Examples
+    --------
+    >>> mdata = gs.datasets.simulate_screen(moi="low", n_targets=4, signature_genes=10, efficacy=0.6)
+    >>> gs.tl.responders(mdata)
+    >>> escaped = gs.get.responders(mdata, target="target_0").query("posterior < 0.5")
+    """
+    read_entry(mdata, key, "tl.responders", needs="guides")
+    stored = Effects(mdata, key)
+    names, chosen = stored.names("target"), stored.find("target", target)
+    if not {f"{key}_score", f"{key}_posterior"} <= set(mdata.obsm):
+        raise KeyError(f"`obsm` has lost the cells of `uns[{key!r}]`. Run `gs.tl.responders` again.")
+    scores = sparse.csc_matrix(mdata.obsm[f"{key}_score"]).tocoo()
+    kept = np.ones(scores.nnz, bool) if chosen is None else np.isin(scores.col, chosen)
+    rows, columns, posterior = scores.row[kept], scores.col[kept], sparse.csr_matrix(mdata.obsm[f"{key}_posterior"])
+    return pd.DataFrame(
+        {
+            "barcode": np.asarray(mdata.obs_names, object)[rows],
+            "target": names[columns],
+            "posterior": np.ravel(posterior[rows, columns]) if len(rows) else np.empty(0),
+            "score": scores.data[kept],
+        }
+    )

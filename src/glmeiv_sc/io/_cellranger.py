@@ -12,9 +12,9 @@ import pandas as pd
 from mudata import MuData
 from scipy import sparse
 
+from .._arrays import categorical
 from .._messages import logger
 from .._screen._guides import as_text
-from .._screen._storage import categorical
 from .._screen._tables import read_table
 from ..pp._targets import GuideTable, set_targets
 from ._features import split_features

@@ -17,8 +17,8 @@ from .._files import check_output, hdf5_file, replacing
 from .._messages import check_choice, some
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._store._results import Effects
 from ..get import assignments, effect_matrix
-from ..get._selection import Effects
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
 _FORMULA = re.compile(r"^(?=[=+\-@\t\r])")

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._screen._counts import PIECE
 from .._screen._modalities import shallow_copy
-from .._screen._storage import is_on_disk
+from .._store._entries import is_on_disk
 
 _SLOTS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 

@@ -14,7 +14,7 @@ from mudata import MuData
 
 from .._files import check_output, hdf5_file, replacing
 from .._screen._modalities import quiet_mudata
-from .._screen._storage import is_backed
+from .._store._entries import is_backed
 from ..pp._targets import GuideTable, set_targets
 from ._cellranger import read_10x
 from ._features import from_anndata

@@ -24,7 +24,7 @@ MIN_ALONE = 0.3
 #: Or if a target changes the chance of another, or the number of others, by this much, which biases the complement.
 #: The latter is worth mending while the second share of cells is left.
 MAX_DEPENDENCE, FEW_ALONE = 0.1, 0.1
-#: With the paper's mixtures, a sample of the targets decides: this many a cell at most, and calls this clean.
+#: The paper's mixtures are fitted for all targets only if a sample has this many a cell at most, and calls this clean.
 MAX_LOW_MOI, MIN_SEPARATION = 1.6, 0.8
 #: There one ambient read in an empty cell looks like a call, so a cell needs this share of the median guide UMIs.
 MIN_RELATIVE_DEPTH = 0.1
@@ -42,8 +42,6 @@ HAND_PICKED, HAND_PICKED_SHARE = 500, 0.8
 FEW_GENES = 30
 
 # -- The default estimator.
-#: Above this many batches the plain regressions on calls use it too, since batches cost it nothing.
-MANY_BATCHES = 16
 #: A target that moves a gene by this many errors gets a term in the gene's own fit.
 STRONG = 5.0
 #: With a larger α, a count where almost none is expected would outweigh all others. The errors still see all variance.

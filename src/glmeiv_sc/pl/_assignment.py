@@ -11,9 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from mudata import MuData
 
 from .._messages import near_matches
+from .._options import Source
 from .._screen._assignments import Slots
-from .._screen._inputs import Inputs, Source, source_of
-from .._screen._storage import read_entry, read_params, restored
+from .._screen._inputs import Inputs, following
+from .._store._assignments import source_of
+from .._store._entries import A_MATRIX, read_entry, read_params, restored
 from ..tl._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
 from . import _style as style
 from ._style import BLUE, DARK
@@ -36,12 +38,9 @@ def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None)
         entry = read_entry(data, "assignment_metrics")
         params, stored = read_params(entry), restored(entry["results"])
         reference, calls = params["reference"], params.get("calls")
-        inputs = Inputs(
-            data,
-            Source.pick(params | ({"grna_layer": grna_layer} if grna_layer else {})).following(data),
-            needs_rna=False,
-        )
-        if "(a matrix)" in (reference, calls):
+        source = Source.pick(params | ({"grna_layer": grna_layer} if grna_layer else {}))
+        inputs = Inputs(data, following(source, data), needs_rna=False)
+        if A_MATRIX in (reference, calls):
             grna = inputs.modalities.grna
             if stored[COUNTS].iloc[0].sum() != grna.n_obs or set(stored["grna"]) != set(grna.var_names):
                 raise ValueError("The stored metrics no longer fit the object. Run `gs.tl.assignment_metrics` again.")
@@ -75,7 +74,7 @@ def confusion_matrix(
     grna
         One guide. By default, the sum over all.
     {reference}
-    {grna_layer}
+    {found_layer}
     {ax}
 
     Examples
@@ -124,7 +123,7 @@ def assignment_metrics(
     data
         A screen, or its guide modality, with calls.
     {reference}
-    {grna_layer}
+    {found_layer}
     {ax}
 
     Examples

@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._analysis._options import Options
 from .._engine._runner import Runner
-from .._screen._storage import read_entry, read_params
-from ..get._selection import Effects, Names
+from .._store._entries import read_entry, read_params
+from .._store._older import stored_options
+from .._store._results import Effects
+from .._types import Names
+from ..model._significance import in_log2
 from ..tl._background import MAX_BIAS, MIN_SENSITIVITY, diagnose
 from . import _style as style
 from ._style import GREY, METHODS, REFERENCE_LINE
@@ -69,10 +71,10 @@ def rec(
     ax = style.axes(ax, 4.8, 3.7)
     if len(names) == 1 and (gene is not None or target is not None):
         for method, rows in table.groupby("method"):
-            _curve(ax, method, rows["level"], *(np.log2(rows[f"fold_change{end}"]) for end in ("", "_low", "_high")))
-        band, raw = f"Mean {1 - stored.params['alpha']:.0%} interval", np.log2(table["raw_fold_change"].iloc[0])
+            _curve(ax, method, rows["level"], *in_log2(np.log(rows.filter(regex="^fold_change").to_numpy().T)))
+        band, raw = f"Mean {1 - stored.params['alpha']:.0%} interval", np.log(table["raw_fold_change"].iloc[0])
         ax.set_title(style.literal(names.pop()), size="medium", pad=36)
-        return _finish(ax, band, raw, "On the real counts", style.effect_label(True))
+        return _finish(ax, band, in_log2(raw), "On the real counts", style.effect_label(True))
     for method, rows in table.groupby("method"):
         quartiles = rows.groupby("level")["rec"].quantile([0.5, 0.25, 0.75]).unstack()
         _curve(ax, method, quartiles.index, quartiles[0.5], quartiles[0.25], quartiles[0.75])
@@ -142,7 +144,7 @@ def background_diagnostic(
     >>> ax = gs.pl.background_diagnostic(fitted)
     """
     if key == "background_diagnostic" and key not in mdata.uns:
-        options = Options.stored(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
+        options = stored_options(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
         holder: Any = SimpleNamespace(uns={key: diagnose(mdata, None, MAX_BIAS, options, Runner())})
     else:
         holder = mdata

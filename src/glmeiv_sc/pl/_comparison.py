@@ -9,13 +9,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._analysis._fit import estimate
-from .._analysis._options import Options
-from .._analysis._thresholds import thresholding
+from .._analysis._driver import fit, resolve
+from .._analysis._targets import thresholding
 from .._engine._runner import Runner
 from .._messages import check_choice
 from .._screen._inputs import Inputs
-from ..get._selection import Effects, Names
+from .._store._fits import fit_entry, prepare_in
+from .._store._older import stored_options
+from .._store._results import Effects
+from .._types import Names
 from ..tl._sensitivity import THRESHOLDS, sweep
 from . import _style as style
 from ._style import BLUE, GREY, REFERENCE_LINE, ZERO_LINE
@@ -87,9 +89,11 @@ def compare_methods(
     stored = None if y is None else Effects(mdata, y, "tl.thresholded_regression")
     own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored, gene, target)
     if stored is None:
-        options = replace(Options.stored(first.params, mdata), responders=False)
-        fitted = estimate(Inputs(mdata, options), own[["gene", "target"]], options, thresholding("bayes"), Runner())
-        stored = Effects(SimpleNamespace(uns={"fit": fitted.entry}), "fit")
+        options, runner = replace(stored_options(first.params, mdata), responders=False), Runner()
+        inputs = Inputs(mdata, options)
+        pairs = resolve(inputs, own[["gene", "target"]], options)
+        fitted = fit(prepare_in(inputs, options, thresholding("bayes"), runner), pairs, runner)
+        stored = Effects(SimpleNamespace(uns={"fit": fit_entry(fitted)}), "fit")
     if first.keys != stored.keys:
         raise ValueError("Only one of the two results has groups, so their rows do not match.")
     is_log, keys = first.on_log_link and stored.on_log_link, ["gene", *first.keys]
@@ -149,7 +153,7 @@ def threshold_sensitivity(
     check_choice("what", what, ("estimate", "width"))
     if key == "threshold_sensitivity" and key not in mdata.uns and "glmeiv" in mdata.uns:
         fitted = Effects(mdata, "glmeiv")
-        pairs, options = fitted.strongest(n_top, gene, target)[["gene", "target"]], Options.stored(fitted.params, mdata)
+        pairs, options = fitted.strongest(n_top, gene, target)[["gene", "target"]], stored_options(fitted.params, mdata)
         stored = Effects(SimpleNamespace(uns={key: sweep(mdata, pairs, THRESHOLDS, options.plain(), Runner())}), key)
         table = stored.select()
     else:

@@ -10,8 +10,10 @@ from scipy import stats
 from scipy.special import expit
 
 from .._messages import near_matches
-from .._screen._assignments import Slots, stored_params
-from .._screen._inputs import Inputs, source_of
+from .._screen._assignments import Slots
+from .._screen._inputs import Inputs
+from .._store._assignments import source_of, stored_params
+from .._store._refit import StoredFit
 from .._types import Floats, Theta
 from ..model._families import NB, POISSON, Family
 from ..model._paper._guide_mixture import fit_guide
@@ -19,7 +21,6 @@ from ..model._paper._solver._modality import Modality, as_floats
 from ..model._record import LOGIT_PI
 from ..pp._methods import mixture_model
 from ..tl._metrics import read_reference
-from ..tl._stored import StoredFit
 from . import _style as style
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 
@@ -65,7 +66,7 @@ def grna_counts(
         Colours the cells by a reference, as in `tl.assignment_metrics`.
     key
         The `key_added` of `pp.assign_grnas`, or a layer of calls.
-    {grna_layer}
+    {found_layer}
     {ax}
 
     Examples
@@ -132,7 +133,7 @@ def grna_histogram(
         The `key_added` of `pp.assign_grnas`.
     layer
         Where the raw gene counts are. By default, wherever they are found.
-    {grna_layer}
+    {found_layer}
     {ax}
 
     Examples

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .._screen._pairs import PairsLike, read_pairs
-from .._types import Floats, Indices
-from ..get._selection import Effects, Names
+from .._store._results import Effects
+from .._types import Floats, Indices, Names
 from . import _style as style
 from ._p_values import minus_log10_p
 from ._style import BLUE, DARK, GREY, VERMILION, ZERO_LINE

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
-from ..get._selection import Effects, Names
+from .._store._results import Effects
+from .._types import Names
 from . import _style as style
 from ._style import BLUE, DARK, ORANGE
 

@@ -10,8 +10,8 @@ from mudata import MuData
 from scipy.cluster import hierarchy
 
 from .._messages import check_choice, check_probability
+from .._store._results import Effects
 from .._types import Array, Floats, Indices
-from ..get._selection import Effects
 from . import _style as style
 
 #: Up to this many targets are all shown, with genes few enough to be named too.
@@ -102,7 +102,7 @@ def heatmap(
     rows, columns, squares = rows[row_order], columns[column_order], profiles[np.ix_(row_order, column_order)] ** 2
 
     is_log = effects.on_log_link
-    shown = effects.matrix(value)[np.ix_(rows, columns)] / (np.log(2) if value == "estimate" and is_log else 1)
+    shown = style.effect_scale(effects.matrix(value)[np.ix_(rows, columns)], is_log and value == "estimate")
     sizes = np.abs(shown[found[np.ix_(rows, columns)]])
     sizes = sizes if len(sizes) else np.append(np.abs(shown[np.isfinite(shown)]), 1.0)
     limit = float(f"{np.quantile(sizes, 0.97):.2g}")

@@ -8,10 +8,10 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import log_ndtr
 
-from .._analysis._results import signed
-from .._screen._storage import read_entry
-from .._types import Floats
-from ..get._selection import Effects, Names
+from .._store._entries import read_entry
+from .._store._results import Effects
+from .._types import Floats, Names
+from ..model._significance import signed
 from . import _style as style
 from ._style import BLUE, GREY, REFERENCE_LINE
 

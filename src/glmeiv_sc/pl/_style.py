@@ -15,6 +15,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from .._docs import with_shared_options
 from .._files import check_output, replacing
 from .._types import Floats
+from ..model._significance import in_log2
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -89,7 +90,7 @@ def effect_label(is_log: bool) -> str:
 
 
 def effect_scale(estimate: Any, is_log: bool) -> Floats:
-    return np.asarray(estimate, float) / (np.log(2) if is_log else 1.0)
+    return in_log2(np.asarray(estimate, float)) if is_log else np.asarray(estimate, float)
 
 
 def significance_axis(ax: Axes, top: float, label: str, *, with_room: bool = False) -> None:

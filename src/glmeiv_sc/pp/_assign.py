@@ -1,5 +1,5 @@
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
@@ -8,11 +8,11 @@ from mudata import MuData
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_choice, logger, tell, warn
-from .._screen import _storage as storage
+from .._options import SOURCE, Source, takes
 from .._screen._assignments import Slots
-from .._screen._design import Covariates, as_list
-from .._screen._guides import ControlLabel
-from .._screen._inputs import Inputs, Source
+from .._screen._design import as_list
+from .._screen._inputs import Inputs
+from .._store import _entries as storage
 from .._types import FamilyLike, Seed
 from ..model._families import Family
 from . import _methods as methods
@@ -20,11 +20,11 @@ from ._calls import CallingRule, store_calls
 
 
 @with_shared_options
+@takes(*SOURCE)
 def assign_grnas(
     data: MuData | AnnData,
     *,
     method: Literal["pooled", "mixture", "threshold", "fraction", "max"] = "pooled",
-    covariates: Covariates = None,
     min_posterior: float = 0.5,
     fdr: float | None = None,
     min_umis: float | None = None,
@@ -33,19 +33,12 @@ def assign_grnas(
     family: FamilyLike = "poisson",
     nb_size: float | None = None,
     for_fit: bool = False,
-    rna_mod: str | None = None,
-    grna_mod: str | None = None,
-    layer: str | None = None,
-    grna_layer: str | None = None,
-    library_size: str | None = None,
-    grna_library_size: str | None = None,
-    target_key: str | None = None,
-    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     rng: Seed = 0,
     key_added: str | None = None,
     copy: bool = False,
+    **options: Any,
 ) -> MuData | AnnData | None:
     """Decide which guides each cell carries.
 
@@ -60,7 +53,6 @@ def assign_grnas(
         plus the logs of total UMIs and of detected features in each modality; where the matrix is only
         part of the guide library, it is `covariates` and the library size offset. `"threshold"`,
         `"fraction"` and `"max"` are rules on the counts.
-    {covariates}
     {calling}
     threshold
         For `"threshold"`: the count at which a guide is called, or `"bayes"` (the default) for the
@@ -73,9 +65,7 @@ def assign_grnas(
     for_fit
         For `"pooled"`: use just the cells that `tl.glmeiv` will, which are those with gene UMIs. With the same
         covariates, it then always reuses this result.
-    {modalities}
-    {counts}
-    {targets}
+    {options}
     {threads}
     {fixed_rng}
     key_added
@@ -108,12 +98,10 @@ def assign_grnas(
     rule.check(method)
     if key_added is not None:
         storage.check_key(key_added)
-    if isinstance(data, AnnData) and grna_layer is None:
+    if isinstance(data, AnnData) and options.get("grna_layer") is None:
         # The guides are the only counts that `layer` can mean.
-        layer, grna_layer = None, layer
-    source = Source(
-        rna_mod, grna_mod, layer, grna_layer, library_size, grna_library_size, covariates, target_key, control_label
-    )
+        options["grna_layer"] = options.pop("layer", None)
+    source = Source(**options)
     inputs, resolved = Inputs(data, source, needs_rna=for_fit), Family.resolve(family, size=nb_size)
     storage.check_writable(data, copy)
     runner = Runner(n_jobs, progress)
@@ -137,5 +125,5 @@ def assign_grnas(
         assignment = methods.maximum(inputs)
 
     params = vars(source) | resolved.as_options() | assignment.used
-    params |= {"method": method, "threshold": threshold, "fraction": fraction, "covariates": as_list(covariates)}
+    params |= {"method": method, "threshold": threshold, "fraction": fraction, "covariates": as_list(source.covariates)}
     return store_calls(inputs, assignment, rule, params, Slots(key_added), copy)

@@ -15,9 +15,11 @@ from .._analysis._pooled import Assignment
 from .._analysis._vectors import find_vectors
 from .._docs import with_shared_options
 from .._messages import check_probability, logger, some
-from .._screen import _storage as storage
-from .._screen._assignments import Slots, cell_labels, read_assignment, read_posterior, write_assignment
-from .._screen._inputs import Inputs, source_of
+from .._screen._assignments import Slots, cell_labels
+from .._screen._inputs import Inputs
+from .._store import _entries as storage
+from .._store._assignments import read_assignment, read_posterior, source_of, write_assignment
+from .._store._fingerprints import of_counts
 from ..model._families import Family
 
 
@@ -66,7 +68,7 @@ def store_calls(
     for status, names in fits[(fits["status"] != "ok") & (fits["n_called"] == 0)].groupby("status")["grna"]:
         logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
     labels = cell_labels(calls, find_vectors(library, calls.tocsc().astype(np.float32)))
-    entry = storage.make_entry(params, grnas=guides, fits=storage.storable(fits))
+    entry = storage.make_entry(params, of_counts(inputs), grnas=guides, fits=storage.storable(fits))
 
     data, mod = storage.writable(inputs.modalities.data, copy), inputs.modalities.grna_mod
     write_assignment(data, mod, slots, calls, assignment.posterior, labels, entry)

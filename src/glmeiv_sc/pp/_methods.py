@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from .._analysis._cells import build_screen
 from .._analysis._mixtures import Mixtures
-from .._analysis._options import GLMEIV, Options
 from .._analysis._pooled import Assignment, PooledModel
-from .._analysis._prepare import build_screen
+from .._analysis._records import Method
 from .._arrays import place_rows
 from .._engine._runner import Runner
 from .._messages import logger, quiet_repeat, warn
+from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._screen import FittedCells, guide_modality, select_cells
 from .._types import Marks
@@ -84,7 +85,7 @@ def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: b
 
 def pooled(inputs: Inputs, runner: Runner, for_fit: bool) -> Assignment:
     with quiet_repeat():
-        screen = build_screen(inputs, Options(size_factor="robust"), GLMEIV) if for_fit else None
+        screen = build_screen(inputs, Options(size_factor="robust"), Method()) if for_fit else None
     model = PooledModel(inputs, screen)
     assignment = model.fit(runner)
     # Lets `tl.glmeiv` recognise this fit, and reuse it.

@@ -9,15 +9,15 @@ from mudata import MuData
 
 from .._docs import with_shared_options
 from .._messages import check_choice, some
-from .._screen._guides import ControlLabel, loci
+from .._screen._guides import loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from .._screen._pairs import Pairs, check_size, find_genes, gene_ids, own_genes, shared_symbols
-from .._types import Array, Indices, Seed
+from .._types import Array, Indices, Names, Seed
 
 
 def _open(
-    mdata: MuData, rna_mod: str | None, grna_mod: str | None, target_key: str | None, control_label: ControlLabel
+    mdata: MuData, rna_mod: str | None, grna_mod: str | None, target_key: str | None, control_label: Names
 ) -> tuple[Modalities, Library]:
     modalities = Modalities.find(mdata, rna_mod, grna_mod)
     return modalities, Library.read(modalities, target_key, control_label)
@@ -68,7 +68,7 @@ def trans_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: ControlLabel = None,
+    control_label: Names = None,
 ) -> pd.DataFrame:
     """Pair every gene with every target. A request whose results cannot fit in memory is refused.
 
@@ -80,8 +80,10 @@ def trans_pairs(
         A screen.
     genes, targets
         Those to pair. By default all genes, and all targets but the controls.
-    {modalities}
-    {targets}
+    {rna_mod}
+    {grna_mod}
+    {target_key}
+    {control_label}
 
     Examples
     --------
@@ -102,7 +104,7 @@ def cis_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: ControlLabel = None,
+    control_label: Names = None,
 ) -> pd.DataFrame:
     """Pair each target with the genes that start near it.
 
@@ -116,8 +118,10 @@ def cis_pairs(
         A screen.
     distance
         The furthest that a gene's start may be from the target, in bases.
-    {modalities}
-    {targets}
+    {rna_mod}
+    {grna_mod}
+    {target_key}
+    {control_label}
 
     Examples
     --------
@@ -152,7 +156,7 @@ def positive_control_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: ControlLabel = None,
+    control_label: Names = None,
 ) -> pd.DataFrame:
     """Pair each target with the gene of the same name, symbol or id. A `_TSS` suffix is ignored.
 
@@ -160,8 +164,10 @@ def positive_control_pairs(
     ----------
     mdata
         A screen.
-    {modalities}
-    {targets}
+    {rna_mod}
+    {grna_mod}
+    {target_key}
+    {control_label}
 
     Examples
     --------
@@ -193,7 +199,7 @@ def negative_control_pairs(
     rna_mod: str | None = None,
     grna_mod: str | None = None,
     target_key: str | None = None,
-    control_label: ControlLabel = None,
+    control_label: Names = None,
 ) -> pd.DataFrame:
     """Pairs that should show no effect.
 
@@ -208,8 +214,10 @@ def negative_control_pairs(
         The genes to use. By default, all.
     n_pairs, rng
         The size and seed of a random sample of the pairs. By default, all are returned.
-    {modalities}
-    {targets}
+    {rna_mod}
+    {grna_mod}
+    {target_key}
+    {control_label}
 
     Examples
     --------

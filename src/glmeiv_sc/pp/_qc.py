@@ -8,11 +8,13 @@ from mudata import MuData
 
 from .._docs import with_shared_options
 from .._messages import some, tell, warn
-from .._screen import _storage as storage
+from .._options import SOURCE, Source, takes
 from .._screen._design import CellTable
-from .._screen._inputs import Inputs, Source
+from .._screen._inputs import Inputs
 from .._screen._modalities import GENE_ALIASES, keep_only, positions
 from .._screen._pairs import PairsLike, find_genes, own_genes, read_pairs
+from .._store import _entries as storage
+from .._store._fingerprints import of_counts
 from .._types import Floats, Indices
 
 
@@ -58,6 +60,7 @@ def _spared(inputs: Inputs, keep: PairsLike | Iterable[str] | None) -> Indices:
 
 
 @with_shared_options
+@takes(*SOURCE, but=("covariates", "target_key", "control_label"))
 def qc(
     mdata: MuData,
     *,
@@ -68,13 +71,8 @@ def qc(
     min_mean: float | None = 1.0,
     keep_genes: PairsLike | Iterable[str] | None = None,
     mito_prefix: str = "MT-",
-    rna_mod: str | None = None,
-    grna_mod: str | None = None,
-    layer: str | None = None,
-    grna_layer: str | None = None,
-    library_size: str | None = None,
-    grna_library_size: str | None = None,
     copy: bool = False,
+    **options: Any,
 ) -> MuData | None:
     """Remove poor cells and weakly expressed genes, by the paper's filters. None turns a filter off.
 
@@ -93,8 +91,7 @@ def qc(
         genes that the guides target. A CRISPRa screen needs this, since its genes are off in most cells.
     mito_prefix
         How the names or symbols of mitochondrial genes begin, in any case.
-    {modalities}
-    {counts}
+    {options}
     {copy}
 
     Returns
@@ -115,7 +112,7 @@ def qc(
     for name in ("max_p_mito", "min_detected"):
         if not 0 <= (params[name] or 0) <= 1:
             raise ValueError(f"`{name}` is a share between 0 and 1, not {params[name]!r}.")
-    inputs = Inputs(mdata, Source(rna_mod, grna_mod, layer, grna_layer, library_size, grna_library_size))
+    inputs = Inputs(mdata, Source(**options))
     if storage.is_backed(mdata):
         raise ValueError("`qc` removes cells and genes, which a backed object cannot do. Load it into memory.")
     inputs.genes.require()
@@ -172,7 +169,8 @@ def qc(
     spellings = [earlier, var.index, *(var[key].dropna() for key in GENE_ALIASES if key in var)]
     removed = {"removed_genes": pd.unique(np.array([str(name) for own in spellings for name in own], object))}
     removed = removed if len(removed["removed_genes"]) else {}
-    kept.uns["qc"] = storage.make_entry(params | shares, results=storage.storable(report), **removed)
+    made_from = of_counts(inputs, with_genes=True)
+    kept.uns["qc"] = storage.make_entry(params | shares, made_from, results=storage.storable(report), **removed)
     tell(f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}")
     if copy:
         return kept

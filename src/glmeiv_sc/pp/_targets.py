@@ -7,9 +7,9 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._arrays import categorical
 from .._docs import with_shared_options
 from .._messages import logger, near_matches, some, warn
-from .._screen import _storage as storage
 from .._screen._guides import (
     ID_KEYS,
     NAME_KEYS,
@@ -24,6 +24,7 @@ from .._screen._guides import (
 )
 from .._screen._modalities import Modalities
 from .._screen._tables import as_table, date_hint, plain_header
+from .._store import _entries as storage
 
 GuideTable: TypeAlias = pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 HEADERS = {
@@ -144,7 +145,7 @@ def set_targets(
 
     data = storage.writable(data, copy)
     grna = data if modalities.grna_mod is None else data.mod[modalities.grna_mod]
-    grna.var["target"] = storage.categorical(*pd.factorize(joined.astype(object)))
+    grna.var["target"] = categorical(*pd.factorize(joined.astype(object)))
     for name, values in others.items():
         if name != "gene_ids" or name not in grna.var:
             grna.var[name] = values.values

@@ -10,15 +10,17 @@ import pandas as pd
 from mudata import MuData
 
 from .. import __version__, get, pl, pp, tl
-from .._analysis._options import Options
 from .._files import check_output, replacing
 from .._messages import some
-from .._screen._assignments import CALL_LAYERS, Slots, read_calls, stored_params
-from .._screen._inputs import Source
+from .._options import Source
+from .._screen._assignments import CALL_LAYERS, Slots, read_calls
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
-from .._screen._storage import outdated, read_entry, read_params, restored
-from ..get._selection import Effects
+from .._store._assignments import stored_params
+from .._store._entries import read_entry, read_params, restored
+from .._store._older import outdated, stored_options
+from .._store._results import Effects
+from ..model._significance import in_log2
 from ..tl._background import HARD_CALLS
 from . import _html as html
 
@@ -29,7 +31,7 @@ _MAX_DIAGNOSED = 100
 def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
     if not any(name in grna.layers for name in CALL_LAYERS):
-        pp.assign_grnas(mdata, **vars(Source.pick(vars(Options.stored(params, mdata)))))
+        pp.assign_grnas(mdata, **vars(Source.pick(vars(stored_options(params, mdata)))))
         yield html.paragraph("The screen has no stored calls, so these were made for the report.")
     calls, method = read_calls(grna, None), stored_params(mdata, Slots()).get("method", "the screen's own")
     none, single, multiple = np.bincount(np.minimum(calls.getnnz(axis=1), 2), minlength=3) / grna.n_obs
@@ -57,7 +59,7 @@ def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
         modalities = Modalities.find(mdata, params["rna_mod"], params["grna_mod"])
         names = list(Library.read(modalities, params.get("target_key"), params.get("control_label")).targeting)
         sample = names[:: -(-len(names) // _MAX_DIAGNOSED)] if len(names) > _MAX_DIAGNOSED else None
-        tl.background_diagnostic(mdata, targets=sample, **vars(Options.stored(params, mdata)))
+        tl.background_diagnostic(mdata, targets=sample, **vars(stored_options(params, mdata)))
         if sample:
             yield html.paragraph(f"Judged on {len(sample):,} of the {len(names):,} targets.")
     table = get.table(mdata, "background_diagnostic")
@@ -124,7 +126,8 @@ def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
     if "group" in effects.keys:
         yield html.row([html.figure(partial(pl.group_effects, mdata, key), "The pairs whose groups differ", 6.5, 5.0)])
     top, is_log = effects.strongest(n_top), effects.on_log_link
-    values = (top[["estimate", "ci_low", "ci_high"]] / (np.log(2) if is_log else 1)).map("{:.2f}".format, "ignore")
+    values = top[["estimate", "ci_low", "ci_high"]]
+    values = (in_log2(values) if is_log else values).map("{:.2f}".format, "ignore")
     columns = {
         "Target → gene": effects.pair_names(top),
         "log₂ fold change" if is_log else "Effect": values["estimate"],

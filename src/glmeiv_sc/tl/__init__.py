@@ -3,9 +3,8 @@
 from ._background import background_diagnostic
 from ._calibration import calibration_check
 from ._contamination import contamination
-from ._glmeiv import glmeiv
+from ._glmeiv import assigned_regression, glmeiv, thresholded_regression
 from ._metrics import assignment_metrics
-from ._regression import assigned_regression, thresholded_regression
 from ._responders import responders
 from ._sensitivity import threshold_sensitivity
 

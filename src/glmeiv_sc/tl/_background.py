@@ -1,5 +1,5 @@
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,14 @@ from scipy.special import expit
 
 from .._analysis._candidates import Candidates, summed_counts
 from .._analysis._mixtures import Mixtures
-from .._analysis._options import FitOptions, Options
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_probability, logger
-from .._screen import _storage as storage
+from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
+from .._store import _entries as storage
+from .._store._fingerprints import of_counts
 from .._types import Floats, Marks
 from ..model._families import GENERAL
 from ..model._paper._solver._blocks import VALUE
@@ -81,7 +82,8 @@ def diagnose(
         f"Of {len(table):,} targets, posterior calls will do for {will_do.sum():,}, and a fixed count for "
         f"{table['threshold_will_do'].sum():,}."
     )
-    return storage.make_entry(options.plain().params(inputs) | {"max_bias": max_bias}, results=storage.storable(table))
+    params = storage.option_params(options.plain(), inputs) | {"max_bias": max_bias}
+    return storage.make_entry(params, of_counts(inputs), results=storage.storable(table))
 
 
 @with_shared_options
@@ -94,7 +96,7 @@ def background_diagnostic(
     progress: bool | None = None,
     key_added: str = "background_diagnostic",
     copy: bool = False,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> MuData | None:
     """Predict, from the guide counts alone, how much of an effect two kinds of hard calls would lose.
 

@@ -1,25 +1,27 @@
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._fit import fit, resolve
-from .._analysis._options import FitOptions, Options
-from .._analysis._prepare import prepare
-from .._analysis._results import adjust
+from .._analysis._driver import fit
+from .._analysis._table import listed_table
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_probability, logger, quiet_repeat, some, warn
-from .._screen import _storage as storage
+from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
-from .._screen._pairs import PairsLike, find_genes, read_pairs
+from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
+from .._store import _entries as storage
+from .._store._fingerprints import of_run
+from .._store._fits import fit_params, prepare_in, stored_method
+from .._store._older import stored_options
 from .._types import Seed
+from ..model._significance import adjust
 from ._control_guides import judge_guides
-from ._stored import stored_method
 
 NEGATIVE, POSITIVE = "negative_control", "positive_control"
 _MIN_GROUPS, _MAX_GROUPS, _MAX_PAIRS = 10, 50, 20_000
@@ -111,7 +113,7 @@ def calibration_check(
     rng: Seed = 0,
     key_added: str = "calibration_check",
     copy: bool = False,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> MuData | None:
     """Put negative controls through the same fit, and warn if they do not look like no effect.
 
@@ -160,7 +162,7 @@ def calibration_check(
     check_probability("fdr", fdr)
     stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
-    settings = Options.given(vars(Options.stored(params, mdata) if stored else Options()) | options)
+    settings = Options.given(vars(stored_options(params, mdata) if stored else Options()) | options)
     # Control guides have no responders, and no side on which to expect an effect.
     settings = replace(settings.plain(), groupby=settings.groupby)
     method, runner = stored_method(params), Runner(n_jobs, progress)
@@ -168,7 +170,8 @@ def calibration_check(
     _require_controls(inputs.library)
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
-    prepared = prepare(inputs, settings, method, runner)
+    prepared = prepare_in(inputs, settings, method, runner)
+    made_from = of_run(prepared)
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
     library = prepared.controls.library
     groups = _control_groups(library, group_size, random)
@@ -182,13 +185,15 @@ def calibration_check(
     def crossed(names: Iterable[str]) -> pd.DataFrame:
         return pd.DataFrame([(gene, name) for name in names for gene in (*common, *rare)], columns=["gene", "target"])
 
+    def effects(pairs: pd.DataFrame) -> pd.DataFrame:
+        listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, settings.on_missing)
+        return pd.DataFrame(listed_table(fit(prepared, listed, runner, False)))
+
     pairs = pd.concat([crossed(groups).assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
-    outcome = fit(prepared, resolve(inputs, pairs, settings), keep_posteriors=False)
-    table = storage.restored(outcome.results).assign(is_rare=lambda own: own["gene"].isin(rare))
+    table = effects(pairs).assign(is_rare=lambda own: own["gene"].isin(rare))
     singles = library.guides[library.is_control][:_MAX_GUIDES]
     with quiet_repeat():
-        alone = fit(prepared, resolve(inputs, crossed(singles), settings), keep_posteriors=False).results
-    guides = judge_guides(storage.restored(alone))
+        guides = judge_guides(effects(crossed(singles)))
 
     table["adj_p_value"] = table.groupby("type")["p_value"].transform(lambda p: adjust(p.to_numpy()))
     summary = _summarise(table[table["type"] == NEGATIVE], settings.alpha, fdr)
@@ -221,12 +226,8 @@ def calibration_check(
         summary["n_positive"], summary["n_positive_found"] = len(hits), int((hits["adj_p_value"] < fdr).sum())
         summary["median_positive_estimate"] = hits["estimate"].dropna().median()
         logger.info(f"calibration_check: found {summary['n_positive_found']} of {len(hits)} positive controls.")
-    used = storage.read_params(outcome.entry) | {"fdr": fdr}
-    return store(
-        storage.make_entry(
-            used, results=storage.storable(table), summary=summary, control_guides=storage.storable(guides)
-        )
-    )
+    tables = {"results": storage.storable(table), "control_guides": storage.storable(guides)}
+    return store(storage.make_entry(fit_params(prepared) | {"fdr": fdr}, made_from, summary=summary, **tables))
 
 
 def _positive_pairs(mdata: MuData, inputs: Inputs, stored: Any) -> pd.DataFrame:

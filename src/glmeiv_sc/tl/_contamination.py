@@ -1,7 +1,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,21 +9,26 @@ from mudata import MuData
 from scipy.special import logit
 
 from .._analysis._candidates import summed_counts
-from .._analysis._fit import Outcome, estimate
-from .._analysis._options import GLMEIV, FitOptions, Options
+from .._analysis._driver import fit, resolve
+from .._analysis._records import Method, Outcome
+from .._analysis._table import listed_table
 from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Task, stop_if_asked
 from .._messages import check_choice, logger, some, warn
-from .._screen import _storage as storage
+from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
+from .._store import _entries as storage
+from .._store._fingerprints import of_run
+from .._store._fits import prepare_in
 from .._types import Floats, Seed, entropy
 from ..model._families import NB
 from ..model._paper._all_cells import posterior_at
 from ..model._paper._contamination import FittedPair, refit
 from ..model._paper._solver._inference import Inference, make_inference
 from ..model._record import LOGIT_PI, STATUS
+from ..model._significance import in_log2
 from ..model._status import Status
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
@@ -84,7 +89,7 @@ def contamination(
     rng: Seed = 0,
     key_added: str = "contamination",
     copy: bool = False,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> MuData | None:
     """See how GLM-EIV and thresholding would fare if the guides had more background.
 
@@ -139,8 +144,9 @@ def contamination(
         )
     settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)
-    outcome = estimate(inputs, read_pairs(pairs), settings, GLMEIV, runner)
-    raw = outcome.results
+    listed = resolve(inputs, read_pairs(pairs), settings)
+    outcome = fit(prepare_in(inputs, settings, Method(), runner), listed, runner, False)
+    raw = pd.DataFrame(listed_table(outcome))
     fitted = raw.index[raw["estimate"].notna()]
     if lacking := [f"{row.gene} ~ {row.target}" for row in raw.drop(fitted).itertuples()]:
         warn(f"{some(lacking)} have no estimate on the raw data, so their rows are NaN.")
@@ -164,6 +170,7 @@ def contamination(
     )
     folds = table["fold_change"].to_numpy().reshape(len(raw), len(grid), len(methods))
     table["rec"] = (folds / folds[:, :1] - 1).ravel()
-    table["log2_fold_change"] = np.log2(table["fold_change"])
-    params = outcome.prepared.options.params(inputs) | {"levels": grid, "n_rep": n_rep, "methods": methods}
-    return store(storage.make_entry(params, results=storage.storable(table)))
+    table["log2_fold_change"] = in_log2(np.log(table["fold_change"]))
+    params = storage.option_params(outcome.prepared.options, inputs)
+    params |= {"levels": grid, "n_rep": n_rep, "methods": methods}
+    return store(storage.make_entry(params, of_run(outcome.prepared), results=storage.storable(table)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._analysis._results import adjust
+from ..model._significance import adjust
 
 #: A guide is suspect with one p-value that would be a 1% event among all the tests, or with this many discoveries.
 _FAMILY_ERROR, _FDR, _MIN_DISCOVERIES = 0.01, 0.05, 3

@@ -1,51 +1,52 @@
+"""The three tools that estimate effects. They differ only in how they decide which cells are perturbed."""
+
 import os
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any
 
 from mudata import MuData
 
-from .._analysis._options import GLMEIV, Alternative, Options
+from .._analysis._driver import fit, resolve
+from .._analysis._records import ESTIMATOR, Method, Threshold
+from .._analysis._table import summarise
+from .._analysis._targets import thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._screen._design import Covariates
-from .._screen._guides import ControlLabel
+from .._messages import logger
+from .._options import OPTIONS, Options, takes
+from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike
-from .._types import FamilyLike, Seed
-from ._run import run
+from .._store import _entries as storage
+from .._store._checkpoints import resume
+from .._store._fits import by_cell, fit_entry, global_rows, prepare_in
+from .._types import Seed
+
+
+def _run(
+    mdata: MuData, asked: Any, options: Options, method: Method, runner: Runner, checkpoint: Any, key: str, copy: bool
+) -> MuData | None:
+    storage.check_key(key)
+    inputs = Inputs(mdata, options, n_threads=runner.n_workers)
+    storage.check_writable(mdata, copy)
+    rows, pairs = global_rows(inputs), resolve(inputs, asked, options)
+    if checkpoint is None:
+        outcome, estimator = fit(prepare_in(inputs, options, method, runner), pairs, runner), ESTIMATOR
+    else:
+        outcome, estimator = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+    summarise(outcome)
+    entry, matrices = fit_entry(outcome, estimator), by_cell(outcome, rows, mdata.n_obs)
+    mdata = storage.writable(mdata, copy)
+    storage.store_fit(mdata, key, entry, matrices)
+    logger.info(f"{method.name}: stored {outcome.named['z'].size:,} pairs in uns[{key!r}].")
+    return mdata if copy else None
 
 
 @with_shared_options
+@takes(*OPTIONS)
 def glmeiv(
     mdata: MuData,
     pairs: PairsLike,
     *,
-    covariates: Covariates = None,
-    family: FamilyLike = "nb",
-    nb_size: float | None = None,
-    variance: float | None = None,
-    grna_family: FamilyLike = "poisson",
-    grna_nb_size: float | None = None,
-    grna_variance: float | None = None,
-    grna_model: Literal["auto", "pooled", "paper"] = "auto",
-    size_factor: Literal["auto", "robust", "total"] = "auto",
-    balance: bool | None = None,
-    min_cells: int | None = None,
-    control: Literal["auto", "complement", "non-targeting"] = "auto",
-    alpha: float = 0.05,
-    se: Literal["louis", "sandwich"] = "louis",
-    calibrate: bool = False,
-    exact: bool = False,
-    alternative: Alternative = "two-sided",
-    groupby: str | None = None,
-    responders: bool = False,
-    on_missing: Literal["raise", "skip"] = "raise",
-    rna_mod: str | None = None,
-    grna_mod: str | None = None,
-    layer: str | None = None,
-    grna_layer: str | None = None,
-    library_size: str | None = None,
-    grna_library_size: str | None = None,
-    target_key: str | None = None,
-    control_label: ControlLabel = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -53,6 +54,7 @@ def glmeiv(
     rng: Seed = 0,
     key_added: str = "glmeiv",
     copy: bool = False,
+    **options: Any,
 ) -> MuData | None:
     """Estimate each target's effect on its gene, modelling gene and guide counts jointly.
 
@@ -65,22 +67,7 @@ def glmeiv(
         A screen with raw gene and guide counts. The guides need not be assigned first.
     {pairs}
     {all_pairs}
-    {covariates}
-    {family}
-    {grna_family}
-    grna_model
-        Where the guide evidence comes from. `"pooled"` is the model of `pp.assign_grnas`, whose stored result is
-        reused if it had the same input. `"paper"` fits the paper's GLM of the guide counts together with each gene.
-        `"auto"` takes the pooled model, unless the background is heavy and nearly Poisson, `grna_family` is set, or
-        `exact` is true.
-    {inference}
-    {contrast}
-    responders
-        Estimate the effect among the cells that responded, as `tl.responders` finds them, and not among all that carry
-        the target. The column `effect_in` says `carriers` for a target whose cells cannot be told apart.
-    {modalities}
-    {counts}
-    {targets}
+    {options}
     {threads}
     {cluster}
     {fixed_rng}
@@ -101,35 +88,106 @@ def glmeiv(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"])
     >>> effects = gs.get.effects(mdata)
     """
-    options = Options(
-        covariates=covariates,
-        family=family,
-        nb_size=nb_size,
-        variance=variance,
-        control=control,
-        alpha=alpha,
-        se=se,
-        calibrate=calibrate,
-        exact=exact,
-        on_missing=on_missing,
-        size_factor=size_factor,
-        balance=balance,
-        min_cells=min_cells,
-        rna_mod=rna_mod,
-        grna_mod=grna_mod,
-        layer=layer,
-        grna_layer=grna_layer,
-        library_size=library_size,
-        grna_library_size=grna_library_size,
-        target_key=target_key,
-        control_label=control_label,
-        grna_family=grna_family,
-        grna_nb_size=grna_nb_size,
-        grna_variance=grna_variance,
-        grna_model=grna_model,
-        alternative=alternative,
-        groupby=groupby,
-        responders=responders,
-    )
     runner = Runner(n_jobs, progress, client)
-    return run(mdata, pairs, options, GLMEIV, runner, checkpoint=checkpoint, key=key_added, copy=copy)
+    return _run(mdata, pairs, Options(**options), Method(), runner, checkpoint, key_added, copy)
+
+
+@with_shared_options
+@takes(*OPTIONS, but=("grna_model", "responders"))
+def thresholded_regression(
+    mdata: MuData,
+    pairs: PairsLike,
+    *,
+    threshold: Threshold = "bayes",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    rng: Seed = 0,
+    key_added: str = "thresholded_regression",
+    copy: bool = False,
+    **options: Any,
+) -> MuData | None:
+    """Regress each gene on whether its target's guide count reaches a threshold.
+
+    Parameters
+    ----------
+    mdata
+        A screen with raw gene and guide counts.
+    {pairs}
+    {all_pairs}
+    threshold
+        A count; or `"bayes"` for each target's own Bayes threshold, the median over cells under its guide
+        mixture; or `"bayes_dataset"` for one threshold, from the median of the targets' mixtures.
+    {options}
+    {threads}
+    {cluster}
+    {fixed_rng}
+    key_added
+        The name of the result in `uns`.
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. Writes `uns[key_added]`, whose `results` is the table of `glmeiv`, and whose
+    `targets` has the thresholds.
+
+    Examples
+    --------
+    >>> mdata = gs.datasets.simulate_screen()
+    >>> gs.tl.thresholded_regression(mdata, mdata.uns["pairs"], threshold=5)
+    >>> effects = gs.get.effects(mdata, "thresholded_regression")
+    """
+    runner = Runner(n_jobs, progress, client)
+    return _run(mdata, pairs, Options(**options), thresholding(threshold), runner, checkpoint, key_added, copy)
+
+
+@with_shared_options
+@takes(*OPTIONS, but=("grna_model", "responders", "grna_family", "grna_nb_size", "grna_variance"))
+def assigned_regression(
+    mdata: MuData,
+    pairs: PairsLike,
+    *,
+    calls: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    rng: Seed = 0,
+    key_added: str = "assigned_regression",
+    copy: bool = False,
+    **options: Any,
+) -> MuData | None:
+    """Regress each gene on whether any of its target's guides is called in the cell.
+
+    Parameters
+    ----------
+    mdata
+        A screen with raw gene counts and guide calls.
+    {pairs}
+    {all_pairs}
+    calls
+        Cells × guides of 0 and 1: a layer's name, the `key_added` of `pp.assign_grnas`, `"X"`, a matrix, or
+        a DataFrame. Or an `obs` column, by name or as a Series, with each cell's guide or target; several are joined
+        by `|`. By default the layer `assigned_guides` or `guide_assignment`, or `X` if it is 0/1.
+    {options}
+    {threads}
+    {cluster}
+    {fixed_rng}
+    key_added
+        The name of the result in `uns`.
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. Writes `uns[key_added]`, whose `results` is the table of `glmeiv`.
+
+    Examples
+    --------
+    >>> mdata = gs.datasets.simulate_screen()
+    >>> gs.pp.assign_grnas(mdata)
+    >>> gs.tl.assigned_regression(mdata, mdata.uns["pairs"])
+    >>> effects = gs.get.effects(mdata, "assigned_regression")
+    """
+    runner, method = Runner(n_jobs, progress, client), Method("assigned_regression", calls=calls)
+    return _run(mdata, pairs, Options(**options), method, runner, checkpoint, key_added, copy)

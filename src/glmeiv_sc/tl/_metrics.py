@@ -8,8 +8,10 @@ from scipy import sparse
 
 from .._docs import with_shared_options
 from .._messages import logger
-from .._screen import _storage as storage
-from .._screen._inputs import Inputs, Source
+from .._options import Source
+from .._screen._inputs import Inputs
+from .._store import _entries as storage
+from .._store._fingerprints import of_counts
 from ..pp._methods import DEFAULT_FRACTION, fraction
 
 COUNTS = ["true_positives", "false_positives", "false_negatives", "true_negatives"]
@@ -101,7 +103,7 @@ def assignment_metrics(
     """
     store = storage.storer(data, key_added, copy)
     params: dict[str, Any] = {"grna_mod": grna_mod, "grna_layer": grna_layer, "grna_library_size": grna_library_size}
-    table = compare_calls(Inputs(data, Source(**params), needs_rna=False), calls, reference)
-    for name, value in (("calls", calls), ("reference", reference)):
-        params[name] = value if value is None or isinstance(value, str) else "(a matrix)"
-    return store(storage.make_entry(params, results=storage.storable(table)))
+    inputs = Inputs(data, Source(**params), needs_rna=False)
+    table = storage.storable(compare_calls(inputs, calls, reference))
+    params |= {"calls": storage.name_of(calls), "reference": storage.name_of(reference)}
+    return store(storage.make_entry(params, of_counts(inputs), results=table))

@@ -1,6 +1,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,26 @@ from scipy.special import ndtri
 from .._analysis._candidates import POSTERIOR_FLOOR
 from .._analysis._controls import Target
 from .._analysis._default_plan import make_default_plan
-from .._analysis._options import GLMEIV, FitOptions, Options
-from .._analysis._prepare import prepare
-from .._analysis._prepared import Prepared
+from .._analysis._records import Method, Prepared
 from .._analysis._signatures import Responders, Signature, find_responders, guide_units
+from .._analysis._targets import find_targets
+from .._arrays import categorical
 from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
 from .._messages import quiet_repeat, tell
-from .._screen import _storage as storage
-from .._screen._assignments import CALL_LAYERS, copy_assignment
-from .._screen._inputs import Inputs, Source
+from .._options import Options, Source
+from .._screen._assignments import CALL_LAYERS
+from .._screen._inputs import Inputs
 from .._screen._modalities import shallow_copy
+from .._store import _entries as storage
+from .._store._assignments import copy_assignment
+from .._store._fingerprints import of_run
+from .._store._fits import fit_params, global_rows, prepare_in
 from .._types import Indices
 from ..model._responders._mixture import share_intervals
 from ..model._status import Status
 from ..pp import assign_grnas
-from ._regression import assigned
-from ._run import global_rows
 
 LABELS = ("responding", "not responding", "control", "unknown", "multiple", "none")
 _SHOWN_GENES = 10
@@ -122,7 +124,7 @@ def responders(
     progress: bool | None = None,
     key_added: str = "responders",
     copy: bool = False,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> MuData | None:
     """Find which of the cells that carry a target have responded to it, and how well each guide works.
 
@@ -175,30 +177,33 @@ def responders(
         inputs = Inputs(shallow_copy(mdata), settings, n_threads=runner.n_workers)
         with quiet_repeat():
             assign_grnas(inputs.modalities.data, **vars(Source.pick(vars(settings))), n_jobs=n_jobs, progress=progress)
-    prepared = prepare(inputs, settings, GLMEIV if calls is None else assigned(calls), runner)
+    prepared = prepare_in(
+        inputs, settings, Method() if calls is None else Method("assigned_regression", calls=calls), runner
+    )
     if targets is None:
         # A control guide in a targeting vector is part of that target.
         riders = set(library.guides[library.is_control & ~prepared.controls.library.is_control])
         names = [name for name in names if name not in riders]
-    chosen = prepared.targets(names)[0]
+    chosen = find_targets(prepared, names)[0]
     with one_blas_thread():
-        found = find_responders(prepared, chosen, make_default_plan(prepared, chosen, False))
+        found = find_responders(prepared, chosen, make_default_plan(prepared, chosen), runner)
     table, rows = _target_rows(prepared, names, chosen, found), rows[prepared.screen.cells.grna_rows]
     guides = [row for own in zip(names, chosen, found.responses, strict=True) for row in _guide_rows(prepared, *own)]
     entry = storage.make_entry(
-        prepared.params() | {"method": "responders"},
+        fit_params(prepared) | {"method": "responders"},
+        of_run(prepared),
         results=storage.storable(table),
         guides=storage.storable(pd.DataFrame(guides)),
         control_scores=_control_scores(found),
     )
-    by_cell, codes = _by_cell(chosen, found, rows, mdata.n_obs), np.full(mdata.n_obs, LABELS.index("none"))
+    matrices, codes = _by_cell(chosen, found, rows, mdata.n_obs), np.full(mdata.n_obs, LABELS.index("none"))
     codes[rows] = _labels(prepared, chosen, found)
 
     mdata = storage.writable(mdata, copy)
     if not is_assigned:
         copy_assignment(inputs.modalities, mdata)
-    storage.store_fit(mdata, key_added, entry, by_cell)
-    mdata.obs[key_added] = storage.categorical(codes, LABELS).remove_unused_categories()
+    storage.store_fit(mdata, key_added, entry, matrices)
+    mdata.obs[key_added] = categorical(codes, LABELS).remove_unused_categories()
     real = table[~table["is_control"]]
     n_split = (real["status"] == "ok").sum()
     tell(f"responders: {n_split:,} of {len(real):,} targets have a signature that splits their cells.")

@@ -1,19 +1,21 @@
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._fit import fit
-from .._analysis._options import FitOptions, Options
-from .._analysis._prepare import prepare
-from .._analysis._thresholds import thresholding
+from .._analysis._driver import fit, resolve
+from .._analysis._table import listed_table
+from .._analysis._targets import thresholding
 from .._docs import with_shared_options
 from .._engine._runner import Runner
-from .._screen import _storage as storage
+from .._options import Options
 from .._screen._inputs import Inputs
-from .._screen._pairs import Pairs, PairsLike, check_symbols
+from .._screen._pairs import PairsLike, read_pairs
+from .._store import _entries as storage
+from .._store._fingerprints import of_run
+from .._store._fits import prepare_in
 
 THRESHOLDS = (1, 2, 3, 5, 10, 20)
 
@@ -25,14 +27,14 @@ def sweep(
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
     options = replace(options, responders=False)
     inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
-    listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
-    check_symbols(inputs.modalities.rna, listed.table["gene"].unique())
-    prepared = prepare(inputs, options, next(iter(methods.values())), runner)
+    listed = resolve(inputs, read_pairs(pairs), options)
+    prepared = prepare_in(inputs, options, next(iter(methods.values())), runner)
     tables = [
-        storage.restored(fit(replace(prepared, method=method), listed).results).assign(threshold=level)
+        pd.DataFrame(listed_table(fit(replace(prepared, method=method), listed, runner))).assign(threshold=level)
         for level, method in methods.items()
     ]
-    return storage.make_entry(prepared.options.params(inputs), results=storage.storable(pd.concat(tables)))
+    params = storage.option_params(prepared.options, inputs)
+    return storage.make_entry(params, of_run(prepared), results=storage.storable(pd.concat(tables)))
 
 
 @with_shared_options
@@ -45,7 +47,7 @@ def threshold_sensitivity(
     progress: bool | None = None,
     key_added: str = "threshold_sensitivity",
     copy: bool = False,
-    **options: Unpack[FitOptions],
+    **options: Any,
 ) -> MuData | None:
     """Run `thresholded_regression` at several thresholds.
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from ..._types import Floats, Indices
+from .._significance import adjust, p_values
 
 #: No single count moves a cell further than this many standard deviations.
 _CAP = 6.0
@@ -74,9 +75,8 @@ def _shrunk(change: Floats, least: float) -> Floats:
 
 def _threshold(z: Floats) -> float:
     ranked = -np.sort(-np.abs(z))
-    bounds = -ndtri(_FDR * np.arange(1, len(z) + 1) / len(z) / 2)
-    n_found = np.flatnonzero(np.r_[True, ranked >= bounds])[-1]
-    return max(float(bounds[max(n_found - 1, 0)]), 2.0, float(ranked[_MAX_GENES]) if len(z) > _MAX_GENES else 0.0)
+    n_found = int((adjust(p_values(ranked.astype(float), "two-sided")) <= _FDR).sum()) or 1
+    return max(-ndtri(_FDR * n_found / len(z) / 2), 2.0, float(ranked[_MAX_GENES]) if len(z) > _MAX_GENES else 0.0)
 
 
 def cell_states(controls: Floats) -> tuple[Floats, Floats]:

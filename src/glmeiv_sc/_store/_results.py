@@ -1,25 +1,27 @@
 """Any stored table of effects, whether its pairs were listed or it holds every target against every gene."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._analysis._matrices import Matrices, is_matrices
-from .._analysis._options import Options
-from .._analysis._results import signed
+from .._analysis._records import Fields
+from .._analysis._table import LINE_COLUMNS, effects_columns
 from .._limits import memory_limit
 from .._messages import near_matches, some
 from .._screen._pairs import gene_symbols
-from .._screen._storage import read_entry, read_params, restored
-from .._types import Array, Indices
+from .._types import Array, Indices, Names
+from ..model._significance import in_log2, signed
 from ..model._status import Status
+from ._entries import read_entry, read_params, restored, storable
+from ._older import stored_options
 
-Names: TypeAlias = str | Iterable[str] | None
 _ROW_BYTES = 700
+#: Rows of every target against every gene that are made at a time.
+_BLOCK = 500_000
 
 
 def _check_fdr(fdr: float | None) -> None:
@@ -27,9 +29,42 @@ def _check_fdr(fdr: float | None) -> None:
         raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
 
 
-def log2_fold_change(table: pd.DataFrame) -> pd.Series:
-    with np.errstate(divide="ignore"):
-        return np.log2(table["fold_change"])
+class Matrices:
+    """A result of every target against every gene: arrays of lines × genes, and rows made from them on demand."""
+
+    def __init__(self, entry: Mapping[str, Any]) -> None:
+        self.genes = np.asarray(entry["genes"], object)
+        lines = restored(entry["targets"])
+        #: What each row of the arrays stands for.
+        self.lines = {name: lines[name].to_numpy(object) for name in LINE_COLUMNS if name in lines}
+        self.targets = self.lines["target"]
+        self.shape = len(self.targets), len(self.genes)
+        #: A field that is the same for all of a target's genes is stored once.
+        self.fields: Fields = {name: np.broadcast_to(own, self.shape) for name, own in entry["matrices"].items()}
+        self._options = stored_options(read_params(entry))
+
+    def rows(self, targets: Indices, genes: Indices) -> pd.DataFrame:
+        """The table of effects for the pairs at these positions."""
+        named = {name: values[targets, genes] for name, values in self.fields.items()}
+        lines = {name: values[targets] for name, values in self.lines.items()}
+        columns = effects_columns(self.genes[genes], lines, named, self._options)
+        return restored(storable(columns | {"type": np.full(len(genes), "trans", object)}))
+
+    def select(self, targets: Indices | None, genes: Indices | None, fdr: float | None) -> tuple[Indices, Indices]:
+        """The positions of the pairs of these targets and genes, None being all, that are discoveries at `fdr`."""
+        down, across = (
+            np.arange(n) if own is None else own for own, n in zip((targets, genes), self.shape, strict=True)
+        )
+        if fdr is None:
+            return np.repeat(down, len(across)), np.tile(across, len(down))
+        adjusted = self.fields["adj_p_value"]
+        found = np.nonzero((adjusted if targets is None and genes is None else adjusted[np.ix_(down, across)]) <= fdr)
+        return down[found[0]], across[found[1]]
+
+    def blocks(self) -> Iterator[Indices]:
+        """Runs of targets whose rows fit in memory."""
+        step = max(_BLOCK // self.shape[1], 1)
+        return (np.arange(start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step))
 
 
 class Effects:
@@ -39,18 +74,20 @@ class Effects:
         self.key, self.entry, self._data = key, read_entry(data, key, made_by), data
         self.params = read_params(self.entry) if "params" in self.entry else {}
         self.alternative: str = self.params.get("alternative", "two-sided")
-        self.matrices = Matrices(self.entry) if is_matrices(self.entry) else None
+        self.matrices = Matrices(self.entry) if "matrices" in self.entry else None
         self.table = pd.DataFrame() if self.matrices else restored(self.entry["results"])
         if "fold_change" in self.table and "log2_fold_change" not in self.table:
             # The first release did not store it.
-            self.table["log2_fold_change"] = log2_fold_change(self.table)
+            self.table["log2_fold_change"] = in_log2(
+                np.log(self.table["fold_change"].mask(self.table["fold_change"] == 0))
+            )
 
     def __len__(self) -> int:
         return self.matrices.fields["z"].size if self.matrices else len(self.table)
 
     @property
     def on_log_link(self) -> bool:
-        return Options.stored(self.params).families[0].log_link
+        return stored_options(self.params).families[0].log_link
 
     @property
     def keys(self) -> list[str]:

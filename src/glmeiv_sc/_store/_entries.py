@@ -10,14 +10,17 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._analysis._records import ESTIMATOR, Method
+from .._arrays import categorical
 from .._messages import logger, near_matches
+from .._options import CONTRAST, Options
+from .._screen._design import as_list
+from .._screen._inputs import Inputs
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
 SCHEMA_VERSION = 4
-#: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
-ESTIMATOR = 2
-#: An entry has the lowest schema that can hold it: 4 if it names its estimator, 3 with one of these, and else 2.
-LATER_OPTIONS = ("alternative", "groupby", "responders")
+#: What stands in the options for calls that have no name.
+A_MATRIX = "(a matrix)"
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
 
@@ -104,10 +107,6 @@ def _is_text(values: Any, skipna: bool = True) -> bool:
     return pd.api.types.infer_dtype(values, skipna=skipna) == "string"
 
 
-def categorical(codes: Any, levels: Any) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, pd.Index(list(levels)).astype(str))
-
-
 def storable(frame: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     def escape(name: str) -> str:
         escaped = name.translate(_ESCAPES)
@@ -125,27 +124,32 @@ def restored(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def make_entry(params: Mapping[str, Any], **contents: Any) -> dict[str, Any]:
+def make_entry(params: Mapping[str, Any], made_from: Mapping[str, str], **contents: Any) -> dict[str, Any]:
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
-    version = 4 if "estimator" in kept else 3 if kept.keys() & LATER_OPTIONS else 2
-    return {"schema_version": version, "params": kept, **contents}
+    # An entry has the lowest schema that can hold it.
+    version = 4 if "estimator" in kept else 3 if kept.keys() & CONTRAST else 2
+    return {"schema_version": version, "params": kept, "made_from": dict(made_from), **contents}
 
 
-def estimator_of(params: Mapping[str, Any]) -> int:
-    return int(params.get("estimator", 1))
+def option_params(options: Options, inputs: Inputs) -> dict[str, Any]:
+    params = {name: own for name, own in vars(options).items() if name not in CONTRAST or own != getattr(Options, name)}
+    for prefix, family in zip(("", "grna_"), options.families, strict=True):
+        params |= {f"{prefix}{name}": value for name, value in family.as_options().items()}
+    modalities = {"rna_mod": inputs.modalities.rna_mod, "grna_mod": inputs.modalities.grna_mod}
+    return params | modalities | {"covariates": as_list(options.covariates)}
 
 
-def outdated(params: Mapping[str, Any]) -> str | None:
-    """What to tell the reader of a fit whose faults are known. The paper's model on total UMIs has not changed."""
-    if estimator_of(params) == ESTIMATOR or not (
-        params.get("grna_model") == "pooled" or params.get("size_factor") == "robust"
-    ):
-        return None
-    return (
-        "This result is from glmeiv-sc 0.2, which made false discoveries among rare genes and between unlike cells. "
-        "Fit it again. The manual's page on upgrading says which findings to distrust."
-    )
+def method_params(method: Method) -> dict[str, Any]:
+    own: dict[str, Any] = {
+        "thresholded_regression": {"threshold": method.threshold},
+        "assigned_regression": {"calls": name_of(method.calls)},
+    }
+    return own.get(method.name, {}) | {"method": method.name, "estimator": ESTIMATOR}
+
+
+def name_of(calls: Any) -> str | None:
+    return calls if calls is None or isinstance(calls, str) else A_MATRIX
 
 
 def check_version(entry: Mapping[str, Any], where: str) -> None:

@@ -1,4 +1,4 @@
-"""Where GLM-EIV takes its guide evidence from: the pooled model, or the paper's guide GLM.
+"""The second stage: what the guides say of each cell, by the pooled model, the paper's guide GLM, or given calls.
 
 The paper's GLM is the sharper one when it is true, which matters only where the calls are in doubt. It is true when
 the counts are nearly Poisson, a guide does not make up its own offset, and one perturbed share suits all batches.
@@ -7,40 +7,26 @@ the counts are nearly Poisson, a guide does not make up its own offset, and one 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
+from .._engine._runner import Runner
+from .._messages import logger, quiet_repeat
 from .._screen._screen import Screen
 from .._types import Floats
 from ..model import _rules as rules
-from ..model._families import NB, POISSON, Family
+from ..model._families import NB, Family
 from ..model._paper._guide_mixture import GuideFit
 from ..model._paper._solver._newton import maximise
 from ..model._record import LOGIT_PI
 from ._candidates import Priors, summed_counts
+from ._cells import build_screen, read_groups
 from ._mixtures import Mixtures
-from ._options import GrnaModel, Options
+from ._pooled import PooledPriors
+from ._records import Evidence, Known, Setting
 
 _SAMPLE = 7
-
-
-def settled_by_options(options: Options) -> tuple[GrnaModel, str] | None:
-    """The model and the reason, where the data have no say."""
-    family = options.families[1]
-    if options.grna_model == "pooled" and family.code != POISSON:
-        raise ValueError('The pooled guide model takes no `grna_family`. Leave that out, or pass `grna_model="paper"`.')
-    if options.responders:
-        if options.grna_model == "paper" or family.code != POISSON or options.families[0].code > NB:
-            raise ValueError(
-                "Responders are found with the pooled guide model, in genes of the family 'nb' or 'poisson'. Leave "
-                "`grna_model`, `grna_family` and `family` out."
-            )
-        return "pooled", "responders need it"
-    if options.grna_model != "auto":
-        return options.grna_model, "as asked"
-    if options.exact:
-        return "paper", "`exact=True` is the paper's model"
-    return None if family.code == POISSON else ("paper", f"the guide family is set to {family.name}")
 
 
 def _n_counts(screen: Screen) -> float:
@@ -117,7 +103,7 @@ def _nb_gain(screen: Screen, guide: int, fit: GuideFit) -> float:
     return 2 * (maximise(grna.mixture(y), start, 4).value - fit.solution.value)
 
 
-def needs_nb_guides(screen: Screen, mixtures: Mixtures) -> bool:
+def _needs_nb_guides(screen: Screen, mixtures: Mixtures) -> bool:
     """A Poisson mixture hides a little overdispersion by calling too many cells, which shrinks the effects."""
     with np.errstate(all="ignore"):
         gains = [_nb_gain(screen, guide, fit) for guide, fit in _sample(screen, mixtures)]
@@ -131,7 +117,7 @@ def _separation(priors: Priors) -> float:
     return float(by_guide @ n_called / max(n_called.sum(), 1))
 
 
-def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[GrnaModel, str]:
+def _choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> tuple[Any, str]:
     """The model that suits the guide counts, and why."""
     if screen.cells.is_wide or not _n_counts(screen):
         why = "the paper's model cannot take this many batches" if _n_counts(screen) else "there are no reads"
@@ -156,3 +142,31 @@ def choose(screen: Screen, mixtures: Mixtures, pooled: Callable[[], Priors]) -> 
     if separation < rules.USELESS_CALLS and screen.inputs.guides.shape[1] > 1 - is_small:
         return "paper", "the pooled model cannot separate the cells"
     return "pooled", "the guide counts do not follow the paper's model"
+
+
+def given_calls(setting: Setting) -> Priors:
+    return Priors(setting.screen.inputs.calls(setting.method.calls)[setting.screen.cells.grna_rows])
+
+
+def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
+    screen, options, method, groups, reasons = vars(setting).values()
+    pooled, mixtures = cache(partial(PooledPriors, screen, runner, known.assignments)), Mixtures.of(screen, runner)
+    if options.grna_model == "auto":
+        model, reason = _choose(screen, mixtures, pooled)
+        options, is_nb = replace(options, grna_model=model), model == "paper" and _needs_nb_guides(screen, mixtures)
+        if is_nb:
+            options, reason = replace(options, grna_family="nb"), f"{reason}; NB guide counts fit better"
+        if is_nb or (model == "paper" and screen.inputs.has_guide_free_cells):
+            with quiet_repeat():
+                screen = build_screen(screen.inputs, options, method)
+                groups = read_groups(screen, options.groupby)
+            mixtures = Mixtures.of(screen, runner.within("nb") if is_nb else runner)
+        reasons = reasons | {"grna_model": reason}
+    if setting.is_glmeiv:
+        logger.info(f"The guide model is {options.grna_model!r}: {reasons['grna_model']}.")
+    # A regression on calls is the paper's plain GLM, unless it is balanced or has more batches than that can take.
+    is_default = options.grna_model == "pooled" if setting.is_glmeiv else bool(options.balance) or screen.cells.is_wide
+    is_default = (is_default or options.responders) and screen.family.code <= NB
+    by_pooled = options.grna_model == "pooled" or (is_default and screen.grna_family.is_count)
+    call = given_calls(setting) if method.name == "assigned_regression" else pooled() if by_pooled else mixtures
+    return Evidence(screen, options, method, groups, reasons, call, mixtures, is_default)

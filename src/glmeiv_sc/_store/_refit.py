@@ -1,5 +1,6 @@
 """A stored fit, brought back together with the data that it was made from."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,41 +10,39 @@ import pandas as pd
 from mudata import MuData
 
 from .._analysis._candidates import summed_counts
-from .._analysis._fit import Outcome, fit, resolve
-from .._analysis._options import GLMEIV, Method, Options
-from .._analysis._prepare import build_screen, prepare
-from .._analysis._prepared import Prepared
-from .._analysis._thresholds import thresholding
+from .._analysis._cells import build_screen, choose_cells
+from .._analysis._driver import fit, prepare
+from .._analysis._records import Outcome, Prepared
+from .._analysis._targets import by_group, find_targets
 from .._engine._runner import Runner
 from .._messages import quiet_repeat
+from .._options import Options
 from .._screen._inputs import Inputs
-from .._screen._pairs import find_genes
-from .._screen._screen import Screen, same_fingerprint
-from .._screen._storage import estimator_of, outdated, read_entry, read_params, restored
+from .._screen._pairs import Pairs, find_genes
+from .._screen._screen import Screen
 from .._types import Floats, Marks, Theta
-from ..get._selection import Effects
 from ..model._paper._all_cells import posterior_at
 from ..model._parameters import from_user_scale, parameter_names
 from ..model._status import Status
-from ._regression import assigned
-from ._run import global_rows
+from . import _older as older
+from ._assignments import known_in
+from ._entries import read_entry, read_params, restored
+from ._fingerprints import moments, same_moments
+from ._fits import global_rows, stored_method
+from ._results import Effects
 
 
-def stored_method(params: dict[str, Any]) -> Method:
-    if params.get("method") == "thresholded_regression":
-        return thresholding(params["threshold"])
-    if params.get("calls") == "(a matrix)":
-        raise ValueError("That result was fitted on a matrix of calls. Put them in a layer, and fit it by name.")
-    return assigned(params.get("calls")) if params.get("method") == "assigned_regression" else GLMEIV
+def _reread(mdata: MuData, params: dict[str, Any], options: Options) -> Inputs:
+    inputs = Inputs(mdata, options)
+    return older.as_first_read(inputs) if older.estimator_of(params) == 1 else inputs
 
 
-def rebuild_screen(mdata: MuData, params: dict[str, Any]) -> Screen:
-    """The cells and design of a stored fit."""
-    options = Options.stored(params, mdata)
+def fits_the_cells(mdata: MuData, entry: Mapping[str, Any]) -> bool:
+    params = read_params(entry)
+    options = older.stored_options(params, mdata)
     with quiet_repeat():
-        return build_screen(
-            Inputs(mdata, options), options, replace(stored_method(params), estimator=estimator_of(params))
-        )
+        screen = build_screen(_reread(mdata, params, options), options, stored_method(params))
+    return same_moments(moments(screen), entry["fingerprint"])
 
 
 class StoredFit:
@@ -55,22 +54,19 @@ class StoredFit:
     def _stale(self, what: str) -> ValueError:
         return ValueError(f"`uns[{self.key!r}]` no longer fits the object: {what} changed after the fit. Fit it again.")
 
-    def _stored_depth(self, screen: Screen) -> Floats | None:
-        # The effects among responders need more of the depth than its values.
-        stored = None if self.params.get("responders") else self.mdata.obsm.get(f"{self.key}_depth")
-        depth = None if stored is None else np.asarray(stored)[global_rows(screen.inputs)[screen.cells.grna_rows], 0]
-        return depth if depth is not None and np.isfinite(depth).all() else None
-
     @cached_property
     def prepared(self) -> Prepared:
-        options, method = Options.stored(self.params, self.mdata), stored_method(self.params)
+        options, method = older.stored_options(self.params, self.mdata), stored_method(self.params)
         # A later release may know more of the controls, and would choose otherwise.
-        control = "complement" if self.params.get("controls") == "complement" else options.control
-        options = replace(options, calibrate=False, control=control)
-        method = replace(method, is_first_release="size_factor" not in self.params, estimator=estimator_of(self.params))
+        if self.params.get("controls") == "complement" or (method.name, options.grna_model) == ("glmeiv", "paper"):
+            options = replace(options, control=self.params.get("controls", options.control))
+        inputs = _reread(self.mdata, self.params, options)
+        # The effects among responders need more of the depth than its values.
+        stored = None if options.responders else self.mdata.obsm.get(f"{self.key}_depth")
+        known = known_in(inputs)._replace(depth=None if stored is None else np.asarray(stored)[global_rows(inputs), 0])
         with quiet_repeat():
-            prepared = prepare(Inputs(self.mdata, options), options, method, Runner(), depth=self._stored_depth)
-        if not same_fingerprint(prepared.screen.fingerprint(), self.entry["fingerprint"]):
+            prepared = prepare(choose_cells(inputs, replace(options, calibrate=False), method), Runner(), known)
+        if not same_moments(moments(prepared.screen), self.entry["fingerprint"]):
             raise self._stale("its cells, library sizes or covariates")
         return prepared
 
@@ -89,17 +85,17 @@ class StoredFit:
 
     def refit(self, rows: pd.DataFrame) -> Outcome:
         """Some of the stored pairs once more, for what was not stored of them."""
-        pairs = resolve(self.screen.inputs, rows[["gene", "target"]], replace(self.prepared.options, on_missing="skip"))
+        pairs = Pairs.resolve(
+            rows[["gene", "target"]], self.screen.inputs.modalities, self.screen.inputs.library, "skip"
+        )
         with quiet_repeat():
-            outcome = fit(self.prepared, pairs, keep_posteriors=len(rows) == self.prepared.n_groups)
-        gap = np.abs(outcome.results["estimate"].to_numpy() - rows["estimate"].to_numpy())
+            outcome = fit(self.prepared, pairs, Runner(), len(rows) == self.prepared.n_groups)
+        gap = np.abs(outcome.named["estimate"] - rows["estimate"].to_numpy())
         known, most = rows["estimate"].notna().to_numpy(), 0.1
-        if outdated(self.params):
+        if older.outdated(self.params) or (older.estimator_of(self.params) == 1 and not self.prepared.is_glmeiv):
             # Today's estimator stands in for the one that is gone, and differs most where there are few UMIs.
             known, most = (rows["status"] == Status.OK.label).to_numpy() & np.isfinite(gap), 3.0
-        if not (gap <= most * np.fmax(rows["std_error"].to_numpy(), outcome.results["std_error"].to_numpy()))[
-            known
-        ].all():
+        if not (gap <= most * np.fmax(rows["std_error"].to_numpy(), outcome.named["std_error"]))[known].all():
             raise self._stale("its counts or its guides' targets")
         return outcome
 
@@ -115,7 +111,7 @@ class StoredFit:
 
     def used(self, target: str, group: int = 0) -> Marks | None:
         """Marks the cells whose gene counts entered a target's pairs in one group; None for all."""
-        part, (own,) = list(self.prepared.by_group(self.prepared.targets([target])[0]))[group]
+        part, (own,) = list(by_group(self.prepared, find_targets(self.prepared, [target])[0]))[group]
         return part.controls.used(own.comparison, self.screen.cells.n)
 
     def _computed_posterior(self, pair: pd.DataFrame) -> Floats:
@@ -131,7 +127,7 @@ class StoredFit:
         )
 
     def posterior(self, gene: str, target: str) -> pd.Series:
-        if self.params["method"] != GLMEIV.name:
+        if self.params["method"] != "glmeiv":
             raise ValueError(f"`uns[{self.key!r}]` is a regression on calls, which has no posterior.")
         pair, stored = self.effects.pair(gene, target), self.mdata.obsm.get(f"{self.key}_posterior")
         values = np.zeros(self.mdata.n_obs)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine._genes import Chunk
 from .._engine._tasks import Result, stop_if_asked
 from .._screen._genes import memory_like
 from .._types import Array, Floats, Indices
@@ -19,7 +20,8 @@ from ..model._record import fields
 from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR
 from ._default_plan import DefaultPlan
-from ._results import Chunk, Fields, narrow
+from ._records import Fields
+from ._table import narrow
 
 # So many jobs' sums stay in the processor's cache while the formulas go over them.
 _JOBS = 800
@@ -88,8 +90,8 @@ def run_jobs(
 
 def _refined(plan: DefaultPlan, fits: GeneFits, jobs: Indices, listed: bool) -> Answers:
     answers = run_jobs(plan, fits, jobs, listed)
-    if plan.refine is not None:
-        plan.refine(plan, fits, jobs, answers)
+    if plan.responders is not None:
+        plan.responders.refine(fits, jobs, answers, listed)
     return answers
 
 

@@ -1,0 +1,131 @@
+"""The first stage: the cells, their covariates and groups, and the options that the guide counts have no say in."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine._blas import one_blas_thread
+from .._messages import logger, near_matches, tell, warn
+from .._options import Options
+from .._screen._design import MAX_LEVELS, CellTable
+from .._screen._inputs import Inputs
+from .._screen._screen import Screen, select_cells
+from ..model import _rules as rules
+from ..model._families import NB, POISSON
+from ._balance import add_sample
+from ._depth import why_library_size_stands
+from ._records import Groups, Method, Setting
+
+
+def _guide_model(options: Options) -> tuple[Any, str]:
+    """The model and the reason, or "auto"."""
+    family = options.families[1]
+    if options.grna_model == "pooled" and family.code != POISSON:
+        raise ValueError('The pooled guide model takes no `grna_family`. Leave that out, or pass `grna_model="paper"`.')
+    if options.responders:
+        if options.grna_model == "paper" or family.code != POISSON or options.families[0].code > NB:
+            raise ValueError(
+                "Responders are found with the pooled guide model, in genes of the family 'nb' or 'poisson'. Leave "
+                "`grna_model`, `grna_family` and `family` out."
+            )
+        return "pooled", "responders need it"
+    if options.grna_model != "auto":
+        return options.grna_model, "as asked"
+    if options.exact:
+        return "paper", "`exact=True` is the paper's model"
+    return ("auto", "") if family.code == POISSON else ("paper", f"the guide family is set to {family.name}")
+
+
+def _size_factor(options: Options) -> tuple[Any, str]:
+    if not options.families[0].log_link:
+        return "total", "none, since the gene's link is not the log"
+    if options.library_size is not None:
+        if options.size_factor == "robust":
+            warn('`library_size` is used as given. Leave it out to have `size_factor="robust"`.')
+        return "total", f"{options.library_size!r} as given"
+    if options.size_factor == "total" or (options.exact and options.size_factor == "auto"):
+        return "total", "the library size, as in the paper"
+    return "robust", ""
+
+
+def _wants_balance(inputs: Inputs, options: Options, method: Method) -> bool:
+    """Unless the user says, it is off only for the paper's methods: its model, and a regression on a library size."""
+    if options.balance is not None:
+        return options.balance
+    if method.name == "glmeiv" or options.responders:
+        return _guide_model(options)[0] != "paper"
+    return options.size_factor == "robust" and not why_library_size_stands(inputs)
+
+
+def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
+    """The depth starts as the total UMIs."""
+    family, grna_family = options.families
+    if method.name != "assigned_regression":
+        inputs.check_guides(grna_family)
+    inputs.genes.require(counts=family.is_count)
+    totals = inputs.gene_depth if family.log_link else None
+    if options.size_factor == "robust" and inputs.recorded_totals:
+        totals = inputs.recorded_totals[1]
+    # A model of the guide counts can say nothing of a cell without any.
+    has_model = method.name == "glmeiv" or isinstance(method.threshold, str)
+    cells = select_cells(
+        inputs,
+        with_rna=True,
+        gene_depth=totals,
+        needs_grna_depth=grna_family.log_link and has_model,
+        keep_guide_free=method.name == "glmeiv" and options.grna_model != "paper",
+    )
+    own = np.ones(cells.n) if totals is None else totals[cells.rna_rows]
+    return Screen(inputs, cells, family, grna_family, own, own)
+
+
+def read_groups(screen: Screen, column: str | None) -> Groups | None:
+    if column is None:
+        return None
+    modalities, cells = screen.inputs.modalities, screen.cells
+    found = CellTable(modalities, cells.rna_rows, cells.grna_rows).find(column)
+    if found is None or column not in found:
+        known = [name for holder in (modalities.data, *modalities.data.mod.values()) for name in holder.obs]
+        raise ValueError(f"`groupby` is {column!r}, which is not an `obs` column{near_matches(column, known)}.")
+    codes, names = pd.factorize(found[column], sort=True)
+    if not 0 < len(names) <= min(MAX_LEVELS, cells.n / 10):
+        raise ValueError(
+            f"`groupby` has {len(names):,} values in {cells.n:,} cells. Name a column of conditions, cell types "
+            "or donors, or cut a measurement into bins with `pd.qcut`."
+        )
+    if n_missing := np.count_nonzero(codes < 0):
+        logger.warning(f"Left out {n_missing:,} cells that have no {column!r}.")
+    return Groups([str(name) for name in names], codes)
+
+
+def _warn_of_empty_droplets(screen: Screen) -> None:
+    totals = screen.totals
+    if totals.min() < totals.max() / 30 and np.mean(totals < np.quantile(totals, 0.995) / 30) > 0.5:
+        warn(
+            "Most barcodes have under a thirtieth of the UMIs of the largest cells. If they are empty droplets from "
+            "a raw matrix, use the filtered matrix or filter the cells first."
+        )
+
+
+@one_blas_thread()
+def choose_cells(inputs: Inputs, options: Options, method: Method) -> Setting:
+    if options.control == "non-targeting" and not inputs.library.controls:
+        raise ValueError(
+            "No guide is marked as non-targeting. Name their target with `control_label=`, "
+            'or use `control="complement"`.'
+        )
+    tell(inputs.library.describe_controls())
+    size_factor, depth_reason = _size_factor(options)
+    model: Any
+    model, model_reason = _guide_model(options) if method.name == "glmeiv" else ("paper", "")
+    least = options.min_cells if options.min_cells is not None else 0 if options.exact else rules.MIN_CELLS
+    options = replace(options, size_factor=size_factor, min_cells=least)
+    if balance := _wants_balance(inputs, options, method):
+        add_sample(inputs)
+    options = replace(options, grna_model=model, balance=balance, covariates=inputs.source.covariates)
+    screen = build_screen(inputs, options, method)
+    _warn_of_empty_droplets(screen)
+    reasons = {"size_factor": depth_reason} | ({"grna_model": model_reason} if method.name == "glmeiv" else {})
+    return Setting(screen, options, method, read_groups(screen, options.groupby), reasons)

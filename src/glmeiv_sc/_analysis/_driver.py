@@ -1,0 +1,171 @@
+"""The one way from a screen to its effects, whatever the method, and whether the pairs are listed or all.
+
+    choose_cells → weigh_guides → choose_controls → gene_design → measure_depth → fit → the tables
+
+No stage before `fit` depends on the pairs.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._engine._blas import one_blas_thread
+from .._engine._genes import Chunk
+from .._engine._runner import Runner
+from .._engine._tasks import Result
+from .._messages import logger, some, tell
+from .._options import Options
+from .._screen._inputs import Inputs
+from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
+from .._types import Floats
+from ..model._record import STATUS
+from ..model._significance import adjust, p_difference, p_values
+from ..model._status import Status
+from . import _default as default
+from . import _paper_task as paper
+from ._balance import TURN_OFF, gene_design, like_with_like
+from ._candidates import POSTERIOR_FLOOR, Priors
+from ._chunks import genes_per_task, map_grid, map_listed
+from ._controls import Target, choose_controls
+from ._default_plan import DefaultPlan, make_default_plan
+from ._depth import measure_depth
+from ._evidence import weigh_guides
+from ._paper_plan import make_paper_plan
+from ._records import Fields, Known, Outcome, Prepared, Setting
+from ._responder_effects import among_responders
+from ._signatures import find_responders
+from ._table import line_fields, line_table, listed_fields
+from ._targets import by_group, find_targets
+from ._widening import calibrate, control_pairs, require_control_guides
+
+#: Posteriors are stored while they have at most this many entries, of 8 bytes each.
+MAX_POSTERIOR_ENTRIES = 20_000_000
+
+
+@one_blas_thread()
+def prepare(setting: Setting, runner: Runner, known: Known) -> Prepared:
+    evidence = weigh_guides(setting, runner, known)
+    screen, balance = evidence.screen, bool(evidence.options.balance) and evidence.is_default
+    controls, uptake = choose_controls(screen, evidence.call, evidence.options.control, balance), None
+    if balance and isinstance(evidence.call, Priors):
+        controls, uptake = like_with_like(screen, evidence.call, controls)
+    design, columns = gene_design(screen, uptake)
+    prepared = Prepared(**vars(evidence), controls=controls, uptake=uptake, design=design, columns=columns)
+    prepared = measure_depth(prepared, runner, known)
+    logger.info(f"The depth is {prepared.reasons['size_factor']}.")
+    strong = ["the strong targets in each cell"] if uptake is not None and controls.kind == "complement" else []
+    if added := ", ".join(prepared.columns[len(screen.cells.columns) :] + strong):
+        logger.info(f"To compare like with like, the design also has: {added}. {TURN_OFF}")
+    return prepared
+
+
+def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -> Pairs | Grid:
+    """Check the pairs' names and their number, before any fitting."""
+    if options.calibrate:
+        require_control_guides(inputs.library)
+    if asks_for_all(pairs):
+        pairs = Grid.of(inputs.modalities.rna, inputs.library)
+    if not isinstance(pairs, Pairs | Grid):
+        pairs = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
+        check_symbols(inputs.modalities.rna, pairs.gene_names)
+    check_size(len(pairs), listed=isinstance(pairs, Pairs))
+    return pairs
+
+
+def _posteriors_fit(pairs: Pairs, targets: list[Target], n_cells: int) -> bool:
+    sizes = [
+        n_cells if own.dropped is None else np.count_nonzero(own.posterior >= POSTERIOR_FLOOR)
+        for own in (target.candidates for target in targets)
+    ]
+    entries = np.array([*sizes, 0])[pairs.targets[pairs.genes != UNKNOWN]].sum()
+    if entries > MAX_POSTERIOR_ENTRIES:
+        logger.info(
+            f"The posteriors are not stored: they would have about {entries:,} entries, and the limit is "
+            f"{MAX_POSTERIOR_ENTRIES:,}. `gs.get.posterior` computes any pair."
+        )
+    return bool(entries <= MAX_POSTERIOR_ENTRIES)
+
+
+def _plans(
+    prepared: Prepared, names: list[str], targets: list[Target], keep_posteriors: bool, runner: Runner
+) -> tuple[list[Any], Fields]:
+    """A plan for each group, and what the search for responders says of each line."""
+    plans: list[Any] = []
+    statuses = []
+    for k, (part, own) in enumerate(by_group(prepared, targets)):
+        plan = (make_default_plan if part.is_default else make_paper_plan)(part, own, keep_posteriors)
+        if isinstance(plan, DefaultPlan) and part.options.responders:
+            found = find_responders(part, own, plan, runner.within(f"group-{k}") if prepared.groups else runner)
+            statuses.append([response.status for response in found.responses])
+            plan = replace(plan, responders=among_responders(part, own, plan, found, runner))
+        plans.append(plan)
+    if not statuses:
+        return plans, {}
+    signature = np.array(statuses, object).T
+    if lacking := [name for name, own in zip(names, signature, strict=True) if (own != "ok").any()]:
+        tell(f"{len(lacking):,} targets ({some(lacking, 3)}) have no usable signature, and keep the ordinary effect.")
+    effect_in = np.where(signature == "ok", "responders", "carriers").astype(object)
+    return plans, {"signature": signature.ravel(), "effect_in": effect_in.ravel()}
+
+
+def _listed_chunk(plans: list[Any], chunk: Chunk) -> Result:
+    """A task fits all groups, so that its genes are read once. Each part of the result has one after another."""
+    results = [(default if isinstance(own, DefaultPlan) else paper).fit_listed_chunk(own, chunk) for own in plans]
+    return {name: np.concatenate([own[name] for own in results]) for name in results[0]}
+
+
+def _grid_chunk(plans: list[Any], chunk: Chunk) -> Result:
+    """Each field as lines × genes."""
+    results = [(default if isinstance(own, DefaultPlan) else paper).fit_grid_chunk(own, chunk) for own in plans]
+    return {name: np.stack([own[name] for own in results], 1).reshape(-1, len(chunk.targets)) for name in results[0]}
+
+
+def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner) -> tuple[Floats, Any]:
+    """A record for each pair and group, and their posteriors where they are kept."""
+    screen, n_groups = prepared.screen, len(plans)
+    records = prepared.design.layout.blank_records(len(pairs) * n_groups, Status.UNKNOWN_TARGET)
+    records[np.repeat(pairs.genes == UNKNOWN, n_groups), STATUS] = Status.UNKNOWN_GENE
+    entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
+    for own, result in map_listed(_listed_chunk, plans, screen, pairs, runner, prepared.is_default):
+        rows = (own * n_groups + np.arange(n_groups)[:, None]).ravel()
+        records[rows] = result["records"]
+        entries.append((result["posterior"], result["cells"], np.repeat(rows.astype(np.int32), result["sizes"])))
+    values, cells, owners = map(np.concatenate, zip(*entries, strict=True))
+    shape = screen.cells.n, len(records)
+    return records, sparse.csc_matrix((values, (cells, owners)), shape) if plans[0].keep_posteriors else None
+
+
+@one_blas_thread()
+def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors: bool | None = None) -> Outcome:
+    """By default, GLM-EIV keeps the posteriors of listed pairs while they are not too many."""
+    screen, options, names, n_groups = prepared.screen, prepared.options, pairs.target_names, prepared.n_groups
+    logger.info(f"{prepared.method.name}: fitting {len(pairs):,} pairs.")
+    check_size(len(pairs) * n_groups, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
+    targets, facts = find_targets(prepared, names)
+    if options.calibrate:
+        plain = replace(prepared, options=replace(options, calibrate=False, responders=False))
+        nulls = fit(plain, control_pairs(prepared, pairs.gene_names), runner.within("controls"), False)
+    if keep_posteriors is None:
+        keep_posteriors = (
+            isinstance(pairs, Pairs) and prepared.is_glmeiv and _posteriors_fit(pairs, targets, screen.cells.n)
+        )
+    plans, signatures = _plans(prepared, names, targets, keep_posteriors, runner)
+    records = posterior = None
+    if isinstance(pairs, Pairs):
+        records, posterior = _records(prepared, pairs, plans, runner)
+        pairs = pairs.take(np.repeat(np.arange(len(pairs)), n_groups)) if prepared.groups else pairs
+        named = listed_fields(prepared, pairs, targets, records)
+    else:
+        step = genes_per_task(len(pairs.genes), screen.cells.n) if prepared.is_default else 1
+        named = map_grid(_grid_chunk, plans, screen, pairs.genes, len(targets), runner, step)
+        named |= line_fields(prepared, targets, plans)
+    lines = line_table(prepared, names, targets, facts) | signatures
+    outcome = Outcome(prepared, pairs, targets, lines, named, records, posterior)
+    if options.calibrate:
+        calibrate(outcome, nulls)
+    named["adj_p_value"] = adjust(p_values(named["z"], options.alternative))
+    if prepared.groups is not None:
+        named["p_difference"] = p_difference(named["estimate"], named["std_error"], n_groups)
+    return outcome

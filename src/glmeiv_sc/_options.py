@@ -1,0 +1,198 @@
+"""Every option that decides a result, declared once. Signatures, docstrings and flags are made from these."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from functools import wraps
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, cast, get_args, get_origin
+
+from ._messages import check_choice, check_probability, near_matches
+from ._types import FamilyLike, Names
+
+if TYPE_CHECKING:
+    from .model._families import Family
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _option(default: Any, doc: str) -> Any:
+    return field(default=default, metadata={"doc": doc})
+
+
+def choices(option: Field[Any]) -> tuple[str, ...]:
+    """The words that an option's type lists."""
+    kinds = (option.type, *get_args(option.type))
+    return next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Where in an object the data are."""
+
+    covariates: Names = _option(
+        None,
+        """`obs` columns (global, a modality's, or `mod:column`), `obsm` keys, or a formula such as
+        `"~ batch + np.log(n_genes)"`.""",
+    )
+    rna_mod: str | None = _option(None, "The gene modality. By default it is found by name or by `feature_types`.")
+    grna_mod: str | None = _option(None, "The guide modality. By default it is found by name or by `feature_types`.")
+    layer: str | None = _option(None, 'Where the raw gene counts are: a layer, or `".raw"`. By default `X`.')
+    grna_layer: str | None = _option(None, 'Where the raw guide counts are: a layer, or `".raw"`. By default `X`.')
+    library_size: str | None = _option(
+        None, "An `obs` column of total gene UMIs, used as given. By default the column library_size, or else row sums."
+    )
+    grna_library_size: str | None = _option(None, "The same for the guides.")
+    target_key: str | None = _option(
+        None,
+        """The guides' `var` column of targets. By default `target`, `grna_target`, `target_gene_name` or
+        `intended_target_name`.""",
+    )
+    control_label: Names = _option(
+        None,
+        """The target, or targets, that mark controls. By default, the file's own marks and the usual spellings of
+        `non-targeting`. `get.guides` shows what was found.""",
+    )
+
+    def __post_init__(self) -> None:
+        if self.control_label is not None and not isinstance(self.control_label, str):
+            labels = [str(label) for label in self.control_label]
+            object.__setattr__(self, "control_label", labels[0] if len(labels) == 1 else labels or None)
+
+    @classmethod
+    def pick(cls, arguments: Mapping[str, Any]) -> Self:
+        """The options among a function's arguments, or among stored parameters."""
+        return cls(**{option.name: arguments[option.name] for option in fields(cls) if option.name in arguments})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Source):
+    """Everything that decides a result, apart from the data, the pairs and the method."""
+
+    family: FamilyLike = _option("nb", "The genes' distribution. In Python, also a statsmodels family with any link.")
+    nb_size: float | None = _option(None, "The genes' negative binomial size. By default it is estimated.")
+    variance: float | None = _option(None, "Their Gaussian variance, or another family's scale. By default, estimated.")
+    grna_family: FamilyLike = _option("poisson", "The guide counts' distribution.")
+    grna_nb_size: float | None = _option(None, "The guide counts' negative binomial size. By default it is estimated.")
+    grna_variance: float | None = _option(None, "Their variance or scale. By default it is estimated.")
+    grna_model: Literal["auto", "pooled", "paper"] = _option(
+        "auto",
+        """Where the guide evidence comes from. `"pooled"` is the model of `gs.pp.assign_grnas`, whose stored result is
+        reused if it had the same input. `"paper"` fits the paper's GLM of the guide counts together with each gene.
+        `"auto"` takes the pooled model, unless the background is heavy and nearly Poisson, `grna_family` is set, or
+        `exact` is true.""",
+    )
+    size_factor: Literal["auto", "robust", "total"] = _option(
+        "auto",
+        """The depth that a gene's mean is proportional to. `"total"` is the library size, as in the paper. `"robust"`
+        is a depth that real effects do not move. `"auto"` takes that, unless `library_size` or `exact` is given.""",
+    )
+    balance: bool | None = _option(
+        None,
+        """Compare like with like: allow for depth, for the sample if no covariate is given, and at high MOI for the
+        number of guides and for other targets; at low MOI, leave out doublets. On by default, but not with the paper's
+        guide model, nor in a regression on calls whose depth is the library size, which is the paper's plain GLM.""",
+    )
+    min_cells: int | None = _option(
+        None, "A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`."
+    )
+    control: Literal["auto", "complement", "non-targeting"] = _option(
+        "auto",
+        """The cells that a target is compared with: `"complement"` for all others, `"non-targeting"`, or `"auto"`
+        for non-targeting cells where there are enough and the other cells are no fair control.""",
+    )
+    alpha: float = _option(0.05, "The share of intervals that may miss the truth.")
+    se: Literal["louis", "sandwich"] = _option(
+        "louis",
+        """`"louis"` for the model's errors, which the default widens where cells vary more; or `"sandwich"`.""",
+    )
+    calibrate: bool = _option(False, "Widen the errors to match these genes' results on the non-targeting guides.")
+    exact: bool = _option(False, "Use every cell, with no shortcut or guard, and by default the paper's model.")
+    alternative: Literal["two-sided", "less", "greater"] = _option(
+        "two-sided", '`"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.'
+    )
+    groupby: str | None = _option(
+        None,
+        """An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated
+        against that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
+    )
+    responders: bool = _option(
+        False,
+        """Estimate the effect among the cells that responded, as `gs.tl.responders` finds them, and not among all that
+        carry the target. The column `effect_in` says `carriers` for a target whose cells cannot be told apart.""",
+    )
+    on_missing: Literal["raise", "skip"] = _option(
+        "raise", '`"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.'
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for option in fields(self):
+            if get_origin(option.type) is Literal:
+                check_choice(option.name, getattr(self, option.name), choices(option))
+        check_probability("alpha", self.alpha)
+        if self.balance not in (None, True, False):
+            raise ValueError(f"`balance` must be True, False or None, not {self.balance!r}.")
+        if not isinstance(self.groupby, str | None):
+            raise ValueError(f"`groupby` must be the name of one `obs` column, not {type(self.groupby).__name__}.")
+        if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
+            raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
+
+    @classmethod
+    def given(cls, options: Mapping[str, Any]) -> "Options":
+        """The options that a tool takes as `**options`."""
+        _check_names(options, OPTIONS)
+        return cls(**options)
+
+    def plain(self) -> "Options":
+        """The same data and model, for one two-sided effect of carrying each target."""
+        return Options(**{name: value for name, value in vars(self).items() if name not in CONTRAST})
+
+    @property
+    def families(self) -> "tuple[Family, Family]":
+        # The command line reads this file for its flags, and must not wait for the models to load.
+        from .model._families import Family
+
+        return (
+            Family.resolve(self.family, size=self.nb_size, variance=self.variance),
+            Family.resolve(self.grna_family, size=self.grna_nb_size, variance=self.grna_variance),
+        )
+
+
+OPTIONS = {option.name: option for option in fields(Options)}
+SOURCE = tuple(option.name for option in fields(Source))
+CONTRAST = ("alternative", "groupby", "responders")
+
+
+def _check_names(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(f"Unknown option {unknown[0]!r}{near_matches(unknown[0], known)}.")
+
+
+def describe(name: str) -> str:
+    """An option's entry in a docstring."""
+    return "\n    ".join([name, *inspect.cleandoc(OPTIONS[name].metadata["doc"]).splitlines()])
+
+
+def takes(*names: str, but: Sequence[str] = ()) -> Callable[[F], F]:
+    """Spell a function's `**options` out as the named ones, in its signature and at `{options}` in its docstring."""
+    own = [OPTIONS[name] for name in names if name not in but]
+
+    def spell_out(function: F) -> F:
+        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+        parameters = [*signature.parameters.values()][:-1]
+        at = [*signature.parameters].index("n_jobs" if "n_jobs" in signature.parameters else "copy")
+        parameters[at:at] = (inspect.Parameter(o.name, keyword, default=o.default, annotation=o.type) for o in own)
+        signature = signature.replace(parameters=parameters)
+
+        @wraps(function)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            _check_names(options, signature.parameters)
+            return function(*arguments, **options)
+
+        entries = "\n".join(describe(option.name) for option in own)
+        vars(checked)["__signature__"] = signature
+        checked.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", entries)
+        return cast(F, checked)
+
+    return spell_out

@@ -1,0 +1,1 @@
+"""What is kept, and how it is known again: entries, fingerprints, shards, checkpoints and older formats."""

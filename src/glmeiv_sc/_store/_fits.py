@@ -1,0 +1,71 @@
+"""A fit on its way into an object, and the options on their way back."""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis._cells import choose_cells
+from .._analysis._driver import prepare
+from .._analysis._records import ESTIMATOR, Method, Outcome, Prepared
+from .._analysis._table import coefficient_table, listed_table
+from .._arrays import place_rows
+from .._engine._runner import Runner
+from .._options import Options
+from .._screen._inputs import Inputs
+from .._screen._pairs import Pairs, gene_symbols
+from .._types import Indices
+from . import _entries as storage
+from ._assignments import known_in
+from ._fingerprints import moments, of_run
+
+
+def prepare_in(inputs: Inputs, options: Options, method: Method, runner: Runner) -> Prepared:
+    """`prepare`, with what the object holds already."""
+    return prepare(choose_cells(inputs, options, method), runner, known_in(inputs))
+
+
+def global_rows(inputs: Inputs) -> Indices:
+    """Where each cell of the guide modality sits in the MuData."""
+    rows = inputs.modalities.global_rows
+    if (rows < 0).any():
+        raise ValueError("The guide modality has cells that the MuData lacks. Call `mdata.update()` first.")
+    return rows
+
+
+def fit_params(prepared: Prepared) -> dict[str, Any]:
+    params = storage.option_params(prepared.options, prepared.screen.inputs) | storage.method_params(prepared.method)
+    if not prepared.is_glmeiv:
+        del params["grna_model"]
+    params |= {"design": prepared.columns, "controls": prepared.controls.kind}
+    reasons = prepared.reasons | {"controls": prepared.controls.reason}
+    return params | {f"{name}_reason": reason for name, reason in reasons.items()}
+
+
+def stored_method(params: dict[str, Any]) -> Method:
+    if params.get("calls") == storage.A_MATRIX:
+        raise ValueError("That result was fitted on a matrix of calls. Put them in a layer, and fit it by name.")
+    name = params.get("method", "")
+    return Method(name, params.get("threshold"), params.get("calls")) if name.endswith("_regression") else Method()
+
+
+def fit_entry(outcome: Outcome, estimator: int = ESTIMATOR) -> dict[str, Any]:
+    prepared, pairs = outcome.prepared, outcome.pairs
+    contents: dict[str, Any] = {"targets": storage.storable(outcome.lines), "fingerprint": moments(prepared.screen)}
+    if isinstance(pairs, Pairs):
+        contents |= {"results": storage.storable(listed_table(outcome)), "coefficients": coefficient_table(outcome)}
+    else:
+        contents |= {"matrices": outcome.named, "genes": np.array(pairs.gene_names, object)}
+    if symbols := gene_symbols(prepared.screen.inputs.modalities.rna, pairs.gene_names):
+        contents["gene_symbols"] = storage.storable({"gene": list(symbols), "symbol": list(symbols.values())})
+    return storage.make_entry(fit_params(prepared) | {"estimator": estimator}, of_run(prepared), **contents)
+
+
+def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:
+    """The posteriors and the depth, where there are any to keep. `rows` are the `global_rows`."""
+    screen, found = outcome.prepared.screen, {}
+    if outcome.posterior is not None:
+        found["posterior"] = place_rows(outcome.posterior, rows[screen.cells.grna_rows], n_rows)
+    if screen.depth is not screen.totals:
+        found["depth"] = np.full((n_rows, 1), np.nan)
+        found["depth"][rows[screen.cells.grna_rows], 0] = screen.depth
+    return found

@@ -1,0 +1,45 @@
+"""From normal scores to p-values, and from natural logs to the scale that figures and tables show."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import chdtrc, ndtr
+
+from .._types import Floats
+
+
+def signed(z: Floats, alternative: str) -> Floats:
+    """The scores, turned so that a larger one is more significant."""
+    return np.abs(z) if alternative == "two-sided" else -z if alternative == "less" else z
+
+
+def p_values(z: Floats, alternative: str) -> Floats:
+    return (1 + (alternative == "two-sided")) * ndtr(-signed(z, alternative))
+
+
+def adjust(p: Floats) -> Floats:
+    """Benjamini-Hochberg, over the pairs that have a p-value."""
+    adjusted, tested = np.full(p.shape, np.nan), np.isfinite(p)
+    if tested.any():
+        adjusted[tested] = stats.false_discovery_control(p[tested])
+    return adjusted
+
+
+def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:
+    """Cochran's test that a pair has one effect in all groups that have an estimate. Its groups are neighbours."""
+    values, errors = (own.reshape(-1, n_groups, *own.shape[1:]) for own in (estimate, error))
+    weights = np.nan_to_num(1 / errors.astype(float) ** 2)
+    values, freedom = np.nan_to_num(values), np.count_nonzero(weights, axis=1) - 1
+    with np.errstate(all="ignore"):
+        common = (weights * values).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+        distance = (weights * (values - common) ** 2).sum(axis=1)
+    p = np.where(freedom == 1, 2 * ndtr(-np.sqrt(distance)), np.nan)
+    # With one degree of freedom this would be ten times slower.
+    p[freedom > 1] = chdtrc(freedom[freedom > 1], distance[freedom > 1])
+    return np.repeat(p, n_groups, axis=0)
+
+
+def in_log2(effect: Any) -> Any:
+    return effect / math.log(2)
