@@ -41,7 +41,7 @@ def fit(mdata, pairs="all", **options):
 
 def ours(mdata, repeats=1):
     """Core time a pair on one thread, in microseconds."""
-    return 1e6 * timed(lambda: fit(mdata, n_jobs=1), repeats)[1] / mdata.uns["glmeiv"]["matrices"]["z"].size
+    return 1e6 * timed(lambda: fit(mdata, n_jobs=1), repeats)[1] / mdata.uns["glmeiv"]["matrices"]["status"].size
 
 
 def theirs(name, path, *n_genes):

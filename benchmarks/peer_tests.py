@@ -39,7 +39,8 @@ def rank_test(test, screen, labels, n_genes=None):
     """The peers are given the true labels, and are not charged for normalising."""
     with h5py.File(screen) as file:
         counts = ad.io.read_elem(file["mod/rna/X"])
-        depth = ad.io.read_elem(file["mod/rna/obs"])["library_size"].to_numpy()
+        obs = ad.io.read_elem(file["mod/rna/obs"])
+    depth = obs["library_size"].to_numpy() if "library_size" in obs else np.ravel(counts.sum(axis=1))
     counts = counts[:, : int(n_genes)] if n_genes else counts
     for start in range(0, len(depth), 10_000):
         ends = counts.indptr[start : start + 10_001]

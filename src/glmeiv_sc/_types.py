@@ -12,6 +12,8 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Marks: TypeAlias = NDArray[np.bool_]
 #: A fit's parameters, laid out by `model._record.Layout`.
 Theta: TypeAlias = Floats
+#: One number, or one for each of many pairs.
+Values: TypeAlias = Any
 #: Where the kind is the caller's to choose.
 Array: TypeAlias = NDArray[Any]
 Names: TypeAlias = str | Iterable[str] | None

@@ -124,7 +124,6 @@ def test_the_heatmap_shows_the_estimates_with_like_targets_together(fitted):
 
 @pytest.mark.parametrize("name", ["effects.csv", "effects.tsv.gz", "effects.parquet"])
 def test_exports_are_written_in_blocks(fitted, name, tmp_path, monkeypatch):
-    monkeypatch.setattr("glmeiv_sc._analysis._widening._BLOCK", 24)
     for fdr in (None, 1e-6):
         gs.io.write_effects(fitted, tmp_path / name, fdr=fdr)
         path = tmp_path / name

@@ -1,6 +1,7 @@
 """Cutting pairs into chunks of a few genes, running a function on each, and putting the results in order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ import numpy as np
 from .._engine._genes import Chunk, map_genes
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Work
-from .._screen._genes import GeneCounts
+from .._screen._counts import runs
 from .._screen._pairs import UNKNOWN, Pairs
 from .._screen._screen import Screen
 from .._types import Indices
 from ..model._numerics._lanes import WIDTH
+from ._packing import side_by_side
 from ._records import Fields
 
 _MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
-_MAX_DENSE_COUNTS = 24_000_000
+#: In a task of the default estimator.
+_MAX_COUNTS, _MAX_BLOCKS = 6_000_000, 128
 
 
 def _by_gene(pairs: Pairs) -> list[Indices]:
@@ -42,15 +45,25 @@ def _cut_by_pairs(pairs: Pairs) -> list[Indices]:
     return [np.concatenate(parts) for parts in chunks]
 
 
-def genes_per_task(n_genes: int, n_cells: int, tasks_wanted: int = 24) -> int:
-    """For the estimator that fits `WIDTH` genes in the time of one. More genes share each visit to a cell's row."""
-    return WIDTH * int(np.clip(min(n_genes // (tasks_wanted * WIDTH), _MAX_DENSE_COUNTS // (n_cells * WIDTH)), 1, 8))
-
-
 def _cut_by_lanes(pairs: Pairs, n_cells: int) -> list[Indices]:
     genes = _by_gene(pairs)
-    step = genes_per_task(len(genes), n_cells)
+    step = _lane_step(len(genes), n_cells)
     return [np.concatenate(genes[start : start + step]) for start in range(0, len(genes), step)]
+
+
+def _lane_step(n_genes: int, n_cells: int) -> int:
+    """Genes to a task, for the estimator that fits `WIDTH` of them in the time of one. Checkpoints rely on it."""
+    return WIDTH * int(np.clip(min(n_genes // (24 * WIDTH), 24_000_000 // (n_cells * WIDTH)), 1, 8))
+
+
+def cut_by_counts(screen: Screen, columns: Indices, runner: Runner, n_tasks: int = 24) -> Sequence[int]:
+    """Where each task starts among the `columns`. Many rare genes go together, so that they fill blocks."""
+    if runner.checkpoint is not None and runner.checkpoint.is_closed:
+        return range(0, len(columns), _lane_step(len(columns), screen.cells.n))
+    sizes, most = screen.inputs.genes.totals.column_detected[columns], max(len(columns) // (n_tasks * WIDTH), 1)
+    # A gene counts as at least its share of the most that a task may have.
+    sizes = np.maximum(np.add.reduceat(sizes, np.arange(0, len(columns), WIDTH)), _MAX_COUNTS // min(most, _MAX_BLOCKS))
+    return [WIDTH * start for start, _ in runs(np.cumsum(np.r_[0, sizes]), _MAX_COUNTS)]
 
 
 def map_listed(
@@ -61,21 +74,30 @@ def map_listed(
     chunks, jobs = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut)}, {}
     for name, rows in chunks.items():
         columns, firsts = np.unique(pairs.genes[rows], return_index=True)
-        jobs[name] = Chunk(GeneCounts(None, columns), np.split(pairs.targets[rows].astype(np.int64), firsts[1:]))
-    for name, result in map_genes(function, shared, screen.inputs.genes, jobs, runner, reads_rows=in_lanes):
+        jobs[name] = Chunk(columns, np.split(pairs.targets[rows].astype(np.int64), firsts[1:]))
+    for name, result in map_genes(function, shared, screen.inputs.genes, jobs, runner):
         yield chunks[name], result
 
 
 def map_grid(
-    function: Work, shared: Any, screen: Screen, columns: Indices, n_targets: int, runner: Runner, step: int
+    function: Work, shared: Any, screen: Screen, columns: Indices, n_targets: int, runner: Runner, starts: Sequence[int]
+) -> Iterator[tuple[Indices, Result]]:
+    """Every target against the genes of these ascending `columns`: each task's columns and result, in order."""
+    waiting: dict[str, Result] = {}
+    targets, parts = np.arange(n_targets), zip(starts, np.split(columns, starts[1:]), strict=True)
+    jobs = {f"genes-{start:06d}": Chunk(own, [targets] * len(own)) for start, own in parts}
+    done = map_genes(function, shared, screen.inputs.genes, jobs, runner)
+    with closing(done):
+        for name, chunk in jobs.items():
+            while name not in waiting:
+                waiting |= dict([next(done)])
+            yield chunk.columns, waiting.pop(name)
+
+
+def grid_fields(
+    function: Work, plan: Any, screen: Screen, columns: Indices, runner: Runner, n_tasks: int = 24
 ) -> Fields:
-    """Every target against the genes of these ascending `columns`. Each field has a column per gene."""
-    places = {f"genes-{start:06d}": slice(start, start + step) for start in range(0, len(columns), step)}
-    targets, named = np.arange(n_targets), {}
-    jobs = {name: Chunk(GeneCounts(None, columns[at]), [targets] * len(columns[at])) for name, at in places.items()}
-    for name, result in map_genes(function, shared, screen.inputs.genes, jobs, runner, reads_rows=step > 1):
-        for field, values in result.items():
-            if field not in named:
-                named[field] = np.empty((len(values), len(columns)), values.dtype)
-            named[field][:, places[name]] = values
-    return named
+    """A function of the default estimator's plan, for every target. Each field has a column per gene."""
+    starts, n_targets = cut_by_counts(screen, columns, runner, n_tasks), len(plan.facts["status"])
+    parts = map_grid(function, plan, screen, columns, n_targets, runner, starts)
+    return side_by_side((result for _, result in parts), len(columns))

@@ -1,23 +1,26 @@
 """The default estimator's task: some genes against their targets. A job is a block of genes and a target."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from .._arrays import spans
 from .._engine._genes import Chunk
 from .._engine._tasks import Result, stop_if_asked
-from .._screen._genes import memory_like
-from .._types import Array, Floats, Indices
+from .._screen._count_kernels import move_rows
+from .._types import Array, Floats, Indices, Marks
 from ..model import _plain_default as plain
 from ..model import _rules as rules
 from ..model._effects import _pairs as pairs
-from ..model._effects._genes import Genes, fit_genes
+from ..model._effects._genes import GeneFits, fit_genes
 from ..model._effects._pair_sums import ControlSums, Responses
 from ..model._numerics._lanes import WIDTH
-from ..model._plain_default import GeneFit, NullSums
+from ..model._plain_default import Maximum
 from ..model._record import fields
-from ..model._status import Status
+from ..model._saddlepoint import Pool
+from ..model._status import Status, has_estimate
 from ._candidates import POSTERIOR_FLOOR
 from ._default_plan import DefaultPlan
 from ._records import Fields
@@ -25,14 +28,16 @@ from ._table import narrow
 
 # So many jobs' sums stay in the processor's cache while the formulas go over them.
 _JOBS = 800
+_GRID_FIELDS = "estimate std_error ci_low ci_high z inflation profiled null_error n_iter nb_size".split()  # noqa: SIM905
 
 
-class GeneFits(NamedTuple):
-    genes: Genes
+class Blocks(NamedTuple):
+    fits: GeneFits
     controls: ControlSums
-    fit: GeneFit
-    sums: NullSums
+    #: For each lane.
     nb_size: Floats
+    #: Blocks × targets: whether the pair's cells have any UMI of the block's genes.
+    has_umis: Marks
 
 
 class Answers(NamedTuple):
@@ -42,86 +47,103 @@ class Answers(NamedTuple):
     posteriors: Floats
 
 
-def fit_counts(plan: DefaultPlan, counts: Floats) -> GeneFits:
-    """`counts` is blocks × the plan's cells × lanes."""
-    stop_if_asked()
-    population, n_batches = plan.population, plan.design.n_batches
+def in_population(plan: DefaultPlan, matrix: sparse.csc_matrix) -> sparse.csc_matrix:
+    """From the rows of the gene matrix."""
+    room = np.empty_like(matrix.indptr, np.int32), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz, np.float32)
+    move_rows(matrix.indptr, matrix.indices, matrix.data, plan.places, room)
+    counts = sparse.csc_matrix((len(plan.order), matrix.shape[1]), dtype=np.float32)
+    counts.indptr, counts.indices, counts.data = room[0], room[1][: room[0][-1]], room[2][: room[0][-1]]
+    return counts
+
+
+def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]:
+    population = plan.population
     with np.errstate(all="ignore"):
-        genes, fit, sums = fit_genes(population, counts, memory_like(counts), n_batches)
-        # The fit's own α is bounded, and the gene's is not.
-        dispersion = np.maximum(
-            fit.dispersion, plain.free_dispersion(fit, sums) * (fit.dispersion > 0.99 * rules.MAX_DISPERSION)
-        )
-    controls = pairs.sum_controls(genes, population.cells, plan.n_controls, n_batches)
-    return GeneFits(genes, controls, fit, sums, 1 / (dispersion if np.isnan(population.dispersion) else fit.dispersion))
+        for fits in fit_genes(population, counts):
+            stop_if_asked()
+            dispersion, controls = fits.fit.dispersion, pairs.sum_controls(population, fits)
+            if np.isnan(population.dispersion) and (is_bound := dispersion > 0.99 * rules.MAX_DISPERSION).any():
+                # The fit's own α is bounded, and the gene's is not.
+                dispersion = np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
+            has_umis = np.ones((len(fits.genes.counts), plan.targets_of.shape[1]), bool)
+            for block in np.flatnonzero(~Pool(*np.moveaxis(controls.pools, 2, 0)).detected.any(axis=(1, 2))):
+                cells = counts.indices[spans(counts.indptr, fits.columns.reshape(-1, WIDTH)[block])[0]]
+                has_umis[block] = False
+                has_umis[block, plan.targets_of.indices[spans(plan.targets_of.indptr, cells)[0]]] = True
+            yield Blocks(fits, controls, 1 / dispersion, has_umis)
 
 
-def all_jobs(plan: DefaultPlan, fits: GeneFits) -> Iterator[Indices]:
-    """Every block with every target, in runs."""
-    shape = len(fits.genes.counts), len(plan.facts["status"])
-    jobs = np.ascontiguousarray(np.indices(shape).reshape(2, -1).T)
-    return (jobs[start : start + _JOBS] for start in range(0, max(len(jobs), 1), _JOBS))
+def grid_jobs(plan: DefaultPlan, blocks: Blocks) -> Iterator[Indices]:
+    """Runs of all the jobs that can have an estimate."""
+    jobs = np.ascontiguousarray(np.argwhere(blocks.has_umis & (plan.facts["status"] == Status.OK)))
+    pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
+    return iter(np.array_split(jobs, -(-len(jobs) // _JOBS)) if len(jobs) else ())
 
 
 def run_jobs(
-    plan: DefaultPlan, fits: GeneFits, jobs: Indices, listed: bool, responses: Responses = pairs.ALL_RESPOND
+    plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool, responses: Responses = pairs.ALL_RESPOND
 ) -> Answers:
     stop_if_asked()
-    fitted, targets = plan.propensities, np.repeat(jobs[:, 1], WIDTH)
-    found = pairs.sum_pairs(fits.genes, fits.controls, fitted, jobs, plan.keep_posteriors and listed, responses)
-    by_pair = fitted.control_step[targets], fitted.leverage[targets], plan.facts["missed"][targets]
-    named, status = pairs.answer(found, *by_pair, plan.settings), plan.facts["status"][targets]
-    lacking = np.isnan(named["z"])
-    named["status"] = np.where(status == Status.OK, named["status"], status)
-    named["n_perturbed"] = np.where(lacking, plan.facts["n_perturbed"][targets], named["n_perturbed"])
-    own = {"nb_size": fits.nb_size.reshape(-1, WIDTH)[jobs[:, 0]].ravel()}
+    fitted, genes, targets = plan.propensities, blocks.fits.genes, jobs[:, 1]
+    found = pairs.sum_pairs(genes, blocks.controls, fitted, jobs, plan.keep_posteriors and listed, responses)
+    named = pairs.answer(found, fitted, targets, plan.facts["missed"], plan.settings)
+    named = {name: values.reshape(-1, WIDTH) for name, values in named.items()}
+    named["nb_size"], status = blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]], named.pop("status")
     if listed:
-        solution = found.solution
-        own["log_likelihood"] = pairs.pair_likelihoods(fits.genes, plan.n_controls, fitted, jobs, solution)
-        with np.errstate(all="ignore"):
-            # What the effect's own error adds to that of the controls' level.
-            own["level_variance"] = solution.controls_variance / (
-                1 + solution.carriers_variance / solution.controls_variance
-            )
-            own["log_level"] = np.log(solution.controls)
-    named |= {name: np.where(lacking, np.nan, values) for name, values in own.items()}
-    return Answers({name: values.reshape(-1, WIDTH) for name, values in named.items()}, found.posteriors)
+        status, maximum = (
+            np.where(plan.facts["status"][targets, None] == Status.OK, status, plan.facts["status"][targets, None]),
+            Maximum(*found.maximum),
+        )
+        named["log_likelihood"] = pairs.pair_likelihoods(genes, plan.population.n_controls, fitted, jobs, maximum)
+        # What the effect's own error adds to that of the controls' level.
+        named["level_variance"] = maximum.controls_variance / (
+            1 + maximum.carriers_variance / maximum.controls_variance
+        )
+        named["log_level"] = np.log(maximum.controls)
+    job, lane = np.nonzero(~has_estimate(status))
+    for values in named.values():
+        values[job, lane] = np.nan
+    named["n_perturbed"][job, lane] = plan.facts["n_perturbed"][targets[job]]
+    return Answers(named | {"status": status}, found.posteriors)
 
 
-def _refined(plan: DefaultPlan, fits: GeneFits, jobs: Indices, listed: bool) -> Answers:
-    answers = run_jobs(plan, fits, jobs, listed)
+def _refined(plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool) -> Answers:
+    answers = run_jobs(plan, blocks, jobs, listed)
     if plan.responders is not None:
-        plan.responders.refine(fits, jobs, answers, listed)
+        plan.responders.refine(blocks, jobs, answers, listed)
     return answers
 
 
-def as_grid(parts: Sequence[Array], n_targets: int, n_genes: int) -> Floats:
-    """From the values of `all_jobs` to targets × genes."""
-    values = np.concatenate(parts).reshape(-(-n_genes // WIDTH), n_targets, WIDTH)
-    return values.swapaxes(0, 1).reshape(n_targets, len(values) * WIDTH)[:, :n_genes]
+def place(out: Array, blocks: Blocks, jobs: Indices) -> Indices:
+    """Where the jobs' lanes belong in a flat array of genes × targets."""
+    return (blocks.fits.columns.reshape(-1, WIDTH)[jobs[:, 0]] * out.shape[1] + jobs[:, 1:]).ravel()
 
 
 def fit_grid_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     """Each field as targets × genes."""
-    fits, shape = (
-        fit_counts(plan, chunk.counts.in_lanes(plan.gene_rows)),
-        (len(plan.facts["status"]), len(chunk.targets)),
-    )
-    parts = [narrow(_refined(plan, fits, jobs, False).named) for jobs in all_jobs(plan, fits)]
-    return {name: np.ascontiguousarray(as_grid([own[name] for own in parts], *shape)) for name in parts[0]}
+    status, n_genes = plan.facts["status"], len(chunk.targets)
+    usual = dict.fromkeys(_GRID_FIELDS, np.full(len(status), np.nan)) | {"n_perturbed": plan.facts["n_perturbed"]}
+    usual["status"] = np.where(status == Status.OK, Status.SILENT_GENE, status)
+    out = {name: np.tile(values, (n_genes, 1)) for name, values in narrow(usual).items()}
+    for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
+        for jobs in grid_jobs(plan, blocks):
+            at = place(out["z"], blocks, jobs)
+            for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
+                out[name].ravel()[at] = values.ravel()
+    return {name: values.T for name, values in out.items()}
 
 
-def _records(plan: DefaultPlan, fits: GeneFits, named: Fields, genes: Indices, targets: Indices) -> Floats:
+def _records(plan: DefaultPlan, blocks: Blocks, named: Fields, genes: Indices, targets: Indices) -> Floats:
     """The coefficients other than the effect are the gene's own, with the level of the pair's controls."""
-    design, layout, fit = plan.design, plan.design.layout, fits.fit
+    design, layout, fit = plan.design, plan.design.layout, blocks.fits.fit
     records = layout.blank_records(len(targets), Status.OK)
     named = named | {"n_cells": plan.facts["n_cells"][targets], "gene_only": np.zeros(len(targets))}
     for name, column in fields(records).items():
         column[:] = named[name]
     origin, levels = design.scaling.uncentre[design.other_columns] - plan.centre, np.log(fit.levels)
     first = levels[:, 0] - (fit.slopes * plan.centre).sum(axis=1) - np.log(plan.mean_depth)
-    values = np.c_[first, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(fits.nb_size)][genes]
-    variances = pairs.coefficient_variances(fit, fits.sums, plan.population.sampled, origin)[genes]
+    values = np.c_[first, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)][genes]
+    variances = pairs.coefficient_variances(fit, blocks.fits.sums, plan.population.ridge, origin)[genes]
     values[:, 0] += named["log_level"]
     variances[:, 0] += named["level_variance"]
     values[np.isnan(named["z"])] = variances[np.isnan(named["z"])] = np.nan
@@ -134,22 +156,26 @@ def _records(plan: DefaultPlan, fits: GeneFits, named: Fields, genes: Indices, t
 
 def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    fits, candidates = fit_counts(plan, chunk.counts.in_lanes(plan.gene_rows)), plan.propensities.candidates
-    records, cells, posteriors, sizes = [], [], [], []
-    for block in range(len(fits.genes.counts)):
-        lists = chunk.targets[block * WIDTH : (block + 1) * WIDTH]
-        wanted, lanes = np.concatenate(lists), np.repeat(np.arange(len(lists)), [len(own) for own in lists])
-        targets, places = np.unique(wanted, return_inverse=True)
-        answers = _refined(plan, fits, np.column_stack([np.full(len(targets), block), targets]), True)
-        named = {name: values[places, lanes] for name, values in answers.named.items()}
-        records.append(_records(plan, fits, named, block * WIDTH + lanes, wanted))
-        lengths = np.diff(candidates.starts)[targets] * plan.keep_posteriors
-        pair = np.repeat(np.arange(len(wanted)), lengths[places])
-        within = np.arange(len(pair)) - (np.cumsum(lengths[places]) - lengths[places])[pair]
-        values = answers.posteriors[(np.cumsum(lengths) - lengths)[places][pair] + within, lanes[pair]]
-        kept = (values >= POSTERIOR_FLOOR) & np.isfinite(named["z"])[pair]
-        cells.append(plan.order[candidates.cells[candidates.starts[wanted][pair] + within][kept]].astype(np.int32))
-        posteriors.append(values[kept])
-        sizes.append(np.bincount(pair[kept], minlength=len(wanted)))
-    parts = {"records": records, "cells": cells, "posterior": posteriors, "sizes": sizes}
-    return {name: np.concatenate(own) for name, own in parts.items()}
+    candidates, wanted, found = plan.propensities.candidates, np.concatenate(chunk.targets), []
+    starts = np.cumsum([0, *map(len, chunk.targets)])
+    for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
+        genes, lanes = np.unique(blocks.fits.columns, return_index=True)
+        own, ends = spans(starts, genes)
+        lanes = np.repeat(lanes, np.diff(ends))
+        keys, job = np.unique(lanes // WIDTH * len(candidates.starts) + wanted[own], return_inverse=True)
+        jobs = np.column_stack(np.divmod(keys, len(candidates.starts)))
+        pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
+        answers = _refined(plan, blocks, jobs, True)
+        named = {name: values[job, lanes % WIDTH] for name, values in answers.named.items()}
+        # The places of the pairs' candidates: in the plan, and among the jobs' posteriors.
+        kept = np.flatnonzero(np.isfinite(named["z"]) & plan.keep_posteriors)
+        places, ends = spans(candidates.starts, wanted[own[kept]])
+        pair = np.repeat(kept, np.diff(ends))
+        job_starts = np.r_[0, np.diff(candidates.starts)[jobs[:, 1]].cumsum()]
+        values = answers.posteriors[spans(job_starts, job[kept])[0], lanes[pair] % WIDTH]
+        entries = (part[values >= POSTERIOR_FLOOR] for part in (own[pair], candidates.cells[places], values))
+        found.append((own, _records(plan, blocks, named, lanes, wanted[own]), *entries))
+    rows, records, owners, cells, values = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(owners, kind="stable")
+    posteriors = {"cells": plan.order[cells[order]].astype(np.int32), "posterior": values[order]}
+    return {"records": records[np.argsort(rows)], "sizes": np.bincount(owners, minlength=len(wanted))} | posteriors

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtri
 
 from .._screen._library import Group
 from .._types import Floats, Indices, Marks
 from ..model._design import BatchDesign
 from ..model._effects._gene_sums import TargetCells
-from ..model._effects._genes import Population
+from ..model._effects._genes import Population, samples
 from ..model._effects._pairs import Settings
 from ..model._effects._propensity import Listed, Propensities, fit_propensities
 from ..model._families import POISSON
-from ..model._plain_default import Cells
+from ..model._plain_default import Cells, ridge_of
 from ..model._status import Status
 from ._balance import DEPTH_TERM
 from ._controls import Target
@@ -25,16 +26,12 @@ from ._records import Fields, Prepared
 if TYPE_CHECKING:
     from ._responder_effects import AmongResponders
 
-#: A gene's own fit starts on this many cells, and this many more for each column.
-_SAMPLE, _SAMPLE_PER_COLUMN = 3000, 30
 _NO_CELLS = np.empty(0, np.uint32)
 
 
 @dataclass(frozen=True)
 class DefaultPlan:
     population: Population
-    #: The controls are the population's first cells.
-    n_controls: int
     propensities: Propensities
     settings: Settings
     design: BatchDesign
@@ -42,9 +39,11 @@ class DefaultPlan:
     centre: Floats
     #: How each of them moves with the log of the depth.
     by_depth: Floats
-    #: For each of the population's cells, its row of the gene matrix and its place in the screen.
-    gene_rows: Indices
+    #: For each row of the gene matrix its place in the population, or -1; and for each place, that in the screen.
+    places: Indices
     order: Indices
+    #: The population's cells × the targets that they may carry.
+    targets_of: sparse.csr_matrix
     #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed`, `n_cells` and `missed`.
     facts: Fields
     mean_depth: float
@@ -98,10 +97,6 @@ def _listed(lists: list[Indices], slots: Indices) -> Listed:
     return Listed(owners, slots[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
 
 
-def _carriers(listed: Listed, n_terms: int) -> TargetCells:
-    return TargetCells(np.searchsorted(listed.targets, np.arange(n_terms + 1)), listed.cells)
-
-
 def _terms(prepared: Prepared) -> list[Group]:
     """The sets of guides that may get a term: the targets, cut apart wherever they share guides."""
     sets: dict[tuple[str, ...], list[int]] = {}
@@ -119,16 +114,6 @@ def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[Gro
             is_carrier[cells] = True
             own.term[start:stop][is_carrier[own.cells[start:stop]]] = k
             is_carrier[cells] = False
-
-
-def _sample(cells: Indices, batch: Indices, n_columns: int) -> Indices:
-    """An even sample of each batch, whose cells lie in the order of their depths."""
-    cells = cells[np.argsort(batch[cells], kind="stable")]
-    sizes, wanted = np.bincount(batch[cells]), _SAMPLE + _SAMPLE_PER_COLUMN * n_columns
-    quotas = np.minimum(np.maximum(sizes * wanted // len(cells), _SAMPLE_PER_COLUMN), sizes)
-    owners = np.repeat(np.arange(len(sizes)), quotas)
-    ranks = np.arange(len(owners)) - (quotas.cumsum() - quotas)[owners]
-    return cells[(sizes.cumsum() - sizes)[owners] + (2 * ranks + 1) * sizes[owners] // (2 * quotas[owners])]
 
 
 def make_default_plan(
@@ -157,22 +142,22 @@ def make_default_plan(
     carriers.append(members[~has_target[members]])
     # The controls come first and each target's own cells lie together, which the processor's cache needs.
     order = pd.unique(np.concatenate([controls, *carriers, *(own[0] for own in lists)]))
-    sample = members if options.exact else _sample(members, design.batch, len(prepared.columns))
-    slots, sample_slots = np.full((2, n), -1)
-    slots[order], sample_slots[sample] = np.arange(len(order)), np.arange(len(sample))
-    centre, depth = design.others[:, sample].mean(axis=1), screen.depth / screen.depth.mean()
-    every, sampled = (
-        Cells(depth[own], design.batch[own], np.ascontiguousarray(design.others.T[own] - centre))
-        for own in (order, sample)
-    )
-    family = screen.family
+    few = (members, members) if options.exact else tuple(samples(members, design.batch, len(prepared.columns)))
+    slots, places = np.full(n, -1), np.full(screen.inputs.genes.shape[0], -1, np.int32)
+    slots[order] = places[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
+    centre, depth = design.others[:, few[0]].mean(axis=1), screen.depth / screen.depth.mean()
+    every = Cells(depth[order], design.batch[order], np.ascontiguousarray(design.others.T[order] - centre))
+    listed, family = _listed(carriers, slots), screen.family
     population = Population(
         every,
-        _carriers(_listed(carriers, slots), len(carriers)),
-        slots[sample],
-        sampled,
-        _carriers(_listed([own[sample_slots[own] >= 0] for own in carriers], sample_slots), len(carriers)),
+        len(controls),
         len(members),
+        design.n_batches,
+        TargetCells(np.searchsorted(listed.targets, np.arange(len(carriers) + 1)), listed.cells),
+        slots[few[0]],
+        slots[few[1]],
+        ridge_of(Cells(*(part[slots[few[0]]] for part in every))),
+        np.bincount(listed.targets[np.isin(listed.cells, slots[few[0]])], minlength=len(carriers)) / len(members),
         1e-8 if family.code == POISSON else 1 / (family.dispersion or np.nan),
         keeps_terms and prepared.uptake is not None and prepared.controls.kind == "complement",
     )
@@ -185,20 +170,24 @@ def make_default_plan(
         np.concatenate([_NO_CELLS, *(own[1] for own in lists)], dtype=float),
         _listed([own[2] for own in lists], slots),
     )
+    found = fitted.candidates
+    facts[(facts[:, 0] == Status.OK) & ~fitted.has_controls, 0] = Status.NO_CONTROLS
     if population.keeps_terms:
         _mark_own_terms(fitted, targets, terms, population.carriers)
     errors = "sandwich" if options.se == "sandwich" else "own" if np.isnan(population.dispersion) else "model"
     return DefaultPlan(
         population,
-        len(controls),
         fitted,
         Settings(float(-ndtri(options.alpha / 2)), errors, prepared.controls.diluted),
         design,
         centre,
         (np.array(["", *prepared.columns]) == DEPTH_TERM)[design.other_columns]
         / design.scaling.scale[design.other_columns],
-        np.asarray(screen.cells.rna_rows)[order],
+        places,
         order,
+        sparse.csc_matrix(
+            (np.ones(len(found.cells), bool), found.cells, found.starts), (len(order), len(targets))
+        ).tocsr(),
         dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)) | {"missed": _missed(prepared, targets)},
         float(screen.depth.mean()),
         keep_posteriors,

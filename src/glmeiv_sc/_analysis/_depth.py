@@ -20,14 +20,13 @@ from .._screen._screen import Screen
 from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._effects._pairs import rough_folds
-from ..model._numerics._lanes import WIDTH
 from ..model._plain_default import common_shift, gene_weights
 from ..model._status import Status
 from ._balance import gene_design
 from ._candidates import Priors, from_calls
-from ._chunks import genes_per_task, map_grid
+from ._chunks import grid_fields
 from ._controls import Comparison, Target, choose_controls, compare
-from ._default import all_jobs, as_grid, fit_counts
+from ._default import fit_blocks, grid_jobs, in_population, place
 from ._default_plan import DefaultPlan, make_default_plan
 from ._pooled import PooledPriors
 from ._records import Known, Panel, Prepared
@@ -57,18 +56,25 @@ def _spread(screen: Screen, values: Floats) -> Floats:
     return rows
 
 
-def _folds(plan: DefaultPlan, counts: Floats, n_genes: int) -> Result:
+def _folds(plan: DefaultPlan, counts: sparse.csc_matrix) -> Result:
     """The default estimator's fold changes as targets × genes, their errors under no effect, and the depth's powers."""
-    fits = fit_counts(plan, counts)
-    parts = (rough_folds(fits.genes, fits.controls, plan.propensities, jobs) for jobs in all_jobs(plan, fits))
-    folds, errors = zip(*parts, strict=True)
-    shape = len(plan.facts["status"]), n_genes
-    powers = 1 + (fits.fit.slopes * plan.by_depth).sum(axis=1)[None, :n_genes]
-    return {"folds": as_grid(folds, *shape), "errors": as_grid(errors, *shape), "powers": powers}
+    (folds, errors), powers = (
+        np.full((2, counts.shape[1], len(plan.facts["status"])), np.nan),
+        np.empty(counts.shape[1]),
+    )
+    for blocks in fit_blocks(plan, counts):
+        powers[blocks.fits.columns] = 1 + (blocks.fits.fit.slopes * plan.by_depth).sum(axis=1)
+        for jobs in grid_jobs(plan, blocks._replace(has_umis=np.ones_like(blocks.has_umis))):
+            at, found = (
+                place(folds, blocks, jobs),
+                rough_folds(blocks.fits.genes, blocks.controls, plan.propensities, jobs),
+            )
+            folds.flat[at], errors.flat[at] = found
+    return {"folds": folds.T, "errors": errors.T, "powers": powers[None]}
 
 
 def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
-    return _folds(plan, chunk.counts.in_lanes(plan.gene_rows), len(chunk.targets))
+    return _folds(plan, in_population(plan, chunk.counts))
 
 
 def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats:
@@ -80,11 +86,8 @@ def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats
     plan = make_default_plan(replace(prepared, screen=screen, options=options), targets, keeps_terms=False)
     if not (is_fitted := plan.facts["status"] == Status.OK).any():
         return np.zeros(len(targets))
-    step, runner = genes_per_task(len(panel.columns), screen.cells.n, 4), Runner(runner.n_jobs, False)
-    found = map_grid(_chunk_folds, plan, screen, panel.columns, len(targets), runner, step)
-    rest = np.zeros((1, len(plan.order), WIDTH), np.float32)
-    rest[0, :, 0] = panel.rest[plan.order]
-    of_rest = _folds(plan, rest, 1)
+    found = grid_fields(_chunk_folds, plan, screen, panel.columns, Runner(runner.n_jobs, False), 4)
+    of_rest = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
     folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
     return np.where(is_fitted, common_shift(folds, errors, powers, panel.unseen), 0.0)
 

@@ -19,7 +19,7 @@ from .._messages import logger, some, tell
 from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
-from .._types import Floats
+from .._types import Floats, Indices
 from ..model._record import STATUS
 from ..model._significance import adjust, p_difference, p_values
 from ..model._status import Status
@@ -27,18 +27,19 @@ from . import _default as default
 from . import _paper_task as paper
 from ._balance import TURN_OFF, gene_design, like_with_like
 from ._candidates import POSTERIOR_FLOOR, Priors
-from ._chunks import genes_per_task, map_grid, map_listed
+from ._chunks import cut_by_counts, map_grid, map_listed
 from ._controls import Target, choose_controls
 from ._default_plan import DefaultPlan, make_default_plan
 from ._depth import measure_depth
 from ._evidence import weigh_guides
+from ._packing import if_worth_it, pack, side_by_side
 from ._paper_plan import make_paper_plan
 from ._records import Fields, Known, Outcome, Prepared, Setting
 from ._responder_effects import among_responders
 from ._signatures import find_responders
 from ._table import line_fields, line_table, listed_fields
 from ._targets import by_group, find_targets
-from ._widening import calibrate, control_pairs, require_control_guides
+from ._widening import EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.
 MAX_POSTERIOR_ENTRIES = 20_000_000
@@ -119,7 +120,11 @@ def _listed_chunk(plans: list[Any], chunk: Chunk) -> Result:
 def _grid_chunk(plans: list[Any], chunk: Chunk) -> Result:
     """Each field as lines × genes."""
     results = [(default if isinstance(own, DefaultPlan) else paper).fit_grid_chunk(own, chunk) for own in plans]
-    return {name: np.stack([own[name] for own in results], 1).reshape(-1, len(chunk.targets)) for name in results[0]}
+    if len(results) == 1:
+        return results[0]
+    return {
+        name: np.stack([own[name].T for own in results], 2).reshape(len(chunk.targets), -1).T for name in results[0]
+    }
 
 
 def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner) -> tuple[Floats, Any]:
@@ -144,9 +149,20 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     logger.info(f"{prepared.method.name}: fitting {len(pairs):,} pairs.")
     check_size(len(pairs) * n_groups, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
     targets, facts = find_targets(prepared, names)
+    null = None
     if options.calibrate:
         plain = replace(prepared, options=replace(options, calibrate=False, responders=False))
-        nulls = fit(plain, control_pairs(prepared, pairs.gene_names), runner.within("controls"), False)
+        null = EmpiricalNull(
+            fit(plain, control_pairs(prepared, pairs.gene_names), runner.within("controls"), False), names
+        )
+
+    def finish(named: Fields, genes: Indices, places: Indices) -> Fields:
+        if null is not None:
+            null.widen(named, genes, places)
+        if prepared.groups is not None:
+            named["p_difference"] = p_difference(named["estimate"], named["std_error"], n_groups)
+        return named
+
     if keep_posteriors is None:
         keep_posteriors = (
             isinstance(pairs, Pairs) and prepared.is_glmeiv and _posteriors_fit(pairs, targets, screen.cells.n)
@@ -156,16 +172,24 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     if isinstance(pairs, Pairs):
         records, posterior = _records(prepared, pairs, plans, runner)
         pairs = pairs.take(np.repeat(np.arange(len(pairs)), n_groups)) if prepared.groups else pairs
-        named = listed_fields(prepared, pairs, targets, records)
+        named = finish(listed_fields(prepared, pairs, targets, records), pairs.genes, pairs.targets)
     else:
-        step = genes_per_task(len(pairs.genes), screen.cells.n) if prepared.is_default else 1
-        named = map_grid(_grid_chunk, plans, screen, pairs.genes, len(targets), runner, step)
+        places = np.arange(len(targets)).repeat(n_groups)[:, None]
+        starts = cut_by_counts(screen, pairs.genes, runner) if prepared.is_default else range(len(pairs.genes))
+        chunks = map_grid(_grid_chunk, plans, screen, pairs.genes, len(targets), runner, starts)
+        parts = (finish(result, genes, places) for genes, result in chunks)
+        named = (
+            pack(parts, len(pairs.genes), n_groups) if prepared.is_default else side_by_side(parts, len(pairs.genes))
+        )
         named |= line_fields(prepared, targets, plans)
-    lines = line_table(prepared, names, targets, facts) | signatures
-    outcome = Outcome(prepared, pairs, targets, lines, named, records, posterior)
-    if options.calibrate:
-        calibrate(outcome, nulls)
     named["adj_p_value"] = adjust(p_values(named["z"], options.alternative))
-    if prepared.groups is not None:
-        named["p_difference"] = p_difference(named["estimate"], named["std_error"], n_groups)
-    return outcome
+    lines = line_table(prepared, names, targets, facts) | signatures
+    return Outcome(
+        prepared,
+        pairs,
+        targets,
+        lines,
+        named if records is not None else if_worth_it(named, n_groups),
+        records,
+        posterior,
+    )

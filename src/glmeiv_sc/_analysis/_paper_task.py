@@ -150,7 +150,7 @@ def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, lis
 
 def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
     """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    records, posteriors, counts = [], [], chunk.counts.matrix
+    records, posteriors, counts = [], [], chunk.counts
     for j, targets in enumerate(chunk.targets):
         stop_if_asked()
         y, own = np.zeros(plan.model.gene.n_cells), slice(counts.indptr[j], counts.indptr[j + 1])

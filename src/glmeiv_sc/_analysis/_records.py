@@ -16,7 +16,7 @@ from ._controls import Controls, Target
 from ._pooled import Assignment
 
 Threshold: TypeAlias = float | Literal["bayes", "bayes_dataset"]
-#: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or arrays of lines × genes.
+#: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or as `_packing` says.
 Fields: TypeAlias = dict[str, Array]
 #: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
 ESTIMATOR = 2

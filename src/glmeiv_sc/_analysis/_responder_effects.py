@@ -17,7 +17,7 @@ from ..model._effects._pair_sums import Responses
 from ..model._responders._mixture import Carriers, without_gene
 from ..model._responders._score import Baseline
 from ._controls import Target
-from ._default import Answers, GeneFits, run_jobs
+from ._default import Answers, Blocks, run_jobs
 from ._default_plan import DefaultPlan
 from ._depth import shifts_of_cells
 from ._records import Fields, Prepared
@@ -103,22 +103,22 @@ class AmongResponders:
         log_odds = without_gene(self.cells.take(places), prior, responded, owner, self.nulls[rows], gene, correlation)
         return log_odds, np.abs(self.control_states[rows] @ of_controls) / spread > 3 * np.sqrt(n)
 
-    def _fit(self, fits: GeneFits, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
+    def _fit(self, blocks: Blocks, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
         own = self.plan.propensities.candidates
         chances = np.clip(expit(log_odds) / own.chance[spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
-        return run_jobs(self.plan, fits, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
+        return run_jobs(self.plan, blocks, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
 
-    def refine(self, fits: GeneFits, jobs: Indices, answers: Answers, listed: bool) -> None:
+    def refine(self, blocks: Blocks, jobs: Indices, answers: Answers, listed: bool) -> None:
         starts = self.plan.propensities.candidates.starts
         is_split = self.rows[jobs[:, 1]] >= 0
         for block in np.unique(jobs[is_split, 0]):
             chosen = np.flatnonzero(is_split & (jobs[:, 0] == block))
             targets = jobs[chosen, 1]
             with np.errstate(all="ignore"):
-                log_odds, suspect = self._log_odds(fits.genes.counts[block], targets)
-                named, posteriors = self._fit(fits, jobs[chosen], log_odds, listed)
+                log_odds, suspect = self._log_odds(blocks.fits.genes.counts[block], targets)
+                named, posteriors = self._fit(blocks, jobs[chosen], log_odds, listed)
                 log_odds += self.nudge[spans(starts, targets)[0], None]
-                _allow_for_the_mixture(named, self._fit(fits, jobs[chosen], log_odds, False).named["estimate"])
+                _allow_for_the_mixture(named, self._fit(blocks, jobs[chosen], log_odds, False).named["estimate"])
                 ordinary = {name: values[chosen] for name, values in answers.named.items()}
                 _allow_for_sorting(named, ordinary, self.shares[targets, None], suspect)
             for name, values in named.items():
@@ -162,7 +162,7 @@ def among_responders(
     stretched = plan.propensities._replace(candidates=candidates._replace(stretch=stretch))
     scores = np.array([split.control_scores for split in splits.values()])
     scores = np.nan_to_num((scores - np.nanmean(scores, 1, keepdims=True)) / np.nanstd(scores, 1, keepdims=True))
-    controls = np.searchsorted(plan.order[: plan.n_controls], found.controls)
+    controls = np.searchsorted(plan.order[: plan.population.n_controls], found.controls)
     every = np.r_[plan.order, plan.order[slots]]
     return AmongResponders(
         rows,

@@ -21,7 +21,7 @@ from ..model._responders._mixture import Carriers, Mixture, fit_mixture, nudged,
 from ..model._responders._score import Baseline, cell_states, score_cells, sorting_state
 from ..model._significance import adjust, p_values
 from ..model._status import Status
-from ._chunks import genes_per_task, map_grid
+from ._chunks import grid_fields
 from ._controls import Target
 from ._default import fit_grid_chunk
 from ._default_plan import DefaultPlan
@@ -179,15 +179,14 @@ def _is_clear(split: Split | None, min_cells: float) -> bool:
 
 def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
-    screen, columns = prepared.screen, np.arange(prepared.screen.inputs.genes.shape[1])
-    step = genes_per_task(len(columns), screen.cells.n)
-    z = map_grid(_scores_only, plan, screen, columns, len(targets), runner.within("signatures"), step)["z"]
+    columns = np.arange(prepared.screen.inputs.genes.shape[1])
+    z = grid_fields(_scores_only, plan, prepared.screen, columns, runner.within("signatures"))["z"]
     changed, has_signature = zip(*map(_changed_genes, z), strict=True) if targets else ((), ())
     responses = [
         Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
         for status, own in zip(plan.facts["status"], changed, strict=True)
     ]
-    controls = plan.order[: plan.n_controls]
+    controls = plan.order[: plan.population.n_controls]
     most = max(_CONTROLS, 10 * plan.design.n_batches)
     controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
     if not (hopeful := np.flatnonzero(has_signature).tolist()):

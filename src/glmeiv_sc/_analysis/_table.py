@@ -16,11 +16,14 @@ from ..model._record import LOGIT_PI, Layout, fields
 from ..model._significance import in_log2, p_values
 from ..model._status import Status
 from ._controls import Target
+from ._packing import UNANSWERED
 from ._pooled import PooledPriors
 from ._records import Fields, Outcome, Prepared
 
 #: The columns of a result that describe its line.
 LINE_COLUMNS = ("target", "group", "effect_in", "signature")
+#: The fields that may be the same for all of a line's genes.
+LINE_FIELDS = (UNANSWERED, "n_cells", "pi", "grna_fold_change", "log_likelihood", "gene_only")
 #: The power at which the smallest detectable effect is stated.
 POWER = 0.8
 #: How the fields of all targets against all genes are stored. The others are float32.
@@ -163,7 +166,7 @@ def line_fields(prepared: Prepared, targets: list[Target], plans: list[Any]) -> 
         n_cells, n_perturbed = (
             np.ravel([own.facts[name] for own in plans], "F") for name in ("n_cells", "n_perturbed")
         )
-        found = {"n_cells": n_cells, "pi": n_perturbed / np.maximum(n_cells, 1)}
+        found = {UNANSWERED: n_perturbed, "n_cells": n_cells, "pi": n_perturbed / np.maximum(n_cells, 1)}
         found |= {"grna_fold_change": missing, "log_likelihood": missing, "gene_only": missing}
     if prepared.is_pooled:
         _, effect, logit_pi = np.repeat(_guide_terms(prepared, targets)[0], len(plans), axis=0).T

@@ -1,6 +1,7 @@
 """Calibrated inference: a table's errors, widened by the empirical null of its negative controls."""
 
 from collections.abc import Iterable
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -9,16 +10,15 @@ import pandas as pd
 from .._messages import logger
 from .._screen._library import Library
 from .._screen._pairs import Pairs
+from .._screen._screen import Screen
 from .._types import Array, Indices, Marks
-from ..model._empirical_null import Tests, widening
+from ..model._empirical_null import Excess, Tests, fit_excess
 from ..model._families import NB
 from ..model._status import Status
-from ._records import Outcome, Prepared
+from ._records import Fields, Outcome, Prepared
 from ._table import widen
 
 MIN_GUIDES, MAX_GUIDES, MIN_TESTS = 4, 50, 100
-#: Pairs that are widened at a time.
-_BLOCK = 2_000_000
 
 
 def require_control_guides(library: Library) -> pd.Index:
@@ -38,40 +38,54 @@ def control_pairs(prepared: Prepared, genes: Iterable[str]) -> Pairs:
     return Pairs.resolve(pairs, inputs.modalities, inputs.library, "skip")
 
 
-def _tests(outcome: Outcome, rows: slice, marks: Marks) -> tuple[Tests, Indices]:
-    """The marked pairs of some rows of the results, and their targets."""
-    screen, pairs, shape = outcome.prepared.screen, outcome.pairs, outcome.named["z"].shape
-    places = pairs.targets if isinstance(pairs, Pairs) else np.arange(shape[0])[:, None] // outcome.prepared.n_groups
-    columns: list[Array] = [pairs.genes, places, *(outcome.named[name] for name in ("z", "n_perturbed", "nb_size"))]
-    genes, targets, z, n_cells, size = (np.broadcast_to(own, shape)[rows][marks] for own in columns)
+def _tests(screen: Screen, named: Fields, genes: Indices, n_guides: Indices, marks: Marks) -> Tests:
+    """The marked pairs. `genes` and the targets' `n_guides` broadcast to the fields."""
+    columns: list[Array] = [genes, n_guides, *(named[name] for name in ("z", "n_perturbed", "nb_size"))]
+    genes, n_guides, z, n_cells, size = (np.broadcast_to(own, marks.shape)[marks] for own in columns)
     mean = screen.inputs.genes.totals.column_sums[genes] / screen.inputs.genes.shape[0]
     share = mean / (mean + (screen.family.dispersion or size) * (screen.family.code == NB))
-    n_guides = np.array([len(screen.inputs.library.group(name) or ()) for name in pairs.target_names], int)
-    return Tests(genes, z, np.nan_to_num(share, nan=1.0), n_cells / n_guides[targets]), targets
+    return Tests(genes, z, np.nan_to_num(share, nan=1.0), n_cells / n_guides)
 
 
-def calibrate(outcome: Outcome, nulls: Outcome) -> None:
-    """Widen in place, by the fit of `control_pairs`. A test of control guides is widened by the others alone."""
-    library, named = outcome.prepared.screen.inputs.library, outcome.named
-    controls, guides = _tests(nulls, slice(None), np.isin(nulls.named["status"], (Status.OK, Status.ANCHORED)))
-    columns = np.array([library.guide(name) for name in nulls.pairs.target_names])[guides]
-    own = [frozenset(library.group(name) or ()).intersection(library.controls) for name in outcome.pairs.target_names]
-    kinds, left_out = pd.factorize(pd.Series(own, dtype=object))
-    step = max(_BLOCK * len(named["z"]) // max(named["z"].size, 1), 1)
-    for rows in (slice(start, start + step) for start in range(0, len(named["z"]), step)):
-        fitted = np.isfinite(named["z"][rows])
-        (tests, targets), found, factors = _tests(outcome, rows, fitted), np.ones(fitted.sum()), np.ones(fitted.shape)
-        for kind in np.unique(kinds[targets]):
-            others, chosen = ~np.isin(columns, list(left_out[kind])), kinds[targets] == kind
-            if others.sum() < MIN_TESTS:
-                raise ValueError(
-                    f"`calibrate=True` needs {MIN_TESTS} negative-control pairs with an estimate, and these genes give "
-                    f"{others.sum()}. Test more genes, or leave `calibrate` off."
-                )
-            found[chosen] = widening(controls.take(others), tests.take(chosen))
-        if len(found):
-            logger.info(
-                f"Calibrated on {len(guides):,} control pairs: errors widen by {np.median(found):.2f} (median)."
+class EmpiricalNull:
+    """A test of control guides is widened by the other controls alone."""
+
+    def __init__(self, nulls: Outcome, target_names: list[str]) -> None:
+        """`nulls` is the fit of `control_pairs`."""
+        assert isinstance(nulls.pairs, Pairs)
+        self._screen, library = nulls.prepared.screen, nulls.prepared.screen.inputs.library
+        groups, theirs = (
+            [library.group(name) or () for name in own] for own in (target_names, nulls.pairs.target_names)
+        )
+        # An unknown target has the last place.
+        self._n_guides = np.array([*map(len, groups), 1])
+        self._kinds, self._left_out = pd.factorize(
+            pd.Series([frozenset(own) & set(library.controls) for own in (*groups, ())])
+        )
+        places, fitted = nulls.pairs.targets, np.isin(nulls.named["status"], (Status.OK, Status.ANCHORED))
+        self._controls = _tests(
+            self._screen, nulls.named, nulls.pairs.genes, np.array([*map(len, theirs)])[places], fitted
+        )
+        self._guides = np.array([library.guide(name) for name in nulls.pairs.target_names])[places[fitted]]
+        self._excess = cache(self._fit)
+        median = np.median(self._excess(self._kinds[-1]).widening(self._controls))
+        logger.info(f"Calibrated on {fitted.sum():,} control pairs, whose errors widen by {median:.2f} (median).")
+
+    def _fit(self, kind: int) -> Excess:
+        others = ~np.isin(self._guides, list(self._left_out[kind]))
+        if others.sum() < MIN_TESTS:
+            raise ValueError(
+                f"`calibrate=True` needs {MIN_TESTS} negative-control pairs with an estimate, and these genes give "
+                f"{others.sum()}. Test more genes, or leave `calibrate` off."
             )
-        factors[fitted] = found
-        widen({name: values[rows] for name, values in named.items()}, factors)
+        return fit_excess(self._controls.take(others), self._screen.inputs.genes.shape[1])
+
+    def widen(self, named: Fields, genes: Indices, targets: Indices) -> None:
+        """In place."""
+        fitted, factors = np.isfinite(named["z"]), np.ones(named["z"].shape)
+        for kind in np.unique(self._kinds[targets]):
+            if (marks := fitted & (self._kinds[targets] == kind)).any():
+                factors[marks] = self._excess(kind).widening(
+                    _tests(self._screen, named, genes, self._n_guides[targets], marks)
+                )
+        widen(named, factors)

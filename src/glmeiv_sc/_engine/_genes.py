@@ -1,13 +1,12 @@
 """Feeding tasks their genes' counts, with a bounded part of the matrix held by column at any time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._screen._counts import Counts, runs, slice_of
-from .._screen._genes import GeneCounts, release_memory
 from .._types import Indices
 from ._remote import Place, remote_blocks, shared_place, take
 from ._runner import Runner
@@ -18,21 +17,25 @@ GENE_BLOCK = 24_000_000
 
 
 class Chunk(NamedTuple):
-    """Some genes' counts, and the targets of each."""
+    """Some genes, and the targets of each."""
 
-    counts: GeneCounts
+    #: The genes' columns in the screen, ascending.
+    columns: Indices
     targets: list[Indices]
+    #: A CSC matrix of just these genes, once they have been read.
+    counts: Any = None
 
 
 def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[int, int]], list[Indices]]:
     """Runs of tasks whose genes are read together, and those genes."""
-    lists = list(columns.values())
-    spans = list(runs(np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)]), GENE_BLOCK))
+    # Counts in memory are quickest to sort a few genes at a time.
+    lists, budget = list(columns.values()), GENE_BLOCK // 24 if genes.is_tidy else GENE_BLOCK
+    spans = list(runs(np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)]), budget))
     return spans, [np.unique(np.concatenate(lists[start:stop])) for start, stop in spans]
 
 
 def _with_counts(chunk: Chunk, matrix: Any) -> Chunk:
-    return chunk._replace(counts=chunk.counts._replace(matrix=take(matrix, np.arange(matrix.shape[1]))))
+    return chunk._replace(counts=take(matrix, np.arange(matrix.shape[1])))
 
 
 def _remote_slices(
@@ -47,7 +50,7 @@ def _remote_slices(
         yield from zip(names[start:stop], parts, strict=True)
 
 
-def _slices(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str, GeneCounts]]:
+def _slices(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str, Any]]:
     names, lists, (spans, blocks) = list(columns), list(columns.values()), _blocks(columns, genes)
     read = genes.column_blocks(blocks)
     for (start, stop), wanted in zip(spans, blocks, strict=True):
@@ -55,36 +58,24 @@ def _slices(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str
         for name, own in zip(names[start:stop], lists[start:stop], strict=True):
             places = np.searchsorted(wanted, own)
             is_run = places[-1] - places[0] == len(places) - 1
-            yield name, GeneCounts(slice_of(block, places[0], places[-1] + 1) if is_run else block[:, places], own)
+            yield name, slice_of(block, places[0], places[-1] + 1) if is_run else block[:, places]
         del block
     read.close()
 
 
-def _views(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str, GeneCounts]]:
-    ends = np.cumsum(np.r_[0, genes.totals.column_detected])
-    return ((name, GeneCounts(genes.matrix, own, ends[own[0]] / max(ends[-1], 1))) for name, own in columns.items())
-
-
 def map_genes(
-    function: Work, shared: Any, genes: Counts, chunks: Mapping[str, Chunk], runner: Runner, *, reads_rows: bool
-) -> Iterator[tuple[str, Result]]:
-    """Run a task for each chunk, once its counts are filled in. Those of tasks that a checkpoint has are not read.
-
-    `reads_rows` says that the function takes its genes from a CSR matrix as quickly as from a CSC one.
-    """
-    left = {name: chunk.counts.columns for name, chunk in chunks.items()}
+    function: Work, shared: Any, genes: Counts, chunks: Mapping[str, Chunk], runner: Runner
+) -> Generator[tuple[str, Result], None, None]:
+    """Run a task for each chunk, once its counts are filled in. Those of tasks that a checkpoint has are not read."""
+    left = {name: chunk.columns for name, chunk in chunks.items()}
     for name, result in runner.recall(chunks):
         del left[name]
         yield name, result
     sizes = {name: sum(map(len, chunks[name].targets)) for name in left}
-    in_place = reads_rows and runner.client is None and genes.is_tidy and not genes.by_column
     if left and (place := shared_place(runner.client, genes)):
         futures = _remote_slices(left, genes, runner.client, place)
         tasks = (Task(name, sizes[name], partial(_with_counts, chunks[name]), (own,)) for name, own in futures)
     else:
-        slices = (_views if in_place else _slices)(left, genes)
+        slices = _slices(left, genes)
         tasks = (Task(name, sizes[name], chunks[name]._replace(counts=counts)) for name, counts in slices)
-    try:
-        yield from runner.map(function, shared, tasks, sum(sizes.values()), "pairs")
-    finally:
-        release_memory()
+    yield from runner.map(function, shared, tasks, sum(sizes.values()), "pairs")

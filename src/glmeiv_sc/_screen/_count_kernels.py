@@ -6,10 +6,7 @@ import numpy as np
 
 from .._jit import kernel
 from .._types import Array, Floats, Indices
-from ..model._numerics._lanes import WIDTH, prefetch, rows
-
-# Rows ahead of the one being read whose memory is asked for.
-_AHEAD = 6
+from ..model._numerics._lanes import prefetch
 
 
 @kernel
@@ -57,76 +54,45 @@ def weigh_rows(starts: Indices, indices: Indices, values: Array, weights: Floats
 
 
 @kernel
-def transpose(
-    starts: Indices,
-    indices: Indices,
-    data: Array,
-    slots: Indices,
-    first: int,
-    last: int,
-    cursors: Indices,
-    rows: Indices,
-    out: Floats,
-) -> None:
-    """Deal the columns from `first` to `last` that have a slot out of sorted rows, reading no others."""
+def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, reached: Indices, out: Any) -> None:
+    """Deal the ascending `wanted` columns out of sorted rows, into a CSC matrix's three arrays, reading no others.
+
+    `reached` is where each row's last reading ended, which spares the next a search.
+    """
+    first, last, (cursors, rows, values) = wanted[0], wanted[-1], out
+    slots = np.full(last - first + 1, -1, np.int32)
+    for slot in range(len(wanted)):
+        slots[wanted[slot] - first] = slot
     for row in range(len(starts) - 1):
-        low, high = starts[row], starts[row + 1]
-        while low < high:
+        for step in (0, 16, 32):
+            prefetch(indices, reached[min(row + 8, len(reached) - 1)] + step)
+            prefetch(data, reached[min(row + 8, len(reached) - 1)] + step)
+        low, high = reached[row], np.int64(starts[row + 1])
+        if low > starts[row] and indices[low - 1] >= first:
+            low = np.int64(starts[row])
+        while low < high and indices[low] < first:
             middle = low + (high - low) // 2
-            low, high = (middle + 1, high) if indices[middle] < first else (low, middle)
-        for k in range(np.uint64(low), np.uint64(starts[row + 1])):
-            if indices[k] > last:
-                break
-            slot = slots[np.uint64(indices[k])]
+            low, high = (middle + 1, high) if indices[middle] < first else (low + 1, middle)
+        k, stop = np.uint64(low), np.uint64(starts[row + 1])
+        while k < stop and indices[k] <= last:
+            slot = slots[np.uint64(indices[k] - first)]
             if slot >= 0 and data[k] != 0:
                 at = np.uint64(cursors[np.uint64(slot)])
-                rows[at], out[at] = row, data[k]
+                rows[at], values[at] = row, data[k]
                 cursors[np.uint64(slot)] += 1
+            k += np.uint64(1)
+        reached[row] = k
 
 
 @kernel
-def lanes_from_rows(
-    starts: Indices,
-    indices: Indices,
-    values: Array,
-    chosen: Indices,
-    first: int,
-    slots: Indices,
-    before: float,
-    out: Floats,
+def move_rows(
+    starts: Indices, rows: Indices, values: Array, places: Indices, out: tuple[Indices, Indices, Floats]
 ) -> None:
-    """Fill blocks × `chosen` rows × lanes from a CSR matrix, whose column `first` + k goes to the lane `slots[k]`.
-
-    The last block takes the unwanted columns. `before` is the share of all counts that lie left of `first`: starting
-    there and walking reads far less memory than a binary search.
-    """
-    n, last = len(chosen), first + len(slots)
-    for place in range(n):
-        ahead = chosen[min(place + _AHEAD, n - 1)]
-        guess = starts[ahead] + int(before * (starts[ahead + 1] - starts[ahead]))
-        prefetch(starts, chosen[min(place + 2 * _AHEAD, n - 1)])
-        for step in (-16, 0, 16, 32):
-            prefetch(indices, guess + step)
-            prefetch(values, guess + step)
-        for block in range(len(out) - 1):
-            rows(out, block)[place] = 0.0
-        low, high = np.int64(starts[chosen[place]]), np.int64(starts[chosen[place] + 1])
-        k = low + int(before * (high - low))
-        while k > low and indices[np.uint64(k - 1)] >= first:
-            k -= 1
-        while k < high and indices[np.uint64(k)] < first:
-            k += 1
-        while k < high and indices[np.uint64(k)] < last:
-            slot = slots[np.uint64(indices[np.uint64(k)] - first)]
-            out[slot // np.uint32(WIDTH), place, slot % np.uint32(WIDTH)] = values[np.uint64(k)]
-            k += 1
-
-
-@kernel
-def lanes_from_columns(starts: Indices, indices: Indices, values: Array, places: Indices, out: Floats) -> None:
-    """Likewise from a CSC matrix, into zeros. `places` has each row's place, or -1."""
+    """The three arrays of a CSC matrix whose rows have gone to their `places`, unless that is -1."""
+    n, (ends, moved, kept) = np.uint64(0), out
     for column in range(len(starts) - 1):
+        ends[column] = n
         for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            place = places[np.uint64(indices[k])]
-            if place >= 0:
-                out[column // WIDTH, np.uint64(place), column % WIDTH] = values[k]
+            moved[n], kept[n] = places[np.uint64(rows[k])], values[k]
+            n += np.uint64((moved[n] >= 0) & (values[k] != 0))
+    ends[-1] = n

@@ -165,7 +165,9 @@ class Counts:
     def columns(self, wanted: Indices | None = None, rows: Indices | None = None, layout: str = "csc") -> Any:
         """The wanted columns, given in ascending order, of the given rows. None means all."""
         if self.is_tidy and not self.by_column and wanted is not None and rows is None and layout == "csc":
-            return self._transposed(wanted)
+            return _transposed(
+                self.matrix, wanted, self.totals.column_detected, self.matrix.indptr[:-1].astype(np.int64)
+            )
         if self.by_column or sparse.issparse(self.matrix):
             matrix = self.matrix[:, wanted] if wanted is not None else self.matrix[:]
         else:
@@ -186,22 +188,16 @@ class Counts:
             parts.append(piece[:, own][distinct] if self.by_column else piece[own][:, wanted])
         return sparse.csr_matrix((sparse.hstack if self.by_column else sparse.vstack)(parts))[places]
 
-    def _transposed(self, wanted: Indices) -> sparse.csc_matrix:
-        matrix, slots = self.matrix, np.full(self.shape[1], -1, np.int32)
-        slots[wanted] = np.arange(len(wanted))
-        ends = np.cumsum(np.r_[0, self.totals.column_detected[wanted]].astype(np.int64))
-        values, rows = np.empty(ends[-1], matrix.dtype), np.empty(ends[-1], np.int32)
-        kernels.transpose(
-            matrix.indptr, matrix.indices, matrix.data, slots, wanted[0], wanted[-1], ends.copy(), rows, values
-        )
-        return sparse.csc_matrix((values, rows, ends), (self.shape[0], len(wanted)))
-
     def column_blocks(self, blocks: list[Indices]) -> Generator[sparse.csc_matrix, None, None]:
         """`columns` of each block in turn.
 
         A file that is stored by row would be read whole for every block. It is read once instead, and
         sorted into blocks in the temporary folder.
         """
+        if self.is_tidy and not self.by_column:
+            reached = self.matrix.indptr[:-1].astype(np.int64)
+            yield from (_transposed(self.matrix, wanted, self.totals.column_detected, reached) for wanted in blocks)
+            return
         if self.by_column or len(blocks) < 2 or sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray):
             yield from map(self.columns, blocks)
             return
@@ -226,6 +222,13 @@ class Counts:
                 shift = (0, start) if self.by_column else (start, 0)
                 values[own] = np.asarray(piece[rows[own] - shift[0], pattern.indices[own] - shift[1]])[0]
         return values
+
+
+def _transposed(matrix: sparse.csr_matrix, wanted: Indices, sizes: Floats, reached: Indices) -> sparse.csc_matrix:
+    ends = np.cumsum(np.r_[0, sizes[wanted]].astype(np.int64))
+    values, rows = np.empty(ends[-1], matrix.dtype), np.empty(ends[-1], np.int32)
+    kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (ends.copy(), rows, values))
+    return sparse.csc_matrix((values, rows, ends), (matrix.shape[0], len(wanted)))
 
 
 def _from_raw(adata: AnnData) -> Any:

@@ -10,6 +10,7 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._analysis._packing import UNANSWERED
 from .._analysis._records import ESTIMATOR, Method
 from .._arrays import categorical
 from .._messages import logger, near_matches
@@ -18,7 +19,7 @@ from .._screen._design import as_list
 from .._screen._inputs import Inputs
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
-SCHEMA_VERSION = 4
+SCHEMA_VERSION = 5
 #: What stands in the options for calls that have no name.
 A_MATRIX = "(a matrix)"
 # HDF5 and zarr read a slash in a column's name as a group.
@@ -128,7 +129,15 @@ def make_entry(params: Mapping[str, Any], made_from: Mapping[str, str], **conten
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
     # An entry has the lowest schema that can hold it.
-    version = 4 if "estimator" in kept else 3 if kept.keys() & CONTRAST else 2
+    version = (
+        5
+        if UNANSWERED in contents.get("matrices", ())
+        else 4
+        if "estimator" in kept
+        else 3
+        if kept.keys() & CONTRAST
+        else 2
+    )
     return {"schema_version": version, "params": kept, "made_from": dict(made_from), **contents}
 
 

@@ -1,5 +1,6 @@
 """Any stored table of effects, whether its pairs were listed or it holds every target against every gene."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._analysis._packing import answered, filler, unpacked
 from .._analysis._records import Fields
 from .._analysis._table import LINE_COLUMNS, effects_columns
 from .._limits import memory_limit
 from .._messages import near_matches, some
 from .._screen._pairs import gene_symbols
-from .._types import Array, Indices, Names
+from .._types import Array, Indices, Marks, Names
 from ..model._significance import in_log2, signed
 from ..model._status import Status
 from ._entries import read_entry, read_params, restored, storable
@@ -39,13 +41,33 @@ class Matrices:
         self.lines = {name: lines[name].to_numpy(object) for name in LINE_COLUMNS if name in lines}
         self.targets = self.lines["target"]
         self.shape = len(self.targets), len(self.genes)
-        #: A field that is the same for all of a target's genes is stored once.
-        self.fields: Fields = {name: np.broadcast_to(own, self.shape) for name, own in entry["matrices"].items()}
-        self._options = stored_options(read_params(entry))
+        self._named: Fields = entry["matrices"]
+        self._options, self._whole = stored_options(read_params(entry)), dict[str, Array]()
+
+    @cached_property
+    def _kept(self) -> Marks:
+        return answered(self._named["status"], len(set(self.lines.get("group", [""]))))
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Genes × lines: where a pair is in the packed fields, from 1."""
+        return np.cumsum(self._kept, dtype=np.min_scalar_type(self._kept.size)).reshape(self._kept.shape)
+
+    def field(self, name: str) -> Array:
+        """Lines × genes."""
+        if name not in self._whole:
+            self._whole[name] = unpacked(self._named, name, self._kept)
+        return self._whole[name]
 
     def rows(self, targets: Indices, genes: Indices) -> pd.DataFrame:
         """The table of effects for the pairs at these positions."""
-        named = {name: values[targets, genes] for name, values in self.fields.items()}
+        named = {name: self.field(name)[targets, genes] for name, own in self._named.items() if own.ndim == 2}
+        if packed := [name for name in self._named if name not in named]:
+            kept = self._kept[genes, targets]
+            places = self._places[genes[kept], targets[kept]] - 1
+            for name in packed:
+                named[name] = filler(self._named, name)[targets, 0]
+                named[name][kept] = self._named[name][places]
         lines = {name: values[targets] for name, values in self.lines.items()}
         columns = effects_columns(self.genes[genes], lines, named, self._options)
         return restored(storable(columns | {"type": np.full(len(genes), "trans", object)}))
@@ -57,7 +79,7 @@ class Matrices:
         )
         if fdr is None:
             return np.repeat(down, len(across)), np.tile(across, len(down))
-        adjusted = self.fields["adj_p_value"]
+        adjusted = self.field("adj_p_value")
         found = np.nonzero((adjusted if targets is None and genes is None else adjusted[np.ix_(down, across)]) <= fdr)
         return down[found[0]], across[found[1]]
 
@@ -83,7 +105,7 @@ class Effects:
             )
 
     def __len__(self) -> int:
-        return self.matrices.fields["z"].size if self.matrices else len(self.table)
+        return math.prod(self.matrices.shape) if self.matrices else len(self.table)
 
     @property
     def on_log_link(self) -> bool:
@@ -128,7 +150,7 @@ class Effects:
 
     def column(self, name: str) -> Array:
         """`estimate`, `std_error`, `z` or `adj_p_value` of every pair."""
-        return self.matrices.fields[name].ravel() if self.matrices else self.table[name].to_numpy()
+        return self.matrices.field(name).ravel() if self.matrices else self.table[name].to_numpy()
 
     def names(self, kind: str) -> Array:
         """The genes, or each line's target."""
@@ -145,7 +167,7 @@ class Effects:
     def matrix(self, name: str) -> Array:
         """A `column` as targets × genes, with NaN for the pairs that were not asked for."""
         if self.matrices:
-            return self.matrices.fields[name]
+            return self.matrices.field(name)
         if self.table.duplicated(["gene", *self.keys]).any():
             raise ValueError(f"`uns[{self.key!r}]` has several rows for a pair, so it makes no matrix.")
         values = np.full((len(self.names("target")), len(self.names("gene"))), np.nan)
@@ -156,7 +178,7 @@ class Effects:
         """How many pairs have each status."""
         if self.matrices is None:
             return self.table["status"].value_counts()
-        codes, counts = np.unique(self.matrices.fields["status"], return_counts=True)
+        codes, counts = np.unique(self.matrices.field("status"), return_counts=True)
         return pd.Series(counts, [Status(code).label for code in codes]).sort_values(ascending=False)
 
     def find(self, kind: str, names: Names) -> Indices | None:

@@ -9,6 +9,8 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from .._analysis._packing import UNANSWERED, if_worth_it, pack, side_by_side
+from .._analysis._table import LINE_FIELDS
 from .._arrays import digest
 from .._files import hdf5_file, replacing
 from .._messages import logger, some
@@ -67,14 +69,24 @@ def _joined(entries: list[Mapping[str, Any]], name: str) -> pd.DataFrame:
 
 
 def _merged_matrices(entries: list[Mapping[str, Any]], alternative: str) -> dict[str, Any]:
-    genes, matrices = np.concatenate([np.asarray(entry["genes"], object) for entry in entries]), {}
-    for name in list(entries[0]["matrices"]):
-        parts = [entry["matrices"].pop(name) for entry in entries]
-        is_shared = parts[0].shape[1] == 1 and all(np.array_equal(part, parts[0], equal_nan=True) for part in parts)
-        matrices[name] = parts[0] if is_shared else np.hstack(parts)
-    z = np.broadcast_to(matrices["z"], (len(matrices["z"]), len(genes)))
-    matrices["adj_p_value"] = adjust(p_values(z, alternative))
-    return {"matrices": matrices, "genes": genes, "targets": storage.storable(_joined(entries[:1], "targets"))}
+    genes, lines = (
+        np.concatenate([np.asarray(own["genes"], object) for own in entries]),
+        _joined(entries[:1], "targets"),
+    )
+    parts, n_groups = [entry["matrices"] for entry in entries], lines["group"].nunique() if "group" in lines else 1
+    by_line = {
+        name: own for part in parts for name, own in part.items() if name in LINE_FIELDS and own.shape[1:] == (1,)
+    }
+    # With one gene to a shard, any field has one column.
+    by_line = {
+        name: own
+        for name, own in by_line.items()
+        if all(np.array_equal(part.get(name, own), own, True) for part in parts)
+    }
+    runs = ({name: part.pop(name) for name in [*part] if name not in (*by_line, "adj_p_value")} for part in parts)
+    matrices = pack(runs, len(genes), n_groups) if UNANSWERED in by_line else side_by_side(runs, len(genes))
+    matrices |= by_line | {"adj_p_value": adjust(p_values(matrices["z"], alternative))}
+    return {"matrices": if_worth_it(matrices, n_groups), "genes": genes, "targets": storage.storable(lines)}
 
 
 def _merged_tables(entries: list[Mapping[str, Any]]) -> dict[str, Any]:

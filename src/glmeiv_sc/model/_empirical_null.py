@@ -34,19 +34,25 @@ class Tests(NamedTuple):
         return np.column_stack([np.ones(len(self.z)), self.share, self.share * self.cells_per_guide / 100])
 
 
-def widening(controls: Tests, tests: Tests) -> Floats:
-    """The factor, at least 1, by which each test's error is widened."""
+class Excess(NamedTuple):
+    coefficients: Floats
+    by_gene: Floats
+
+    def widening(self, tests: Tests) -> Floats:
+        """The factor, at least 1, by which each test's error is widened."""
+        return np.sqrt(np.maximum((1 + tests.terms @ self.coefficients) * self.by_gene[tests.gene], 1.0))
+
+
+def fit_excess(controls: Tests, n_genes: int) -> Excess:
     terms, trend = controls.terms, np.full(len(controls.z), max(np.median(controls.z**2) / 0.455, 1.0))
     for _ in range(10):
         squares = np.minimum(controls.z**2, _CAP * trend)
         coefficients = nnls(terms / trend[:, None], (squares - 1) / trend)[0]
         trend = 1 + terms @ coefficients
 
-    n_genes = max(controls.gene.max(), tests.gene.max()) + 1
     counts, sums = (np.bincount(controls.gene, weights, n_genes) for weights in (None, squares / trend))
     seen = counts > 0
     # A mean of k squared normals has variance 2 / k. What the genes' means show beyond that is their own.
     spread = np.average((sums[seen] / counts[seen] - 1) ** 2 - 2 / counts[seen], weights=counts[seen] ** 2)
     prior_count = 2 + 2 / max(spread, 1e-9)
-    factor = (prior_count + sums) / (prior_count + counts - 2)
-    return np.sqrt(np.maximum((1 + tests.terms @ coefficients) * factor[tests.gene], 1.0))
+    return Excess(coefficients, (prior_count + sums) / (prior_count + counts - 2))

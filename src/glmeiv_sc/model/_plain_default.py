@@ -14,18 +14,16 @@ those to these. All other functions take sums, for any number of genes or pairs 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
-from .._types import Floats, Indices, Marks
+from .._types import Floats, Indices, Marks, Values
 from . import _rules as rules
-from ._saddlepoint import tail_score, two_points
+from ._saddlepoint import Pool
 from ._status import Status
 
-#: One number, or one for each of many pairs.
-Values: TypeAlias = Any
 #: A count this many standard deviations above its mean says no more about the gene. At half as many, it says no more
 #: about its cell's guides. The test, and a sure carrier's part in the estimate, take every count as it is.
 WILD = 6.0
@@ -254,25 +252,6 @@ def fit_gene(y: Floats, cells: Cells, carriers: list[Indices]) -> tuple[GeneFit,
 # fault in the gene's own fit cancels, and the estimate is that of the regression on the design and the target.
 
 
-class Pool(NamedTuple):
-    """The residuals that a shuffle draws from. A cell counts s(1 − s), with s the target's share of its batch."""
-
-    n: Values
-    weight: Values
-    first: Values
-    second: Values
-    detected: Values
-    #: The powers 0 to 3 of the positive residuals up to `edge`, and of those beyond it.
-    up_0: Values
-    up_1: Values
-    up_2: Values
-    up_3: Values
-    far_0: Values
-    far_1: Values
-    far_2: Values
-    far_3: Values
-
-
 class Score(NamedTuple):
     """With e = t − π: Σer, Σew and Σe²w, and then Σew, Σe²w and Σe³w over the candidates whose e is positive."""
 
@@ -282,6 +261,9 @@ class Score(NamedTuple):
     own_1: Values
     own_2: Values
     own_3: Values
+    #: Σy and Σμ of the cells that are called.
+    seen: Values
+    expected: Values
 
 
 class Maximum(NamedTuple):
@@ -297,12 +279,7 @@ class Maximum(NamedTuple):
     certainty: Values
     #: αμ / (1 + αμ) in the carriers: 0 for a Poisson count, and near 1 for a large one.
     saturation: Values
-    #: Σy and Σμ of the cells that are called.
-    seen: Values
-    expected: Values
     n_perturbed: Values
-    #: Negative if it did not settle.
-    n_iter: Values
 
 
 def edge(weight: Floats) -> Floats:
@@ -331,9 +308,10 @@ def pair_sums(
     r, own = k - w, np.maximum(e, 0) * (chance > 0)
     powers = [(m * marks) @ r**j for marks in ((r > 0) & (r <= far), r > far) for j in range(4)]
     pool = Pool(m.sum(), m @ w, m @ r, m @ r**2, m @ (y > 0), *powers)
-    score = Score(e @ r, e @ w, e**2 @ w, own @ w, own**2 @ w, own**3 @ w)
+    a, on, off, t = np.maximum(1 - propensity, 0), 1.0, 1.0, chance
+    called = a * (chance > 0.5) * a[chance > 0.5].sum() / (a[chance > 0.5] ** 2).sum()
+    score = Score(e @ r, e @ w, e**2 @ w, own @ w, own**2 @ w, own**3 @ w, called @ y, called @ mean)
 
-    a, called, on, off, t = np.maximum(1 - propensity, 0), chance > 0.5, 1.0, 1.0, chance
     for _ in range(300):
         # A cell that is in doubt may bring no wild count to the carriers.
         brought = np.where(chance > rules.LIKELY, y, np.minimum(y, ceiling(mean * max(on, off), dispersion, WILD / 2)))
@@ -356,10 +334,7 @@ def pair_sums(
         (rest @ r**2 - (rest @ r) ** 2 / rest.sum()) / (rest @ k + 1e-100),
         max(1 - doubt / (own + other), 0.1),
         dispersion * (a * t @ w1**2) / (a * t @ w1),
-        a * called @ y * (a @ called) / (a * a @ called),
-        a * called @ mean * (a @ called) / (a * a @ called),
         t.sum(),
-        1,
     )
     return pool, score, solution
 
@@ -373,22 +348,21 @@ def expected_cells(pool: Pool, score: Score) -> Floats:
     return -n_carriers * np.log1p(-np.minimum(pool.detected / pool.n, 1 - 1e-16))
 
 
-def test(pool: Pool, score: Score, found: Maximum, control_step: Floats, leverage: Floats) -> Floats:
-    """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual."""
-    x, centre = score.residual - score.weight * pool.first / pool.weight, pool.first / pool.n
-    x = np.where(found.seen > 0, x, np.minimum(x, 0))
-    sign, (up, far) = np.where(x > 0, 1.0, -1.0), (two_points(*own) for own in (pool[5:9], pool[9:]))
-    n = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9)
-    low = (pool.first - pool.up_1 - pool.far_1) / n
-    # A trace of the model's variance keeps rounding errors from being findings.
-    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low**2, 0) / n + 1e-3 * pool.weight / pool.n
+def test(
+    pool: Pool, score: Score, found: Maximum, control_step: Floats, leverage: Floats, tail: Callable[..., Floats]
+) -> Floats:
+    """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual.
+
+    `tail` is `_saddlepoint.tail_score`, or its compiled version.
+    """
+    x = score.residual - score.weight * pool.first / pool.weight
+    x = np.where(score.seen > 0, x, np.minimum(x, 0))
+    sign = np.where(x > 0, 1.0, -1.0)
     # Doubtful cells make the steps uneven. A fall ends where all of them are empty, and a rise rests on the largest.
     step = np.where(x > 0, score.own_3 / score.own_2, score.own_2 / score.own_1)
     steps, shares = np.array([step, -control_step]), np.array([score.own_2, np.maximum(score.square - score.own_2, 0)])
-    sizes = shares / steps**2 * pool.n / pool.weight / (1 - leverage)
-    log_masses = np.log(np.array([n, *up[0], *far[0]]) / pool.n + 1e-300)
-    places, unit = np.array([low, *up[1], *far[1]]) - centre, step * (1 - found.saturation)
-    z = tail_score(np.abs(x), log_masses, places, spread, sizes, sign * steps, unit)
+    sizes = shares / steps**2 * (pool.n / pool.weight / (1 - leverage))
+    z = tail(np.abs(x), pool, sizes, sign * steps, step * (1 - found.saturation))
     # No fall is rarer than having no UMIs at all.
     expected = expected_cells(pool, score)
     at = (sign < 0) & (expected < 0.5 * z * z + 5)
@@ -407,7 +381,7 @@ def _reach(error: Floats, skew: Floats) -> Floats:
     return np.where(np.abs(skew) < 1e-6, error, np.log(np.maximum(1 + skew * error, 0)) / skew)
 
 
-def interval(found: Maximum, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
+def interval(score: Score, found: Maximum, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
     """`errors` is "model", "sandwich", or "own": each side's own variance, and the controls' tail in both."""
     (own, other), n = found[2:4], np.maximum(found.n_perturbed, 2)
     own_spread, spread = found.carriers_spread * n / (n - 1), found.controls_spread / (1 - leverage)
@@ -427,15 +401,15 @@ def interval(found: Maximum, leverage: Floats, quantile: float, errors: str) -> 
     low, high = (estimate + _reach(side * quantile * student * error, skew) for side in (-1, 1))
 
     # If one side has no UMIs the maximum is at infinity, and half a UMI stands in for it.
-    down = found.seen <= 0
+    down = score.seen <= 0
     at = np.flatnonzero(down | (other > rules.BOUNDARY_ERROR**2))
     down, sign = down[at], np.where(down[at], -1, 1)
-    expected = np.where(down, (found.expected * found.controls)[at], (found.carriers / found.controls / other)[at])
+    expected = np.where(down, (score.expected * found.controls)[at], (found.carriers / found.controls / other)[at])
     noise = np.minimum(np.where(down, other[at], own[at]), 10)
     estimate[at], error[at], inflation[at], profiled[at] = sign * np.log1p(4 * expected**2) / 2, np.sqrt(2), 1, True
     near = sign * np.log(expected * noise / np.expm1(0.5 * quantile**2 * noise))
     low[at], high[at] = np.where(down, -np.inf, near), np.where(down, near, np.inf)
-    status = np.where(found.n_iter > 0, float(Status.OK), Status.NOT_CONVERGED)
+    status = np.full(len(n), float(Status.OK))
     status[at] = Status.BOUNDARY
     named = {"estimate": estimate, "std_error": error, "ci_low": low, "ci_high": high, "inflation": inflation}
     return named | {"status": status, "profiled": profiled * 1.0}

@@ -1,8 +1,29 @@
-"""The tail of a sum of random draws from a few points, for many such laws at once."""
+"""The tail of a sum of random draws from a pool of residuals, for many pools at once."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Values
+
+
+class Pool(NamedTuple):
+    """The residuals that a shuffle draws from. A cell counts s(1 − s), with s the target's share of its batch."""
+
+    n: Values
+    weight: Values
+    first: Values
+    second: Values
+    detected: Values
+    #: The powers 0 to 3 of the positive residuals up to `edge`, and of those beyond it.
+    up_0: Values
+    up_1: Values
+    up_2: Values
+    up_3: Values
+    far_0: Values
+    far_1: Values
+    far_2: Values
+    far_3: Values
 
 
 def two_points(n: Floats, first: Floats, second: Floats, third: Floats) -> tuple[Floats, Floats]:
@@ -16,14 +37,22 @@ def two_points(n: Floats, first: Floats, second: Floats, third: Floats) -> tuple
     return np.where(n < np.inf, n, 0) * np.array([1 - upper, upper]), mean + half + np.array([-reach, reach])
 
 
-def tail_score(
-    x: Floats, log_masses: Floats, places: Floats, spread: Floats, sizes: Floats, steps: Floats, unit: Floats
-) -> Floats:
+def tail_score(x: Floats, pool: Pool, sizes: Floats, steps: Floats, unit: Floats) -> Floats:
     """The normal score of the mid-p of `x` > 0, by Barndorff-Nielsen's saddlepoint formula.
 
-    The law is a sum over two sides. Each has `sizes` draws from the `places`, times its `steps`. The first place is
-    normal, with the variance `spread`. `unit` is what one more UMI adds.
+    The law is a sum over two sides. Each has `sizes` draws from the pool, times its `steps`. `unit` is what one more
+    UMI adds. Five places stand for the pool: a normal one for the residuals that are not positive, and two for each of
+    the other two kinds.
     """
+    (up, far), n = (
+        (two_points(*own) for own in (pool[5:9], pool[9:])),
+        np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9),
+    )
+    low = (pool.first - pool.up_1 - pool.far_1) / n
+    # A trace of the model's variance keeps rounding errors from being findings.
+    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low**2, 0) / n + 1e-3 * pool.weight / pool.n
+    log_masses = np.log(np.array([n, *up[0], *far[0]]) / pool.n + 1e-300)
+    places = np.array([low, *up[1], *far[1]]) - pool.first / pool.n
 
     def cumulants(tilt: Floats, at: Indices | slice) -> Floats:
         step, value, own = steps[:, at], np.repeat(places[:, None, at], 2, axis=1), spread[at]

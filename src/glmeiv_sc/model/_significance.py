@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from scipy.special import chdtrc, ndtr
 
 from .._types import Floats
@@ -16,15 +15,24 @@ def signed(z: Floats, alternative: str) -> Floats:
 
 
 def p_values(z: Floats, alternative: str) -> Floats:
-    return (1 + (alternative == "two-sided")) * ndtr(-signed(z, alternative))
+    p = -signed(z, alternative)
+    return np.multiply(ndtr(p, out=p), 1 + (alternative == "two-sided"), out=p)
 
 
 def adjust(p: Floats) -> Floats:
-    """Benjamini-Hochberg, over the pairs that have a p-value."""
-    adjusted, tested = np.full(p.shape, np.nan), np.isfinite(p)
-    if tested.any():
-        adjusted[tested] = stats.false_discovery_control(p[tested])
-    return adjusted
+    """Benjamini-Hochberg, over the pairs that have a p-value.
+
+    The result is a step function with few steps, so only values are sorted. Their order would cost ten times as much.
+    """
+    ascending = np.sort(p, axis=None)
+    ascending = ascending[: np.searchsorted(ascending, np.nan)]
+    bounds = np.arange(1.0, len(ascending) + 1)
+    np.divide(ascending, bounds, out=bounds)
+    np.minimum.accumulate(bounds[::-1], out=bounds[::-1])
+    last = np.flatnonzero(np.r_[bounds[1:] != bounds[:-1], True][: len(bounds)])
+    steps, levels = ascending[last], np.r_[np.minimum(bounds[last] * len(bounds), 1), np.nan]
+    del ascending, bounds
+    return levels[np.searchsorted(steps, p)]
 
 
 def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from .._types import Array, Marks
+
 
 class Status(IntEnum):
     """Checkpoints store these numbers, so new members go last."""
@@ -24,3 +26,7 @@ class Status(IntEnum):
     @property
     def label(self) -> str:
         return self.name.lower()
+
+
+def has_estimate(status: Array) -> Marks:
+    return status <= Status.BOUNDARY

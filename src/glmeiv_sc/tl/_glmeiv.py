@@ -37,7 +37,7 @@ def _run(
     entry, matrices = fit_entry(outcome, estimator), by_cell(outcome, rows, mdata.n_obs)
     mdata = storage.writable(mdata, copy)
     storage.store_fit(mdata, key, entry, matrices)
-    logger.info(f"{method.name}: stored {outcome.named['z'].size:,} pairs in uns[{key!r}].")
+    logger.info(f"{method.name}: stored {outcome.named['status'].size:,} pairs in uns[{key!r}].")
     return mdata if copy else None
 
 

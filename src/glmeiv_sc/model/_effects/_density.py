@@ -5,7 +5,7 @@ import math
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices
 from .._numerics._lanes import Lanes, Rows, lanes, look_up, rows, some, where
-from ._genes import Genes
+from ._gene_sums import Genes
 from ._pair_sums import SURE, Gene, gene_of, look_ahead, own_mean
 from ._propensity import Propensities
 

@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
-from ..._jit import kernel, leaf, scalar
+import numpy as np
+
+from ..._jit import helper, kernel, leaf, scalar
 from ..._types import Floats, Indices, Marks
 from .. import _rules as rules
-from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows, some, where
+from .._numerics._lanes import WIDTH, Lanes, Rows, lanes, prefetch, rows, some, where
 from .._plain_default import WILD, Cells, GeneFit, NullSums
 
 
@@ -15,6 +17,36 @@ class TargetCells(NamedTuple):
 
     starts: Indices
     cells: Indices
+
+
+class Genes(NamedTuple):
+    counts: Floats
+    means: Floats
+    dispersion: Floats
+    edge: Floats
+    #: Blocks × targets × lanes: the terms that the means have.
+    folds: Floats
+
+
+class Given(NamedTuple):
+    """What the sums of a fit run over."""
+
+    cells: Cells
+    #: By batch, how many cells each stands for.
+    mass: Floats
+    #: Empty to take every count as 0.
+    counts: Floats
+    #: The product of the strong targets' fold changes. It is read only for the blocks that have terms.
+    strong: Floats
+    has_terms: Marks
+
+
+class Detections(NamedTuple):
+    """Some genes' counts that are not 0, end to end, with their cells. A row's worth of zeros follows the counts."""
+
+    starts: Indices
+    counts: Floats
+    cells: Cells
 
 
 @scalar
@@ -41,36 +73,67 @@ def _mean(cells: Cells, i: int, levels: Rows, slopes: Rows) -> Lanes:
 
 
 @kernel
-def null_sums(
-    blocks: Indices, counts: Floats, cells: Cells, fit: GeneFit, strong: Floats, has_terms: Marks, out: NullSums
-) -> None:
-    """Add to `out`, but only to the lower triangle of the information. `strong` is read where a block `has_terms`."""
-    p = cells.covariates.shape[1]
+def null_sums(blocks: Indices, given: Given, fit: GeneFit, out: NullSums) -> None:
+    """Add to `out`, but only to the lower triangle of the information."""
+    cells, nothing = given.cells, lanes(0.0)
     for block in blocks:
-        y, factors, dispersion = rows(counts, block), rows(strong, block), rows(fit.dispersion, block)[0]
+        y, factors, dispersion = rows(given.counts, block), rows(given.strong, block), rows(fit.dispersion)[block]
         levels, slopes, square = rows(fit.levels, block), rows(fit.slopes, block), lanes(0.0)
-        seen, weight = rows(out.seen, block), rows(out.weight, block)
-        weight_square, location = rows(out.weight_square, block), rows(out.location, block)
-        score, information = rows(out.slope_score, block), rows(out.slope_information, block)
         for i in range(len(cells.depth)):
             b, mean = cells.batch[i], _mean(cells, i, levels, slopes)
-            k, w = _tamed(y[i], mean * factors[i] if has_terms[block] else mean, dispersion)
-            seen[b] += k
-            weight[b] += w
-            weight_square[b] += w * w
-            square += (k - w) * (k - w)
-            for j in range(p):
+            k, w = _tamed(
+                y[i] if given.counts.size else nothing,
+                mean * factors[i] if given.has_terms[block] else mean,
+                dispersion,
+            )
+            weight, residual = given.mass[b] * w, given.mass[b] * (k - w)
+            rows(out.seen, block)[b] += k
+            rows(out.weight, block)[b] += weight
+            rows(out.weight_square, block)[b] += weight * w
+            square += residual * (k - w)
+            for j in range(cells.covariates.shape[1]):
                 x = cells.covariates[i, j]
-                location[b * p + j] += x * w
-                score[j] += x * (k - w)
+                rows(out.location, block, b)[j] += x * weight
+                rows(out.slope_score, block)[j] += x * residual
                 for other in range(j + 1):
-                    information[j * p + other] += (x * cells.covariates[i, other]) * w
-        rows(out.square, block)[0] = square
+                    rows(out.slope_information, block, j)[other] += (x * cells.covariates[i, other]) * weight
+        rows(out.square)[block] = square
+
+
+@kernel
+def add_counts(genes: Indices, found: Detections, fit: GeneFit, out: NullSums) -> None:
+    """What the counts add to sums that took every count as 0. Here the fit and the sums have genes first."""
+    cells, work = found.cells, np.zeros((4, -(-np.diff(found.starts).max() // WIDTH) * WIDTH))
+    for gene in genes:
+        first, n = found.starts[gene], found.starts[gene + 1] - found.starts[gene]
+        depth, batch, x = cells.depth[first:], cells.batch[first:], cells.covariates[first:]
+        scales, predictors, ks, ws = work[0], work[1], work[2], work[3]
+        dispersion, square = lanes(fit.dispersion[gene]), 0.0
+        for i in range(n):
+            predictor = 0.0
+            for j in range(x.shape[1]):
+                predictor += x[i, j] * fit.slopes[gene, j]
+            scales[i], predictors[i] = depth[i] * fit.levels[gene, batch[i]], predictor
+        for row in range(-(-n // WIDTH)):
+            mean = rows(scales)[row] * math.exp(rows(predictors)[row])
+            rows(ks)[row], rows(ws)[row] = _tamed(rows(found.counts, first)[row], mean, dispersion)
+        for i in range(n):
+            k = ks[i]
+            out.seen[gene, batch[i]] += k
+            square += k * (k - 2.0 * ws[i])
+            for j in range(x.shape[1]):
+                out.slope_score[gene, j] += x[i, j] * k
+        out.square[gene] += square
 
 
 @scalar
 def _has_term(fold: Lanes) -> bool:
     return some(abs(fold - 1.0) > 0.0)
+
+
+@helper
+def _cells_of(carriers: TargetCells, target: int) -> Indices:
+    return carriers.cells[carriers.starts[target] : carriers.starts[target + 1]]
 
 
 @leaf
@@ -85,16 +148,14 @@ def apply_strong(blocks: Indices, carriers: TargetCells, folds: Floats, means: F
         own = rows(folds, block)
         for target in range(len(carriers.starts) - 1):
             if _has_term(own[target]):
-                cells = carriers.cells[carriers.starts[target] : carriers.starts[target + 1]]
-                _scale(rows(means, block), cells, own[target])
+                _scale(rows(means, block), _cells_of(carriers, target), own[target])
 
 
 @kernel
-def fill_means(blocks: Indices, cells: Cells, fit: GeneFit, means: Floats) -> None:
-    for block in blocks:
-        levels, slopes, out = rows(fit.levels, block), rows(fit.slopes, block), rows(means, block)
-        for i in range(len(cells.depth)):
-            out[i] = _mean(cells, i, levels, slopes)
+def block_means(block: int, chosen: Indices, cells: Cells, fit: GeneFit, means: Floats) -> None:
+    levels, slopes, out = rows(fit.levels, block), rows(fit.slopes, block), rows(means, block)
+    for i in chosen:
+        out[i] = _mean(cells, i, levels, slopes)
 
 
 @leaf
@@ -107,40 +168,39 @@ def _tamed_sums(y: Rows, means: Rows, dispersion: Lanes, cells: Indices) -> tupl
 
 
 @kernel
-def update_strong(
-    blocks: Indices,
-    counts: Floats,
-    means: Floats,
-    dispersions: Floats,
-    carriers: TargetCells,
-    folds: Floats,
-    memory: Floats,
-    out: Floats,
-) -> None:
-    """`out` has the first sum of each target, then the second, then the third. `memory` is like a block's counts."""
-    n, residuals = len(carriers.starts) - 1, rows(memory)
+def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residuals: Floats, out: Floats) -> None:
+    """`out` is blocks × sums × targets × lanes. `residuals` is room for those of a block."""
     for block in blocks:
-        y, mean, dispersion = rows(counts, block), rows(means, block), rows(dispersions, block)[0]
-        own, sums, weight = rows(folds, block), rows(out, block), lanes(0.0)
-        for turn in range(2 * n):
-            target = turn if turn < n else turn - n
-            if _has_term(own[target]):
-                cells = carriers.cells[carriers.starts[target] : carriers.starts[target + 1]]
-                seen, expected, _ = _tamed_sums(y, mean, dispersion, cells)
-                step = where(abs(own[target] - 1.0) > 0.0, (seen + 0.5) / (expected + 0.5), 1.0)
-                own[target] *= step
-                _scale(mean, cells, step)
+        y, mean, dispersion = rows(genes.counts, block), rows(genes.means, block), rows(genes.dispersion)[block]
+        folds, weight = rows(genes.folds, block), lanes(0.0)
+        for _turn in range(2):
+            for target in range(len(carriers.starts) - 1):
+                if _has_term(folds[target]):
+                    seen, expected, _ = _tamed_sums(y, mean, dispersion, _cells_of(carriers, target))
+                    step = where(abs(folds[target] - 1.0) > 0.0, (seen + 0.5) / (expected + 0.5), 1.0)
+                    folds[target] *= step
+                    _scale(mean, _cells_of(carriers, target), step)
         # At high MOI a cell has many targets. So a sum of residuals picks out the few whose three sums could matter.
-        for i in range(len(memory)):
+        for i in range(len(residuals)):
             k, w = _tamed(y[i], mean[i], dispersion)
-            residuals[i], weight = k - w, weight + w
-        for target in range(n):
-            cells, residual = carriers.cells[carriers.starts[target] : carriers.starts[target + 1]], lanes(0.0)
+            rows(residuals)[i], weight = k - w, weight + w
+        for target in range(len(carriers.starts) - 1):
+            cells, residual = _cells_of(carriers, target), lanes(0.0)
             for place in range(carriers.starts[target], carriers.starts[target + 1]):
-                prefetch(residuals, carriers.cells[min(place + 32, len(carriers.cells) - 1)])
-                residual += residuals[carriers.cells[place]]
-            rough = weight * (len(cells) / len(memory))
-            matters = (residual * residual > 0.36 * rules.STRONG**2 * (rough + 1.0)) | (abs(own[target] - 1.0) > 0.0)
+                prefetch(rows(residuals), carriers.cells[min(place + 32, len(carriers.cells) - 1)])
+                residual += rows(residuals)[carriers.cells[place]]
+            rough = weight * (len(cells) / len(residuals))
+            matters = (residual * residual > 0.36 * rules.STRONG**2 * (rough + 1.0)) | (abs(folds[target] - 1.0) > 0.0)
             seen, expected, square = _tamed_sums(y, mean, dispersion, cells if some(matters) else cells[:0])
-            sums[target] = where(matters, seen, max(rough + residual, 0.0))
-            sums[n + target], sums[2 * n + target] = where(matters, expected, rough), where(matters, square, 0.0)
+            rows(out, block, 0)[target] = where(matters, seen, max(rough + residual, 0.0))
+            rows(out, block, 1)[target] = where(matters, expected, rough)
+            rows(out, block, 2)[target] = where(matters, square, 0.0)
+
+
+@kernel
+def spread_counts(starts: Indices, places: Indices, counts: Floats, genes: Indices, out: Floats) -> None:
+    """Put the counts of some genes into the zeros of `out`, one gene to a lane."""
+    for lane in range(len(genes)):
+        own = out[lane // WIDTH, :, lane % WIDTH]
+        for k in range(np.uint64(starts[genes[lane]]), np.uint64(starts[genes[lane] + 1])):
+            own[places[k]] = counts[k]

@@ -1,124 +1,250 @@
-"""The own fits of some genes, by the compiled sums."""
+"""The own fits of some genes, by the compiled sums. Their cost follows the counts that are not 0.
 
-from typing import NamedTuple
+A common gene is fitted on a sample of the cells, and takes one last step on all. A rare one visits only its own
+counts, and a few shared cells stand for its zeros. A faint one has too few UMIs for any target to be strong, so its
+means are needed only in the cells of its pairs.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._types import Floats, Indices, Marks
 from .. import _plain_default as plain
 from .._numerics._lanes import WIDTH, aligned_zeros
 from .._plain_default import Cells, GeneFit, NullSums
 from . import _gene_sums as sums
-from ._gene_sums import TargetCells
+from ._gene_sums import Detections, Genes, Given, TargetCells
+
+#: A gene is rare below this share of the cells, and faint below this many UMIs.
+_RARE, _FAINT = 1 / 8, 8
+#: The shared cells stand for a gene's zeros while its slopes move its log mean by less than this, in a typical cell.
+_MILD = 0.25
+#: A common gene's sample has this many cells, and this many more for each column. A rare one's has a quarter of that.
+_SAMPLE, _SAMPLE_PER_COLUMN = 3000, 30
+#: Counts that are spread out at a time. With their means, they stay in the processor's cache.
+_SPREAD = 2_000_000
 
 
 class Population(NamedTuple):
-    """The cells that genes are fitted on, whichever pairs are tested."""
+    """The cells that genes are fitted on, whichever pairs are tested. The controls are the first."""
 
     cells: Cells
-    carriers: TargetCells
-    #: The places of the cells on which a gene's fit starts, and the same two for them alone.
-    sample: Indices
-    sampled: Cells
-    sampled_carriers: TargetCells
+    n_controls: int
     #: The cells beyond these are only some pair's candidates.
     n_members: int
+    n_batches: int
+    carriers: TargetCells
+    #: The places of the cells on which a common gene's fit starts, and of those that stand for a rare one's zeros.
+    sample: Indices
+    stand_ins: Indices
+    ridge: Floats
+    #: Each target's cells in the sample, over all cells.
+    shares: Floats
     #: α, or NaN to estimate it.
     dispersion: float
     #: Whether the means keep the strong targets' terms, so that a pair allows for the other targets in its cells.
     keeps_terms: bool
 
 
-class Genes(NamedTuple):
-    """In lanes."""
+class GeneFits(NamedTuple):
+    """Some blocks. The fit and its sums have a row for each lane."""
 
-    counts: Floats
-    means: Floats
-    dispersion: Floats
-    edge: Floats
-    #: The terms that the means have, with a last row of ones.
-    folds: Floats
+    #: The gene in each lane, as a column of the counts. The last may be repeated, to fill its block.
+    columns: Indices
+    genes: Genes
+    fit: GeneFit
+    sums: NullSums
+    #: Whether `fill_means` has yet to be called for the cells that are needed.
+    lacks_means: bool
+
+
+def samples(members: Indices, batch: Indices, n_columns: int) -> Iterator[Indices]:
+    """The cells of `sample` and of `stand_ins`: even samples of each batch, whose cells lie in order of depth."""
+    cells = members[np.argsort(batch[members], kind="stable")]
+    sizes, wanted = np.bincount(batch[cells]), _SAMPLE + _SAMPLE_PER_COLUMN * n_columns
+    quotas = np.maximum(sizes * wanted // len(cells), _SAMPLE_PER_COLUMN)
+    for own in np.minimum([quotas, quotas // 4], sizes):
+        owners = np.repeat(np.arange(len(sizes)), own)
+        ranks = np.arange(len(owners)) - (own.cumsum() - own)[owners]
+        yield cells[(sizes.cumsum() - sizes)[owners] + (2 * ranks + 1) * sizes[owners] // (2 * own[owners])]
 
 
 def to_lanes(values: Floats) -> Floats:
-    """From genes first."""
-    return np.ascontiguousarray(values.reshape(len(values) // WIDTH, WIDTH, values[0].size).swapaxes(1, 2))
+    return np.ascontiguousarray(np.moveaxis(values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:]), 1, -1))
 
 
-def from_lanes(values: Floats, *shape: int) -> Floats:
-    return np.ascontiguousarray(values.swapaxes(1, 2)).reshape(len(values) * WIDTH, *shape)
+def from_lanes(values: Floats) -> Floats:
+    return np.ascontiguousarray(np.moveaxis(values, -1, 1)).reshape(len(values) * WIDTH, *values.shape[1:-1])
 
 
 def _blocks(active: Marks) -> Indices:
     return np.flatnonzero(active.reshape(-1, WIDTH).any(axis=1))
 
 
-class _Summer:
-    """Values over some cells, and keeps each gene's latest. `strong` is memory like `counts`."""
+def _take(record: Any, places: Indices | slice) -> Any:
+    return type(record)(*(part[places] if isinstance(places, slice) else part.take(places, axis=0) for part in record))
 
-    def __init__(self, cells: Cells, carriers: TargetCells, counts: Floats, strong: Floats, n_batches: int) -> None:
-        self.cells, self.carriers, self.counts, self.strong = cells, carriers, counts, strong
-        p = cells.covariates.shape[1]
-        self.shapes = [(n_batches,)] * 3 + [(n_batches, p), (), (p,), (p, p)]
-        self.latest = NullSums(*(np.zeros((len(counts) * WIDTH, *shape)) for shape in self.shapes))
 
-    def fit(self, start: GeneFit, folds: Floats, ridge: Floats, free: bool, active: Marks, most: int) -> GeneFit:
-        self.has_terms = (folds != 1).any(axis=(1, 2))
-        blocks = _blocks(active & self.has_terms.repeat(WIDTH))
-        self.strong[blocks] = 1
-        sums.apply_strong(blocks, self.carriers, folds, self.strong)
-        return plain.fit_null(self.sums_at, start, ridge, free, active, most)
+def _no_sums(n_blocks: int, n_batches: int, p: int) -> NullSums:
+    shapes = [(n_batches,)] * 3 + [(n_batches, p), (), (p,), (p, p)]
+    return NullSums(*(aligned_zeros(n_blocks, *shape, WIDTH) for shape in shapes))
 
-    def sums_at(self, fit: GeneFit, active: Marks) -> NullSums:
-        out = NullSums(*(aligned_zeros(len(self.counts), int(np.prod(shape)), WIDTH) for shape in self.shapes))
-        sums.null_sums(
-            _blocks(active), self.counts, self.cells, GeneFit(*map(to_lanes, fit)), self.strong, self.has_terms, out
+
+def _sums(given: Given, fit: GeneFit, active: Marks) -> NullSums:
+    out = _no_sums(len(active) // WIDTH, fit.levels.shape[1], fit.slopes.shape[1])
+    sums.null_sums(_blocks(active), given, GeneFit(*map(to_lanes, fit)), out)
+    found = NullSums(*map(from_lanes, out))
+    found.slope_information[:] += np.tril(found.slope_information, -1).swapaxes(1, 2)
+    return found
+
+
+class _Fitter:
+    """Holds the fit of some genes, and each one's latest sums."""
+
+    def __init__(self, population: Population, fit: GeneFit, latest: NullSums | None = None) -> None:
+        self.population, self.fit = population, fit
+        self.latest = latest or NullSums(
+            *map(from_lanes, _no_sums(len(fit.levels) // WIDTH, *(own.shape[1] for own in fit[:2])))
         )
-        found = NullSums(*(from_lanes(own, *shape) for own, shape in zip(out, self.shapes, strict=True)))
-        found.slope_information[:] += np.tril(found.slope_information, -1).swapaxes(1, 2)
-        for kept, new in zip(self.latest, found, strict=True):
-            kept[active] = new[active]
-        return self.latest
+
+    def improve(
+        self, sums_at: Callable[[GeneFit, Marks], NullSums], active: Marks, most: int = plain.MAX_ROUNDS
+    ) -> None:
+        def remembered(fit: GeneFit, active: Marks) -> NullSums:
+            for kept, new in zip(self.latest, sums_at(fit, active), strict=True):
+                np.copyto(kept.T, new.T, where=active)
+            return self.latest
+
+        if active.any():
+            ridge, is_free = self.population.ridge, np.isnan(self.population.dispersion)
+            self.fit = plain.fit_null(remembered, self.fit, ridge, is_free, active, most)
 
 
-def fit_genes(population: Population, counts: Floats, means: Floats, n_batches: int) -> tuple[Genes, GeneFit, NullSums]:
-    """`means` is memory like `counts`. The fit and its sums have genes first."""
-    free, n, sampled = np.isnan(population.dispersion), len(counts) * WIDTH, counts.take(population.sample, axis=1)
-    members = Cells._make(part[: population.n_members] for part in population.cells)
-    sample = _Summer(population.sampled, population.sampled_carriers, sampled, np.empty_like(sampled), n_batches)
-    whole = (
-        _Summer(members, population.carriers, counts, means, n_batches)
-        if len(members.depth) > sampled.shape[1]
-        else sample
+def _first_fit(population: Population, totals: Floats) -> GeneFit:
+    members, dispersion = _take(population.cells, slice(population.n_members)), population.dispersion
+    return plain.first_fit(totals, members, population.n_batches, 0.15 if np.isnan(dispersion) else dispersion)
+
+
+def _fit_rare(population: Population, counts: sparse.csc_matrix) -> _Fitter:
+    members, stand_ins = (
+        _take(population.cells, slice(population.n_members)),
+        _take(population.cells, population.stand_ins),
     )
-    totals, ridge = sampled.sum(axis=1, dtype=float).ravel(), plain.ridge_of(sample.cells)
-    fit = plain.first_fit(totals, sample.cells, n_batches, 0.15 if free else population.dispersion)
-    carriers, active = population.carriers, np.ones(n, bool)
-    shares = np.diff(population.sampled_carriers.starts) / population.n_members
-    folds, memory = (
-        np.ones((len(counts), len(carriers.starts), WIDTH)),
-        np.empty_like(counts[0, : population.n_members]),
-    )
-    found, touched = np.zeros((len(counts), 3 * len(carriers.starts) - 3, WIDTH)), np.zeros(n, bool)
-    for _ in range(plain.MAX_ROUNDS):
-        fit, blocks = sample.fit(fit, folds, ridge, free, active, plain.MAX_ROUNDS), _blocks(active)
-        # The sample's fit is so near that one step on all cells finishes it.
-        fit = fit if whole is sample else whole.fit(fit, folds, ridge, free, active, 1)
-        in_lanes, moved = GeneFit(*map(to_lanes, fit)), folds.copy()
-        sums.fill_means(blocks, population.cells, in_lanes, means)
-        sums.apply_strong(blocks, carriers, moved, means)
-        sums.update_strong(blocks, counts, means, in_lanes.dispersion, carriers, moved, memory, found)
-        block, lane = np.divmod(np.flatnonzero(active), WIDTH)
-        own, null = found[block, :, lane].reshape(len(lane), 3, -1), NullSums(*(part[active] for part in whole.latest))
-        folds[block, :-1, lane], active[active.copy()] = plain.choose_strong(
-            folds[block, :-1, lane], moved[block, :-1, lane], own.swapaxes(0, 1), null, shares
+    depths = [np.bincount(own.batch, own.depth, population.n_batches) for own in (members, stand_ins)]
+    nothing, n_genes = np.empty((0, 0, WIDTH), np.float32), counts.shape[1]
+    zeros = Given(stand_ins, depths[0] / np.maximum(depths[1], 1e-100), nothing, nothing, np.zeros(n_genes, bool))
+    found = Detections(counts.indptr, np.r_[counts.data, np.zeros(WIDTH, np.float32)], _take(members, counts.indices))
+
+    def sums_at(fit: GeneFit, active: Marks) -> NullSums:
+        sums.add_counts(np.flatnonzero(active), found, fit, out := _sums(zeros, fit, active))
+        return out
+
+    fitter = _Fitter(population, _first_fit(population, np.ravel(counts.sum(axis=0, dtype=float))))
+    fitter.improve(sums_at, np.ones(n_genes, bool))
+    return fitter
+
+
+def _refit(fitter: _Fitter, genes: Genes, active: Marks, is_common: bool) -> None:
+    """With the strong targets' terms as they stand. The means' memory holds their product meanwhile."""
+    population, has_terms = fitter.population, (genes.folds != 1).any(axis=(1, 2))
+    blocks, mass = _blocks(active & has_terms.repeat(WIDTH)), np.ones(population.n_batches)
+    genes.means[blocks] = 1
+    sums.apply_strong(blocks, population.carriers, genes.folds, genes.means)
+    whole = Given(_take(population.cells, slice(population.n_members)), mass, genes.counts, genes.means, has_terms)
+    if is_common := is_common and len(population.sample) < population.n_members:
+        counts = genes.counts.take(population.sample, axis=1)
+        strong = genes.means.take(population.sample, axis=1) if len(blocks) else counts
+        fitter.improve(
+            partial(_sums, Given(_take(whole.cells, population.sample), mass, counts, strong, has_terms)), active
+        )
+    fitter.improve(partial(_sums, whole), active, 1 if is_common else plain.MAX_ROUNDS)
+
+
+def fill_means(population: Population, genes: Genes, fit: GeneFit, chosen: Mapping[int, Indices]) -> None:
+    """In each block's chosen cells, without any target's term."""
+    in_lanes = GeneFit(*map(to_lanes, fit))
+    for block, cells in chosen.items():
+        sums.block_means(block, cells, population.cells, in_lanes, genes.means)
+
+
+def _settle_strong(fitter: _Fitter, genes: Genes, is_common: bool) -> None:
+    """Rounds of the fit and of the strong targets' terms. They leave the means filled in."""
+    population, carriers, folds = fitter.population, fitter.population.carriers, genes.folds
+    every, active = np.arange(len(population.cells.depth), dtype=np.uint32), np.ones(len(folds) * WIDTH, bool)
+    found, room = np.zeros((len(folds), 3, *folds.shape[1:])), np.empty((population.n_members, WIDTH), np.float32)
+    touched = np.zeros_like(active)
+    for n_rounds in range(plain.MAX_ROUNDS):
+        if n_rounds:
+            _refit(fitter, genes, active, is_common)
+        blocks, moved = _blocks(active), genes._replace(dispersion=fitter.fit.dispersion, folds=folds.copy())
+        fill_means(population, genes, fitter.fit, dict.fromkeys(blocks, every))
+        sums.apply_strong(blocks, carriers, folds, genes.means)
+        sums.update_strong(blocks, moved, carriers, room, found)
+        block, lane = np.divmod(at := np.flatnonzero(active), WIDTH)
+        own = found[block, ..., lane].swapaxes(0, 1)
+        folds[block, :, lane], active[at] = plain.choose_strong(
+            folds[block, :, lane], moved.folds[block, :, lane], own, _take(fitter.latest, at), population.shares
         )
         touched |= (folds != 1).any(axis=1).ravel()
         if not active.any():
             break
     # A gene's means must not depend on how long its neighbours took.
-    sums.fill_means(_blocks(touched), population.cells, in_lanes, means)
-    kept = folds if population.keeps_terms else np.ones_like(folds)
-    sums.apply_strong(_blocks(touched), carriers, kept, means)
-    edge = plain.edge(whole.latest.weight.sum(axis=1) / population.n_members)
-    return Genes(counts, means, in_lanes.dispersion, to_lanes(edge), kept), fit, whole.latest
+    fill_means(population, genes, fitter.fit, dict.fromkeys(_blocks(touched), every))
+    if not population.keeps_terms:
+        folds[:] = 1
+    sums.apply_strong(_blocks(touched), carriers, folds, genes.means)
+
+
+def _whole_blocks(columns: Indices) -> Indices:
+    return columns[np.minimum(np.arange(len(columns) + -len(columns) % WIDTH), len(columns) - 1)]
+
+
+def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[GeneFits]:
+    """`counts` is the population's cells × genes. Each step overwrites the counts and means of the one before."""
+    n_cells, n_members = len(population.cells.depth), population.n_members
+    of_members = counts if n_members == n_cells else counts[:n_members]
+    totals, is_rare = np.ravel(of_members.sum(axis=0, dtype=float)), np.diff(of_members.indptr) < _RARE * n_members
+    is_faint, step = is_rare & (totals < _FAINT), max(_SPREAD // (n_cells * WIDTH), 1) * WIDTH
+    memory = np.zeros((2, min(3 * step, len(totals) + WIDTH) // WIDTH, n_cells, WIDTH), np.float32)
+    zeros = np.zeros(len(counts.data), np.float32)
+    for kind, is_common, lacks_means in (
+        (~is_rare, True, False),
+        (is_rare & ~is_faint, False, False),
+        (is_faint, False, True),
+    ):
+        # Blocks of alike genes take the same branches, and the faint ones have their UMIs in few pairs.
+        if not len(columns := _whole_blocks(np.flatnonzero(kind)[np.argsort(totals[kind], kind="stable")])):
+            continue
+        start = (
+            _Fitter(population, _first_fit(population, totals[columns]))
+            if is_common
+            else _fit_rare(population, of_members[:, columns])
+        )
+        for part in (
+            slice(k, k + step * (1 + 2 * lacks_means)) for k in range(0, len(columns), step * (1 + 2 * lacks_means))
+        ):
+            fitter, n_blocks = (
+                _Fitter(population, _take(start.fit, part), _take(start.latest, part)),
+                len(columns[part]) // WIDTH,
+            )
+            folds = np.ones((n_blocks, len(population.carriers.starts) - 1, WIDTH))
+            genes = Genes(
+                memory[0, :n_blocks], memory[1, :n_blocks], fitter.fit.dispersion, fitter.fit.dispersion, folds
+            )
+            sums.spread_counts(counts.indptr, counts.indices.view(np.uint32), counts.data, columns[part], genes.counts)
+            is_steep = np.linalg.norm(fitter.fit.slopes, axis=1) > _MILD
+            if (active := is_common | (is_steep & (len(population.stand_ins) < n_members))).any():
+                _refit(fitter, genes, active, is_common)
+            if not lacks_means:
+                _settle_strong(fitter, genes, is_common)
+            edge = plain.edge(fitter.latest.weight.sum(axis=1) / n_members)
+            genes = genes._replace(dispersion=fitter.fit.dispersion, edge=edge)
+            yield GeneFits(columns[part], genes, fitter.fit, fitter.latest, lacks_means)
+            if is_common:
+                genes.counts[:] = 0
+            else:
+                sums.spread_counts(counts.indptr, counts.indices.view(np.uint32), zeros, columns[part], genes.counts)

@@ -1,27 +1,26 @@
 """A pair's sums: its plain controls' from those of the gene by batch, and its candidates' cell by cell."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices
 from .. import _rules as rules
 from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows, some, where
-from .._plain_default import WILD, Cells, Maximum, Pool, Score
-from ._gene_sums import ceiling
-from ._genes import Genes
+from .._plain_default import WILD, Cells, Maximum, Score
+from .._saddlepoint import Pool
+from ._gene_sums import Genes, ceiling
 from ._propensity import CellLists, Propensities
 
 #: A cell with a higher chance is taken as a carrier, whatever its gene count.
 SURE = 0.9999
-N_POOL, N_SCORE, N_MAXIMUM = len(Pool._fields), len(Score._fields), len(Maximum._fields)
-_N, _WEIGHT, _FIRST, _SECOND, _DETECTED, _UP = range(6)
-_FAR, _MAX_ITER = _UP + 4, 200
-_SEEN, _EXPECTED, _N_ITER = map(Maximum._fields.index, ("seen", "expected", "n_iter"))
+N_POOL, _MAX_ITER = len(Pool._fields), 200
 
 
 class ControlSums(NamedTuple):
-    """By batch, the rows of a `Pool` and Σwx. Over all batches, Σkx, Σwx and Σwxx'."""
+    """By batch, a `Pool` and Σwx. Over all batches, Σkx, Σwx and Σwxx'."""
 
     pools: Floats
     location: Floats
@@ -64,83 +63,90 @@ class Responses(NamedTuple):
 
 @scalar
 def gene_of(genes: Genes, block: int) -> Gene:
-    dispersion, edge = rows(genes.dispersion, block)[0], rows(genes.edge, block)[0]
-    counts, means = rows(genes.counts, block), rows(genes.means, block)
-    return Gene(counts, means, dispersion, edge, rows(genes.folds, block))
+    dispersion, edge = rows(genes.dispersion)[block], rows(genes.edge)[block]
+    return Gene(rows(genes.counts, block), rows(genes.means, block), dispersion, edge, rows(genes.folds, block))
 
 
 @scalar
-def _add_powers(out: Rows, first: int, mass: Lanes, r: Lanes) -> None:
-    for row in range(first, first + 4):
-        out[row] += mass
-        mass *= r
+def _pool_of(y: Lanes, w: Lanes, r: Lanes, edge: Lanes) -> Pool:
+    """One cell's."""
+    far, up, r2 = where(r > edge, 1.0, 0.0), where((r > 0.0) & (r <= edge), 1.0, 0.0), r * r
+    r3, detected = r2 * r, where(y > 0.0, 1.0, 0.0)
+    return Pool(lanes(1.0), w, r, r2, detected, up, up * r, up * r2, up * r3, far, far * r, far * r2, far * r3)
 
 
 @scalar
-def _add_to_pool(out: Rows, mass: float, y: Lanes, w: Lanes, r: Lanes, edge: Lanes) -> None:
-    out[_N] += mass
-    out[_WEIGHT] += mass * w
-    out[_FIRST] += mass * r
-    out[_SECOND] += mass * r * r
-    out[_DETECTED] += where(y > 0.0, mass, 0.0)
-    up = where(r > 0.0, mass, 0.0)
+def _with_powers(sums: Any, mass: Lanes, r: Lanes) -> Any:
+    return sums[0] + mass, sums[1] + mass * r, sums[2] + (mass * r) * r, sums[3] + ((mass * r) * r) * r
+
+
+@scalar
+def _with_count(pool: Pool, mass: float, k: Lanes, w: Lanes, edge: Lanes) -> Pool:
+    """What a cell's count adds, once the cell is in the pool with a count of 0."""
+    r, up, far = k - w, pool[5:9], pool[9:]
     if some(r > edge):
-        _add_powers(out, _FAR, where(r > edge, mass, 0.0), r)
-        up = where(r > edge, 0.0, up)
-    _add_powers(out, _UP, up, r)
+        far = _with_powers(far, where(r > edge, mass, 0.0), r)
+    up = _with_powers(up, where((r > 0.0) & (r <= edge), mass, 0.0), r)
+    first, second = pool.first + mass * k, pool.second + (mass * k) * (r - w)
+    return Pool(*((pool.n, pool.weight, first, second, pool.detected + where(k > 0.0, mass, 0.0)) + up + far))
+
+
+@scalar
+def read_pool(a: Rows) -> Pool:
+    return Pool(a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8], a[9], a[10], a[11], a[12])
+
+
+@scalar
+def _plus(a: Pool, m: float, b: Pool) -> Pool:
+    """a + m × b. Written out, so that it stays in the processor's registers."""
+    head = a[0] + m * b[0], a[1] + m * b[1], a[2] + m * b[2], a[3] + m * b[3], a[4] + m * b[4]
+    up = a[5] + m * b[5], a[6] + m * b[6], a[7] + m * b[7], a[8] + m * b[8]
+    far = a[9] + m * b[9], a[10] + m * b[10], a[11] + m * b[11], a[12] + m * b[12]
+    return Pool(*(head + up + far))
 
 
 @kernel
 def control_sums(genes: Genes, cells: Cells, n_controls: int, out: ControlSums) -> None:
     """The controls are the first cells. Only the lower triangle of the information is filled."""
-    p = cells.covariates.shape[1]
     for block in range(len(genes.counts)):
-        gene, location, information = (
-            gene_of(genes, block),
-            rows(out.location, block),
-            rows(out.information, block),
-        )
-        seen, weight = rows(out.seen, block), rows(out.weight, block)
+        gene = gene_of(genes, block)
         for i in range(n_controls):
             b, y, mean = cells.batch[i], gene.counts[i], gene.means[i]
             shrink = 1.0 / (1.0 + gene.dispersion * mean)
             k, w = y * shrink, mean * shrink
-            _add_to_pool(rows(out.pools, block, b * N_POOL), 1.0, y, w, k - w, gene.edge)
-            for j in range(p):
+            pool = rows(out.pools, block, b)
+            for field, value in enumerate(_pool_of(y, w, k - w, gene.edge)):
+                pool[field] += value
+            for j in range(cells.covariates.shape[1]):
                 x = cells.covariates[i, j]
-                location[b * p + j] += x * w
-                seen[j] += x * k
-                weight[j] += x * w
+                rows(out.location, block, b)[j] += x * w
+                rows(out.seen, block)[j] += x * k
+                rows(out.weight, block)[j] += x * w
                 for other in range(j + 1):
-                    information[j * p + other] += (x * cells.covariates[i, other]) * w
+                    rows(out.information, block, j)[other] += (x * cells.covariates[i, other]) * w
 
 
-@leaf
-def _all_controls(sums: ControlSums, block: int, fitted: Propensities, target: int, pool: Rows) -> PlainSums:
+@scalar
+def _all_controls(sums: ControlSums, block: int, fitted: Propensities, target: int) -> tuple[PlainSums, Pool]:
     """π is a batch's level plus slopes, so its sums follow from those by batch."""
-    levels, shares, slopes = fitted.levels[target], fitted.shares[target], fitted.slopes[target]
-    pools, location, p = rows(sums.pools, block), rows(sums.location, block), len(slopes)
     seen = weight = square = batch_seen = batch_weight = lanes(0.0)
-    for b in range(len(levels)):
-        w, share = pools[b * N_POOL + _WEIGHT], shares[b]
-        k, cross = pools[b * N_POOL + _FIRST] + w, levels[b] * w
-        seen, weight = seen + levels[b] * k, weight + cross
+    p, pool = fitted.slopes.shape[1], Pool(seen, seen, seen, seen, seen, seen, seen, seen, seen, seen, seen, seen, seen)
+    for b in range(fitted.levels.shape[1]):
+        own, level, share = read_pool(rows(sums.pools, block, b)), fitted.levels[target, b], fitted.shares[target, b]
+        k, cross = own.first + own.weight, level * own.weight
+        seen, weight = seen + level * k, weight + cross
         for j in range(p):
-            cross += 2.0 * slopes[j] * location[b * p + j]
-        square += levels[b] * cross
-        if share > 0.0:
-            batch_seen, batch_weight = batch_seen + share * k, batch_weight + share * w
-            for row in range(N_POOL):
-                pool[row] += share * (1.0 - share) * pools[b * N_POOL + row]
-    information = rows(sums.information, block)
+            cross += 2.0 * fitted.slopes[target, j] * rows(sums.location, block, b)[j]
+        square += level * cross
+        batch_seen, batch_weight = batch_seen + share * k, batch_weight + share * own.weight
+        pool = _plus(pool, share * (1.0 - share), own)
     for j in range(p):
-        seen += slopes[j] * rows(sums.seen, block)[j]
-        weight += slopes[j] * rows(sums.weight, block)[j]
+        slope = fitted.slopes[target, j]
+        seen, weight = seen + slope * rows(sums.seen, block)[j], weight + slope * rows(sums.weight, block)[j]
         for other in range(j + 1):
-            square += (2.0 if other < j else 1.0) * slopes[j] * slopes[other] * information[j * p + other]
-    return PlainSums(
-        seen, weight, square, batch_seen, batch_weight, pool[_N], pool[_WEIGHT], pool[_FIRST], pool[_SECOND]
-    )
+            product = (2.0 if other < j else 1.0) * slope * fitted.slopes[target, other]
+            square += product * rows(sums.information, block, j)[other]
+    return PlainSums(seen, weight, square, batch_seen, batch_weight, pool.n, pool.weight, pool.first, pool.second), pool
 
 
 @scalar
@@ -168,19 +174,16 @@ def look_ahead(gene: Gene, cells: Indices, place: int) -> None:
     prefetch(gene.means, cell)
 
 
-@leaf
-def _plain_controls(
-    gene: Gene, sums: PlainSums, taken: CellLists, target: int, pool: Rows, with_pool: bool
-) -> PlainSums:
+@scalar
+def _plain_controls(gene: Gene, sums: PlainSums, pool: Pool, taken: CellLists, target: int) -> tuple[PlainSums, Pool]:
     for place in range(taken.starts[target], taken.starts[target + 1]):
         look_ahead(gene, taken.cells, place)
         y, mean, share = gene.counts[taken.cells[place]], gene.means[taken.cells[place]], taken.share[place]
         shrink = 1.0 / (1.0 + gene.dispersion * mean)
         k, w = y * shrink, mean * shrink
-        if with_pool:
-            _add_to_pool(pool, -share * (1.0 - share), y, w, k - w, gene.edge)
+        pool = _plus(pool, -share * (1.0 - share), _pool_of(y, w, k - w, gene.edge))
         sums = _with_cell(sums, lanes(-1.0), taken.propensity[place], share, k, w)
-    return sums
+    return sums, pool
 
 
 @scalar
@@ -211,29 +214,36 @@ class Pair(NamedTuple):
     responding: float
 
 
-@leaf
-def _score(pair: Pair, rest: PlainSums, pool: Rows) -> tuple[Score, Lanes, Lanes, Lanes]:
-    """Adds the candidates to the pool. Also gives Σy and Σμ of the called ones, and a first guess at their mean."""
+@scalar
+def _score(pair: Pair, rest: PlainSums, pool: Pool) -> tuple[Score, Pool, Lanes]:
+    """Adds the candidates to the pool. Also gives a first guess at their mean."""
     gene, own, zero = pair.gene, pair.own, lanes(0.0)
-    residual, weight, square = rest.weight - rest.seen, -rest.weight, rest.square
-    own_1 = own_2 = own_3 = seen = expected = first = second = own_seen = zero
-    for place in range(pair.start, pair.stop):
+    signed_seen, weight, square = -rest.seen, -rest.weight, rest.square
+    own_1 = own_2 = own_3 = seen = expected = own_seen = pool_weight = pool_square = zero
+    n = first = second = 0.0
+    for place in range(np.uint64(pair.start), np.uint64(pair.stop)):
         y, mean, share = gene.counts[own.cells[place]], own_mean(gene, own, place), own.share[place]
         shrink, chance, propensity = 1.0 / (1.0 + gene.dispersion * mean), own.chance[place], own.propensity[place]
-        k, w = y * shrink, mean * shrink
-        _add_to_pool(pool, share * (1.0 - share), y, w, k - w, gene.edge)
-        e = lanes(chance - propensity)
+        w, e, mass = mean * shrink, lanes(chance - propensity), share * (1.0 - share)
         if pair.is_split:
-            e += chance * (1.0 - propensity) * (pair.responded[place - pair.start] / pair.responding - 1.0)
-        positive = max(e, 0.0)
-        residual, weight, square = residual + e * (k - w), weight + e * w, square + e * e * w
-        own_seen += positive * k
-        own_1, own_2, own_3 = own_1 + positive * w, own_2 + positive * positive * w, own_3 + positive * positive * e * w
-        if chance > 0.5:
-            a = max(1.0 - propensity, 0.0)
-            seen, expected, first, second = seen + a * y, expected + a * mean, first + a, second + a * a
+            e += chance * (1.0 - propensity) * (pair.responded[np.int64(place) - pair.start] / pair.responding - 1.0)
+        positive, a = max(e, 0.0), max(1.0 - propensity, 0.0) if chance > 0.5 else 0.0
+        part, own_part, pooled = e * w, positive * w, mass * w
+        weight, square, expected = weight + part, square + e * part, expected + a * mean
+        own_1, own_2, own_3 = own_1 + own_part, own_2 + e * own_part, own_3 + e * (e * own_part)
+        first, second = first + a, second + a * a
+        n, pool_weight, pool_square = n + mass, pool_weight + pooled, pool_square + pooled * w
+        # So far the count was taken as 0, which in most cells it is for all eight genes.
+        if some(y > 0.0):
+            k = y * shrink
+            signed_seen, own_seen, seen = signed_seen + e * k, own_seen + positive * k, seen + a * y
+            pool = _with_count(pool, mass, k, w, gene.edge)
     scale = first / max(second, 1e-100)
-    return Score(residual, weight, square, own_1, own_2, own_3), seen * scale, expected * scale, own_seen / own_1
+    score = Score(signed_seen - weight, weight, square, own_1, own_2, own_3, seen * scale, expected * scale)
+    pool = Pool(
+        *((pool.n + n, pool.weight + pool_weight, pool.first - pool_weight, pool.second + pool_square) + pool[4:])
+    )
+    return score, pool, own_seen / own_1
 
 
 @scalar
@@ -244,18 +254,18 @@ def control_level(sums: PlainSums) -> tuple[Lanes, Lanes]:
 
 
 @leaf
-def _step(pair: Pair, rest: PlainSums, on: Lanes, off: Lanes, posteriors: Rows, keep: bool, n_iter: int) -> Maximum:
+def _step(pair: Pair, rest: PlainSums, on: Lanes, off: Lanes, posteriors: Rows, keep: bool) -> Maximum:
     """One step of EM."""
     gene, own, dispersion, log_ratio = pair.gene, pair.own, pair.gene.dispersion, math.log(on / off)
     seen = weight = weight_square = model = square = doubt = n = lanes(0.0)
-    for place in range(pair.start, pair.stop):
+    for place in range(np.uint64(pair.start), np.uint64(pair.stop)):
         y, mean, chance = gene.counts[own.cells[place]], own_mean(gene, own, place), own.chance[place]
         propensity, shrink, t = own.propensity[place], 1.0 / (1.0 + dispersion * mean * on), lanes(1.0)
         a, k, w = max(1.0 - propensity, 0.0), y * shrink, mean * on * shrink
         if chance <= SURE or pair.is_split:
             tamed, prior = min(y, ceiling(mean * max(on, off), dispersion, WILD / 2)), lanes(chance)
             if pair.is_split:
-                prior *= pair.responded[place - pair.start]
+                prior *= pair.responded[np.int64(place) - pair.start]
             t = posterior(tamed, mean, on, off, log_ratio, dispersion, prior)
             k, shrink = k if chance > rules.LIKELY else tamed * shrink, 1.0 / (1.0 + dispersion * mean)
             # A carrier that did not respond is no control.
@@ -264,7 +274,7 @@ def _step(pair: Pair, rest: PlainSums, on: Lanes, off: Lanes, posteriors: Rows, 
             gap = a * (k - w) + propensity * (y - off * mean) * shrink
             doubt += t * (1.0 - t) * gap * gap
         if keep:
-            posteriors[place - pair.start] = t
+            posteriors[np.int64(place) - pair.start] = t
         n, t = n + t, a * t
         seen, weight, weight_square = seen + t * k, weight + t * w, weight_square + t * w * w
         model, square = model + a * t * w, square + a * t * (k - w) * (k - w)
@@ -279,23 +289,24 @@ def _step(pair: Pair, rest: PlainSums, on: Lanes, off: Lanes, posteriors: Rows, 
         (rest.second - rest.first * rest.first / rest.n) / (max(rest.first + rest.pool_weight, 0.0) + 1e-100),
         max(1.0 - doubt / (model + other), 0.1),
         dispersion * weight_square / weight,
-        seen,
-        weight,
         n,
-        lanes(n_iter),
     )
 
 
+@scalar
+def _write(out: Floats, job: int, record: Any) -> None:
+    for field, value in enumerate(record):
+        rows(out, field, job)[0] = value
+
+
 @leaf
-def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, out: Rows, posteriors: Rows, keep: bool) -> None:
-    """Write a `Maximum`. Each lane stops on its own, so that a gene's result does not depend on its neighbours."""
-    off, active, previous = control_level(rest)[0], lanes(1.0) > 0.0, lanes(0.0)
+def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, posteriors: Rows, keep: bool) -> tuple[Maximum, Lanes]:
+    """Each lane stops on its own, so that a gene's result does not depend on its neighbours."""
+    off, active, previous, n_steps = control_level(rest)[0], lanes(1.0) > 0.0, lanes(0.0), lanes(0.0)
     # If every cell is a candidate, there are no plain controls to start from.
     on, off = max(on, 1e-12), where(rest.batch_weight > 1e-6 * rest.pool_weight + 1e-12, off, 1.0)
     for n_iter in range(1, _MAX_ITER + 1):
-        found = _step(pair, rest, on, off, posteriors, keep, n_iter)
-        for row in range(N_MAXIMUM):
-            out[row] = where(active, found[row], out[row])
+        found, n_steps = _step(pair, rest, on, off, posteriors, keep), where(active, n_iter, n_steps)
         variance = found.carriers_variance + found.controls_variance
         change = found.carriers / on * off / found.controls - 1.0
         # The variances are those before the step, so it must be small beside 1 too, unless the likelihood is flat.
@@ -308,65 +319,51 @@ def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, out: Rows, poste
         stretch = where(change * previous < -0.5 * previous * previous, -0.5, 1.0 / max(found.certainty, 0.55) - 1.0)
         further, previous = min(max(change, -0.5), 1.0) * stretch, change
         share = found.controls_variance / variance
+        # A lane that has settled keeps its starting point, and so gives the same again.
         on = where(active, found.carriers * (1.0 + further * (1.0 - share)), on)
         off = where(active, found.controls / (1.0 + further * share), off)
-    out[_N_ITER] *= where(active, -1.0, 1.0)
+    return found, where(active, -n_steps, n_steps)
+
+
+class PairSums(NamedTuple):
+    """Fields × jobs × lanes, and the jobs' candidates × lanes if there is room for them."""
+
+    pool: Floats
+    score: Floats
+    maximum: Floats
+    n_iter: Floats
+    posteriors: Floats
 
 
 @kernel
 def pair_sums(
-    genes: Genes,
-    controls: ControlSums,
-    fitted: Propensities,
-    jobs: Indices,
-    responses: Responses,
-    out: Floats,
-    posteriors: Floats,
+    genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, responses: Responses, out: PairSums
 ) -> None:
-    """Each job is a block and a target, and adds a `Pool`, a `Score` and a `Maximum` to its rows of `out`.
-
-    The jobs' posteriors go end to end, if there is room for them.
-    """
-    position, own = 0, fitted.candidates
+    """Each job is a block and a target."""
+    position, own, is_split = 0, fitted.candidates, responses.chances.size > 0
     for job in range(len(jobs)):
         block, target = jobs[job, 0], jobs[job, 1]
-        gene, pool, is_split = gene_of(genes, block), rows(out, job), responses.chances.size > 0
-        start, stop, responded = own.starts[target], own.starts[target + 1], rows(responses.chances, position)
-        pair = Pair(gene, own, start, stop, responded, is_split, responses.shares[target] if is_split else 1.0)
-        rest = _plain_controls(
-            gene, _all_controls(controls, block, fitted, target, pool), fitted.taken, target, pool, True
-        )
-        score, seen, expected, on = _score(pair, rest, pool)
-        for row in range(N_SCORE):
-            pool[N_POOL + row] = score[row]
-        solution = rows(out, job, N_POOL + N_SCORE)
-        _solve(pair, rest, on, seen, solution, rows(posteriors, position), posteriors.size > 0)
-        solution[_SEEN], solution[_EXPECTED] = seen, expected
-        position += stop - start
+        gene, start, stop = gene_of(genes, block), own.starts[target], own.starts[target + 1]
+        responding = responses.shares[target] if is_split else 1.0
+        pair = Pair(gene, own, start, stop, rows(responses.chances, position), is_split, responding)
+        rest, pool = _all_controls(controls, block, fitted, target)
+        rest, pool = _plain_controls(gene, rest, pool, fitted.taken, target)
+        score, pool, on = _score(pair, rest, pool)
+        found, n_iter = _solve(pair, rest, on, score.seen, rows(out.posteriors, position), out.posteriors.size > 0)
+        _write(out.pool, job, pool)
+        _write(out.score, job, score)
+        _write(out.maximum, job, found)
+        rows(out.n_iter, job)[0], position = n_iter, position + stop - start
 
 
 @kernel
-def first_steps(
-    genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, memory: Floats, out: Floats
-) -> None:
-    """Only the `Maximum` after one step from no effect. `memory` has room for a `Pool`."""
-    own, spare, one = fitted.candidates, rows(memory), lanes(1.0)
+def first_steps(genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, out: Floats) -> None:
+    """Only the `Maximum` after one step from no effect."""
+    own, one, unused = fitted.candidates, lanes(1.0), rows(out)
     for job in range(len(jobs)):
-        block, target = jobs[job, 0], jobs[job, 1]
-        gene = gene_of(genes, block)
-        for row in range(N_POOL):
-            spare[row] = 0.0
-        rest = _plain_controls(
-            gene, _all_controls(controls, block, fitted, target, spare), fitted.taken, target, spare, False
+        gene, target = gene_of(genes, jobs[job, 0]), jobs[job, 1]
+        rest, pool = _all_controls(controls, jobs[job, 0], fitted, target)
+        pair = Pair(gene, own, own.starts[target], own.starts[target + 1], unused, False, 1.0)
+        _write(
+            out, job, _step(pair, _plain_controls(gene, rest, pool, fitted.taken, target)[0], one, one, unused, False)
         )
-        found = _step(
-            Pair(gene, own, own.starts[target], own.starts[target + 1], spare, False, 1.0),
-            rest,
-            one,
-            one,
-            spare,
-            False,
-            1,
-        )
-        for row in range(N_MAXIMUM):
-            rows(out, job)[row] = found[row]

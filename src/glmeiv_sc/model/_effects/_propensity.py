@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Array, Floats, Indices
+from ..._types import Array, Floats, Indices, Marks
 from .._plain_default import Cells
 
 
@@ -34,6 +34,8 @@ class Propensities(NamedTuple):
     #: Per target: a typical control's π, and the share of a residual's variance that the gene's own fit takes.
     control_step: Floats
     leverage: Floats
+    #: Per target, whether any of its cells has a control in its batch.
+    has_controls: Marks
 
 
 class Listed(NamedTuple):
@@ -97,4 +99,5 @@ def fit_propensities(
         np.ascontiguousarray(slopes[..., 0]),
         np.clip(third / (second + 1e-100), 1e-9, 1),
         np.minimum(leverage, 0.5),
+        worth.sum(axis=1) >= 1e-6,
     )
