@@ -1,32 +1,34 @@
-"""Every target against every gene, beside two Wilcoxon tests. Linux only.
+"""Every target against every gene, beside a Wilcoxon test and two models of our own kind. Linux only.
 
 Usage: python benchmarks/genome.py FOLDER PEERS_PYTHON [PART ...]
-FOLDER keeps the simulated screens (11 GB). The parts are small, batches, growth, agreement, full and backed; each runs
-in a process of its own, so that its peak memory is its own. Our times include guide assignment, the depth and the FDR.
+FOLDER keeps the simulated screens (10 GB). The parts are the functions in `PARTS`; each runs in a process of its own,
+so that its peak memory is its own. Our times include guide assignment, the depth and the FDR. Whatever is compared
+takes turns, since a shared machine's speed drifts.
 """
 
 import logging
 import os
 import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from common import ONE_THREAD, peak_memory, timed
-from genome_screen import Screen
+from genome_screen import Screen, Transcriptome
 
 import glmeiv_sc as gs
 
 logging.disable(logging.WARNING)
 FOLDER, PYTHON = Path(sys.argv[1]), sys.argv[2]
-FULL = 2000, 8500
+ALL = 33_694
 
 
 def on_disk(n_targets, n_genes, n_batches=48, effects=False):
     path = FOLDER / f"genome-{n_targets}-{n_genes}-{n_batches}{'-effects' * effects}.h5mu"
     if not path.exists():
-        screen = Screen(n_targets, n_genes, n_batches, effects=effects)
+        screen = Transcriptome(n_targets) if n_genes == ALL else Screen(n_targets, n_genes, n_batches, effects=effects)
         screen.write(draft := path.with_name(f"draft-{path.name}"))
         names = np.char.add("G", screen.guide.astype(str))
         np.save(path.with_suffix(".npy"), np.where(screen.guide < n_targets, names, "non-targeting"))
@@ -34,82 +36,117 @@ def on_disk(n_targets, n_genes, n_batches=48, effects=False):
     return path
 
 
-def fit(mdata, pairs="all", **options):
+def fit(mdata, pairs="all", n_jobs=1, **options):
     mdata.uns.pop("glmeiv", None)
-    gs.tl.glmeiv(mdata, pairs, covariates=["batch"], **options)
+    gs.tl.glmeiv(mdata, pairs, covariates=["batch"], n_jobs=n_jobs, **options)
 
 
-def ours(mdata, repeats=1):
-    """Core time a pair on one thread, in microseconds."""
-    return 1e6 * timed(lambda: fit(mdata, n_jobs=1), repeats)[1] / mdata.uns["glmeiv"]["matrices"]["status"].size
+def ours(mdata, **options):
+    """Core time on one thread, in seconds."""
+    return timed(lambda: fit(mdata, **options))[1]
 
 
 def theirs(name, path, *n_genes):
+    """Core time a pair, in seconds."""
     command = [PYTHON, "-W", "ignore", Path(__file__).with_name("peer_tests.py"), name, path, path.with_suffix(".npy")]
     done = subprocess.run([*command, *map(str, n_genes)], check=True, env=os.environ | ONE_THREAD, capture_output=True)
-    return 1e6 * float(done.stdout.split()[-1])
+    return float(done.stdout.split()[-1])
+
+
+def compare(title, one, other, repeats=3):
+    times = np.array([(one(), other()) for _ in range(repeats)])
+    print(f"{title}: {np.median(times[:, 0] / times[:, 1]):.3g}, from {times.round(1).tolist()} s", flush=True)
+
+
+def against_illico(*size, repeats=3):
+    mdata = gs.io.read(path := on_disk(*size))
+    compare(f"{size} against illico", partial(ours, mdata), lambda: theirs("illico", path) * size[0] * size[1], repeats)
 
 
 def small():
-    """The two take turns, since a shared machine's speed drifts."""
-    for effects in (False, True):
-        mdata = gs.io.read(path := on_disk(400, 2000, effects=effects))
-        times = np.array([(ours(mdata), theirs("illico", path)) for _ in range(3)])
-        print(f"400 × 2,000, effects={effects}: µs a pair, ours and illico's:", times.round(2).tolist(), end="; ")
-        print(f"median ratio {np.median(times[:, 0] / times[:, 1]):.2f}")
-    print(f"pdex: {theirs('pdex', path):.0f} µs a pair")
+    against_illico(400, 2000)
+    against_illico(200, ALL)
+
+
+def large():
+    against_illico(1000, ALL, repeats=1)
+
+
+def models():
+    """They get as many of the genes as they can finish."""
+    mdata = gs.io.read(path := on_disk(400, 2000))
+    for name, n_genes in (("crispyx", 200), ("pysceptre", 50)):
+        compare(f"{name} against us", lambda: theirs(name, path, n_genes) * 800_000, partial(ours, mdata), 1)  # noqa: B023
 
 
 def batches():
-    screens = {n: gs.io.read(on_disk(400, 2000, n)) for n in (1, 8, 48, 273)}
-    times = pd.DataFrame([{n: ours(mdata) for n, mdata in screens.items()} for _ in range(3)])
-    print("µs a pair, by the number of batches:", times.median().round(2).to_dict())
+    many, few = (gs.io.read(on_disk(400, 200, n)) for n in (2000, 200))
+    compare("2,000 batches against 200", partial(ours, many), partial(ours, few))
 
 
-def growth():
-    screens = {size: gs.io.read(on_disk(*size)) for size in ((200, 850), (2000, 850), (200, 8500))}
-    times = pd.DataFrame([[ours(mdata) * np.prod(size) for size, mdata in screens.items()] for _ in range(3)]).median()
-    print(f"Ten times the targets costs {times[1] / times[0]:.1f} times, and the genes {times[2] / times[0]:.1f} times")
+def groups():
+    for size in ((400, 2000), (200, ALL)):
+        mdata = gs.io.read(on_disk(*size))
+        mdata.obs["group"] = np.random.default_rng(0).integers(8, size=mdata.n_obs)
+        compare(f"{size}, eight groups against none", partial(ours, mdata, groupby="group"), partial(ours, mdata))
 
 
-def agreement():
-    """Pairs with an effect, and as many without, against the fit that takes every cell for each gene's own."""
-    for n_batches in (48, 273):
-        mdata = gs.io.read(on_disk(400, 2000, n_batches, effects=True))
-        truth = np.log(Screen(400, 2000, n_batches, effects=True).folds[:400]).ravel()
+def tools():
+    mdata = gs.io.read(on_disk(200, ALL))
+    for name, tool in {
+        "calibration_check": partial(gs.tl.calibration_check, mdata, n_jobs=1),
+        "responders": partial(gs.tl.responders, mdata, covariates=["batch"], n_jobs=1),
+        "report": partial(gs.report.write, mdata, FOLDER / "report.html"),
+    }.items():
         fit(mdata)
-        table, rng = gs.get.effects(mdata).assign(truth=truth).dropna(subset="z"), np.random.default_rng(0)
-        real, null = table[table["truth"] != 0], table[table["truth"] == 0]
-        found = table["adj_p_value"] <= 0.05
-        print(
-            f"{n_batches} batches: coverage {real['truth'].between(real['ci_low'], real['ci_high']).mean():.3f} of "
-            f"{len(real):,} effects and {null['truth'].between(null['ci_low'], null['ci_high']).mean():.3f} of nulls; "
-            f"p < 0.001 in {(null['p_value'] < 1e-3).mean():.5f}; false share {(table['truth'][found] == 0).mean():.3f}"
-        )
-        sample = pd.concat([real, null.sample(len(real), random_state=rng)])
-        fit(mdata, sample[["gene", "target"]], exact=True, grna_model="pooled", size_factor="robust")
-        gap = np.abs(gs.get.effects(mdata)["estimate"].to_numpy() - sample["estimate"]) / sample["std_error"]
-        for name, own in (("effects", gap[: len(real)]), ("nulls", gap[len(real) :])):
-            print(f"  {name}: {(own < 0.05).mean():.2%} within 0.05 errors of the exact fit; at most {own.max():.3f}")
+        compare(f"{name} against the fit", lambda: timed(tool)[1], partial(ours, mdata), 1)  # noqa: B023
+        mdata.uns.pop(name, None)
 
 
-def full():
-    before = theirs("illico", path := on_disk(*FULL))
-    mdata = gs.io.read(path)
-    with peak_memory() as memory:
-        wall = timed(lambda: fit(mdata))[0]
-    time = ours(mdata)
-    print(f"Full size: {time:.2f} µs a pair, illico {before:.2f}; {wall:.0f} s on all cores; +{memory['added']:.2f} GB")
+def threads():
+    mdata = gs.io.read(on_disk(200, ALL))
+    one, two = (lambda n=n: timed(lambda: fit(mdata, n_jobs=n))[0] for n in (1, 2))
+    compare("One thread's wall time against two's", one, two, 5)
+
+
+def shards(n_shards=4):
+    def run(*parts):
+        """Core time of the commands, from starting Python to writing the result."""
+        before, command = sum(os.times()[2:4]), [sys.executable, "-m", "glmeiv_sc", "fit", on_disk(1000, ALL)]
+        with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
+            for part in parts:
+                flags = ["--pairs", "all", "--covariates", "batch", "-q", "-j", "1", "--shard", part]
+                subprocess.run([*command, *flags, "-o", Path(folder, f"{part[0]}.h5")], check=True, capture_output=True)
+        return sum(os.times()[2:4]) - before
+
+    parts = [f"{k + 1}/{n_shards}" for k in range(n_shards)]
+    compare(f"{n_shards} shards against one run", partial(run, *parts), partial(run, "1/1"), 1)
 
 
 def backed():
+    path = on_disk(2000, ALL)
     with peak_memory() as memory:
-        wall, core = timed(lambda: fit(gs.io.read(on_disk(*FULL), backed=True)))
-    print(f"Full size, backed: {wall:.0f} s wall, {core:.0f} s core; {memory['peak']:.2f} GB in all")
+        core = ours(gs.io.read(path, backed=True))
+    print(f"2,000 targets from a backed file: {memory['peak']:.2f} GB in all")
+    compare("Its time against that in memory", lambda: core, lambda: ours(gs.io.read(path)), 1)
 
+
+def agreement():
+    """Against the fit that takes every cell, at every step, for each gene's own."""
+    for size in ((200, ALL), (400, 2000, 48, True), (400, 2000, 273, True)):
+        mdata, found = gs.io.read(on_disk(*size)), []
+        for options in ({}, {"exact": True, "grna_model": "pooled", "size_factor": "robust", "min_cells": 10}):
+            fit(mdata, n_jobs=None, **options)
+            found.append(gs.get.effect_matrix(mdata))
+        gap = np.abs(found[0].X - found[1].X) / found[1].layers["std_error"]
+        gap = gap[np.isfinite(found[0].X) | np.isfinite(found[1].X)]
+        print(f"{size}: {(gap < 0.05).mean():.3%} of {len(gap):,} pairs within 0.05 errors; at most {gap.max():.3f}")
+
+
+PARTS = [small, large, models, batches, groups, tools, threads, shards, backed, agreement]
 
 if __name__ == "__main__":
-    parts = sys.argv[3:] or ["small", "batches", "growth", "agreement", "full", "backed"]
+    parts = sys.argv[3:] or [part.__name__ for part in PARTS]
     for part in parts if len(parts) > 1 else ():
         subprocess.run([sys.executable, *sys.argv[:3], part], check=True)
     if len(parts) == 1:

@@ -1,5 +1,9 @@
 """A simulated low-MOI screen in which every target is tested against every gene."""
 
+import os
+from pathlib import Path
+
+import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
@@ -28,7 +32,7 @@ class Screen:
         self.guide = np.where(rng.random(n) < CONTROL_SHARE, controls, targeting)
         self.depth, self.batch = rng.lognormal(0, 0.35, n), rng.integers(n_batches, size=n)
         self.means = (rng.lognormal(-0.7, 1.2, n_genes) * rng.lognormal(0, 0.1, (n_batches, n_genes))).astype("f4")
-        self.sizes, self.n_targets = rng.lognormal(2, 0.5, n_genes).astype("f4"), n_targets
+        self.sizes, self.n_targets, self.n_genes = rng.lognormal(2, 0.5, n_genes).astype("f4"), n_targets, n_genes
         self.folds = np.ones((n_targets + N_CONTROL_GUIDES, n_genes), np.float32)
         if effects:
             programmes = [(rng.choice(n_genes, 60, replace=False), rng.uniform(-1.1, 1.1, 60)) for _ in range(12)]
@@ -56,12 +60,12 @@ class Screen:
         size = np.round(self.depth * max(12_000, 1.3 * self.means[0].sum()))
         obs = pd.DataFrame({"batch": pd.Categorical(self.batch.astype(str)), "library_size": size}, cells)
         genes = sparse.vstack(list(self.gene_blocks()), "csr") if genes is None else genes
-        rna = AnnData(genes, obs, pd.DataFrame(index=[f"G{k}" for k in range(len(self.sizes))]))
+        rna = AnnData(genes, obs, pd.DataFrame(index=[f"G{k}" for k in range(self.n_genes)]))
         return MuData({"rna": rna, "grna": AnnData((signal + noise).astype(np.float32), obs[[]], var)})
 
     def write(self, path):
         """Without ever holding the gene counts."""
-        gs.io.write(self.mudata(sparse.csr_matrix((len(self.guide), len(self.sizes)), dtype=np.float32)), path)
+        gs.io.write(self.mudata(sparse.csr_matrix((len(self.guide), self.n_genes), dtype=np.float32)), path)
         with h5py.File(path, "r+") as file:
             group, ends = file["mod/rna/X"], [np.zeros(1, np.int64)]
             for name, kind in (("data", np.float32), ("indices", np.int32)):
@@ -75,3 +79,32 @@ class Screen:
             del group["indptr"]
             indptr = np.concatenate(ends)
             group["indptr"] = indptr.astype(np.int32 if indptr[-1] < 2**31 else np.int64)
+
+
+class Transcriptome(Screen):
+    """The same cells with all 33,694 genes, at the shares that real blood cells have and 8,000 UMIs a cell."""
+
+    def __init__(self, n_targets):
+        real = ad.read_h5ad(Path(os.environ["GLMEIV_SC_DATA_DIR"], "pbmc_4k", "counts.h5ad"))
+        totals = np.ravel(real.X.sum(axis=0)) + 0.05
+        self.all_means = 8000 * totals / totals.sum()
+        self.common = np.flatnonzero(self.all_means > 0.1)
+        super().__init__(n_targets, len(self.common))
+        self.means = (self.all_means[self.common] * self.rng.lognormal(0, 0.1, self.means.shape)).astype("f4")
+        self.sizes[:], self.n_genes = 8, len(totals)
+
+    def gene_blocks(self):
+        """The rare genes' UMIs are drawn one by one."""
+        rare = np.cumsum(np.where(self.all_means > 0.1, 0, self.all_means))
+        for start, block in zip(range(0, len(self.guide), _BLOCK), super().gene_blocks(), strict=True):
+            cells = np.repeat(
+                np.arange(block.shape[0]), self.rng.poisson(rare[-1] * self.depth[start : start + _BLOCK])
+            )
+            genes, shape = np.searchsorted(rare, rare[-1] * self.rng.random(len(cells))), (block.shape[0], len(rare))
+            common = sparse.csr_matrix((block.data, self.common[block.indices], block.indptr), shape)
+            yield common + sparse.csr_matrix((np.ones(len(cells), "f4"), (cells, genes)), shape)
+
+    def mudata(self, genes=None):
+        mdata = super().mudata(genes)
+        del mdata["rna"].obs["library_size"]
+        return mdata

@@ -138,10 +138,10 @@ def n_found(p, real, null):
 def trial(rng, source, design):
     mdata, covariate, carried, truth = experiment(rng, source, design)
     gs.tl.glmeiv(mdata, "all", covariates=covariate)
-    stored = mdata.uns["glmeiv"]
-    order = pd.Index(stored["targets"]["target"]).get_indexer(NAMES)
-    low, high = (stored["matrices"][name][order] for name in ("ci_low", "ci_high"))
-    p, adjusted = (gs.get.effect_matrix(mdata).layers[name][order] for name in ("p_value", "adj_p_value"))
+    table = gs.get.effects(mdata).set_index("target").loc[NAMES]
+    low, high, p, adjusted = (
+        table[["ci_low", "ci_high", "p_value", "adj_p_value"]].to_numpy().T.reshape(4, *truth.shape)
+    )
     real, null, counts = truth != 0, (truth == 0) & np.isfinite(p), mdata["rna"].X
     found, covered, expressed = adjusted <= 0.05, (low < truth) & (truth < high), np.ravel(counts.mean(axis=0)) > 0.3
     return {

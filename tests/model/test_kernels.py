@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from glmeiv_sc.model._numerics import _elementary as elementary
-from glmeiv_sc.model._numerics._lanes import rows, total, where
+from glmeiv_sc.model._numerics._lanes import rows, total
 from glmeiv_sc.model._paper._solver._densities import gamma_terms, tally_counts
 
 
@@ -47,7 +47,7 @@ def test_gamma_terms_match_scipy(counts, log_size):
 def _in_lanes(x, out):
     own, result = rows(x)[0], rows(out)
     result[0], result[1], result[2] = math.exp(own), math.log(math.exp(own)), total(own)
-    result[3] = where((own > 1) & ~(own >= 50), max(2 - own, -7.0), math.sqrt(abs(own)) / 3)
+    result[3] = np.where((own > 1) & ~(own >= 50), max(2 - own, -7.0), math.sqrt(abs(own)) / 3)
 
 
 @given(st.lists(st.floats(-250, 250), min_size=8, max_size=8))

@@ -7,13 +7,14 @@ from hard_screens import to_mudata
 from helpers import effects
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
 
 import glmeiv_sc as gs
 from glmeiv_sc.model import _plain_default as plain
 from glmeiv_sc.model._effects._gene_sums import TargetCells
 from glmeiv_sc.model._effects._genes import Population, fit_genes
-from glmeiv_sc.model._effects._pairs import Settings, answer, sum_controls, sum_pairs
+from glmeiv_sc.model._effects._pair_sums import Answer, Settings
+from glmeiv_sc.model._effects._pairs import ALL_RESPOND, answer, complete_means, sum_controls
 from glmeiv_sc.model._effects._propensity import Listed, fit_propensities
 from glmeiv_sc.model._status import Status
 
@@ -39,15 +40,38 @@ def _block(rng, n_batches, n_slopes, doubt):
     return y, cells, own, chance, [*terms, np.setdiff1d(np.arange(N), np.concatenate(terms))]
 
 
-def _compiled(y, cells, own, chance, terms, removed):
-    n_batches, listed = cells.batch.max() + 1, lambda own: Listed(np.zeros(len(own), int), own.astype(np.uint32))
+def _compiled(y, cells, terms, fitted, n_controls):
+    """Each gene's fit, and its answers for all targets."""
+    n, n_targets = y.shape[1], len(fitted.leverage)
     carriers = TargetCells(np.cumsum([0, *map(len, terms)]), np.concatenate(terms).astype(np.uint32))
-    counts = np.ascontiguousarray(y.T[None], np.float32)
-    population = Population(cells, carriers, np.arange(N), cells, carriers, N, np.nan, False)
-    genes, fit, _ = fit_genes(population, counts, np.empty_like(counts), int(n_batches))
-    fitted = fit_propensities(cells, N_CONTROLS, np.bincount(cells.batch), 1, listed(own), chance, listed(removed))
-    controls = sum_controls(genes, cells, N_CONTROLS, int(n_batches))
-    return fit, fitted, sum_pairs(genes, controls, fitted, np.zeros((1, 2), np.int64))
+    every, shares = np.arange(n), np.diff(carriers.starts) / n
+    population = Population(
+        cells,
+        n_controls,
+        n,
+        int(cells.batch.max() + 1),
+        carriers,
+        every,
+        every,
+        plain.ridge_of(cells),
+        shares,
+        np.nan,
+        False,
+    )
+    how, found = Settings(1.96, plain.OWN, np.zeros(n_targets), 0.0), {}
+    jobs = np.c_[np.zeros(n_targets, int), np.arange(n_targets)]
+    with np.errstate(all="ignore"):
+        for fits in fit_genes(population, sparse.csc_matrix(y.T.astype(np.float32))):
+            summed = sum_controls(population, fits)
+            complete_means(population, fits, fitted, jobs)
+            answers = np.array(answer(summed, fitted, jobs, how, False, ALL_RESPOND)[0])
+            for lane, gene in enumerate(fits.columns):
+                found[gene] = [part[lane] for part in fits.fit], Answer(*answers[..., lane])
+    return found
+
+
+def _listed(cells):
+    return Listed(np.zeros(len(cells), int), cells.astype(np.uint32))
 
 
 @settings(max_examples=15)
@@ -55,53 +79,45 @@ def _compiled(y, cells, own, chance, terms, removed):
 def test_the_compiled_sums_give_the_plain_answers(seed, n_batches, n_slopes, doubt):
     y, cells, own, chance, terms = _block(np.random.default_rng(seed), n_batches, n_slopes, doubt)
     removed = np.arange(100, 130)
-    with np.errstate(all="ignore"):
-        fit, fitted, found = _compiled(y, cells, own, chance, terms, removed)
-    by_pair = np.repeat(fitted.control_step, 8), np.repeat(fitted.leverage, 8)
-    ours = answer(found, *by_pair, np.zeros(8), Settings(1.96, "own"))
+    fitted = fit_propensities(cells, N_CONTROLS, np.bincount(cells.batch), 1, _listed(own), chance, _listed(removed))
     used, chances = np.union1d(np.setdiff1d(np.arange(N_CONTROLS), removed), own), np.zeros(N)
     chances[own] = chance
-    assert set(ours["status"]) <= {Status.OK, Status.BOUNDARY, Status.SILENT_GENE, Status.UNINFORMATIVE}
-    for j in np.flatnonzero(np.isfinite(ours["z"])):
+    for j, (fit, ours) in _compiled(y, cells, terms, fitted, N_CONTROLS).items():
+        if ours.status[0] in (Status.SILENT_GENE, Status.UNINFORMATIVE):
+            assert GENES[j] != "common"
+            continue
         own_fit, folds, sums = plain.fit_gene(y[[j]], cells, terms)
         # With a strong target the two take different steps, and agree only as far as they have converged.
         is_same = (folds == 1).all()
         assert is_same or GENES[j] not in ("common", "rare")
         for left, right in zip(fit, own_fit, strict=True) if is_same else ():
-            np.testing.assert_allclose(left[j], right[0], rtol=1e-4, atol=1e-5, err_msg=GENES[j])
+            np.testing.assert_allclose(left, right[0], rtol=1e-4, atol=1e-5, err_msg=GENES[j])
         mean, far = plain.means(cells, own_fit)[0], plain.edge(sums.weight.sum() / N)
         within = plain.Cells(*(part[used] for part in cells))
         with np.errstate(all="ignore"):
             sums = plain.pair_sums(y[j, used], mean[used], own_fit.dispersion[0], far, chances[used], within)
             pool, score, solution = (type(own)(*np.array(own, float)[:, None]) for own in sums)
             z = plain.test(pool, score, solution, fitted.control_step, fitted.leverage)
-            expected = plain.interval(solution, fitted.leverage, 1.96, "own")
-        assert (ours["status"][j], ours["z"][j]) == (
-            expected["status"][0],
-            pytest.approx(z[0], abs=2e-3 if is_same else 0.05, rel=0 if is_same else 0.01),
-        ), GENES[j]
+            plain.allow_for_no_umis(z, plain.expected_cells(pool, score))
+            expected = plain.interval(score, solution, fitted.leverage, 1.96, plain.OWN)
+        assert ours.status[0] == (Status.BOUNDARY if expected.on_boundary[0] else Status.OK), GENES[j]
+        assert ours.z[0] == pytest.approx(z[0], abs=2e-3 if is_same else 0.05, rel=0 if is_same else 0.01), GENES[j]
         for name in ("estimate", "std_error", "ci_low", "ci_high"):
             # A profile interval of a few UMIs reaches far beyond two errors.
-            reach = np.nan_to_num(abs(ours[name][j] - ours["estimate"][j]) / 2, posinf=0)
-            close = pytest.approx(expected[name][0], abs=0.05 * max(ours["std_error"][j], reach))
-            assert ours[name][j] == close, (GENES[j], name)
+            reach = np.nan_to_num(abs(getattr(ours, name)[0] - ours.estimate[0]) / 2, posinf=0)
+            close = pytest.approx(getattr(expected, name)[0], abs=0.05 * max(ours.std_error[0], reach))
+            assert getattr(ours, name)[0] == close, (GENES[j], name)
 
 
 def _shuffled_scores(y, n_carriers, n_shuffles, rng):
     """The test's z, and the carriers' summed residuals, for real permutations of the labels."""
     cells = plain.Cells(rng.lognormal(0, 0.3, len(y)), np.zeros(len(y), np.uint32), np.empty((len(y), 0)))
-    carriers = TargetCells(np.array([0, len(y)]), np.arange(len(y), dtype=np.uint32))
-    counts = np.repeat(y[None, :, None], 8, axis=2).astype(np.float32)
-    population = Population(cells, carriers, np.arange(len(y)), cells, carriers, len(y), np.nan, False)
-    genes = fit_genes(population, counts, np.empty_like(counts), 1)[0]
     drawn = np.array([rng.choice(len(y), n_carriers, replace=False) for _ in range(n_shuffles)])
     own = Listed(np.repeat(np.arange(n_shuffles), n_carriers), drawn.ravel().astype(np.uint32))
     nothing = Listed(own.targets[:0], own.cells[:0])
     fitted = fit_propensities(cells, len(y), np.array([len(y)]), n_shuffles, own, np.ones(drawn.size), nothing)
-    jobs = np.c_[np.zeros(n_shuffles, int), np.arange(n_shuffles)]
-    found = sum_pairs(genes, sum_controls(genes, cells, len(y), 1), fitted, jobs)
-    by_pair = (np.repeat(own, 8) for own in (fitted.control_step, fitted.leverage, np.zeros(n_shuffles)))
-    z = answer(found, *by_pair, Settings(1.96, "own"))["z"][::8]
+    found = _compiled(y[None], cells, [np.arange(len(y))], fitted, len(y))[0][1]
+    z = np.where(found.status <= Status.BOUNDARY, found.z, np.nan)
     return z, y[drawn].sum(axis=1)
 
 

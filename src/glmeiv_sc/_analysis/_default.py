@@ -15,9 +15,8 @@ from ..model import _plain_default as plain
 from ..model import _rules as rules
 from ..model._effects import _pairs as pairs
 from ..model._effects._genes import GeneFits, fit_genes
-from ..model._effects._pair_sums import ControlSums, Responses
+from ..model._effects._pair_sums import Answer, Responses, Summed
 from ..model._numerics._lanes import WIDTH
-from ..model._plain_default import Maximum
 from ..model._record import fields
 from ..model._saddlepoint import Pool
 from ..model._status import Status, has_estimate
@@ -26,14 +25,14 @@ from ._default_plan import DefaultPlan
 from ._records import Fields
 from ._table import narrow
 
-# So many jobs' sums stay in the processor's cache while the formulas go over them.
-_JOBS = 800
-_GRID_FIELDS = "estimate std_error ci_low ci_high z inflation profiled null_error n_iter nb_size".split()  # noqa: SIM905
+# So many jobs' answers stay in the processor's cache until they are put in their places.
+_JOBS = 2000
+_FIELDS = Answer._fields[1 : Answer._fields.index("expected_cells")]
 
 
 class Blocks(NamedTuple):
     fits: GeneFits
-    controls: ControlSums
+    summed: Summed
     #: For each lane.
     nb_size: Floats
     #: Blocks × targets: whether the pair's cells have any UMI of the block's genes.
@@ -61,16 +60,16 @@ def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]
     with np.errstate(all="ignore"):
         for fits in fit_genes(population, counts):
             stop_if_asked()
-            dispersion, controls = fits.fit.dispersion, pairs.sum_controls(population, fits)
+            dispersion, summed = fits.fit.dispersion, pairs.sum_controls(population, fits)
             if np.isnan(population.dispersion) and (is_bound := dispersion > 0.99 * rules.MAX_DISPERSION).any():
                 # The fit's own α is bounded, and the gene's is not.
                 dispersion = np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
             has_umis = np.ones((len(fits.genes.counts), plan.targets_of.shape[1]), bool)
-            for block in np.flatnonzero(~Pool(*np.moveaxis(controls.pools, 2, 0)).detected.any(axis=(1, 2))):
+            for block in np.flatnonzero(~Pool(*np.moveaxis(summed.controls.pools, 2, 0)).detected.any(axis=(1, 2))):
                 cells = counts.indices[spans(counts.indptr, fits.columns.reshape(-1, WIDTH)[block])[0]]
                 has_umis[block] = False
                 has_umis[block, plan.targets_of.indices[spans(plan.targets_of.indptr, cells)[0]]] = True
-            yield Blocks(fits, controls, 1 / dispersion, has_umis)
+            yield Blocks(fits, summed, 1 / dispersion, has_umis)
 
 
 def grid_jobs(plan: DefaultPlan, blocks: Blocks) -> Iterator[Indices]:
@@ -84,27 +83,22 @@ def run_jobs(
     plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool, responses: Responses = pairs.ALL_RESPOND
 ) -> Answers:
     stop_if_asked()
-    fitted, genes, targets = plan.propensities, blocks.fits.genes, jobs[:, 1]
-    found = pairs.sum_pairs(genes, blocks.controls, fitted, jobs, plan.keep_posteriors and listed, responses)
-    named = pairs.answer(found, fitted, targets, plan.facts["missed"], plan.settings)
-    named = {name: values.reshape(-1, WIDTH) for name, values in named.items()}
-    named["nb_size"], status = blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]], named.pop("status")
+    fitted, targets, status = plan.propensities, jobs[:, 1], plan.facts["status"][jobs[:, 1:]]
+    found, posteriors = pairs.answer(
+        blocks.summed, fitted, jobs, plan.settings, plan.keep_posteriors and listed, responses
+    )
+    named = {name: getattr(found, name) for name in _FIELDS} | {
+        "nb_size": blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]]
+    }
     if listed:
-        status, maximum = (
-            np.where(plan.facts["status"][targets, None] == Status.OK, status, plan.facts["status"][targets, None]),
-            Maximum(*found.maximum),
-        )
-        named["log_likelihood"] = pairs.pair_likelihoods(genes, plan.population.n_controls, fitted, jobs, maximum)
-        # What the effect's own error adds to that of the controls' level.
-        named["level_variance"] = maximum.controls_variance / (
-            1 + maximum.carriers_variance / maximum.controls_variance
-        )
-        named["log_level"] = np.log(maximum.controls)
-    job, lane = np.nonzero(~has_estimate(status))
+        n_controls = plan.population.n_controls
+        named["log_likelihood"] = pairs.pair_likelihoods(blocks.summed.genes, n_controls, fitted, jobs, found)
+        named |= {"level": found.controls, "level_variance": found.level_variance}
+    job, lane = np.nonzero(~has_estimate(status := np.where(status == Status.OK, found.status, status)))
     for values in named.values():
         values[job, lane] = np.nan
     named["n_perturbed"][job, lane] = plan.facts["n_perturbed"][targets[job]]
-    return Answers(named | {"status": status}, found.posteriors)
+    return Answers(named | {"status": status}, posteriors)
 
 
 def _refined(plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool) -> Answers:
@@ -122,7 +116,9 @@ def place(out: Array, blocks: Blocks, jobs: Indices) -> Indices:
 def fit_grid_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     """Each field as targets × genes."""
     status, n_genes = plan.facts["status"], len(chunk.targets)
-    usual = dict.fromkeys(_GRID_FIELDS, np.full(len(status), np.nan)) | {"n_perturbed": plan.facts["n_perturbed"]}
+    usual = dict.fromkeys((*_FIELDS, "nb_size"), np.full(len(status), np.nan)) | {
+        "n_perturbed": plan.facts["n_perturbed"]
+    }
     usual["status"] = np.where(status == Status.OK, Status.SILENT_GENE, status)
     out = {name: np.tile(values, (n_genes, 1)) for name, values in narrow(usual).items()}
     for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
@@ -144,7 +140,7 @@ def _records(plan: DefaultPlan, blocks: Blocks, named: Fields, genes: Indices, t
     first = levels[:, 0] - (fit.slopes * plan.centre).sum(axis=1) - np.log(plan.mean_depth)
     values = np.c_[first, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)][genes]
     variances = pairs.coefficient_variances(fit, blocks.fits.sums, plan.population.ridge, origin)[genes]
-    values[:, 0] += named["log_level"]
+    values[:, 0] += np.log(named["level"])
     variances[:, 0] += named["level_variance"]
     values[np.isnan(named["z"])] = variances[np.isnan(named["z"])] = np.nan
     theta, errors = layout.parameters(records), layout.errors(records)

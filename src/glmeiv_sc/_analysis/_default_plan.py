@@ -10,10 +10,11 @@ from scipy.special import ndtri
 
 from .._screen._library import Group
 from .._types import Floats, Indices, Marks
+from ..model import _plain_default as plain
 from ..model._design import BatchDesign
 from ..model._effects._gene_sums import TargetCells
 from ..model._effects._genes import Population, samples
-from ..model._effects._pairs import Settings
+from ..model._effects._pair_sums import Settings
 from ..model._effects._propensity import Listed, Propensities, fit_propensities
 from ..model._families import POISSON
 from ..model._plain_default import Cells, ridge_of
@@ -44,7 +45,7 @@ class DefaultPlan:
     order: Indices
     #: The population's cells × the targets that they may carry.
     targets_of: sparse.csr_matrix
-    #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed`, `n_cells` and `missed`.
+    #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
     facts: Fields
     mean_depth: float
     keep_posteriors: bool
@@ -174,11 +175,13 @@ def make_default_plan(
     facts[(facts[:, 0] == Status.OK) & ~fitted.has_controls, 0] = Status.NO_CONTROLS
     if population.keeps_terms:
         _mark_own_terms(fitted, targets, terms, population.carriers)
-    errors = "sandwich" if options.se == "sandwich" else "own" if np.isnan(population.dispersion) else "model"
+    errors = (
+        plain.SANDWICH if options.se == "sandwich" else plain.OWN if np.isnan(population.dispersion) else plain.MODEL
+    )
     return DefaultPlan(
         population,
         fitted,
-        Settings(float(-ndtri(options.alpha / 2)), errors, prepared.controls.diluted),
+        Settings(float(-ndtri(options.alpha / 2)), errors, _missed(prepared, targets), prepared.controls.diluted),
         design,
         centre,
         (np.array(["", *prepared.columns]) == DEPTH_TERM)[design.other_columns]
@@ -188,7 +191,7 @@ def make_default_plan(
         sparse.csc_matrix(
             (np.ones(len(found.cells), bool), found.cells, found.starts), (len(order), len(targets))
         ).tocsr(),
-        dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)) | {"missed": _missed(prepared, targets)},
+        dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
         float(screen.depth.mean()),
         keep_posteriors,
     )

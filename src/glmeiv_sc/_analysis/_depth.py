@@ -67,7 +67,7 @@ def _folds(plan: DefaultPlan, counts: sparse.csc_matrix) -> Result:
         for jobs in grid_jobs(plan, blocks._replace(has_umis=np.ones_like(blocks.has_umis))):
             at, found = (
                 place(folds, blocks, jobs),
-                rough_folds(blocks.fits.genes, blocks.controls, plan.propensities, jobs),
+                rough_folds(blocks.summed, plan.propensities, jobs),
             )
             folds.flat[at], errors.flat[at] = found
     return {"folds": folds.T, "errors": errors.T, "powers": powers[None]}

@@ -14,8 +14,8 @@ from ._records import Fields
 
 #: The `n_perturbed` of a line's pairs that have no answer.
 UNANSWERED = "n_perturbed_unanswered"
-#: Fields are packed if at most this share of the pairs have an answer.
-_WORTH_IT = 0.75
+#: Fields stay packed if that leaves out this share of the pairs, and this many.
+_WORTH_IT, _MANY = 0.25, 1_000_000
 
 
 def answered(status: Array, n_groups: int) -> Marks:
@@ -74,7 +74,8 @@ def filler(named: Fields, name: str) -> Array:
 
 def if_worth_it(named: Fields, n_groups: int) -> Fields:
     """Unpack in place, unless that would take much more room."""
-    if named["z"].ndim == 1 and named["z"].size > _WORTH_IT * named["status"].size:
+    n_pairs = named["status"].size
+    if named["z"].ndim == 1 and n_pairs - named["z"].size < max(_WORTH_IT * n_pairs, _MANY):
         kept = answered(named["status"], n_groups)
         for name in [name for name, values in named.items() if values.ndim == 1]:
             named[name] = unpacked(named, name, kept)

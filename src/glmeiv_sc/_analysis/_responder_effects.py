@@ -170,7 +170,7 @@ def among_responders(
         prior,
         responded,
         nudge,
-        replace(plan, propensities=stretched, facts=plan.facts | {"missed": plan.facts["missed"] * shares}),
+        replace(plan, propensities=stretched, settings=plan.settings._replace(missed=plan.settings.missed * shares)),
         shares,
         np.array([split.mixture.null for split in splits.values()]),
         scores,

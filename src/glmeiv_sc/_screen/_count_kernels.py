@@ -61,12 +61,13 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
     """
     first, last, (cursors, rows, values) = wanted[0], wanted[-1], out
     slots = np.full(last - first + 1, -1, np.int32)
+    ahead = min(len(rows) // len(reached) + 32, 256)
     for slot in range(len(wanted)):
         slots[wanted[slot] - first] = slot
     for row in range(len(starts) - 1):
-        for step in (0, 16, 32):
-            prefetch(indices, reached[min(row + 8, len(reached) - 1)] + step)
-            prefetch(data, reached[min(row + 8, len(reached) - 1)] + step)
+        for step in range(0, ahead, 16):
+            prefetch(indices, reached[min(row + 4, len(reached) - 1)] + step)
+            prefetch(data, reached[min(row + 4, len(reached) - 1)] + step)
         low, high = reached[row], np.int64(starts[row + 1])
         if low > starts[row] and indices[low - 1] >= first:
             low = np.int64(starts[row])

@@ -11,6 +11,7 @@ A gene is fitted once, by `fit_gene`. For each target, `pair_sums` then gives wh
 
 `null_sums`, `update_strong` and `pair_sums` visit cells. `_effects` has compiled versions of them, and the tests hold
 those to these. All other functions take sums, for any number of genes or pairs at once, and are used as they stand.
+Those marked `@leaf` run on arrays when Python calls them, and are compiled when a kernel does.
 """
 
 from collections.abc import Callable
@@ -19,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
+from .._jit import leaf
 from .._types import Floats, Indices, Marks, Values
 from . import _rules as rules
-from ._saddlepoint import Pool
-from ._status import Status
+from ._saddlepoint import Pool, tail_score
 
 #: A count this many standard deviations above its mean says no more about the gene. At half as many, it says no more
 #: about its cell's guides. The test, and a sure carrier's part in the estimate, take every count as it is.
@@ -342,88 +343,109 @@ def pair_sums(
 # -- The test: how often Σ(t − π)r would be as large if carriers and controls were drawn from the same residuals.
 
 
-def expected_cells(pool: Pool, score: Score) -> Floats:
+@leaf
+def expected_cells(pool: Pool, score: Score) -> Values:
     """Minus the log of the chance that no carrier has a UMI: for a rare gene, how many should have one."""
-    n_carriers = score.own_1**2 / score.own_2 * pool.n / pool.weight
-    return -n_carriers * np.log1p(-np.minimum(pool.detected / pool.n, 1 - 1e-16))
+    n_carriers = np.square(score.own_1) / score.own_2 * pool.n / pool.weight
+    return -n_carriers * np.log(np.maximum(1 - pool.detected / pool.n, 1e-16))
 
 
-def test(
-    pool: Pool, score: Score, found: Maximum, control_step: Floats, leverage: Floats, tail: Callable[..., Floats]
-) -> Floats:
-    """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual.
-
-    `tail` is `_saddlepoint.tail_score`, or its compiled version.
-    """
+@leaf
+def test(pool: Pool, score: Score, found: Maximum, control_step: Values, leverage: Values) -> Values:
+    """The signed normal score. `control_step` is a typical π, and `leverage` what fitting takes from a residual."""
     x = score.residual - score.weight * pool.first / pool.weight
     x = np.where(score.seen > 0, x, np.minimum(x, 0))
-    sign = np.where(x > 0, 1.0, -1.0)
     # Doubtful cells make the steps uneven. A fall ends where all of them are empty, and a rise rests on the largest.
-    step = np.where(x > 0, score.own_3 / score.own_2, score.own_2 / score.own_1)
-    steps, shares = np.array([step, -control_step]), np.array([score.own_2, np.maximum(score.square - score.own_2, 0)])
-    sizes = shares / steps**2 * (pool.n / pool.weight / (1 - leverage))
-    z = tail(np.abs(x), pool, sizes, sign * steps, step * (1 - found.saturation))
+    sign, step = np.where(x > 0, 1.0, -1.0), np.where(x > 0, score.own_3 / score.own_2, score.own_2 / score.own_1)
+    draws = pool.n / pool.weight / (1 - leverage)
+    sizes = (
+        score.own_2 / step / step * draws,
+        np.maximum(score.square - score.own_2, 0) / np.square(control_step) * draws,
+    )
+    steps = sign * step, -sign * control_step
+    return sign * tail_score(np.abs(x), pool, sizes, steps, step * (1 - found.saturation))
+
+
+def allow_for_no_umis(z: Floats, expected: Floats) -> None:
+    """The test's last step, in place. `expected` is `expected_cells`."""
     # No fall is rarer than having no UMIs at all.
-    expected = expected_cells(pool, score)
-    at = (sign < 0) & (expected < 0.5 * z * z + 5)
-    z[at] = np.clip(-ndtri_exp(-expected[at] - np.log(2)), 0, z[at])
+    at = np.flatnonzero((z < 0) & (expected < 0.5 * z * z + 5))
+    at = at[ndtr(z[at]) < 0.5 * np.exp(-expected[at]) + 1e-300]
+    z[at] = np.clip(ndtri_exp(-expected[at] - np.log(2)), z[at], 0)
     # Such a pair is tested only because it has a UMI, which its p-value must allow for.
-    at = expected < rules.NEXT_TO_NONE
-    z[at] = -ndtri(np.minimum(ndtr(-z[at]) / expected[at], 0.5))
-    return sign * z
+    at = np.flatnonzero(expected < rules.NEXT_TO_NONE)
+    z[at] = -np.sign(z[at]) * ndtri(np.minimum(ndtr(-np.abs(z[at])) / expected[at], 0.5))
 
 
 # -- The estimate and its interval.
 
+#: Which variance the errors follow: the model's, each side's own with the controls' tail in both, or the sandwich.
+MODEL, OWN, SANDWICH = range(3)
 
-def _reach(error: Floats, skew: Floats) -> Floats:
+
+class Interval(NamedTuple):
+    estimate: Values
+    std_error: Values
+    ci_low: Values
+    ci_high: Values
+    #: The error over the model's.
+    inflation: Values
+    #: 1 or 0: whether the interval is skewed as a profile is, and whether one side has no UMIs.
+    profiled: Values
+    on_boundary: Values
+
+
+@leaf
+def _reach(error: Values, skew: Values) -> Values:
     """How far a profile interval reaches: the likelihood is nearly normal in the fold change to the power `skew`."""
     return np.where(np.abs(skew) < 1e-6, error, np.log(np.maximum(1 + skew * error, 0)) / skew)
 
 
-def interval(score: Score, found: Maximum, leverage: Floats, quantile: float, errors: str) -> dict[str, Floats]:
-    """`errors` is "model", "sandwich", or "own": each side's own variance, and the controls' tail in both."""
-    (own, other), n = found[2:4], np.maximum(found.n_perturbed, 2)
+@leaf
+def interval(score: Score, found: Maximum, leverage: Values, quantile: float, errors: int) -> Interval:
+    own, other, n = found.carriers_variance, found.controls_variance, np.maximum(found.n_perturbed, 2)
     own_spread, spread = found.carriers_spread * n / (n - 1), found.controls_spread / (1 - leverage)
-    model, student = own + other, 1.0
+    model, reach = own + other, quantile + 0 * n
     profiled = (model > rules.MAX_WALD_ERROR**2 * found.certainty) | (found.n_perturbed < rules.MIN_WALD_CELLS)
-    if errors == "own":
+    if errors == OWN:
         spread = np.maximum(spread, 1)
         # Few cells seldom show a long tail, so carriers that seem steadier than the model are only half believed.
         own_spread = np.maximum(own_spread, spread + np.minimum(own_spread - 1, 0) / 2)
         # Student's correction, for the part of the variance that rests on the carriers alone.
-        student += (quantile**2 + 1) * np.maximum(1 - spread / own_spread, 0) * own / model * (own + 1 / n)
-    inflation = np.ones(len(n)) if errors == "model" else np.sqrt((own * own_spread + other * spread) / model)
+        reach *= 1 + (quantile**2 + 1) * np.maximum(1 - spread / own_spread, 0) * own / model * (own + 1 / n)
+    inflation = 1 + 0 * n if errors == MODEL else np.sqrt((own * own_spread + other * spread) / model)
     # Few UMIs make an error below the model's meaningless.
     inflation = np.where(profiled, np.maximum(inflation, 1), inflation)
     estimate, error = np.log(found.carriers / found.controls), inflation * np.sqrt(model / found.certainty)
-    skew = profiled * ((1 - 2 * found.saturation) * own**2 - other**2) / (3 * model**2)
-    low, high = (estimate + _reach(side * quantile * student * error, skew) for side in (-1, 1))
+    skew = np.where(profiled, ((1 - 2 * found.saturation) * own * own - other * other) / (3 * model * model), 0.0)
+    low, high = estimate + _reach(-reach * error, skew), estimate + _reach(reach * error, skew)
 
     # If one side has no UMIs the maximum is at infinity, and half a UMI stands in for it.
     down = score.seen <= 0
-    at = np.flatnonzero(down | (other > rules.BOUNDARY_ERROR**2))
-    down, sign = down[at], np.where(down[at], -1, 1)
-    expected = np.where(down, (score.expected * found.controls)[at], (found.carriers / found.controls / other)[at])
-    noise = np.minimum(np.where(down, other[at], own[at]), 10)
-    estimate[at], error[at], inflation[at], profiled[at] = sign * np.log1p(4 * expected**2) / 2, np.sqrt(2), 1, True
-    near = sign * np.log(expected * noise / np.expm1(0.5 * quantile**2 * noise))
-    low[at], high[at] = np.where(down, -np.inf, near), np.where(down, near, np.inf)
-    status = np.full(len(n), float(Status.OK))
-    status[at] = Status.BOUNDARY
-    named = {"estimate": estimate, "std_error": error, "ci_low": low, "ci_high": high, "inflation": inflation}
-    return named | {"status": status, "profiled": profiled * 1.0}
+    at, sign = down | (other > rules.BOUNDARY_ERROR**2), np.where(down, -1.0, 1.0)
+    expected = np.where(down, score.expected * found.controls, found.carriers / found.controls / other)
+    noise = np.minimum(np.where(down, other, own), 10)
+    near = sign * np.log(expected * noise / (np.exp(0.5 * quantile**2 * noise) - 1))
+    square = 4 * expected * expected
+    return Interval(
+        # The second form takes over where the first would round to 0.
+        np.where(at, sign * np.maximum(np.log(1 + square), square / (1 + square)) / 2, estimate),
+        np.where(at, 2**0.5, error),
+        np.where(down, -np.inf, np.where(at, near, low)),
+        np.where(down, near, np.where(at, np.inf, high)),
+        np.where(at, 1.0, inflation),
+        np.where(at | profiled, 1.0, 0.0),
+        np.where(at, 1.0, 0.0),
+    )
 
 
-def unmix(named: dict[str, Floats], missed: Floats, diluted: float) -> None:
-    """Allow in place for cells on the wrong side, by at most a factor of two, since their shares are rough.
+@leaf
+def unmixed(effect: Values, missed: Values, diluted: float) -> tuple[Values, Values]:
+    """An effect allowing for cells on the wrong side, by at most a factor of two, and what its error is divided by.
 
     The share `missed` of the controls carry the target unseen. The share `diluted` of the carriers' UMIs are from the
     guide-free halves of doublets.
     """
-    for name in ("estimate", "ci_low", "ci_high"):
-        ratio = np.exp(np.clip(named[name], -100, 100))
-        own, other = np.maximum(1 - diluted / ratio, 0.5), np.maximum(1 - missed * ratio, 0.5)
-        named[name] += np.log(own / (1 - diluted) * (1 - missed) / other)
-        if name == "estimate":
-            named["std_error"] /= own * other
+    ratio = np.exp(np.minimum(np.maximum(effect, -100), 100))
+    own, other = np.maximum(1 - diluted / ratio, 0.5), np.maximum(1 - missed * ratio, 0.5)
+    return effect + np.log(own / (1 - diluted) * (1 - missed) / other), own * other

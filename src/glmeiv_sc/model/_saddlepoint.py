@@ -1,10 +1,11 @@
 """The tail of a sum of random draws from a pool of residuals, for many pools at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Values
+from .._jit import leaf
+from .._types import Values
 
 
 class Pool(NamedTuple):
@@ -26,72 +27,91 @@ class Pool(NamedTuple):
     far_3: Values
 
 
-def two_points(n: Floats, first: Floats, second: Floats, third: Floats) -> tuple[Floats, Floats]:
+class Law(NamedTuple):
+    """Five places stand for a pool: a normal one for the residuals up to 0, and two for each of its other parts."""
+
+    masses: Any
+    log_masses: Any
+    places: Any
+    #: The first place's variance.
+    spread: Values
+
+
+@leaf
+def _two_points(n: Values, first: Values, second: Values, third: Values) -> tuple[Values, Values, Values, Values]:
     """Two masses and two places that have these four sums."""
-    n = np.where(n > 1e-9, n, np.inf)
-    mean = first / n
-    variance = np.maximum(second / n - mean**2, 1e-6 * mean**2 + 1e-30)
-    half = 0.5 * (third / n - mean * (mean**2 + 3 * variance)) / variance
-    reach = np.sqrt(half**2 + variance)
-    upper = 0.5 - 0.5 * half / reach
-    return np.where(n < np.inf, n, 0) * np.array([1 - upper, upper]), mean + half + np.array([-reach, reach])
+    each = np.where(n > 1e-9, 1 / n, 0.0)
+    mean = first * each
+    variance = np.maximum(second * each - mean * mean, 1e-6 * mean * mean + 1e-30)
+    half = 0.5 * (third * each - mean * (mean * mean + 3 * variance)) / variance
+    reach = np.sqrt(half * half + variance)
+    upper, n = 0.5 - 0.5 * half / reach, np.where(n > 1e-9, n, 0.0)
+    return n * (1 - upper), n * upper, mean + half - reach, mean + half + reach
 
 
-def tail_score(x: Floats, pool: Pool, sizes: Floats, steps: Floats, unit: Floats) -> Floats:
+@leaf
+def _law(pool: Pool) -> Law:
+    up = _two_points(pool.up_0, pool.up_1, pool.up_2, pool.up_3)
+    far = _two_points(pool.far_0, pool.far_1, pool.far_2, pool.far_3)
+    n, each = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9), 1 / pool.n
+    low, centre = (pool.first - pool.up_1 - pool.far_1) / n, pool.first * each
+    # A trace of the model's variance keeps rounding errors from being findings.
+    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low * low, 0) / n + 1e-3 * pool.weight * each
+    m = n * each, up[0] * each + 1e-300, up[1] * each + 1e-300, far[0] * each + 1e-300, far[1] * each + 1e-300
+    places = low - centre, up[2] - centre, up[3] - centre, far[2] - centre, far[3] - centre
+    return Law(m, (np.log(m[0]), np.log(m[1]), np.log(m[2]), np.log(m[3]), np.log(m[4])), places, spread)
+
+
+@leaf
+def _cumulants(law: Law, tilt: Values, size: Values, step: Values) -> tuple[Values, Values, Values]:
+    """The cumulant generating function of `size` draws times `step`, and its first two derivatives."""
+    u = tilt * step
+    normal = top = law.log_masses[0] + (law.places[0] + 0.5 * law.spread * u) * u
+    for k in range(1, 5):
+        top = np.maximum(top, law.log_masses[k] + law.places[k] * u)
+    whole, value = np.exp(normal - top), law.places[0] + law.spread * u
+    first, second = whole * value, whole * (law.spread + value * value)
+    for k in range(1, 5):
+        term, value = np.exp(law.log_masses[k] + law.places[k] * u - top), law.places[k]
+        whole, first, second = whole + term, first + term * value, second + term * value * value
+    first, second = first / whole, np.maximum(second / whole - np.square(first / whole), 0)
+    return size * (top + np.log(whole)), size * step * first, size * step * step * second
+
+
+@leaf
+def tail_score(x: Values, pool: Pool, sizes: Any, steps: Any, unit: Values) -> Values:
     """The normal score of the mid-p of `x` > 0, by Barndorff-Nielsen's saddlepoint formula.
 
     The law is a sum over two sides. Each has `sizes` draws from the pool, times its `steps`. `unit` is what one more
-    UMI adds. Five places stand for the pool: a normal one for the residuals that are not positive, and two for each of
-    the other two kinds.
+    UMI adds.
     """
-    (up, far), n = (
-        (two_points(*own) for own in (pool[5:9], pool[9:])),
-        np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9),
-    )
-    low = (pool.first - pool.up_1 - pool.far_1) / n
-    # A trace of the model's variance keeps rounding errors from being findings.
-    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low**2, 0) / n + 1e-3 * pool.weight / pool.n
-    log_masses = np.log(np.array([n, *up[0], *far[0]]) / pool.n + 1e-300)
-    places = np.array([low, *up[1], *far[1]]) - pool.first / pool.n
-
-    def cumulants(tilt: Floats, at: Indices | slice) -> Floats:
-        step, value, own = steps[:, at], np.repeat(places[:, None, at], 2, axis=1), spread[at]
-        u = tilt * step
-        terms = value * u + log_masses[:, None, at]
-        terms[0] += 0.5 * own * u * u
-        value[0] += own * u
-        top = terms.max(axis=0)
-        np.exp(terms - top, out=terms)
-        total, second = terms.sum(axis=0), terms[0] * own
-        terms *= value
-        first = terms.sum(axis=0) / total
-        second = np.maximum((second + (terms * value).sum(axis=0)) / total - first**2, 0)
-        return (sizes[:, at] * np.array([top + np.log(total), step * first, step * step * second])).sum(axis=1)
-
-    masses = np.exp(log_masses)
-    variance = (sizes * steps**2).sum(axis=0) * ((masses * places**2).sum(axis=0) + masses[0] * spread)
-    jump = np.maximum(
-        (sizes * steps**2 * steps).sum(axis=0) * (masses * places**2 * places).sum(axis=0) / variance, 1e-9
-    )
+    law, squares = _law(pool), (sizes[0] * np.square(steps[0]), sizes[1] * np.square(steps[1]))
+    second, third = law.masses[0] * law.spread, 0 * x
+    for k in range(5):
+        part = law.masses[k] * np.square(law.places[k])
+        second, third = second + part, third + part * law.places[k]
+    variance = (squares[0] + squares[1]) * second
     x = np.maximum(x, 0.02 * np.sqrt(variance))
-    tilt, low, high = np.log1p(x * jump / variance) / jump, np.zeros(len(x)), np.full(len(x), np.inf)
-    rate, curvature, at = np.empty(len(x)), np.empty(len(x)), np.arange(len(x))
-    for n_steps in range(40):
-        now, goal = tilt[at], x[at]
-        value, slope, curvature[at] = cumulants(now, at if n_steps else slice(None))
-        is_past = slope > goal
-        low[at], high[at] = below, above = np.where(is_past, low[at], now), np.where(is_past, now, high[at])
+    skew = np.maximum(x * (squares[0] * steps[0] + squares[1] * steps[1]) * third / np.square(variance), 1e-9)
+    tilt = x / variance * np.log(1 + skew) / skew
+    below, above, rate, curvature, active = 0 * x, x + np.inf, x * np.nan, x * np.nan, tilt < np.inf
+    for _ in range(40):
+        own, other = _cumulants(law, tilt, sizes[0], steps[0]), _cumulants(law, tilt, sizes[1], steps[1])
+        slope, curvature = own[1] + other[1], np.where(active, own[2] + other[2], curvature)
+        below, above = np.where(slope > x, below, tilt), np.where(slope > x, tilt, above)
         # Past the root the slope grows exponentially, so Newton's method is applied to its log.
-        step = np.where(is_past, slope * np.log(goal / np.maximum(slope, goal)), goal - slope) / curvature[at]
-        is_near, ahead = np.abs(step) < 0.01 * now, np.minimum(now + step, 4 * now)
-        rate[at] = now * goal - value + np.where(is_near, 0.5 * step * (goal - slope), 0)
-        tilt[at] = np.where((ahead >= below) & (ahead <= above), ahead, 0.5 * (below + above))
-        if not len(at := at[~is_near]):
+        step = np.where(slope > x, slope * np.log(x / np.maximum(slope, x)), x - slope) / curvature
+        is_near, ahead = np.abs(step) < 0.01 * tilt, np.minimum(tilt + step, 4 * tilt)
+        rate = np.where(active, tilt * x - own[0] - other[0] + np.where(is_near, 0.5 * step * (x - slope), 0.0), rate)
+        tilt = np.where(active, np.where((ahead >= below) & (ahead <= above), ahead, 0.5 * (below + above)), tilt)
+        active = active & ~is_near
+        if not np.any(active):
             break
     # Counts come in jumps, whose size shows in how fast the variance grows with the tilt. Where it shrinks they are
     # single UMIs.
     root, jump = np.sqrt(2 * np.maximum(rate, 1e-12)), np.abs(curvature - variance) / x + 1e-12
     jump = np.where(curvature < variance, np.minimum(jump, unit + 1e-12), jump)
+    tanh = np.where(tilt * jump < 1e-4, 0.5 * tilt * jump, 1 - 2 / (np.exp(tilt * jump) + 1))
     # Where the law ends the correction has no bound, and 0.4 gives Chernoff's.
-    stride = np.maximum(2 * np.tanh(0.5 * tilt * jump) / jump * np.sqrt(curvature), np.minimum(root, 0.4))
+    stride = np.maximum(2 * tanh / jump * np.sqrt(curvature), np.minimum(root, 0.4))
     return np.maximum(root + np.log(stride / root) / root, 0)

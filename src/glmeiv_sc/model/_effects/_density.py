@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
+
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats, Indices
-from .._numerics._lanes import Lanes, Rows, lanes, look_up, rows, some, where
+from .._numerics._lanes import Lanes, Rows, lanes, look_up, rows
 from ._gene_sums import Genes
 from ._pair_sums import SURE, Gene, gene_of, look_ahead, own_mean
 from ._propensity import Propensities
@@ -36,7 +38,7 @@ def _beyond_table(y: Lanes, table: Rows) -> Lanes:
 @scalar
 def log_constant(y: Lanes, table: Rows) -> Lanes:
     value, is_large = look_up(table, min(y, N_TABULATED - 1.0)), y >= N_TABULATED
-    return value + where(is_large, _beyond_table(y, table), 0.0) if some(is_large) else value
+    return value + np.where(is_large, _beyond_table(y, table), 0.0) if np.any(is_large) else value
 
 
 @scalar

@@ -1,14 +1,14 @@
 """What a gene's own fit needs: its sums, its means, and the terms of its strong targets."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._jit import helper, kernel, leaf, scalar
 from ..._types import Floats, Indices, Marks
 from .. import _rules as rules
-from .._numerics._lanes import WIDTH, Lanes, Rows, lanes, prefetch, rows, some, where
+from .._numerics._lanes import WIDTH, Lanes, Rows, lanes, prefetch, rows
 from .._plain_default import WILD, Cells, GeneFit, NullSums
 
 
@@ -42,11 +42,11 @@ class Given(NamedTuple):
 
 
 class Detections(NamedTuple):
-    """Some genes' counts that are not 0, end to end, with their cells. A row's worth of zeros follows the counts."""
+    """The arrays of a CSC matrix of counts."""
 
     starts: Indices
+    cells: Indices
     counts: Floats
-    cells: Cells
 
 
 @scalar
@@ -59,7 +59,7 @@ def _tamed(y: Lanes, mean: Lanes, dispersion: Lanes) -> tuple[Lanes, Lanes]:
     """k and w."""
     shrink, excess = 1.0 / (1.0 + dispersion * mean), max(y - mean - 0.5 * WILD, 0.0)
     # The same question as `ceiling` asks, without its square root.
-    if some(excess * excess * shrink > WILD**2 * mean):
+    if np.any(excess * excess * shrink > WILD**2 * mean):
         y = min(y, ceiling(mean, dispersion, WILD))
     return y * shrink, mean * shrink
 
@@ -101,34 +101,32 @@ def null_sums(blocks: Indices, given: Given, fit: GeneFit, out: NullSums) -> Non
 
 
 @kernel
-def add_counts(genes: Indices, found: Detections, fit: GeneFit, out: NullSums) -> None:
+def add_counts(genes: Indices, columns: Indices, found: Detections, cells: Cells, fit: GeneFit, out: NullSums) -> None:
     """What the counts add to sums that took every count as 0. Here the fit and the sums have genes first."""
-    cells, work = found.cells, np.zeros((4, -(-np.diff(found.starts).max() // WIDTH) * WIDTH))
+    work, x = np.zeros((5, (len(cells.depth) // WIDTH + 1) * WIDTH)), cells.covariates
+    counts, scales, predictors, ks, ws = work[0], work[1], work[2], work[3], work[4]
     for gene in genes:
-        first, n = found.starts[gene], found.starts[gene + 1] - found.starts[gene]
-        depth, batch, x = cells.depth[first:], cells.batch[first:], cells.covariates[first:]
-        scales, predictors, ks, ws = work[0], work[1], work[2], work[3]
-        dispersion, square = lanes(fit.dispersion[gene]), 0.0
-        for i in range(n):
-            predictor = 0.0
+        first, dispersion, square = found.starts[columns[gene]], lanes(fit.dispersion[gene]), 0.0
+        own = found.cells[first : found.starts[columns[gene] + 1]]
+        for i, cell in enumerate(own):
+            counts[i], predictor = found.counts[first + i], 0.0
             for j in range(x.shape[1]):
-                predictor += x[i, j] * fit.slopes[gene, j]
-            scales[i], predictors[i] = depth[i] * fit.levels[gene, batch[i]], predictor
-        for row in range(-(-n // WIDTH)):
+                predictor += x[cell, j] * fit.slopes[gene, j]
+            scales[i], predictors[i] = cells.depth[cell] * fit.levels[gene, cells.batch[cell]], predictor
+        for row in range(-(-len(own) // WIDTH)):
             mean = rows(scales)[row] * math.exp(rows(predictors)[row])
-            rows(ks)[row], rows(ws)[row] = _tamed(rows(found.counts, first)[row], mean, dispersion)
-        for i in range(n):
-            k = ks[i]
-            out.seen[gene, batch[i]] += k
-            square += k * (k - 2.0 * ws[i])
+            rows(ks)[row], rows(ws)[row] = _tamed(rows(counts)[row], mean, dispersion)
+        for i, cell in enumerate(own):
+            out.seen[gene, cells.batch[cell]] += ks[i]
+            square += ks[i] * (ks[i] - 2.0 * ws[i])
             for j in range(x.shape[1]):
-                out.slope_score[gene, j] += x[i, j] * k
+                out.slope_score[gene, j] += x[cell, j] * ks[i]
         out.square[gene] += square
 
 
 @scalar
-def _has_term(fold: Lanes) -> bool:
-    return some(abs(fold - 1.0) > 0.0)
+def _has_term(fold: Lanes) -> Any:
+    return np.any(abs(fold - 1.0) > 0.0)
 
 
 @helper
@@ -177,7 +175,7 @@ def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residual
             for target in range(len(carriers.starts) - 1):
                 if _has_term(folds[target]):
                     seen, expected, _ = _tamed_sums(y, mean, dispersion, _cells_of(carriers, target))
-                    step = where(abs(folds[target] - 1.0) > 0.0, (seen + 0.5) / (expected + 0.5), 1.0)
+                    step = np.where(abs(folds[target] - 1.0) > 0.0, (seen + 0.5) / (expected + 0.5), 1.0)
                     folds[target] *= step
                     _scale(mean, _cells_of(carriers, target), step)
         # At high MOI a cell has many targets. So a sum of residuals picks out the few whose three sums could matter.
@@ -191,16 +189,16 @@ def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residual
                 residual += rows(residuals)[carriers.cells[place]]
             rough = weight * (len(cells) / len(residuals))
             matters = (residual * residual > 0.36 * rules.STRONG**2 * (rough + 1.0)) | (abs(folds[target] - 1.0) > 0.0)
-            seen, expected, square = _tamed_sums(y, mean, dispersion, cells if some(matters) else cells[:0])
-            rows(out, block, 0)[target] = where(matters, seen, max(rough + residual, 0.0))
-            rows(out, block, 1)[target] = where(matters, expected, rough)
-            rows(out, block, 2)[target] = where(matters, square, 0.0)
+            seen, expected, square = _tamed_sums(y, mean, dispersion, cells if np.any(matters) else cells[:0])
+            rows(out, block, 0)[target] = np.where(matters, seen, max(rough + residual, 0.0))
+            rows(out, block, 1)[target] = np.where(matters, expected, rough)
+            rows(out, block, 2)[target] = np.where(matters, square, 0.0)
 
 
 @kernel
-def spread_counts(starts: Indices, places: Indices, counts: Floats, genes: Indices, out: Floats) -> None:
-    """Put the counts of some genes into the zeros of `out`, one gene to a lane."""
-    for lane in range(len(genes)):
+def spread_counts(found: Detections, columns: Indices, factor: float, out: Floats) -> None:
+    """Put the counts of some genes, times `factor`, in their places: one gene to a lane."""
+    for lane, column in enumerate(columns):
         own = out[lane // WIDTH, :, lane % WIDTH]
-        for k in range(np.uint64(starts[genes[lane]]), np.uint64(starts[genes[lane] + 1])):
-            own[places[k]] = counts[k]
+        for k in range(np.uint64(found.starts[column]), np.uint64(found.starts[column + 1])):
+            own[found.cells[k]] = factor * found.counts[k]

@@ -20,7 +20,8 @@ from . import _gene_sums as sums
 from ._gene_sums import Detections, Genes, Given, TargetCells
 
 #: A gene is rare below this share of the cells, and faint below this many UMIs.
-_RARE, _FAINT = 1 / 8, 8
+_RARE_SHARE, _FAINT_UMIS = 1 / 8, 8
+_COMMON, _RARE, _FAINT = range(3)
 #: The shared cells stand for a gene's zeros while its slopes move its log mean by less than this, in a typical cell.
 _MILD = 0.25
 #: A common gene's sample has this many cells, and this many more for each column. A rare one's has a quarter of that.
@@ -129,23 +130,27 @@ def _first_fit(population: Population, totals: Floats) -> GeneFit:
     return plain.first_fit(totals, members, population.n_batches, 0.15 if np.isnan(dispersion) else dispersion)
 
 
-def _fit_rare(population: Population, counts: sparse.csc_matrix) -> _Fitter:
+def _detections(counts: sparse.csc_matrix) -> Detections:
+    return Detections(
+        counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False).view(np.uint32), counts.data
+    )
+
+
+def _fit_rare(fitter: _Fitter, found: Detections, columns: Indices) -> None:
+    population = fitter.population
     members, stand_ins = (
         _take(population.cells, slice(population.n_members)),
         _take(population.cells, population.stand_ins),
     )
     depths = [np.bincount(own.batch, own.depth, population.n_batches) for own in (members, stand_ins)]
-    nothing, n_genes = np.empty((0, 0, WIDTH), np.float32), counts.shape[1]
-    zeros = Given(stand_ins, depths[0] / np.maximum(depths[1], 1e-100), nothing, nothing, np.zeros(n_genes, bool))
-    found = Detections(counts.indptr, np.r_[counts.data, np.zeros(WIDTH, np.float32)], _take(members, counts.indices))
+    nothing, mass = np.empty((0, 0, WIDTH), np.float32), depths[0] / np.maximum(depths[1], 1e-100)
+    zeros = Given(stand_ins, mass, nothing, nothing, np.zeros(len(columns), bool))
 
     def sums_at(fit: GeneFit, active: Marks) -> NullSums:
-        sums.add_counts(np.flatnonzero(active), found, fit, out := _sums(zeros, fit, active))
+        sums.add_counts(np.flatnonzero(active), columns, found, members, fit, out := _sums(zeros, fit, active))
         return out
 
-    fitter = _Fitter(population, _first_fit(population, np.ravel(counts.sum(axis=0, dtype=float))))
-    fitter.improve(sums_at, np.ones(n_genes, bool))
-    return fitter
+    fitter.improve(sums_at, np.ones(len(columns), bool))
 
 
 def _refit(fitter: _Fitter, genes: Genes, active: Marks, is_common: bool) -> None:
@@ -203,48 +208,41 @@ def _whole_blocks(columns: Indices) -> Indices:
     return columns[np.minimum(np.arange(len(columns) + -len(columns) % WIDTH), len(columns) - 1)]
 
 
+def _finish(fitter: _Fitter, genes: Genes, kind: int) -> Genes:
+    population, is_steep = fitter.population, np.linalg.norm(fitter.fit.slopes, axis=1) > _MILD
+    if (active := (kind == _COMMON) | (is_steep & (len(population.stand_ins) < population.n_members))).any():
+        _refit(fitter, genes, active, kind == _COMMON)
+    if kind != _FAINT:
+        _settle_strong(fitter, genes, kind == _COMMON)
+    edge = plain.edge(fitter.latest.weight.sum(axis=1) / population.n_members)
+    return genes._replace(dispersion=fitter.fit.dispersion, edge=edge)
+
+
 def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[GeneFits]:
     """`counts` is the population's cells × genes. Each step overwrites the counts and means of the one before."""
-    n_cells, n_members = len(population.cells.depth), population.n_members
+    n_cells, n_members, found = len(population.cells.depth), population.n_members, _detections(counts)
     of_members = counts if n_members == n_cells else counts[:n_members]
-    totals, is_rare = np.ravel(of_members.sum(axis=0, dtype=float)), np.diff(of_members.indptr) < _RARE * n_members
-    is_faint, step = is_rare & (totals < _FAINT), max(_SPREAD // (n_cells * WIDTH), 1) * WIDTH
-    memory = np.zeros((2, min(3 * step, len(totals) + WIDTH) // WIDTH, n_cells, WIDTH), np.float32)
-    zeros = np.zeros(len(counts.data), np.float32)
-    for kind, is_common, lacks_means in (
-        (~is_rare, True, False),
-        (is_rare & ~is_faint, False, False),
-        (is_faint, False, True),
-    ):
+    totals, is_rare = (
+        np.ravel(of_members.sum(axis=0, dtype=float)),
+        np.diff(of_members.indptr) < _RARE_SHARE * n_members,
+    )
+    kinds = np.where(is_rare, np.where(totals < _FAINT_UMIS, _FAINT, _RARE), _COMMON)
+    most = max(_SPREAD // (n_cells * WIDTH), 1)
+    memory = np.zeros((2, min(3 * most, len(totals) // WIDTH + 1), n_cells, WIDTH), np.float32)
+    for kind in np.unique(kinds):
         # Blocks of alike genes take the same branches, and the faint ones have their UMIs in few pairs.
-        if not len(columns := _whole_blocks(np.flatnonzero(kind)[np.argsort(totals[kind], kind="stable")])):
-            continue
-        start = (
-            _Fitter(population, _first_fit(population, totals[columns]))
-            if is_common
-            else _fit_rare(population, of_members[:, columns])
+        columns = _whole_blocks(np.flatnonzero(kinds == kind)[np.argsort(totals[kinds == kind], kind="stable")])
+        start, step = (
+            _Fitter(population, _first_fit(population, totals[columns])),
+            WIDTH * most * (3 if kind == _FAINT else 1),
         )
-        for part in (
-            slice(k, k + step * (1 + 2 * lacks_means)) for k in range(0, len(columns), step * (1 + 2 * lacks_means))
-        ):
-            fitter, n_blocks = (
-                _Fitter(population, _take(start.fit, part), _take(start.latest, part)),
-                len(columns[part]) // WIDTH,
-            )
-            folds = np.ones((n_blocks, len(population.carriers.starts) - 1, WIDTH))
-            genes = Genes(
-                memory[0, :n_blocks], memory[1, :n_blocks], fitter.fit.dispersion, fitter.fit.dispersion, folds
-            )
-            sums.spread_counts(counts.indptr, counts.indices.view(np.uint32), counts.data, columns[part], genes.counts)
-            is_steep = np.linalg.norm(fitter.fit.slopes, axis=1) > _MILD
-            if (active := is_common | (is_steep & (len(population.stand_ins) < n_members))).any():
-                _refit(fitter, genes, active, is_common)
-            if not lacks_means:
-                _settle_strong(fitter, genes, is_common)
-            edge = plain.edge(fitter.latest.weight.sum(axis=1) / n_members)
-            genes = genes._replace(dispersion=fitter.fit.dispersion, edge=edge)
-            yield GeneFits(columns[part], genes, fitter.fit, fitter.latest, lacks_means)
-            if is_common:
-                genes.counts[:] = 0
-            else:
-                sums.spread_counts(counts.indptr, counts.indices.view(np.uint32), zeros, columns[part], genes.counts)
+        if kind != _COMMON:
+            _fit_rare(start, _detections(of_members), columns)
+        for part in (slice(k, k + step) for k in range(0, len(columns), step)):
+            fitter, own = _Fitter(population, _take(start.fit, part), _take(start.latest, part)), columns[part]
+            spread, means = memory[:, : len(own) // WIDTH]
+            sums.spread_counts(found, own, 1.0, spread)
+            folds = np.ones((len(spread), len(population.carriers.starts) - 1, WIDTH))
+            genes = _finish(fitter, Genes(spread, means, fitter.fit.dispersion, fitter.fit.dispersion, folds), kind)
+            yield GeneFits(own, genes, fitter.fit, fitter.latest, kind == _FAINT)
+            sums.spread_counts(found, own, 0.0, spread) if kind == _FAINT else spread.fill(0)

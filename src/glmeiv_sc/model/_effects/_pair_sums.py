@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._jit import kernel, leaf, scalar
-from ..._types import Floats, Indices
+from ..._types import Floats, Indices, Values
 from .. import _rules as rules
-from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows, some, where
-from .._plain_default import WILD, Cells, Maximum, Score
+from .._numerics._lanes import Lanes, Rows, lanes, prefetch, rows
+from .._plain_default import WILD, Cells, Maximum, Score, expected_cells, interval, test, unmixed
 from .._saddlepoint import Pool
+from .._status import Status
 from ._gene_sums import Genes, ceiling
 from ._propensity import CellLists, Propensities
 
@@ -27,6 +28,11 @@ class ControlSums(NamedTuple):
     seen: Floats
     weight: Floats
     information: Floats
+
+
+class Summed(NamedTuple):
+    genes: Genes
+    controls: ControlSums
 
 
 class Gene(NamedTuple):
@@ -70,8 +76,8 @@ def gene_of(genes: Genes, block: int) -> Gene:
 @scalar
 def _pool_of(y: Lanes, w: Lanes, r: Lanes, edge: Lanes) -> Pool:
     """One cell's."""
-    far, up, r2 = where(r > edge, 1.0, 0.0), where((r > 0.0) & (r <= edge), 1.0, 0.0), r * r
-    r3, detected = r2 * r, where(y > 0.0, 1.0, 0.0)
+    far, up, r2 = np.where(r > edge, 1.0, 0.0), np.where((r > 0.0) & (r <= edge), 1.0, 0.0), r * r
+    r3, detected = r2 * r, np.where(y > 0.0, 1.0, 0.0)
     return Pool(lanes(1.0), w, r, r2, detected, up, up * r, up * r2, up * r3, far, far * r, far * r2, far * r3)
 
 
@@ -84,11 +90,11 @@ def _with_powers(sums: Any, mass: Lanes, r: Lanes) -> Any:
 def _with_count(pool: Pool, mass: float, k: Lanes, w: Lanes, edge: Lanes) -> Pool:
     """What a cell's count adds, once the cell is in the pool with a count of 0."""
     r, up, far = k - w, pool[5:9], pool[9:]
-    if some(r > edge):
-        far = _with_powers(far, where(r > edge, mass, 0.0), r)
-    up = _with_powers(up, where((r > 0.0) & (r <= edge), mass, 0.0), r)
+    if np.any(r > edge):
+        far = _with_powers(far, np.where(r > edge, mass, 0.0), r)
+    up = _with_powers(up, np.where((r > 0.0) & (r <= edge), mass, 0.0), r)
     first, second = pool.first + mass * k, pool.second + (mass * k) * (r - w)
-    return Pool(*((pool.n, pool.weight, first, second, pool.detected + where(k > 0.0, mass, 0.0)) + up + far))
+    return Pool(*((pool.n, pool.weight, first, second, pool.detected + np.where(k > 0.0, mass, 0.0)) + up + far))
 
 
 @scalar
@@ -234,7 +240,7 @@ def _score(pair: Pair, rest: PlainSums, pool: Pool) -> tuple[Score, Pool, Lanes]
         first, second = first + a, second + a * a
         n, pool_weight, pool_square = n + mass, pool_weight + pooled, pool_square + pooled * w
         # So far the count was taken as 0, which in most cells it is for all eight genes.
-        if some(y > 0.0):
+        if np.any(y > 0.0):
             k = y * shrink
             signed_seen, own_seen, seen = signed_seen + e * k, own_seen + positive * k, seen + a * y
             pool = _with_count(pool, mass, k, w, gene.edge)
@@ -249,7 +255,7 @@ def _score(pair: Pair, rest: PlainSums, pool: Pool) -> tuple[Score, Pool, Lanes]
 @scalar
 def control_level(sums: PlainSums) -> tuple[Lanes, Lanes]:
     expected = max(sums.weight, 0.25 * sums.batch_weight)
-    seen = where(sums.batch_seen > 1e-9, max(sums.seen, 0.25 * sums.batch_seen), 0.0)
+    seen = np.where(sums.batch_seen > 1e-9, max(sums.seen, 0.25 * sums.batch_seen), 0.0)
     return max(seen / expected, 1e-12), expected
 
 
@@ -304,65 +310,116 @@ def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, posteriors: Rows
     """Each lane stops on its own, so that a gene's result does not depend on its neighbours."""
     off, active, previous, n_steps = control_level(rest)[0], lanes(1.0) > 0.0, lanes(0.0), lanes(0.0)
     # If every cell is a candidate, there are no plain controls to start from.
-    on, off = max(on, 1e-12), where(rest.batch_weight > 1e-6 * rest.pool_weight + 1e-12, off, 1.0)
+    on, off = max(on, 1e-12), np.where(rest.batch_weight > 1e-6 * rest.pool_weight + 1e-12, off, 1.0)
     for n_iter in range(1, _MAX_ITER + 1):
-        found, n_steps = _step(pair, rest, on, off, posteriors, keep), where(active, n_iter, n_steps)
+        found, n_steps = _step(pair, rest, on, off, posteriors, keep), np.where(active, n_iter, n_steps)
         variance = found.carriers_variance + found.controls_variance
         change = found.carriers / on * off / found.controls - 1.0
         # The variances are those before the step, so it must be small beside 1 too, unless the likelihood is flat.
         change_left, patience = change / found.certainty, max(n_iter - 20, 1)
         active &= (change_left * change_left > patience * min(0.0004 * variance, 0.0001 * patience)) & (seen > 0.0)
         active &= found.controls_variance < rules.BOUNDARY_ERROR**2
-        if not some(active):
+        if not np.any(active):
             break
         # EM's steps are short by the share of the information that is missing, unless they go back and forth.
-        stretch = where(change * previous < -0.5 * previous * previous, -0.5, 1.0 / max(found.certainty, 0.55) - 1.0)
+        stretch = np.where(change * previous < -0.5 * previous * previous, -0.5, 1.0 / max(found.certainty, 0.55) - 1.0)
         further, previous = min(max(change, -0.5), 1.0) * stretch, change
         share = found.controls_variance / variance
         # A lane that has settled keeps its starting point, and so gives the same again.
-        on = where(active, found.carriers * (1.0 + further * (1.0 - share)), on)
-        off = where(active, found.controls / (1.0 + further * share), off)
-    return found, where(active, -n_steps, n_steps)
+        on = np.where(active, found.carriers * (1.0 + further * (1.0 - share)), on)
+        off = np.where(active, found.controls / (1.0 + further * share), off)
+    return found, np.where(active, -n_steps, n_steps)
 
 
-class PairSums(NamedTuple):
-    """Fields × jobs × lanes, and the jobs' candidates × lanes if there is room for them."""
+class Settings(NamedTuple):
+    """As in `interval` and `unmixed`. `missed` has a value per target."""
 
-    pool: Floats
-    score: Floats
-    maximum: Floats
-    n_iter: Floats
-    posteriors: Floats
+    quantile: float
+    errors: int
+    missed: Floats
+    diluted: float
+
+
+class Answer(NamedTuple):
+    """A pair's fields, and then what a listed one also needs."""
+
+    status: Values
+    estimate: Values
+    std_error: Values
+    ci_low: Values
+    ci_high: Values
+    inflation: Values
+    profiled: Values
+    z: Values
+    #: The estimate's error if there is no effect.
+    null_error: Values
+    n_perturbed: Values
+    n_iter: Values
+    expected_cells: Values
+    carriers: Values
+    controls: Values
+    #: What the effect's own error adds to that of the controls' level.
+    level_variance: Values
+
+
+@leaf
+def _answer(pool: Pool, score: Score, found: Maximum, n_iter: Lanes, facts: Any, how: Settings) -> Answer:
+    control_step, leverage, missed = facts
+    own, expected = interval(score, found, leverage, how.quantile, how.errors), expected_cells(pool, score)
+    (estimate, kept), z = unmixed(own.estimate, missed, how.diluted), test(pool, score, found, control_step, leverage)
+    status = np.where(own.on_boundary > 0, Status.BOUNDARY.value, np.where(n_iter > 0, 0, Status.NOT_CONVERGED.value))
+    status = np.where(abs(z + estimate + own.std_error) < np.inf, status, Status.FAILED.value)
+    status = np.where((score.seen <= 0) & (expected < rules.NEXT_TO_NONE), Status.UNINFORMATIVE.value, status)
+    status = np.where(score.own_1 > 1e-6 * pool.weight / pool.n, status, Status.NO_CONTROLS.value)
+    return Answer(
+        np.where(pool.detected < 1e-9, Status.SILENT_GENE.value, status),
+        estimate,
+        own.std_error / kept,
+        unmixed(own.ci_low, missed, how.diluted)[0],
+        unmixed(own.ci_high, missed, how.diluted)[0],
+        own.inflation,
+        own.profiled,
+        z,
+        np.sqrt(pool.weight / (score.square * (pool.weight + pool.first))),
+        found.n_perturbed,
+        abs(n_iter),
+        expected,
+        found.carriers,
+        found.controls,
+        found.controls_variance / (1 + found.carriers_variance / found.controls_variance),
+    )
 
 
 @kernel
-def pair_sums(
-    genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, responses: Responses, out: PairSums
+def answer_pairs(
+    blocks: Summed, fitted: Propensities, jobs: Indices, responses: Responses, how: Settings, out: Any
 ) -> None:
-    """Each job is a block and a target."""
-    position, own, is_split = 0, fitted.candidates, responses.chances.size > 0
+    """Each job is a block and a target. `out` is fields × jobs × lanes, and room for any posteriors."""
+    position, own, is_split, (answers, posteriors) = 0, fitted.candidates, responses.chances.size > 0, out
     for job in range(len(jobs)):
-        block, target = jobs[job, 0], jobs[job, 1]
-        gene, start, stop = gene_of(genes, block), own.starts[target], own.starts[target + 1]
-        responding = responses.shares[target] if is_split else 1.0
+        gene, target = gene_of(blocks.genes, jobs[job, 0]), jobs[job, 1]
+        start, stop, responding = (
+            own.starts[target],
+            own.starts[target + 1],
+            responses.shares[target] if is_split else 1.0,
+        )
         pair = Pair(gene, own, start, stop, rows(responses.chances, position), is_split, responding)
-        rest, pool = _all_controls(controls, block, fitted, target)
+        rest, pool = _all_controls(blocks.controls, jobs[job, 0], fitted, target)
         rest, pool = _plain_controls(gene, rest, pool, fitted.taken, target)
         score, pool, on = _score(pair, rest, pool)
-        found, n_iter = _solve(pair, rest, on, score.seen, rows(out.posteriors, position), out.posteriors.size > 0)
-        _write(out.pool, job, pool)
-        _write(out.score, job, score)
-        _write(out.maximum, job, found)
-        rows(out.n_iter, job)[0], position = n_iter, position + stop - start
+        found, n_iter = _solve(pair, rest, on, score.seen, rows(posteriors, position), posteriors.size > 0)
+        facts = lanes(fitted.control_step[target]), lanes(fitted.leverage[target]), lanes(how.missed[target])
+        _write(answers, job, _answer(pool, score, found, n_iter, facts, how))
+        position += stop - start
 
 
 @kernel
-def first_steps(genes: Genes, controls: ControlSums, fitted: Propensities, jobs: Indices, out: Floats) -> None:
+def first_steps(blocks: Summed, fitted: Propensities, jobs: Indices, out: Floats) -> None:
     """Only the `Maximum` after one step from no effect."""
     own, one, unused = fitted.candidates, lanes(1.0), rows(out)
     for job in range(len(jobs)):
-        gene, target = gene_of(genes, jobs[job, 0]), jobs[job, 1]
-        rest, pool = _all_controls(controls, jobs[job, 0], fitted, target)
+        gene, target = gene_of(blocks.genes, jobs[job, 0]), jobs[job, 1]
+        rest, pool = _all_controls(blocks.controls, jobs[job, 0], fitted, target)
         pair = Pair(gene, own, own.starts[target], own.starts[target + 1], unused, False, 1.0)
         _write(
             out, job, _step(pair, _plain_controls(gene, rest, pool, fitted.taken, target)[0], one, one, unused, False)

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._jit import kernel, leaf, scalar
 from ..._types import Floats
-from .._numerics._lanes import WIDTH, Lanes, lanes, rows, some, where
+from .._numerics._lanes import WIDTH, Lanes, lanes, rows
 from ._entries import SMALL
 
 #: Rows of a sample of signals: the count, its noise and signal means, and what the cell's other guides say.
@@ -96,18 +98,21 @@ def signal_odds(
     The noise is NB of `mean` and `noise_size`. Strays are geometric from 1, and come at `stray_rate`.
     """
     scale = 1.0 / (noise_size + mean)
-    if some(y > SMALL):
+    if np.any(y > SMALL):
         signal, noise, stray, chance = _large_densities(shape.size, a, b, y, mean, noise_size, stray_mean)
     else:
         log, signal = _beta_part(shape.size, a, b, y)
         signal *= math.exp(log) * shape.size * b
         noise = math.exp(noise_size * math.log(noise_size * scale)) * noise_size * mean * scale
         stray, chance, j = lanes(1.0), noise, 1.0
-        while some(y > j):
+        while np.any(y > j):
             more, step = y > j, (noise_size + j) * mean * scale
-            signal, noise = where(more, signal * (shape.size + j) * (b + j), signal), where(more, noise * step, noise)
-            stray = where(more, stray * ((j + 1.0) * (1.0 - 1.0 / stray_mean)), stray)
-            chance, j = where(more, chance * step * (1.0 / (j + 1.0)), chance), j + 1.0
+            signal, noise = (
+                np.where(more, signal * (shape.size + j) * (b + j), signal),
+                np.where(more, noise * step, noise),
+            )
+            stray = np.where(more, stray * ((j + 1.0) * (1.0 - 1.0 / stray_mean)), stray)
+            chance, j = np.where(more, chance * step * (1.0 / (j + 1.0)), chance), j + 1.0
     # A carrier's count includes its noise, which must not exceed it. The noise's tail is taken as geometric.
     above = min((noise_size + y) * mean * scale, 0.9 * (y + 1.0))
     below, stray = y + 1.0 - above, stray * stray_rate * (1.0 / stray_mean)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._jit import kernel, leaf
 from ..._types import Floats
-from .._numerics._lanes import WIDTH, Rows, across, lanes, rows, where
+from .._numerics._lanes import WIDTH, Rows, across, lanes, rows
 from . import _densities as sampled
 from ._densities import Shape, signal_form, signal_odds
 from ._entries import Entries
@@ -106,7 +106,7 @@ def _update(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         mean, rate = work[at + _NOISE_MEAN], work[at + RATE]
         a, b = signal_form(p.shape, work[at + MEAN], work[at + _OTHER_GUIDES], work[at + _OTHER_SIZES], mean)
         ratio, stray = signal_odds(p.shape, a, b, y, mean, work[at + _NOISE_SIZE], p.stray_rate * rate, p.stray_mean)
-        work[at + _ODDS], strays[k] = where(y > 0.0, rate * ratio, 0.0), where(y > 0.0, stray, 0.0)
+        work[at + _ODDS], strays[k] = np.where(y > 0.0, rate * ratio, 0.0), np.where(y > 0.0, stray, 0.0)
         any_number = min(any_number * (1.0 + work[at + _ODDS]), 1e200)
         total += work[at + _ODDS]
     none, change = 1.0 / any_number, lanes(0.0)
@@ -115,7 +115,7 @@ def _update(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
         odds = work[k * SCRATCH + _ODDS]
         new = min((max(odds / (1.0 + odds) - odds * none, 0.0) + p.tilt_single * odds * none) * scale, 1.0)
         change += abs(new - posterior[k])
-        posterior[k] = where(new > 1e-30, new, 0.0)
+        posterior[k] = np.where(new > 1e-30, new, 0.0)
     is_cell = rows(entries.is_cell)[block]
     totals[NO_GUIDE] += is_cell * none * p.tilt_none * scale
     totals[ONE_GUIDE] += is_cell * none * total * p.tilt_single * scale
@@ -146,7 +146,7 @@ def _add_up(entries: Entries, block: int, p: Parameters, work: Rows, totals: Row
     share, leak, whole = lanes(1.0), lanes(0.0), 1.0 / (1.0 + ratio)
     square = (p.squares[batch, 0] + ratio * (2.0 * p.squares[batch, 1] + ratio * p.squares[batch, 2])) * whole * whole
     for k in range(n):
-        at, t, y = k * SCRATCH, where(posterior[k] < 1e-3, 0.0, posterior[k]), counts[k]
+        at, t, y = k * SCRATCH, np.where(posterior[k] < 1e-3, 0.0, posterior[k]), counts[k]
         mixed = (work[at + AMBIENT_SHARE] + ratio * work[at + CHIMERIC_SHARE]) * whole
         share -= t * mixed
         leak += t * y * (1.0 - t) * mixed

@@ -63,6 +63,19 @@ def emit_log(builder: Any, x: Any) -> Any:
     return _multiply_add(builder, power, real(math.log(2)), series)
 
 
+def emit_any_log(builder: Any, x: Any) -> Any:
+    """The same, with NumPy's answers to 0, infinity and NaN."""
+    is_usual = builder.and_(builder.fcmp_ordered(">", x, x.type(0.0)), builder.fcmp_ordered("<", x, x.type(math.inf)))
+    other = builder.select(
+        builder.fcmp_ordered("==", x, x.type(0.0)), x.type(-math.inf), builder.fmul(x, x.type(math.inf))
+    )
+    return builder.select(
+        is_usual,
+        emit_log(builder, x),
+        builder.select(builder.fcmp_ordered("<", x, x.type(0.0)), x.type(math.nan), other),
+    )
+
+
 @intrinsic
 def exp(context: Any, x: Any = None) -> Any:
     return types.float64(types.float64), lambda _, builder, __, values: emit_exp(builder, values[0])

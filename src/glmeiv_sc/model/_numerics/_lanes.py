@@ -2,6 +2,7 @@
 
 `Lanes` take part in arithmetic and comparisons with each other and with plain numbers. No arithmetic mixes lanes, so
 a gene's result does not depend on its neighbours. `Rows` is memory seen as a list of them, without bounds checks.
+They also take a few of NumPy's functions, so that one formula serves arrays in Python and lanes in a kernel.
 """
 
 import math
@@ -103,12 +104,14 @@ for _function, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, 
     _on_numbers(
         (_function,), _MASK, lambda builder, a, b, sign=_sign: builder.sext(builder.fcmp_ordered(sign, a, b), _INTEGERS)
     )
-_on_numbers((max,), _LANES, lambda builder, a, b: elementary.choose(builder, ">", a, b))
-_on_numbers((min,), _LANES, lambda builder, a, b: elementary.choose(builder, "<", a, b))
+_on_numbers((max, np.maximum), _LANES, lambda builder, a, b: elementary.choose(builder, ">", a, b))
+_on_numbers((min, np.minimum), _LANES, lambda builder, a, b: elementary.choose(builder, "<", a, b))
 _on_own_kind((operator.neg,), _LANES, 1, lambda builder, a: builder.fneg(a))
-_on_own_kind((abs,), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
-_on_own_kind((math.sqrt,), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
-_on_own_kind((math.exp,), _LANES, 1, elementary.emit_exp)
+_on_own_kind((abs, np.abs), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
+_on_own_kind((math.sqrt, np.sqrt), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
+_on_own_kind((np.square,), _LANES, 1, lambda builder, a: builder.fmul(a, a, flags=_FUSE))
+_on_own_kind((np.log,), _LANES, 1, elementary.emit_any_log)
+_on_own_kind((math.exp, np.exp), _LANES, 1, elementary.emit_exp)
 _on_own_kind((math.log,), _LANES, 1, elementary.emit_log)
 _on_own_kind((operator.and_, operator.iand), _MASK, 2, lambda builder, a, b: builder.and_(a, b))
 _on_own_kind((operator.or_, operator.ior), _MASK, 2, lambda builder, a, b: builder.or_(a, b))
@@ -216,24 +219,18 @@ def _bits(builder: Any, mask: Any) -> Any:
     return builder.icmp_signed("<", mask, _INTEGERS([0] * WIDTH))
 
 
-@intrinsic
-def where(context: Any, mask: Any = None, chosen: Any = None, other: Any = None) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        options = (_widen(context, builder, *pair) for pair in zip(signature.args[1:], values[1:], strict=True))
-        return builder.select(_bits(builder, values[0]), *options)
-
-    return _LANES(_MASK, types.unliteral(chosen), types.unliteral(other)), generate
+def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    options = (_widen(context, builder, *pair) for pair in zip(signature.args[1:], values[1:], strict=True))
+    return builder.select(_bits(builder, values[0]), *options)
 
 
-@intrinsic
-def some(context: Any, mask: Any = None) -> Any:
-    """Whether the mask holds in any lane."""
+def _any(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    packed = builder.bitcast(_bits(builder, values[0]), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        packed = builder.bitcast(_bits(builder, values[0]), ir.IntType(WIDTH))
-        return builder.icmp_unsigned("!=", packed, packed.type(0))
 
-    return types.boolean(_MASK), generate
+_define((np.where,), lambda *_: _LANES, _where, (_MASK, types.Any, types.Any))
+_define((np.any,), lambda *_: types.boolean, _any, (_MASK,))
 
 
 def aligned_zeros(*shape: int) -> Floats:
