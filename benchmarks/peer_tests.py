@@ -1,11 +1,13 @@
 """Runs the peers' tests of effects, inside the peers' own environment.
 
 Usage: python peer_tests.py sceptre JOB.pickle P_VALUES.npy
-       python peer_tests.py illico|pdex SCREEN.h5mu LABELS.npy [N_GENES]   (prints the core time a pair, in seconds)
+       python peer_tests.py illico|pdex|crispyx|pysceptre SCREEN.h5mu LABELS.npy [N_GENES]
+The second form prints the core time a pair, in seconds.
 """
 
 import pickle
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -35,24 +37,56 @@ def pdex(adata):
     return test(adata, "target", mode="ref", reference="non-targeting", threads=1, is_log1p=False)
 
 
-def rank_test(test, screen, labels, n_genes=None):
+def crispyx(adata):
+    from crispyx import nb_glm_test
+
+    with tempfile.TemporaryDirectory() as folder:
+        adata.write_h5ad(path := Path(folder, "counts.h5ad"))
+        options = {
+            "covariates": ["batch"],
+            "size_factors": adata.obs["depth"].to_numpy(),
+            "n_jobs": 1,
+            "verbose": False,
+        }
+        nb_glm_test(path, perturbation_column="target", control_label="non-targeting", output_dir=folder, **options)
+
+
+def pysceptre(adata):
+    from pysceptre import run_discovery_analysis
+
+    cells = adata.obs.reset_index(drop=True).groupby("target", observed=True).indices
+    controls = dict(zip("abcd", np.array_split(cells.pop("non-targeting"), 4), strict=True))
+    design = np.c_[pd.get_dummies(adata.obs["batch"]).to_numpy(float), np.log(adata.obs["depth"])]
+    pairs = pd.MultiIndex.from_product([adata.var_names, cells], names=["response_id", "grna_target"]).to_frame(False)
+    counts, genes = adata.X.T.toarray(), list(adata.var_names)
+    run_discovery_analysis(counts, genes, design, cells, pairs, moi="low", ntc_grna_cells=controls, seed=0)
+
+
+def time_test(test, screen, labels, n_genes=None):
     """The peers are given the true labels, and are not charged for normalising."""
     with h5py.File(screen) as file:
         counts = ad.io.read_elem(file["mod/rna/X"])
         obs = ad.io.read_elem(file["mod/rna/obs"])
     depth = obs["library_size"].to_numpy() if "library_size" in obs else np.ravel(counts.sum(axis=1))
     counts = counts[:, : int(n_genes)] if n_genes else counts
-    for start in range(0, len(depth), 10_000):
+    is_model = test in (crispyx, pysceptre)
+    for start in range(0, 0 if is_model else len(depth), 10_000):
         ends = counts.indptr[start : start + 10_001]
         counts.data[ends[0] : ends[-1]] *= np.repeat(1e4 / depth[start : start + 10_000], np.diff(ends))
-    obs = pd.DataFrame({"target": pd.Categorical(np.load(labels))}, [str(k) for k in range(len(depth))])
-    adata = ad.AnnData(counts, obs)
-    test(adata[:20_000, :20].copy())
+    adata = ad.AnnData(counts, obs.assign(target=pd.Categorical(np.load(labels)), depth=depth / depth.mean()))
+    few = adata.obs["target"].isin(["non-targeting", *adata.obs["target"][:8]])
+    test(adata[few, :20].copy())
+    # The models take the first targets alone, or they would not finish.
+    adata = (
+        adata[adata.obs["target"].isin(["non-targeting", *adata.obs["target"].unique()[:40]])].copy()
+        if is_model
+        else adata
+    )
     start = time.process_time()
     test(adata)
-    print((time.process_time() - start) / adata.n_vars / (obs["target"].nunique() - 1))
+    print((time.process_time() - start) / adata.n_vars / (adata.obs["target"].nunique() - 1))
 
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
-    sceptre(*arguments) if name == "sceptre" else rank_test(globals()[name], *arguments)
+    sceptre(*arguments) if name == "sceptre" else time_test(globals()[name], *arguments)

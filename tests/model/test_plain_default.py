@@ -52,7 +52,6 @@ def _compiled(y, cells, terms, fitted, n_controls):
         int(cells.batch.max() + 1),
         carriers,
         every,
-        every,
         plain.ridge_of(cells),
         shares,
         np.nan,

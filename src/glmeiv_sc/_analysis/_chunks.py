@@ -9,7 +9,7 @@ import numpy as np
 from .._engine._genes import Chunk, map_genes
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Work
-from .._screen._counts import runs
+from .._screen._counts import Counts, runs
 from .._screen._pairs import UNKNOWN, Pairs
 from .._screen._screen import Screen
 from .._types import Indices
@@ -56,11 +56,11 @@ def _lane_step(n_genes: int, n_cells: int) -> int:
     return WIDTH * int(np.clip(min(n_genes // (24 * WIDTH), 24_000_000 // (n_cells * WIDTH)), 1, 8))
 
 
-def cut_by_counts(screen: Screen, columns: Indices, runner: Runner, n_tasks: int = 24) -> Sequence[int]:
+def cut_by_counts(genes: Counts, columns: Indices, runner: Runner, n_tasks: int = 24) -> Sequence[int]:
     """Where each task starts among the `columns`. Many rare genes go together, so that they fill blocks."""
-    if runner.checkpoint is not None and runner.checkpoint.is_closed:
-        return range(0, len(columns), _lane_step(len(columns), screen.cells.n))
-    sizes, most = screen.inputs.genes.totals.column_detected[columns], max(len(columns) // (n_tasks * WIDTH), 1)
+    if runner.checkpoint and runner.checkpoint.is_closed:
+        return range(0, len(columns), _lane_step(len(columns), runner.checkpoint.n_cells))
+    sizes, most = genes.totals.column_detected[columns], max(len(columns) // (n_tasks * WIDTH), 1)
     # A gene counts as at least its share of the most that a task may have.
     sizes = np.maximum(np.add.reduceat(sizes, np.arange(0, len(columns), WIDTH)), _MAX_COUNTS // min(most, _MAX_BLOCKS))
     return [WIDTH * start for start, _ in runs(np.cumsum(np.r_[0, sizes]), _MAX_COUNTS)]
@@ -80,13 +80,13 @@ def map_listed(
 
 
 def map_grid(
-    function: Work, shared: Any, screen: Screen, columns: Indices, n_targets: int, runner: Runner, starts: Sequence[int]
+    function: Work, shared: Any, genes: Counts, columns: Indices, n_targets: int, runner: Runner, starts: Sequence[int]
 ) -> Iterator[tuple[Indices, Result]]:
     """Every target against the genes of these ascending `columns`: each task's columns and result, in order."""
     waiting: dict[str, Result] = {}
     targets, parts = np.arange(n_targets), zip(starts, np.split(columns, starts[1:]), strict=True)
     jobs = {f"genes-{start:06d}": Chunk(own, [targets] * len(own)) for start, own in parts}
-    done = map_genes(function, shared, screen.inputs.genes, jobs, runner)
+    done = map_genes(function, shared, genes, jobs, runner)
     with closing(done):
         for name, chunk in jobs.items():
             while name not in waiting:
@@ -95,9 +95,9 @@ def map_grid(
 
 
 def grid_fields(
-    function: Work, plan: Any, screen: Screen, columns: Indices, runner: Runner, n_tasks: int = 24
+    function: Work, plan: Any, genes: Counts, columns: Indices, runner: Runner, n_tasks: int = 24
 ) -> Fields:
     """A function of the default estimator's plan, for every target. Each field has a column per gene."""
-    starts, n_targets = cut_by_counts(screen, columns, runner, n_tasks), len(plan.facts["status"])
-    parts = map_grid(function, plan, screen, columns, n_targets, runner, starts)
+    starts = cut_by_counts(genes, columns, runner, n_tasks)
+    parts = map_grid(function, plan, genes, columns, len(plan.facts["status"]), runner, starts)
     return side_by_side((result for _, result in parts), len(columns))

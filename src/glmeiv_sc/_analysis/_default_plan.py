@@ -13,7 +13,7 @@ from .._types import Floats, Indices, Marks
 from ..model import _plain_default as plain
 from ..model._design import BatchDesign
 from ..model._effects._gene_sums import TargetCells
-from ..model._effects._genes import Population, samples
+from ..model._effects._genes import Population, even_sample
 from ..model._effects._pair_sums import Settings
 from ..model._effects._propensity import Listed, Propensities, fit_propensities
 from ..model._families import POISSON
@@ -143,10 +143,10 @@ def make_default_plan(
     carriers.append(members[~has_target[members]])
     # The controls come first and each target's own cells lie together, which the processor's cache needs.
     order = pd.unique(np.concatenate([controls, *carriers, *(own[0] for own in lists)]))
-    few = (members, members) if options.exact else tuple(samples(members, design.batch, len(prepared.columns)))
+    sample = members if options.exact else even_sample(members, design.batch, len(prepared.columns))
     slots, places = np.full(n, -1), np.full(screen.inputs.genes.shape[0], -1, np.int32)
     slots[order] = places[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
-    centre, depth = design.others[:, few[0]].mean(axis=1), screen.depth / screen.depth.mean()
+    centre, depth = design.others[:, sample].mean(axis=1), screen.depth / screen.depth.mean()
     every = Cells(depth[order], design.batch[order], np.ascontiguousarray(design.others.T[order] - centre))
     listed, family = _listed(carriers, slots), screen.family
     population = Population(
@@ -155,10 +155,9 @@ def make_default_plan(
         len(members),
         design.n_batches,
         TargetCells(np.searchsorted(listed.targets, np.arange(len(carriers) + 1)), listed.cells),
-        slots[few[0]],
-        slots[few[1]],
-        ridge_of(Cells(*(part[slots[few[0]]] for part in every))),
-        np.bincount(listed.targets[np.isin(listed.cells, slots[few[0]])], minlength=len(carriers)) / len(members),
+        slots[sample],
+        ridge_of(Cells(*(part[slots[sample]] for part in every))),
+        np.bincount(listed.targets[np.isin(listed.cells, slots[sample])], minlength=len(carriers)) / len(members),
         1e-8 if family.code == POISSON else 1 / (family.dispersion or np.nan),
         keeps_terms and prepared.uptake is not None and prepared.controls.kind == "complement",
     )

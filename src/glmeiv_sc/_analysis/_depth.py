@@ -7,6 +7,7 @@ changes some genes changes every other gene's share, which a common shift for th
 from dataclasses import replace
 
 import numpy as np
+from anndata import AnnData
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -15,6 +16,7 @@ from .._engine._genes import Chunk
 from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._messages import logger, quiet_repeat, warn
+from .._screen._counts import Counts
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._types import Floats, Indices
@@ -86,7 +88,9 @@ def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats
     plan = make_default_plan(replace(prepared, screen=screen, options=options), targets, keeps_terms=False)
     if not (is_fitted := plan.facts["status"] == Status.OK).any():
         return np.zeros(len(targets))
-    found = grid_fields(_chunk_folds, plan, screen, panel.columns, Runner(runner.n_jobs, False), 4)
+    found = grid_fields(
+        _chunk_folds, plan, panel.counts, np.arange(panel.counts.shape[1]), Runner(runner.n_jobs, False), 4
+    )
     of_rest = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
     folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
     return np.where(is_fitted, common_shift(folds, errors, powers, panel.unseen), 0.0)
@@ -176,6 +180,32 @@ def _with_all_calls(prepared: Prepared, runner: Runner, known: Known) -> Prepare
         return replace(prepared, call=call, controls=choose_controls(prepared.screen, call, request, False))
 
 
+def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Panel:
+    return Panel(Counts(AnnData(genes.columns(columns)), None, name="gene", option="layer"), rest, unseen)
+
+
+def _weighed(prepared: Prepared, removed: Floats, unseen: float, runner: Runner, known: Known) -> Result:
+    """The robust depth, and the genes that its shifts were read off."""
+    screen, genes, totals = prepared.screen, prepared.screen.inputs.genes, prepared.screen.totals
+    means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
+    weights = gene_weights(means, factorial)
+    # The removed genes count as the typical one of these does.
+    depth = genes.weigh(weights)[screen.cells.rna_rows] + np.average(weights, weights=means * weights) * removed
+    best = np.argsort(-means, kind="stable")
+    n_best = np.searchsorted(np.cumsum((means * weights)[best]), _PANEL_SHARE * means @ weights) + 1
+    columns = np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)])
+    called, panel = _with_all_calls(prepared, runner, known), _panel(genes, columns, removed, unseen)
+    for n_passes in range(3):
+        factors, largest = _factors(_at_depth(called, depth, panel=panel), runner)
+        depth = depth * factors
+        # A large shift distorts the slopes that it is read through, so it is read again.
+        if largest < 0.1:
+            break
+        if not n_passes:
+            logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
+    return {"depth": depth * totals.sum() / depth.sum(), "panel": columns}
+
+
 def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
     screen, inputs, totals = prepared.screen, prepared.screen.inputs, prepared.screen.totals
     if prepared.options.size_factor != "robust":
@@ -198,23 +228,12 @@ def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
             "the rest. Keep all genes, or name a column of each cell's total UMIs with `library_size=`."
         )
 
-    means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
-    weights = gene_weights(means, factorial)
-    # The removed genes count as the typical one of these does.
-    depth = genes.weigh(weights)[screen.cells.rna_rows] + np.average(weights, weights=means * weights) * removed
-    best = np.argsort(-means, kind="stable")
-    n_best = np.searchsorted(np.cumsum((means * weights)[best]), _PANEL_SHARE * means @ weights) + 1
-    panel = Panel(np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)]), removed, max(1 - share, 0))
-    called = _with_all_calls(prepared, runner, known)
-    for n_passes in range(3):
-        factors, largest = _factors(_at_depth(called, depth, panel=panel), runner)
-        depth = depth * factors
-        # A large shift distorts the slopes that it is read through, so it is read again.
-        if largest < 0.1:
-            break
-        if not n_passes:
-            logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
+    found = runner.once("depth", lambda: _weighed(prepared, removed, max(1 - share, 0), runner, known))
+    depth, panel = (
+        found["depth"],
+        prepared.options.responders and _panel(genes, found["panel"], removed, max(1 - share, 0)),
+    )
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     reason = f"a robust estimate from {source}"
     reason = _say_if_changed(screen, reason) if share < 0.999 else reason
-    return _at_depth(prepared, depth * totals.sum() / depth.sum(), reason, panel)
+    return _at_depth(prepared, depth, reason, panel or None)

@@ -5,6 +5,7 @@
 No stage before `fit` depends on the pairs.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._engine._blas import one_blas_thread
-from .._engine._genes import Chunk
+from .._engine._genes import Chunk, work_of
 from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._messages import logger, some, tell
@@ -32,14 +33,14 @@ from ._controls import Target, choose_controls
 from ._default_plan import DefaultPlan, make_default_plan
 from ._depth import measure_depth
 from ._evidence import weigh_guides
-from ._packing import if_worth_it, pack, side_by_side
+from ._packing import UNANSWERED, is_worth_packing, pack, side_by_side
 from ._paper_plan import make_paper_plan
 from ._records import Fields, Known, Outcome, Prepared, Setting
 from ._responder_effects import among_responders
-from ._signatures import find_responders
+from ._signatures import find_responders, scanned_genes
 from ._table import line_fields, line_table, listed_fields
 from ._targets import by_group, find_targets
-from ._widening import EmpiricalNull, control_pairs, require_control_guides
+from ._widening import MAX_GUIDES, EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.
 MAX_POSTERIOR_ENTRIES = 20_000_000
@@ -47,6 +48,7 @@ MAX_POSTERIOR_ENTRIES = 20_000_000
 
 @one_blas_thread()
 def prepare(setting: Setting, runner: Runner, known: Known) -> Prepared:
+    runner.begin("Finding the guides")
     evidence = weigh_guides(setting, runner, known)
     screen, balance = evidence.screen, bool(evidence.options.balance) and evidence.is_default
     controls, uptake = choose_controls(screen, evidence.call, evidence.options.control, balance), None
@@ -54,6 +56,7 @@ def prepare(setting: Setting, runner: Runner, known: Known) -> Prepared:
         controls, uptake = like_with_like(screen, evidence.call, controls)
     design, columns = gene_design(screen, uptake)
     prepared = Prepared(**vars(evidence), controls=controls, uptake=uptake, design=design, columns=columns)
+    runner.begin("Measuring the depth")
     prepared = measure_depth(prepared, runner, known)
     logger.info(f"The depth is {prepared.reasons['size_factor']}.")
     strong = ["the strong targets in each cell"] if uptake is not None and controls.kind == "complement" else []
@@ -142,6 +145,37 @@ def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner)
     return records, sparse.csc_matrix((values, (cells, owners)), shape) if plans[0].keep_posteriors else None
 
 
+def _work(prepared: Prepared, pairs: Pairs | Grid, runner: Runner) -> int:
+    """Of all that `fit` will run."""
+    genes, options, n_targets = prepared.screen.inputs.genes, prepared.options, len(pairs.target_names)
+    columns, sizes = np.unique(pairs.genes[pairs.genes != UNKNOWN], return_counts=True)
+    work = work_of(genes, columns, sizes if isinstance(pairs, Pairs) else n_targets)
+    if options.calibrate:
+        work += work_of(genes, columns, min(len(prepared.controls.library.controls), MAX_GUIDES))
+    return work + options.responders * prepared.n_groups * work_of(genes, scanned_genes(prepared, runner), n_targets)
+
+
+def _matrices(
+    prepared: Prepared,
+    grid: Grid,
+    targets: list[Target],
+    plans: list[Any],
+    runner: Runner,
+    finish: Callable[..., Fields],
+) -> Fields:
+    screen, n_groups, by_line = prepared.screen, len(plans), line_fields(prepared, targets, plans)
+    starts = cut_by_counts(screen.inputs.genes, grid.genes, runner) if prepared.is_default else range(len(grid.genes))
+    chunks = map_grid(_grid_chunk, plans, screen.inputs.genes, grid.genes, len(targets), runner, starts)
+    places, detected = np.arange(len(targets)).repeat(n_groups)[:, None], screen.inputs.genes.totals.column_detected
+    parts, share = (
+        (finish(result, genes, places) for genes, result in chunks),
+        prepared.controls.n_base / screen.cells.n,
+    )
+    if prepared.is_default and is_worth_packing(detected[grid.genes], len(places), share or 1.0):
+        return pack(parts, len(grid.genes), n_groups) | by_line
+    return side_by_side(parts, len(grid.genes)) | {name: own for name, own in by_line.items() if name != UNANSWERED}
+
+
 @one_blas_thread()
 def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors: bool | None = None) -> Outcome:
     """By default, GLM-EIV keeps the posteriors of listed pairs while they are not too many."""
@@ -149,6 +183,8 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     logger.info(f"{prepared.method.name}: fitting {len(pairs):,} pairs.")
     check_size(len(pairs) * n_groups, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
     targets, facts = find_targets(prepared, names)
+    runner.expect(_work(prepared, pairs, runner))
+    runner.begin("Fitting")
     null = None
     if options.calibrate:
         plain = replace(prepared, options=replace(options, calibrate=False, responders=False))
@@ -174,22 +210,8 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
         pairs = pairs.take(np.repeat(np.arange(len(pairs)), n_groups)) if prepared.groups else pairs
         named = finish(listed_fields(prepared, pairs, targets, records), pairs.genes, pairs.targets)
     else:
-        places = np.arange(len(targets)).repeat(n_groups)[:, None]
-        starts = cut_by_counts(screen, pairs.genes, runner) if prepared.is_default else range(len(pairs.genes))
-        chunks = map_grid(_grid_chunk, plans, screen, pairs.genes, len(targets), runner, starts)
-        parts = (finish(result, genes, places) for genes, result in chunks)
-        named = (
-            pack(parts, len(pairs.genes), n_groups) if prepared.is_default else side_by_side(parts, len(pairs.genes))
-        )
-        named |= line_fields(prepared, targets, plans)
+        named = _matrices(prepared, pairs, targets, plans, runner, finish)
+    runner.begin("Adjusting the p-values")
     named["adj_p_value"] = adjust(p_values(named["z"], options.alternative))
     lines = line_table(prepared, names, targets, facts) | signatures
-    return Outcome(
-        prepared,
-        pairs,
-        targets,
-        lines,
-        named if records is not None else if_worth_it(named, n_groups),
-        records,
-        posterior,
-    )
+    return Outcome(prepared, pairs, targets, lines, named, records, posterior)

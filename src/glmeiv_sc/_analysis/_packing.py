@@ -8,14 +8,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._types import Array, Marks
+from .._types import Array, Floats, Marks
 from ..model._status import has_estimate
 from ._records import Fields
 
 #: The `n_perturbed` of a line's pairs that have no answer.
 UNANSWERED = "n_perturbed_unanswered"
-#: Fields stay packed if that leaves out this share of the pairs, and this many.
+#: Fields are packed if that may leave out this share of the pairs, and this many.
 _WORTH_IT, _MANY = 0.25, 1_000_000
+
+
+def is_worth_packing(detected: Floats, n_lines: int, control_share: float) -> bool:
+    """`detected` is each gene's number of cells with a UMI. Without one in the controls, few of its pairs have any."""
+    share = np.exp(-detected * control_share).mean()
+    return bool(share > _WORTH_IT and share * len(detected) * n_lines > _MANY)
 
 
 def answered(status: Array, n_groups: int) -> Marks:
@@ -70,14 +76,3 @@ def filler(named: Fields, name: str) -> Array:
     """What a packed field has for each line's pairs that have no answer."""
     usual = np.full((len(named["status"]), 1), np.nan if named[name].dtype.kind == "f" else 0, named[name].dtype)
     return named[UNANSWERED] if name == "n_perturbed" else usual
-
-
-def if_worth_it(named: Fields, n_groups: int) -> Fields:
-    """Unpack in place, unless that would take much more room."""
-    n_pairs = named["status"].size
-    if named["z"].ndim == 1 and n_pairs - named["z"].size < max(_WORTH_IT * n_pairs, _MANY):
-        kept = answered(named["status"], n_groups)
-        for name in [name for name, values in named.items() if values.ndim == 1]:
-            named[name] = unpacked(named, name, kept)
-        del named[UNANSWERED]
-    return named

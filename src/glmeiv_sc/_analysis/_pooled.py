@@ -11,6 +11,7 @@ from scipy import sparse
 from .._arrays import digest
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
+from .._engine._tasks import Result
 from .._messages import logger, quiet_repeat, warn
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
@@ -97,16 +98,26 @@ class PooledPriors(Priors):
     """The pooled model's posteriors in the screen's cells."""
 
     def __init__(self, screen: Screen, runner: Runner, known: Mapping[str, Assignment]) -> None:
-        with quiet_repeat():
-            model = PooledModel(screen.inputs, screen)
-        if found := known and known.get(model.digest):
-            logger.info("Reusing the stored pooled assignment.")
-        found, self._rows = found or model.fit(runner), screen.cells.grna_rows
-        self._guides, self._posterior = screen.inputs.guides, found.posterior
-        super().__init__(found.posterior[self._rows].tocsc())
-        share = np.asarray(found.fits.get("missed_share", 0.0))
+
+        def fitted() -> Result:
+            with quiet_repeat():
+                model = PooledModel(screen.inputs, screen)
+            if found := known and known.get(model.digest):
+                logger.info("Reusing the stored pooled assignment.")
+            found = found or model.fit(runner)
+            share, own = np.asarray(found.fits.get("missed_share", 0.0)), found.posterior
+            missed = np.asarray(found.fits["pi"]) * model.cells.n * share / (1 - share)
+            return {"chances": own.data, "guides": own.indices, "starts": own.indptr, "missed": missed}
+
+        found, self._rows, self._guides = (
+            runner.once(f"pooled-{screen.cells.n}", fitted),
+            screen.cells.grna_rows,
+            screen.inputs.guides,
+        )
+        self._posterior = sparse.csr_matrix((found["chances"], found["guides"], found["starts"]), self._guides.shape)
+        super().__init__(self._posterior[self._rows].tocsc())
         #: Per guide, the expected number of cells that carry it and have no read of it.
-        self.missed = np.asarray(found.fits["pi"]) * model.cells.n * share / (1 - share)
+        self.missed = found["missed"]
 
     def umis(self) -> tuple[Floats, Floats]:
         """Each guide's UMIs of signal, and of noise."""

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from scipy import sparse
 
 from .._options import Options
+from .._screen._counts import Counts
 from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
 from .._types import Array, Floats, Indices
@@ -48,8 +49,7 @@ class Known(NamedTuple):
 class Panel(NamedTuple):
     """The genes that a target's shift in depth is read off."""
 
-    #: Ascending.
-    columns: Indices
+    counts: Counts
     #: Each fitted cell's UMIs of the genes that the matrix lacks, and their share of all UMIs.
     rest: Floats
     unseen: float
@@ -101,6 +101,7 @@ class Prepared(Evidence):
     #: The genes' design: the user's, and then the added terms.
     design: BatchDesign
     columns: list[str]
+    #: Kept for the responders, whose own cells need it.
     panel: Panel | None = None
 
 

@@ -32,6 +32,7 @@ NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
 _PANEL, _CONTROLS = 1000, 4000
 #: The targets' cells that are read at a time.
 _CELLS = 20_000
+_MIN_DETECTED = 20
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,20 @@ def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
     return {"z": fit_grid_chunk(plan, chunk)["z"].astype(np.float32)}
 
 
-def _changed_genes(z: Floats) -> tuple[Indices, bool]:
+def scanned_genes(prepared: Prepared, runner: Runner) -> Indices:
+    """A gene in so few cells could neither be found changed nor tell cells apart. An older checkpoint has them all."""
+    detected = prepared.screen.inputs.genes.totals.column_detected
+    return np.flatnonzero(
+        detected >= min(_MIN_DETECTED, detected.max()) * (not (runner.checkpoint and runner.checkpoint.is_closed))
+    )
+
+
+def _changed_genes(z: Floats, columns: Indices) -> tuple[Indices, bool]:
     """The changed genes, and whether they make a signature. One gene alone cannot vouch for a split."""
-    order = np.argsort(-np.abs(z), kind="stable")[: np.isfinite(z).sum()]
-    p = p_values(z[order].astype(float), "two-sided")
-    return order[adjust(p) <= 0.05], bool((adjust(p[1:]) <= rules.SIGNATURE_FDR).any())
+    p = p_values(z.astype(float), "two-sided")
+    changed = columns[adjust(p) <= 0.05]
+    p[np.nan_to_num(np.abs(z)).argmax()] = np.nan
+    return changed, bool((adjust(p) <= rules.SIGNATURE_FDR).any())
 
 
 class _Scorer:
@@ -179,9 +189,10 @@ def _is_clear(split: Split | None, min_cells: float) -> bool:
 
 def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
-    columns = np.arange(prepared.screen.inputs.genes.shape[1])
-    z = grid_fields(_scores_only, plan, prepared.screen, columns, runner.within("signatures"))["z"]
-    changed, has_signature = zip(*map(_changed_genes, z), strict=True) if targets else ((), ())
+    genes, stage = prepared.screen.inputs.genes, runner.within("signatures")
+    columns = scanned_genes(prepared, runner)
+    z = stage.once("scores", lambda: grid_fields(_scores_only, plan, genes, columns, stage))["z"]
+    changed, has_signature = zip(*(_changed_genes(own, columns) for own in z), strict=True) if targets else ((), ())
     responses = [
         Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
         for status, own in zip(plan.facts["status"], changed, strict=True)

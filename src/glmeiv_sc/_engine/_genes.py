@@ -26,6 +26,13 @@ class Chunk(NamedTuple):
     counts: Any = None
 
 
+def work_of(genes: Counts, columns: Indices, n_targets: Indices | int) -> int:
+    """Roughly in pairs. A gene's own fit costs a pair for every 100 cells, and one with hardly a UMI costs little."""
+    detected = genes.totals.column_detected[columns]
+    weights = 0.1 + 0.9 * np.minimum(detected / 20, 1) + 2 * detected / genes.shape[0]
+    return int((weights * (n_targets + genes.shape[0] / 100)).sum()) + 1
+
+
 def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[int, int]], list[Indices]]:
     """Runs of tasks whose genes are read together, and those genes."""
     # Counts in memory are quickest to sort a few genes at a time.
@@ -68,10 +75,11 @@ def map_genes(
 ) -> Generator[tuple[str, Result], None, None]:
     """Run a task for each chunk, once its counts are filled in. Those of tasks that a checkpoint has are not read."""
     left = {name: chunk.columns for name, chunk in chunks.items()}
+    sizes = {name: work_of(genes, own.columns, np.array([*map(len, own.targets)])) for name, own in chunks.items()}
     for name, result in runner.recall(chunks):
         del left[name]
+        runner.skip(sizes.pop(name))
         yield name, result
-    sizes = {name: sum(map(len, chunks[name].targets)) for name in left}
     if left and (place := shared_place(runner.client, genes)):
         futures = _remote_slices(left, genes, runner.client, place)
         tasks = (Task(name, sizes[name], partial(_with_counts, chunks[name]), (own,)) for name, own in futures)

@@ -2,8 +2,10 @@
 
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -15,6 +17,8 @@ from .._messages import logger
 from ._blas import one_blas_thread
 from ._cluster import check_client, on_cluster
 from ._tasks import Result, Task, Work, stop_on
+
+_STAGE, _ESTIMATE = "{desc} [{elapsed}]", "{desc} {percentage:3.0f}%|{bar}| [{elapsed}, about {remaining} left]"
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -35,6 +39,10 @@ class Runner:
     client: Any = None
     #: What loads and saves the tasks' results by name.
     checkpoint: Any = None
+    #: What keeps the work that all shards of a run share.
+    shared: Any = None
+    #: The bar of a whole run.
+    bar: Any = None
 
     def __post_init__(self) -> None:
         self.n_workers = count_workers(self.n_jobs)
@@ -43,7 +51,37 @@ class Runner:
 
     def within(self, stage: str) -> "Runner":
         """For a further stage of the run, whose tasks have the same names."""
-        return replace(self, checkpoint=self.checkpoint and self.checkpoint.within(stage))
+        checkpoint, shared = (own and own.within(stage) for own in (self.checkpoint, self.shared))
+        return replace(self, checkpoint=checkpoint, shared=shared)
+
+    def once(self, name: str, compute: Callable[[], Result]) -> Result:
+        """A step that does not depend on the pairs."""
+        return self.shared.once(name, compute) if self.shared else compute()
+
+    def _new_bar(self, **look: Any) -> tqdm:
+        interactive = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        show = interactive if self.progress is None else self.progress
+        return tqdm(disable=not show, delay=0 if self.progress else 2, leave=False, **look)
+
+    @contextmanager
+    def whole_run(self) -> Iterator["Runner"]:
+        """With one bar. It names each stage, and gives an estimate once `expect` has said how much is to come."""
+        with self._new_bar(bar_format=_STAGE, smoothing=0.05, miniters=0) as bar:
+            yield replace(self, bar=bar)
+
+    def begin(self, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.set_description_str(stage, refresh=False)
+            self.bar.update(0)
+
+    def expect(self, work: float) -> None:
+        if self.bar is not None and not self.bar.total:
+            self.bar.total, self.bar.bar_format, self.bar.last_print_t = work, _ESTIMATE, time.time()
+
+    def skip(self, work: float) -> None:
+        """Work that a checkpoint has spared, and that must not count as speed."""
+        if self.bar is not None and self.bar.total:
+            self.bar.total = max(self.bar.total - work, self.bar.n, 1e-9)
 
     def recall(self, names: Iterable[str]) -> Iterator[tuple[str, Result]]:
         """The named results that the checkpoint has."""
@@ -59,13 +97,12 @@ class Runner:
         self, function: Work, shared: Any, tasks: Iterable[Task], total: int, unit: str
     ) -> Iterator[tuple[str, Result]]:
         """Yield each task's name and `function(shared, payload)`, in any order. Tasks are drawn as needed."""
-        interactive = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        show = interactive if self.progress is None else self.progress
-        with tqdm(total=total, unit=f" {unit}", disable=not show, delay=0 if self.progress else 2, leave=False) as bar:
+        is_expected = self.bar is not None and self.bar.total
+        with nullcontext(self.bar) if is_expected else self._new_bar(total=total, unit=f" {unit}") as bar:
             for task, result in self._execute(function, shared, tasks, min(self.n_workers, total)):
                 if self.checkpoint:
                     self.checkpoint.save(task.name, result)
-                bar.update(task.size)
+                bar.update(min(task.size, bar.total - bar.n))
                 yield task.name, result
 
     def _execute(

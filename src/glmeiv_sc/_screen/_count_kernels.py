@@ -86,6 +86,27 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
 
 
 @kernel
+def count_columns(indices: Indices, values: Array, n_columns: int) -> Floats:
+    """The non-zeros in each column of a CSR matrix."""
+    sizes = np.zeros(n_columns)
+    for k in range(len(values)):
+        sizes[np.uint64(indices[k])] += values[k] != 0
+    return sizes
+
+
+@kernel
+def extend_columns(starts: Indices, rows: Indices, values: Array, out: Any) -> None:
+    """Put a CSC matrix's columns below those of `out`, whose first array says how far each has come."""
+    cursors, all_rows, all_values = out
+    for column in range(len(starts) - 1):
+        at = np.uint64(cursors[column])
+        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            all_rows[at], all_values[at] = rows[k], values[k]
+            at += np.uint64(1)
+        cursors[column] = at
+
+
+@kernel
 def move_rows(
     starts: Indices, rows: Indices, values: Array, places: Indices, out: tuple[Indices, Indices, Floats]
 ) -> None:

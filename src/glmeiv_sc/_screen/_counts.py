@@ -1,5 +1,6 @@
 """A count matrix in any container, read a bounded piece at a time and never changed."""
 
+import ast
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,8 +117,23 @@ class Counts:
         elif found[2] > 0:
             fault = "fractions, so it may have been normalised or logged"
         return Totals(
-            rows[:, 0], rows[:, 1], columns[:, 0], columns[:, 1], found[1], fault, is_finite, (high << 21) + low
+            rows[:, 0],
+            rows[:, 1],
+            columns[:, 0],
+            columns[:, 1],
+            float(np.nan_to_num(found[1])),
+            fault,
+            is_finite,
+            (high << 21) + low,
         )
+
+    def share_totals(self, once: Callable[..., Any]) -> None:
+        """Take them from `once`, which may spare the pass over the counts. Only arrays can be kept there."""
+        found = once(
+            "totals",
+            lambda: {name: np.asarray(own if np.ndim(own) else repr(own)) for name, own in vars(self.totals).items()},
+        )
+        self.totals = Totals(**{name: own if own.ndim else ast.literal_eval(str(own)) for name, own in found.items()})
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """For each column, Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
@@ -201,16 +217,24 @@ class Counts:
         if self.by_column or len(blocks) < 2 or sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray):
             yield from map(self.columns, blocks)
             return
-        wanted = np.unique(np.concatenate(blocks))
+        # Counts are small, and so are a piece's rows.
+        kind = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
         with TemporaryDirectory(prefix="glmeiv-sc-") as folder:
-            heights = []
-            for _, piece in self.pieces():
-                by_column = (piece if len(wanted) == self.shape[1] else piece[:, wanted]).tocsc()
-                heights.append(piece.shape[0])
+            starts = []
+            for start, piece in self.pieces():
+                starts.append(start)
+                reached, sizes = (
+                    piece.indptr[:-1].astype(np.int64),
+                    kernels.count_columns(piece.indices, piece.data, self.shape[1]),
+                )
                 for k, block in enumerate(blocks):
-                    _append(Path(folder, str(k)), by_column[:, np.searchsorted(wanted, block)])
+                    part = _transposed(piece, block, sizes, reached)
+                    rows = part.indices.astype(np.min_scalar_type(piece.shape[0]))
+                    _append(Path(folder, str(k)), part.indptr, rows, part.data.astype(kind or part.dtype))
             for k, block in enumerate(blocks):
-                yield _gather(Path(folder, str(k)), heights, len(block))
+                yield _gather(
+                    Path(folder, str(k)), starts, self.totals.column_detected[block], self.shape[0], part.dtype
+                )
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""
@@ -264,20 +288,24 @@ def slice_of(matrix: Any, start: int, stop: int) -> Any:
     return part
 
 
-def _append(path: Path, part: sparse.csc_matrix) -> None:
+def _append(path: Path, *arrays: Array) -> None:
     try:
         with path.open("ab") as file:
-            for values in (part.data, part.indices, part.indptr):
+            for values in arrays:
                 np.save(file, values)
     except OSError as error:
         raise OSError(f"Cannot sort the genes in {path.parent} ({error}). Set TMPDIR to a folder with room.") from error
 
 
-def _gather(path: Path, heights: list[int], width: int) -> sparse.csc_matrix:
+def _gather(path: Path, starts: list[int], sizes: Floats, height: int, kind: Any) -> sparse.csc_matrix:
+    ends = np.cumsum(np.r_[0, sizes].astype(np.int64))
+    out = ends.copy(), np.empty(ends[-1], np.int32), np.empty(ends[-1], kind)
     with path.open("rb") as file:
-        parts = [sparse.csc_matrix(tuple(np.load(file) for _ in range(3)), (height, width)) for height in heights]
+        for start in starts:
+            own, rows, values = (np.load(file) for _ in range(3))
+            kernels.extend_columns(own.astype(np.int64), rows.astype(np.int32) + start, values.astype(kind), out)
     path.unlink()
-    return sparse.vstack(parts, format="csc")
+    return sparse.csc_matrix((out[2], out[1], ends), (height, len(sizes)))
 
 
 def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:

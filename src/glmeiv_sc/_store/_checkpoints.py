@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +38,8 @@ class _Unfinished(Exception):
 class Checkpoint:
     #: Whether its pairs are from another estimator, so that ours must not join them.
     is_closed = False
+    #: For a closed one, the fitted cells, by which its genes were cut.
+    n_cells = 0
 
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
         """`identity` has a fingerprint of each thing that decides the results."""
@@ -136,7 +139,7 @@ def resume(
         checkpoint = Checkpoint(folder, older.first_identity(_identity(setting, listed, own), setting))
         prepared, reader = _begin(setting, runner, checkpoint)
         prepared, is_same = older.as_first_fitted(prepared, version)
-        reader.checkpoint.is_closed = not is_same
+        reader.checkpoint.is_closed, reader.checkpoint.n_cells = not is_same, prepared.screen.cells.n
         with suppress(_Unfinished):
             outcome = fit(prepared, listed, reader)
             if not is_same:
@@ -151,3 +154,23 @@ def resume(
     checkpoint = Checkpoint(inner if version < 3 else folder, _identity(setting, pairs, options))
     prepared, runner = _begin(setting, runner, checkpoint)
     return fit(prepared, pairs, runner), ESTIMATOR
+
+
+class SharedWork(Checkpoint):
+    """What the shards of one run all need. The first to want a part works it out, while the others wait for it."""
+
+    def __init__(self, folder: Path) -> None:
+        """The folder's name says which run it is for."""
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def once(self, name: str, compute: Callable[[], Result]) -> Result:
+        with (self.folder / f"{name}.lock").open("a") as lock:
+            # Where files cannot be locked, shards that start together each do the work.
+            with suppress(ImportError, OSError):
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            if (result := self.load(name)) is None:
+                self.save(name, result := compute())
+        return result

@@ -1,6 +1,7 @@
 """What a stored thing was made from: a digest of each part of the data, in entries, shards and checkpoints alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,12 @@ def of_run(setting: Setting, pairs: Pairs | Grid | None = None) -> dict[str, str
     if setting.groups is not None:
         parts["groups"] = digest(*setting.groups)
     return parts if pairs is None else parts | {"pairs": digest(*pairs.names())}
+
+
+def of_files(paths: Iterable[Path | None]) -> list[tuple[str, int, int]]:
+    """Each file's place, size and time of change, which are known without reading it."""
+    files = (file for path in paths if path is not None for file in (path, *sorted(path.rglob("*"))) if file.is_file())
+    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:

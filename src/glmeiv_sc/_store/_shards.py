@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from .._analysis._packing import UNANSWERED, if_worth_it, pack, side_by_side
+from .._analysis._packing import UNANSWERED, pack, side_by_side
 from .._analysis._table import LINE_FIELDS
 from .._arrays import digest
 from .._files import hdf5_file, replacing
@@ -86,7 +86,7 @@ def _merged_matrices(entries: list[Mapping[str, Any]], alternative: str) -> dict
     runs = ({name: part.pop(name) for name in [*part] if name not in (*by_line, "adj_p_value")} for part in parts)
     matrices = pack(runs, len(genes), n_groups) if UNANSWERED in by_line else side_by_side(runs, len(genes))
     matrices |= by_line | {"adj_p_value": adjust(p_values(matrices["z"], alternative))}
-    return {"matrices": if_worth_it(matrices, n_groups), "genes": genes, "targets": storage.storable(lines)}
+    return {"matrices": matrices, "genes": genes, "targets": storage.storable(lines)}
 
 
 def _merged_tables(entries: list[Mapping[str, Any]]) -> dict[str, Any]:

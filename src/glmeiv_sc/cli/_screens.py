@@ -11,19 +11,25 @@ from typing import Any
 
 from mudata import MuData
 
-from .. import get, io, pp, tl
+from .. import __version__, get, io, pp, tl
 from .._analysis._driver import resolve
+from .._analysis._records import Method
+from .._analysis._targets import thresholding
+from .._arrays import digest
+from .._engine._runner import Runner
 from .._files import check_output
 from .._messages import logger
 from .._options import OPTIONS, Options, Source
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, read_pairs
-from .._store._checkpoints import Checkpoint
+from .._store._checkpoints import FORMAT, Checkpoint, SharedWork
 from .._store._entries import read_params, store_fit
+from .._store._fingerprints import of_files
 from .._store._refit import fits_the_cells
 from .._store._shards import merge_shards, rows_of_shard, write_shard
 from ..io._exports import check_table_path
 from ..io._objects import SCREEN_FORMATS, check_screen_path, read_screen
+from ..tl._glmeiv import run
 
 _TOOLS: dict[str, Any] = {
     "glmeiv": tl.glmeiv,
@@ -109,6 +115,30 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
+def _fit_shard(mdata: MuData, asked: Any, options: Options, arguments: Namespace, client: Any) -> None:
+    shard, output, name = arguments.shard, arguments.output[0], _TOOLS[arguments.method].__name__
+    method = Method(name, calls=arguments.calls)
+    if arguments.method == "thresholded":
+        method = thresholding("bayes" if arguments.threshold is None else arguments.threshold)
+    folder = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
+    # Every shard stops at an unknown name, not just the one that has it.
+    pairs = resolve(inputs := Inputs(mdata, options), asked, options)
+    if isinstance(pairs, Grid) and folder and Checkpoint.format_of(folder) == 1:
+        # The first release cut its shards from a table of all pairs.
+        pairs = resolve(inputs, pairs.table(), options)
+    own = pairs.part(*shard) if isinstance(pairs, Grid) else pairs.take(rows_of_shard(pairs, *shard))
+    shared = None
+    if shard[1] > 1 and not (folder and (Checkpoint.format_of(folder) or FORMAT) < FORMAT):
+        # The responders are those of the shard's own targets.
+        targets, sources = options.responders and own.target_names, [*arguments.input, arguments.targets]
+        stamp = digest(__version__, of_files(sources), arguments.grna_type, options, method, targets)
+        shared = SharedWork(output.with_name(f".glmeiv-shared-{stamp}"))
+    runner = Runner(arguments.n_jobs, False if arguments.quiet else None, client, shared=shared)
+    run(mdata, own, options, method, runner, folder, name, False)
+    write_shard(output, mdata.uns[name], pairs, *shard)
+    logger.info(f"Wrote {output}")
+
+
 def fit(arguments: Namespace) -> None:
     tool, outputs, shard = _TOOLS[arguments.method], arguments.output, arguments.shard
     options = {"key_added": tool.__name__} | _options(tool, arguments)
@@ -127,24 +157,13 @@ def fit(arguments: Namespace) -> None:
         if arguments.calibrate:
             raise ValueError("--calibrate pools all genes, so it cannot be split by --shard. Use --scheduler instead.")
     mdata = _read(arguments.input, arguments, arguments.grna_mod)
-    pairs = own = _pairs(mdata, arguments)
-    if shard is not None:
-        settings = Options.pick(options)
-        options["checkpoint"] = folder = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
-        # Every shard stops at an unknown name, not just the one that has it.
-        pairs = resolve(inputs := Inputs(mdata, settings), pairs, settings)
-        if isinstance(pairs, Grid) and folder and Checkpoint.format_of(folder) == 1:
-            # The first release cut its shards from a table of all pairs.
-            pairs = resolve(inputs, pairs.table(), settings)
-        own = pairs.part(*shard) if isinstance(pairs, Grid) else pairs.take(rows_of_shard(pairs, *shard))
+    pairs, key = _pairs(mdata, arguments), options["key_added"]
     with _client(arguments.scheduler) as client:
-        tool(mdata, own, client=client, **options)
-    entry = mdata.uns[options["key_added"]]
-    if shard is None:
-        _write(outputs, mdata, partial(io.write_effects, mdata, key=options["key_added"], fdr=arguments.fdr))
-    else:
-        write_shard(outputs[0], entry, pairs, *shard)
-        logger.info(f"Wrote {outputs[0]}")
+        if shard is not None:
+            _fit_shard(mdata, pairs, Options.pick(options), arguments, client)
+            return
+        tool(mdata, pairs, client=client, **options)
+    _write(outputs, mdata, partial(io.write_effects, mdata, key=key, fdr=arguments.fdr))
 
 
 def responders(arguments: Namespace) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from .._arrays import incidence
 from .._jit import kernel
@@ -34,13 +35,15 @@ def redundant_columns(columns: Mapping[str, Array]) -> list[str]:
     gram[np.ix_(marks, ~marks)] = indicators @ centred.T
     gram[np.ix_(~marks, marks)] = gram[np.ix_(marks, ~marks)].T
     gram[np.ix_(~marks, ~marks)] = centred @ centred.T
-    floor, redundant = 1e-9 * np.diag(gram) + 1e-20 * n * means**2, []
-    for j, name in enumerate(columns):
-        if gram[j, j] > floor[j]:
-            gram[j + 1 :, j + 1 :] -= np.outer(gram[j, j + 1 :], gram[j, j + 1 :] / gram[j, j])
-        else:
-            redundant.append(name)
-    return redundant
+    floor, kept = 1e-9 * np.diag(gram) + 1e-20 * n * means**2, np.arange(len(arrays))
+    while len(kept):
+        # A pivot is what is left of a column after the earlier ones. Those beyond a failure mean nothing.
+        factor, failed = dpotrf(gram[np.ix_(kept, kept)], lower=True)
+        is_bad = (np.diag(factor) ** 2 <= floor[kept]) | (np.arange(1, len(kept) + 1) == failed)
+        if not is_bad.any():
+            break
+        kept = np.delete(kept, is_bad.argmax())
+    return np.delete(np.array(list(columns), object), kept).tolist()
 
 
 class Scaling(NamedTuple):

@@ -22,17 +22,21 @@ from .._store._fits import by_cell, fit_entry, global_rows, prepare_in
 from .._types import Seed
 
 
-def _run(
+def run(
     mdata: MuData, asked: Any, options: Options, method: Method, runner: Runner, checkpoint: Any, key: str, copy: bool
 ) -> MuData | None:
     storage.check_key(key)
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     storage.check_writable(mdata, copy)
     rows, pairs = global_rows(inputs), resolve(inputs, asked, options)
-    if checkpoint is None:
-        outcome, estimator = fit(prepare_in(inputs, options, method, runner), pairs, runner), ESTIMATOR
-    else:
-        outcome, estimator = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+    with runner.whole_run() as runner:
+        runner.begin("Reading the counts")
+        if runner.shared:
+            inputs.genes.share_totals(runner.once)
+        if checkpoint is None:
+            outcome, estimator = fit(prepare_in(inputs, options, method, runner), pairs, runner), ESTIMATOR
+        else:
+            outcome, estimator = resume(inputs, pairs, options, method, runner, Path(checkpoint))
     summarise(outcome)
     entry, matrices = fit_entry(outcome, estimator), by_cell(outcome, rows, mdata.n_obs)
     mdata = storage.writable(mdata, copy)
@@ -89,7 +93,7 @@ def glmeiv(
     >>> effects = gs.get.effects(mdata)
     """
     runner = Runner(n_jobs, progress, client)
-    return _run(mdata, pairs, Options(**options), Method(), runner, checkpoint, key_added, copy)
+    return run(mdata, pairs, Options(**options), Method(), runner, checkpoint, key_added, copy)
 
 
 @with_shared_options
@@ -139,7 +143,7 @@ def thresholded_regression(
     >>> effects = gs.get.effects(mdata, "thresholded_regression")
     """
     runner = Runner(n_jobs, progress, client)
-    return _run(mdata, pairs, Options(**options), thresholding(threshold), runner, checkpoint, key_added, copy)
+    return run(mdata, pairs, Options(**options), thresholding(threshold), runner, checkpoint, key_added, copy)
 
 
 @with_shared_options
@@ -190,4 +194,4 @@ def assigned_regression(
     >>> effects = gs.get.effects(mdata, "assigned_regression")
     """
     runner, method = Runner(n_jobs, progress, client), Method("assigned_regression", calls=calls)
-    return _run(mdata, pairs, Options(**options), method, runner, checkpoint, key_added, copy)
+    return run(mdata, pairs, Options(**options), method, runner, checkpoint, key_added, copy)

@@ -151,8 +151,10 @@ def apply_strong(blocks: Indices, carriers: TargetCells, folds: Floats, means: F
 
 @kernel
 def block_means(block: int, chosen: Indices, cells: Cells, fit: GeneFit, means: Floats) -> None:
+    """In the `chosen` cells or, if none are, in all."""
     levels, slopes, out = rows(fit.levels, block), rows(fit.slopes, block), rows(means, block)
-    for i in chosen:
+    for place in range(len(chosen) or len(cells.depth)):
+        i: Any = np.int64(chosen[place]) if len(chosen) else place
         out[i] = _mean(cells, i, levels, slopes)
 
 

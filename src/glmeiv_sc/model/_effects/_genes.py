@@ -1,7 +1,7 @@
 """The own fits of some genes, by the compiled sums. Their cost follows the counts that are not 0.
 
 A common gene is fitted on a sample of the cells, and takes one last step on all. A rare one visits only its own
-counts, and a few shared cells stand for its zeros. A faint one has too few UMIs for any target to be strong, so its
+counts, and the sample stands for its zeros. A faint one has too few UMIs for any target to be strong, so its
 means are needed only in the cells of its pairs.
 """
 
@@ -22,12 +22,12 @@ from ._gene_sums import Detections, Genes, Given, TargetCells
 #: A gene is rare below this share of the cells, and faint below this many UMIs.
 _RARE_SHARE, _FAINT_UMIS = 1 / 8, 8
 _COMMON, _RARE, _FAINT = range(3)
-#: The shared cells stand for a gene's zeros while its slopes move its log mean by less than this, in a typical cell.
+#: A gene whose slopes move its log mean by more than this, in a typical cell, is fitted to the end on all cells.
 _MILD = 0.25
-#: A common gene's sample has this many cells, and this many more for each column. A rare one's has a quarter of that.
-_SAMPLE, _SAMPLE_PER_COLUMN = 3000, 30
+#: The sample has this many cells, and this many more for each column.
+_SAMPLE, _SAMPLE_PER_COLUMN = 1000, 10
 #: Counts that are spread out at a time. With their means, they stay in the processor's cache.
-_SPREAD = 2_000_000
+_SPREAD = 2_500_000
 
 
 class Population(NamedTuple):
@@ -39,9 +39,8 @@ class Population(NamedTuple):
     n_members: int
     n_batches: int
     carriers: TargetCells
-    #: The places of the cells on which a common gene's fit starts, and of those that stand for a rare one's zeros.
+    #: The places of the cells on which a common gene's fit starts, and which stand for a rare one's zeros.
     sample: Indices
-    stand_ins: Indices
     ridge: Floats
     #: Each target's cells in the sample, over all cells.
     shares: Floats
@@ -63,23 +62,26 @@ class GeneFits(NamedTuple):
     lacks_means: bool
 
 
-def samples(members: Indices, batch: Indices, n_columns: int) -> Iterator[Indices]:
-    """The cells of `sample` and of `stand_ins`: even samples of each batch, whose cells lie in order of depth."""
+def even_sample(members: Indices, batch: Indices, n_columns: int) -> Indices:
+    """Of each batch, whose cells lie in the order of their depths."""
     cells = members[np.argsort(batch[members], kind="stable")]
     sizes, wanted = np.bincount(batch[cells]), _SAMPLE + _SAMPLE_PER_COLUMN * n_columns
-    quotas = np.maximum(sizes * wanted // len(cells), _SAMPLE_PER_COLUMN)
-    for own in np.minimum([quotas, quotas // 4], sizes):
-        owners = np.repeat(np.arange(len(sizes)), own)
-        ranks = np.arange(len(owners)) - (own.cumsum() - own)[owners]
-        yield cells[(sizes.cumsum() - sizes)[owners] + (2 * ranks + 1) * sizes[owners] // (2 * own[owners])]
+    quotas = np.minimum(np.maximum(sizes * wanted // len(cells), _SAMPLE_PER_COLUMN), sizes)
+    owners = np.repeat(np.arange(len(sizes)), quotas)
+    ranks = np.arange(len(owners)) - (quotas.cumsum() - quotas)[owners]
+    return cells[(sizes.cumsum() - sizes)[owners] + (2 * ranks + 1) * sizes[owners] // (2 * quotas[owners])]
 
 
 def to_lanes(values: Floats) -> Floats:
-    return np.ascontiguousarray(np.moveaxis(values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:]), 1, -1))
+    return (
+        values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:])
+        .transpose(0, *range(2, values.ndim + 1), 1)
+        .copy()
+    )
 
 
 def from_lanes(values: Floats) -> Floats:
-    return np.ascontiguousarray(np.moveaxis(values, -1, 1)).reshape(len(values) * WIDTH, *values.shape[1:-1])
+    return values.transpose(0, -1, *range(1, values.ndim - 1)).copy().reshape(len(values) * WIDTH, *values.shape[1:-1])
 
 
 def _blocks(active: Marks) -> Indices:
@@ -140,7 +142,7 @@ def _fit_rare(fitter: _Fitter, found: Detections, columns: Indices) -> None:
     population = fitter.population
     members, stand_ins = (
         _take(population.cells, slice(population.n_members)),
-        _take(population.cells, population.stand_ins),
+        _take(population.cells, population.sample),
     )
     depths = [np.bincount(own.batch, own.depth, population.n_batches) for own in (members, stand_ins)]
     nothing, mass = np.empty((0, 0, WIDTH), np.float32), depths[0] / np.maximum(depths[1], 1e-100)
@@ -153,6 +155,10 @@ def _fit_rare(fitter: _Fitter, found: Detections, columns: Indices) -> None:
     fitter.improve(sums_at, np.ones(len(columns), bool))
 
 
+def _is_steep(fit: GeneFit) -> Marks:
+    return np.linalg.norm(fit.slopes, axis=1) > _MILD
+
+
 def _refit(fitter: _Fitter, genes: Genes, active: Marks, is_common: bool) -> None:
     """With the strong targets' terms as they stand. The means' memory holds their product meanwhile."""
     population, has_terms = fitter.population, (genes.folds != 1).any(axis=(1, 2))
@@ -160,17 +166,19 @@ def _refit(fitter: _Fitter, genes: Genes, active: Marks, is_common: bool) -> Non
     genes.means[blocks] = 1
     sums.apply_strong(blocks, population.carriers, genes.folds, genes.means)
     whole = Given(_take(population.cells, slice(population.n_members)), mass, genes.counts, genes.means, has_terms)
-    if is_common := is_common and len(population.sample) < population.n_members:
+    if is_common and len(population.sample) < population.n_members:
         counts = genes.counts.take(population.sample, axis=1)
         strong = genes.means.take(population.sample, axis=1) if len(blocks) else counts
         fitter.improve(
             partial(_sums, Given(_take(whole.cells, population.sample), mass, counts, strong, has_terms)), active
         )
-    fitter.improve(partial(_sums, whole), active, 1 if is_common else plain.MAX_ROUNDS)
+        fitter.improve(partial(_sums, whole), active, 1)
+        active = active & _is_steep(fitter.fit)
+    fitter.improve(partial(_sums, whole), active)
 
 
 def fill_means(population: Population, genes: Genes, fit: GeneFit, chosen: Mapping[int, Indices]) -> None:
-    """In each block's chosen cells, without any target's term."""
+    """In each block's chosen cells, or all if it has none, and without any target's term."""
     in_lanes = GeneFit(*map(to_lanes, fit))
     for block, cells in chosen.items():
         sums.block_means(block, cells, population.cells, in_lanes, genes.means)
@@ -179,7 +187,7 @@ def fill_means(population: Population, genes: Genes, fit: GeneFit, chosen: Mappi
 def _settle_strong(fitter: _Fitter, genes: Genes, is_common: bool) -> None:
     """Rounds of the fit and of the strong targets' terms. They leave the means filled in."""
     population, carriers, folds = fitter.population, fitter.population.carriers, genes.folds
-    every, active = np.arange(len(population.cells.depth), dtype=np.uint32), np.ones(len(folds) * WIDTH, bool)
+    every, active = np.empty(0, np.uint32), np.ones(len(folds) * WIDTH, bool)
     found, room = np.zeros((len(folds), 3, *folds.shape[1:])), np.empty((population.n_members, WIDTH), np.float32)
     touched = np.zeros_like(active)
     for n_rounds in range(plain.MAX_ROUNDS):
@@ -209,8 +217,8 @@ def _whole_blocks(columns: Indices) -> Indices:
 
 
 def _finish(fitter: _Fitter, genes: Genes, kind: int) -> Genes:
-    population, is_steep = fitter.population, np.linalg.norm(fitter.fit.slopes, axis=1) > _MILD
-    if (active := (kind == _COMMON) | (is_steep & (len(population.stand_ins) < population.n_members))).any():
+    population, is_steep = fitter.population, _is_steep(fitter.fit)
+    if (active := (kind == _COMMON) | (is_steep & (len(population.sample) < population.n_members))).any():
         _refit(fitter, genes, active, kind == _COMMON)
     if kind != _FAINT:
         _settle_strong(fitter, genes, kind == _COMMON)

@@ -68,14 +68,14 @@ class Columns(NamedTuple):
 
     def newton_step(self, n_batches: int, scores: Floats, information: Floats) -> Floats:
         """A guarded step. The ridge keeps a rare batch near the others."""
-        weighted = self.others * information
-        by_batch = np.array([np.bincount(self.batch, row, n_batches) for row in (scores, information, *weighted)])
-        by_batch[:, 0] = by_batch.sum(axis=1)
-        levels = np.diag(by_batch[1])
-        levels[0], levels[:, 0] = by_batch[1], by_batch[1]
-        curvature = np.block([[levels, by_batch[2:].T], [by_batch[2:], weighted @ self.others.T]])
-        gradient = np.r_[by_batch[0], self.others @ scores]
-        return np.clip(np.linalg.solve(curvature + np.eye(len(gradient)), gradient), -1.5, 1.5)
+        dense = np.vstack([np.ones(len(scores)), self.others])
+        weighted = dense * information
+        # The batches' own part of the curvature is diagonal, so they are solved for last.
+        by_batch = np.array([np.bincount(self.batch, row, n_batches)[1:] for row in (scores, *weighted)])
+        cross, inverse = by_batch[1:], 1 / (by_batch[1] + 1)
+        curvature = weighted @ dense.T + np.eye(len(dense)) - cross * inverse @ cross.T
+        step = np.linalg.solve(curvature, dense @ scores - cross @ (inverse * by_batch[0]))
+        return np.clip(np.r_[step[0], inverse * (by_batch[0] - step @ cross), step[1:]], -1.5, 1.5)
 
 
 @dataclass(frozen=True)

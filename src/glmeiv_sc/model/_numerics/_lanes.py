@@ -236,5 +236,5 @@ _define((np.any,), lambda *_: types.boolean, _any, (_MASK,))
 def aligned_zeros(*shape: int) -> Floats:
     """Rows that straddle cache lines cost double."""
     memory = np.zeros(math.prod(shape) + WIDTH)
-    start = -memory.ctypes.data // 8 % WIDTH
+    start = -memory.__array_interface__["data"][0] // 8 % WIDTH
     return memory[start : start + math.prod(shape)].reshape(shape)
