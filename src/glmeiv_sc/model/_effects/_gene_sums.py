@@ -174,11 +174,13 @@ def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residual
         y, mean, dispersion = rows(genes.counts, block), rows(genes.means, block), rows(genes.dispersion)[block]
         folds, weight = rows(genes.folds, block), lanes(0.0)
         for _turn in range(2):
+            raised = lanes(0.0)
             for target in range(len(carriers.starts) - 1):
                 if _has_term(folds[target]):
                     seen, expected, _ = _tamed_sums(y, mean, dispersion, _cells_of(carriers, target))
                     step = np.where(abs(folds[target] - 1.0) > 0.0, (seen + 0.5) / (expected + 0.5), 1.0)
                     folds[target] *= step
+                    raised += expected * step * max(1.0 - 1.0 / folds[target], 0.0)
                     _scale(mean, _cells_of(carriers, target), step)
         # At high MOI a cell has many targets. So a sum of residuals picks out the few whose three sums could matter.
         for i in range(len(residuals)):
@@ -191,6 +193,8 @@ def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residual
                 residual += rows(residuals)[carriers.cells[place]]
             rough = weight * (len(cells) / len(residuals))
             matters = (residual * residual > 0.36 * rules.STRONG**2 * (rough + 1.0)) | (abs(folds[target] - 1.0) > 0.0)
+            # Where a target switches the gene on, the average cell says little of the others' weight.
+            matters |= raised > 0.1 * weight
             seen, expected, square = _tamed_sums(y, mean, dispersion, cells if np.any(matters) else cells[:0])
             rows(out, block, 0)[target] = np.where(matters, seen, max(rough + residual, 0.0))
             rows(out, block, 1)[target] = np.where(matters, expected, rough)
@@ -201,6 +205,7 @@ def update_strong(blocks: Indices, genes: Genes, carriers: TargetCells, residual
 def spread_counts(found: Detections, columns: Indices, factor: float, out: Floats) -> None:
     """Put the counts of some genes, times `factor`, in their places: one gene to a lane."""
     for lane, column in enumerate(columns):
-        own = out[lane // WIDTH, :, lane % WIDTH]
+        own, last = out[lane // WIDTH, :, lane % WIDTH], np.uint64(len(found.cells) - 1)
         for k in range(np.uint64(found.starts[column]), np.uint64(found.starts[column + 1])):
+            prefetch(rows(out, lane // WIDTH), np.int64(found.cells[min(k + np.uint64(12), last)]))
             own[found.cells[k]] = factor * found.counts[k]

@@ -1,0 +1,115 @@
+"""The shortcuts that make the cost follow the counts, and the packed results, change no answer."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hard_screens import LIBRARY, build, single
+from helpers import effects
+from scipy import sparse
+
+import glmeiv_sc as gs
+from glmeiv_sc._analysis import _packing, _pooled
+from glmeiv_sc._screen._counts import Counts
+from glmeiv_sc.cli import main
+
+N_GENES = 240
+
+
+@pytest.fixture(scope="module")
+def _screen():
+    """Genes from one UMI in all to ten a cell, with a slope on depth. Every fourth marks a rare cell type."""
+    rng, n = np.random.default_rng(0), 9000
+    carried = single(rng, n)
+    mdata = build(rng, carried, LIBRARY, n_genes=N_GENES)
+    depth, kind, lane = rng.lognormal(0, 0.4, n), rng.random(n) < 0.05, rng.integers(6, size=n)
+    means = np.geomspace(1e-4, 10, N_GENES) * depth[:, None] ** rng.uniform(0.6, 1.4, N_GENES)
+    means *= rng.lognormal(0, 0.2, (6, N_GENES))[lane]
+    means[kind, ::4] *= 30
+    means[carried[:, 0], 61] *= 300
+    mdata["rna"].X = sparse.csr_matrix(rng.poisson(means * rng.gamma(4, 0.25, means.shape)), dtype=np.float32)
+    mdata["rna"].obs = mdata["rna"].obs[[]]
+    mdata.obs["lane"], mdata.obs["kind"], mdata.obs["half"] = pd.Categorical(lane), kind, np.arange(n) % 2
+    mdata.obs["T0"], mdata.obs["T6"] = carried[:, :2].any(axis=1), carried[:, 12:14].any(axis=1)
+    return mdata
+
+
+@pytest.fixture
+def screen(_screen):
+    return _screen.copy()
+
+
+@pytest.fixture
+def always_packed(monkeypatch):
+    def pack():
+        monkeypatch.setattr(_packing, "_WORTH_IT", -1)
+        monkeypatch.setattr(_packing, "_MANY", -1)
+
+    return pack
+
+
+@pytest.mark.parametrize("control", ["auto", "complement"])
+def test_the_shortcuts_agree_with_the_fit_on_all_cells(screen, control):
+    options = {"covariates": ["lane", "kind"], "control": control, "grna_model": "pooled", "size_factor": "total"}
+    quick, exact = (effects(screen, "all", exact=exact, min_cells=10, **options) for exact in (False, True))
+    assert {"ok", "boundary", "silent_gene"} <= set(quick["status"])
+    assert (quick["status"] == exact["status"]).mean() > 0.999
+    gap = ((quick["estimate"] - exact["estimate"]) / exact["std_error"]).abs().dropna()
+    assert (gap < 0.05).mean() > 0.999
+    assert quick.query("gene == 'G61' and target == 'T0'")["p_value"].iloc[0] < 1e-20
+
+
+def test_a_gene_that_one_target_switches_on_is_judged_without_it_for_the_others(screen):
+    table = effects(screen, "all", covariates="lane", control="complement", size_factor="total")
+    counts, own, on = screen["rna"].X, screen.obs["T6"].to_numpy(), screen.obs["T0"].to_numpy()
+    rates = [counts[cells, 61].sum() / counts[cells].sum() for cells in (own, ~own & ~on)]
+    estimate = table.query("gene == 'G61' and target == 'T6'")["estimate"].item()
+    assert estimate == pytest.approx(np.log(rates[0] / rates[1]), abs=0.15)
+
+
+def test_a_genes_result_does_not_depend_on_the_others_in_its_block(screen):
+    whole = effects(screen, gs.pp.trans_pairs(screen), covariates=["lane", "kind"])
+    some = whole.sample(300, random_state=0)
+    pd.testing.assert_frame_equal(
+        effects(screen, some[["gene", "target", "type"]], covariates=["lane", "kind"]).drop(columns="adj_p_value"),
+        some.drop(columns="adj_p_value").reset_index(drop=True),
+        rtol=1e-9,
+    )
+    crossed = effects(screen, "all", covariates=["lane", "kind"])
+    pd.testing.assert_frame_equal(*(own.drop(columns="log_likelihood") for own in (crossed, whole)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"groupby": "half"}, {"calibrate": True}, {"responders": True}])
+def test_packed_results_read_the_same_and_take_less_room(screen, options, always_packed, tmp_path):
+    gs.tl.glmeiv(screen, "all", key_added="whole", **options)
+    always_packed()
+    gs.tl.glmeiv(screen, "all", **options)
+    gs.io.write(screen, tmp_path / "screen.h5mu")
+    saved = gs.io.read(tmp_path / "screen.h5mu")
+    for selection in ({}, {"gene": "G3"}, {"target": "T0", "fdr": 0.05}):
+        expected = gs.get.effects(screen, "whole", **selection)
+        pd.testing.assert_frame_equal(gs.get.effects(saved, **selection), expected, check_exact=True)
+    np.testing.assert_array_equal(gs.get.effect_matrix(saved).X, gs.get.effect_matrix(screen, "whole").X)
+    sizes = [sum(own.nbytes for own in saved.uns[key]["matrices"].values()) for key in ("glmeiv", "whole")]
+    assert sizes[0] < 0.95 * sizes[1]
+    assert [saved.uns[key]["schema_version"] for key in ("glmeiv", "whole")] == [5, 4]
+
+
+def test_shards_work_out_what_they_share_once_and_merge_in_either_layout(screen, always_packed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gs.io.write(screen, "screen.h5mu")
+    expected = effects(screen, "all", covariates="lane")
+    command = ["fit", "screen.h5mu", "--pairs", "all", "--covariates", "lane", "-q", "--shard"]
+    assert main([*command, "2/2", "-o", "2.h5"]) == 0
+    always_packed()
+    with monkeypatch.context() as later:
+        later.delattr(_pooled, "fit_pooled")
+        later.delattr(Counts, "moments")
+        assert main([*command, "1/2", "-o", "1.h5"]) == 0
+    assert main(["merge", "1.h5", "2.h5", "--screen", "screen.h5mu", "-o", "merged.h5mu"]) == 0
+    pd.testing.assert_frame_equal(gs.get.effects(gs.io.read("merged.h5mu")), expected, check_exact=True)
+
+    screen["rna"].X = screen["rna"].X[::-1]
+    gs.io.write(screen, "screen.h5mu")
+    assert main([*command, "1/2", "-o", "1.h5"]) == main([*command, "2/2", "-o", "2.h5"]) == 0
+    assert main(["merge", "1.h5", "2.h5", "-o", "again.parquet"]) == 0
+    np.testing.assert_array_equal(pd.read_parquet("again.parquet")["z"], effects(screen, "all", covariates="lane")["z"])
