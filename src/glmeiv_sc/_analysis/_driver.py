@@ -33,7 +33,7 @@ from ._controls import Target, choose_controls
 from ._default_plan import DefaultPlan, make_default_plan
 from ._depth import measure_depth
 from ._evidence import weigh_guides
-from ._packing import UNANSWERED, is_worth_packing, pack, side_by_side
+from ._packing import UNANSWERED, n_left_out, pack, side_by_side
 from ._paper_plan import make_paper_plan
 from ._records import Fields, Known, Outcome, Prepared, Setting
 from ._responder_effects import among_responders
@@ -66,7 +66,7 @@ def prepare(setting: Setting, runner: Runner, known: Known) -> Prepared:
 
 
 def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -> Pairs | Grid:
-    """Check the pairs' names and their number, before any fitting."""
+    """Check the pairs' names, before any fitting."""
     if options.calibrate:
         require_control_guides(inputs.library)
     if asks_for_all(pairs):
@@ -74,7 +74,6 @@ def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -
     if not isinstance(pairs, Pairs | Grid):
         pairs = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
         check_symbols(inputs.modalities.rna, pairs.gene_names)
-    check_size(len(pairs), listed=isinstance(pairs, Pairs))
     return pairs
 
 
@@ -155,6 +154,16 @@ def _work(prepared: Prepared, pairs: Pairs | Grid, runner: Runner) -> int:
     return work + options.responders * prepared.n_groups * work_of(genes, scanned_genes(prepared, runner), n_targets)
 
 
+def _n_left_out(prepared: Prepared, pairs: Pairs | Grid) -> int:
+    if isinstance(pairs, Pairs) or not prepared.is_default:
+        return 0
+    detected, share = (
+        prepared.screen.inputs.genes.totals.column_detected,
+        prepared.controls.n_base / prepared.screen.cells.n,
+    )
+    return n_left_out(detected[pairs.genes], len(pairs.target_names) * prepared.n_groups, share or 1.0)
+
+
 def _matrices(
     prepared: Prepared,
     grid: Grid,
@@ -166,12 +175,9 @@ def _matrices(
     screen, n_groups, by_line = prepared.screen, len(plans), line_fields(prepared, targets, plans)
     starts = cut_by_counts(screen.inputs.genes, grid.genes, runner) if prepared.is_default else range(len(grid.genes))
     chunks = map_grid(_grid_chunk, plans, screen.inputs.genes, grid.genes, len(targets), runner, starts)
-    places, detected = np.arange(len(targets)).repeat(n_groups)[:, None], screen.inputs.genes.totals.column_detected
-    parts, share = (
-        (finish(result, genes, places) for genes, result in chunks),
-        prepared.controls.n_base / screen.cells.n,
-    )
-    if prepared.is_default and is_worth_packing(detected[grid.genes], len(places), share or 1.0):
+    places = np.arange(len(targets)).repeat(n_groups)[:, None]
+    parts = (finish(result, genes, places) for genes, result in chunks)
+    if _n_left_out(prepared, grid):
         return pack(parts, len(grid.genes), n_groups) | by_line
     return side_by_side(parts, len(grid.genes)) | {name: own for name, own in by_line.items() if name != UNANSWERED}
 
@@ -181,7 +187,8 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     """By default, GLM-EIV keeps the posteriors of listed pairs while they are not too many."""
     screen, options, names, n_groups = prepared.screen, prepared.options, pairs.target_names, prepared.n_groups
     logger.info(f"{prepared.method.name}: fitting {len(pairs):,} pairs.")
-    check_size(len(pairs) * n_groups, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
+    n_results = len(pairs) * n_groups - _n_left_out(prepared, pairs)
+    check_size(n_results, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
     targets, facts = find_targets(prepared, names)
     runner.expect(_work(prepared, pairs, runner))
     runner.begin("Fitting")

@@ -18,10 +18,13 @@ UNANSWERED = "n_perturbed_unanswered"
 _WORTH_IT, _MANY = 0.25, 1_000_000
 
 
-def is_worth_packing(detected: Floats, n_lines: int, control_share: float) -> bool:
-    """`detected` is each gene's number of cells with a UMI. Without one in the controls, few of its pairs have any."""
-    share = np.exp(-detected * control_share).mean()
-    return bool(share > _WORTH_IT and share * len(detected) * n_lines > _MANY)
+def n_left_out(detected: Floats, n_lines: int, control_share: float) -> int:
+    """About how many pairs packing would leave out, or 0 if that is not worth it.
+
+    `detected` is each gene's number of cells with a UMI. Without one in the controls, few of its pairs have any.
+    """
+    n_silent = int(np.exp(-detected * control_share).sum() * n_lines)
+    return n_silent if n_silent > max(_WORTH_IT * len(detected) * n_lines, _MANY) else 0
 
 
 def answered(status: Array, n_groups: int) -> Marks:

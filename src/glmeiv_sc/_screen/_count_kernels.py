@@ -66,8 +66,8 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
         slots[wanted[slot] - first] = slot
     for row in range(len(starts) - 1):
         for step in range(0, ahead, 16):
-            prefetch(indices, reached[min(row + 4, len(reached) - 1)] + step)
-            prefetch(data, reached[min(row + 4, len(reached) - 1)] + step)
+            prefetch(indices, reached[min(row + 8, len(reached) - 1)] + step)
+            prefetch(data, reached[min(row + 8, len(reached) - 1)] + step)
         low, high = reached[row], np.int64(starts[row + 1])
         if low > starts[row] and indices[low - 1] >= first:
             low = np.int64(starts[row])
@@ -81,6 +81,9 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
                 at = np.uint64(cursors[np.uint64(slot)])
                 rows[at], values[at] = row, data[k]
                 cursors[np.uint64(slot)] += 1
+                # Thousands of columns are written at once: more streams than the processor foresees.
+                prefetch(rows, np.int64(at) + 16)
+                prefetch(values, np.int64(at) + 16)
             k += np.uint64(1)
         reached[row] = k
 

@@ -42,7 +42,7 @@ _VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True) -> None:
     """Refuse a request whose results alone would not fit in memory."""
     # A listed pair has a row of the table, and the coefficients of two modalities with their errors.
-    needed, memory = n_pairs * (900 + 80 * n_columns if listed else 100), memory_limit()
+    needed, memory = n_pairs * (900 + 80 * n_columns if listed else 75), memory_limit()
     if needed > 0.8 * memory:
         raise ValueError(
             f"The results of {n_pairs:,} pairs need about {needed / 1e9:.1f} GB, and this process may use "

@@ -73,11 +73,9 @@ def even_sample(members: Indices, batch: Indices, n_columns: int) -> Indices:
 
 
 def to_lanes(values: Floats) -> Floats:
-    return (
-        values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:])
-        .transpose(0, *range(2, values.ndim + 1), 1)
-        .copy()
-    )
+    out = aligned_zeros(len(values) // WIDTH, *values.shape[1:], WIDTH)
+    out.transpose(0, -1, *range(1, values.ndim))[:] = values.reshape(len(out), WIDTH, *values.shape[1:])
+    return out
 
 
 def from_lanes(values: Floats) -> Floats:
@@ -188,7 +186,10 @@ def _settle_strong(fitter: _Fitter, genes: Genes, is_common: bool) -> None:
     """Rounds of the fit and of the strong targets' terms. They leave the means filled in."""
     population, carriers, folds = fitter.population, fitter.population.carriers, genes.folds
     every, active = np.empty(0, np.uint32), np.ones(len(folds) * WIDTH, bool)
-    found, room = np.zeros((len(folds), 3, *folds.shape[1:])), np.empty((population.n_members, WIDTH), np.float32)
+    found, room = (
+        np.zeros((len(folds), 3, *folds.shape[1:])),
+        aligned_zeros(population.n_members, WIDTH, kind=np.float32),
+    )
     touched = np.zeros_like(active)
     for n_rounds in range(plain.MAX_ROUNDS):
         if n_rounds:
@@ -236,7 +237,7 @@ def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[Gen
     )
     kinds = np.where(is_rare, np.where(totals < _FAINT_UMIS, _FAINT, _RARE), _COMMON)
     most = max(_SPREAD // (n_cells * WIDTH), 1)
-    memory = np.zeros((2, min(3 * most, len(totals) // WIDTH + 1), n_cells, WIDTH), np.float32)
+    memory = aligned_zeros(2, min(3 * most, len(totals) // WIDTH + 1), n_cells, WIDTH, kind=np.float32)
     for kind in np.unique(kinds):
         # Blocks of alike genes take the same branches, and the faint ones have their UMIs in few pairs.
         columns = _whole_blocks(np.flatnonzero(kinds == kind)[np.argsort(totals[kinds == kind], kind="stable")])

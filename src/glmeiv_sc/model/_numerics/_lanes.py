@@ -233,8 +233,8 @@ _define((np.where,), lambda *_: _LANES, _where, (_MASK, types.Any, types.Any))
 _define((np.any,), lambda *_: types.boolean, _any, (_MASK,))
 
 
-def aligned_zeros(*shape: int) -> Floats:
+def aligned_zeros(*shape: int, kind: type = np.float64) -> Floats:
     """Rows that straddle cache lines cost double."""
-    memory = np.zeros(math.prod(shape) + WIDTH)
-    start = -memory.__array_interface__["data"][0] // 8 % WIDTH
+    memory: Floats = np.zeros(math.prod(shape) + 16, kind)
+    start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
     return memory[start : start + math.prod(shape)].reshape(shape)
