@@ -196,6 +196,16 @@ def test_a_screen_shards_and_a_checkpoint_of_schema_4_open_whole(tmp_path):
             np.testing.assert_allclose(table[column], np.array(values, float))
 
 
+def test_a_screen_and_shards_of_schema_5_open_whole(tmp_path):
+    folder = DATA / "schema_5"
+    mdata = gs.io.read(folder / "screen.h5mu")
+    assert mdata.uns["glmeiv"]["matrices"]["estimate"].ndim == 1
+    assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
+    for table in (gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
+        for column, values in json.loads((folder / "values.json").read_text()).items():
+            np.testing.assert_allclose(table[column], np.array(values, float))
+
+
 @pytest.fixture(scope="module")
 def fitted():
     mdata = gs.datasets.simulate_screen(n_cells=3000, n_genes=12, n_targets=4)

@@ -9,6 +9,7 @@ import pytest
 from anndata import AnnData
 from helpers import effects, rebuild
 from scipy import sparse
+from tqdm import tqdm
 
 import glmeiv_sc as gs
 from glmeiv_sc._analysis import _paper_task as _pairs
@@ -38,11 +39,28 @@ def test_ctrl_c_stops_the_workers_and_leaves_the_object_alone(high, monkeypatch)
     assert list(high.uns) == ["pairs"]
 
 
-def test_progress_bar(high, capsys):
+def test_the_progress_bar_is_shown_on_request(high, capsys):
     effects(high, progress=True)
-    assert "pairs" in capsys.readouterr().err
+    assert capsys.readouterr().err
     effects(high)
     assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{}, {"calibrate": True, "responders": True, "groupby": "batch"}])
+def test_one_bar_covers_the_whole_run_and_ends_when_the_work_does(low, options, monkeypatch):
+    steps = []
+
+    class Bar(tqdm):
+        def update(self, n=1):
+            steps.append((id(self), self.desc, n, self.total))
+            return super().update(n)
+
+    monkeypatch.setattr("glmeiv_sc._engine._runner.tqdm", Bar)
+    effects(low, "all", progress=True, n_jobs=1, **options)
+    own = [step[1:] for step in steps if step[0] == steps[0][0]]
+    assert len({stage for stage, *_ in own}) == 5
+    assert sum(n for _, n, _ in own) == pytest.approx(own[-1][2], rel=0.01)
+    assert all(n > 0 for stage, n, _ in own[-3:-1])
 
 
 def test_no_dense_matrix_is_made(high):
