@@ -75,7 +75,7 @@ def large():
 def models():
     """They get as many of the genes as they can finish."""
     mdata = gs.io.read(path := on_disk(400, 2000))
-    for name, n_genes in (("crispyx", 200), ("pysceptre", 50)):
+    for name, n_genes in (("crispyx", 200), ("pysceptre", 200)):
         compare(f"{name} against us", lambda: theirs(name, path, n_genes) * 800_000, partial(ours, mdata), 1)  # noqa: B023
 
 
@@ -92,14 +92,13 @@ def groups():
 
 
 def tools():
-    mdata = gs.io.read(on_disk(200, ALL))
+    fit(mdata := gs.io.read(on_disk(200, ALL)))
     for name, tool in {
         "calibration_check": partial(gs.tl.calibration_check, mdata, n_jobs=1),
         "responders": partial(gs.tl.responders, mdata, covariates=["batch"], n_jobs=1),
         "report": partial(gs.report.write, mdata, FOLDER / "report.html"),
     }.items():
-        fit(mdata)
-        compare(f"{name} against the fit", lambda: timed(tool)[1], partial(ours, mdata), 1)  # noqa: B023
+        compare(f"{name} against the fit", lambda: timed(tool)[1], partial(ours, mdata))  # noqa: B023
         mdata.uns.pop(name, None)
 
 

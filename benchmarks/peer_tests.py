@@ -44,7 +44,7 @@ def crispyx(adata):
         adata.write_h5ad(path := Path(folder, "counts.h5ad"))
         options = {
             "covariates": ["batch"],
-            "size_factors": adata.obs["depth"].to_numpy(),
+            "size_factors": adata.obs["depth"].to_numpy(copy=True),
             "n_jobs": 1,
             "verbose": False,
         }

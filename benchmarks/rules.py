@@ -42,7 +42,7 @@ OFF = dict.fromkeys(
 OFF = {name: OFF.get(name, inf) for name in vars(rules) if name.isupper()}
 #: Kernels freeze these, so they are compiled again.
 COMPILED = """STRONG LIKELY MAX_WALD_ERROR MIN_WALD_CELLS BOUNDARY_ERROR MAX_FAST_ERROR SHARE_OF_ERROR SHARE_OF_EFFECT
-HEAVY_TAILS""".split()  # noqa: SIM905
+HEAVY_TAILS NEXT_TO_NONE""".split()  # noqa: SIM905
 PAPER = {"grna_model": "paper", "size_factor": "total"}
 FORKS = multiprocessing.get_context("fork")
 
