@@ -44,8 +44,8 @@ if not flags:
 done = snakemake()
 assert not done.returncode, done.stderr
 assert flags or (results / "shards" / "1-of-2.h5").stat().st_mtime_ns == finished, "a finished shard ran again"
-for shard in (1, 2):
-    assert "Reusing the pooled assignment" in (results / "logs" / f"fit-{shard}.log").read_text()
+# The first shard takes the guide model from the file, and hands it to the second.
+assert any("Reusing the stored pooled" in log.read_text() for log in results.glob("logs/fit-*.log"))
 gs.tl.glmeiv(mdata, "all", covariates=config["covariates"])
 pd.testing.assert_frame_equal(pd.read_parquet(results / "effects.parquet"), gs.get.effects(mdata), check_exact=True)
 assert "Not available" not in (results / "report.html").read_text()
