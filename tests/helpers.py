@@ -112,7 +112,7 @@ def drawn(ax):
     parts += [path.vertices for own in ax.collections for path in own.get_paths()]
     parts += [patch.get_patch_transform().transform(patch.get_path().vertices) for patch in ax.patches]
     plt.close(ax.figure)
-    return np.concatenate([np.ma.filled(np.ma.ravel(part), np.nan) for part in parts])
+    return np.concatenate([[], *(np.ma.filled(np.ma.ravel(part), np.nan) for part in parts)])
 
 
 def assert_same_figure(plot, one, other):

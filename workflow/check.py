@@ -46,6 +46,9 @@ assert not done.returncode, done.stderr
 assert flags or (results / "shards" / "1-of-2.h5").stat().st_mtime_ns == finished, "a finished shard ran again"
 # The first shard takes the guide model from the file, and hands it to the second.
 assert any("Reusing the stored pooled" in log.read_text() for log in results.glob("logs/fit-*.log"))
+(folder / "config.json").write_text(json.dumps(config | {"pairs": "misspelt.csv"}))
+if not flags:
+    assert "no file or folder misspelt.csv" in (done := snakemake()).stdout + done.stderr
 gs.tl.glmeiv(mdata, "all", covariates=config["covariates"])
 pd.testing.assert_frame_equal(pd.read_parquet(results / "effects.parquet"), gs.get.effects(mdata), check_exact=True)
 assert "Not available" not in (results / "report.html").read_text()

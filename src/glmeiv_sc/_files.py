@@ -1,30 +1,34 @@
 """Writing files so that a failure leaves what was there before."""
 
+import errno
 import io
 import os
+import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 # HDF5's own structures, which it may read back, are written in pieces below this.
 _SMALL_WRITE = 1 << 20
+_HIDDEN, _OWNER, _OLD = ".glmeiv-busy-", ".owner", ".old"
 
 
 def _failure(target: Path, error: OSError) -> OSError:
     cause = os.strerror(error.errno) if error.errno else str(error)
-    mend = "Make room there, or name another place."
-    return OSError(f"Could not write {target}, and any earlier copy is untouched: {cause}. {mend}")
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    mend = "Make room there, or name another place." if is_full else "Name another place." if error.errno else ""
+    return OSError(f"Could not write {target}, and any earlier copy is untouched: {cause}. {mend}".strip())
 
 
 def check_output(path: str | os.PathLike[str]) -> Path:
     """Refuse a place that cannot take a file, before the work whose result is to go there."""
     target = _check_place(path)
     try:
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
-            Path(folder, target.name).write_bytes(bytes(64))
+        with folder_beside(target) as folder:
+            (folder / target.name).write_bytes(bytes(64))
     except OSError as error:
         raise _failure(target, error) from error
     return target
@@ -50,22 +54,59 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise _failure(target, error) from error
 
 
+def try_lock(file: Any, *, wait: bool = False) -> bool:
+    """The system lifts the lock when its process ends, however it ends. Some disks have no locks."""
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        return True
+    return False
+
+
+def _remove(folder: Path, target: Path) -> None:
+    """A store that was moved aside, and not yet replaced, goes back first."""
+    if (folder / _OLD).exists() and not target.exists():
+        (folder / _OLD).rename(target)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def sweep(place: Path, name: str = "") -> None:
+    """Remove the folders that killed processes left in a place."""
+    for owner in place.glob(f"{_HIDDEN}*/{_OWNER}"):
+        with suppress(OSError, ValueError), owner.open("r+", encoding="utf-8") as file:
+            host, target = file.read().split("\n", 1)
+            # A lock may not reach other machines, but two of them never write one file.
+            is_ours = host == platform.node() or (target == name and (owner.parent / target).exists())
+            if is_ours and try_lock(file):
+                _remove(owner.parent, place / target)
+
+
+@contextmanager
+def folder_beside(target: Path) -> Iterator[Path]:
+    """A hidden folder that is removed afterwards or, if the process is killed, by the next to need one there."""
+    sweep(target.parent, target.name)
+    folder = Path(tempfile.mkdtemp(prefix=_HIDDEN, dir=target.parent))
+    try:
+        with (folder / _OWNER).open("w", encoding="utf-8") as owner:
+            if try_lock(owner):
+                owner.write(f"{platform.node()}\n{target.name}")
+                owner.flush()
+            yield folder
+    finally:
+        _remove(folder, target)
+
+
 @contextmanager
 def _drafting(target: Path) -> Iterator[Path]:
-    folder = Path(tempfile.mkdtemp(prefix=".writing-", dir=target.parent))
-    draft, old = folder / target.name, folder / "old"
-    try:
-        yield draft
+    with folder_beside(target) as folder:
+        yield (draft := folder / target.name)
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
         if target.is_dir():
-            target.rename(old)
+            target.rename(folder / _OLD)
         draft.replace(target)
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 class _Shield(io.FileIO):

@@ -30,8 +30,8 @@ _IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 @cache
 def _report_no_cache() -> None:
     logging.getLogger("glmeiv_sc").warning(
-        "No writable folder for compiled kernels, so each process compiles them again. "
-        "Set NUMBA_CACHE_DIR to a writable folder."
+        "The compiled kernels cannot be saved, so each process compiles them again. "
+        "Set NUMBA_CACHE_DIR to a writable folder with room."
     )
 
 
@@ -72,6 +72,18 @@ class _Store(CompileResultCacheImpl):
     _locator_classes = (_NamedFolder, *_LOCATORS[1:])
 
 
+class _Files(IndexDataCacheFile):
+    """numba writes its index first, and reuses the files' names. After a failed write, that runs an older kernel."""
+
+    def save(self, key: Any, data: Any) -> None:
+        known, stem = self._load_index(), self._index_name.removesuffix(".nbi")
+        for outdated in () if known else Path(self._cache_path).glob(f"{stem}.*.nbc"):
+            outdated.unlink(missing_ok=True)
+        name = f"{stem}.{hashlib.sha256(repr((self._source_stamp, key)).encode()).hexdigest()[:12]}.nbc"
+        self._save_data(name, data)
+        self._save_index(self._load_index() | {key: name})
+
+
 class _Cache(FunctionCache):
     """numba's own stamp is the kernel's file alone, so it would miss a change to a function that the kernel calls."""
 
@@ -80,7 +92,7 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _stamp(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _Files(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:

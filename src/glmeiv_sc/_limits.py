@@ -33,11 +33,18 @@ def _process_limits() -> Iterator[float]:
                 yield limit
 
 
+def _slurm(name: str) -> list[int]:
+    """A job's allowance, if it has one. Some clusters do not enforce it, and show a job the whole node."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return [int(value)] if value.isdigit() and int(value) else []
+
+
 def memory_limit() -> float:
     """In bytes: the least of the machine's memory and the limits on the process and its container."""
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
     of_groups = [own[0] for own in _group_settings("memory", ("memory.limit_in_bytes",), "memory.max")]
-    return min([machine, *of_groups, *_process_limits()])
+    of_job = [*_slurm("MEM_PER_NODE"), *(size * n for size in _slurm("MEM_PER_CPU") for n in _slurm("CPUS_ON_NODE"))]
+    return min([machine, *of_groups, *_process_limits(), *(megabytes * 2**20 for megabytes in of_job)])
 
 
 def core_limit() -> int:
@@ -45,6 +52,4 @@ def core_limit() -> int:
     cores = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     quotas = _group_settings("cpu", ("cpu.cfs_quota_us", "cpu.cfs_period_us"), "cpu.max")
     cores += [-(-quota // period) for quota, period in quotas if quota > 0]
-    with suppress(KeyError, ValueError):
-        cores.append(int(os.environ["SLURM_CPUS_PER_TASK"]))
-    return max(min(cores), 1)
+    return max(min([*cores, *_slurm("CPUS_PER_TASK"), *_slurm("CPUS_ON_NODE")]), 1)

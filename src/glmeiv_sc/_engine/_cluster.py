@@ -25,6 +25,15 @@ def check_client(client: Any) -> None:
         )
 
 
+def summon_worker(client: Any) -> Any:
+    """Wait for one. An adaptive cluster starts a worker only for a task, and keeps it while the result is held."""
+    if not client.nthreads():
+        logger.info("Waiting for the cluster's first worker.")
+    future = client.submit(int, pure=False)
+    future.result()
+    return future
+
+
 def _work(function: Work, run: str, shared: bytes, payload: bytes, *needs: Any) -> Result:
     with _lock:
         if run not in _unpacked:
@@ -52,7 +61,7 @@ def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) 
     """A task that is lost with its worker is sent again."""
     from distributed import KilledWorker, as_completed
 
-    client.wait_for_workers(1)
+    held = [summon_worker(client)]
     run, common = uuid.uuid4().hex, _scatter(client, shared, broadcast=True)
     running: dict[Any, tuple[Task, int]] = {}
     finished = as_completed(loop=client.loop)
@@ -60,6 +69,7 @@ def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) 
     def submit(task: Task, attempt: int) -> None:
         nonlocal common
         if common.status != "finished":
+            held.append(summon_worker(client))
             common = _scatter(client, shared, broadcast=True)
         future = client.submit(_work, function, run, common, _scatter(client, task.payload), *task.needs, pure=False)
         running[future] = task, attempt
@@ -83,9 +93,9 @@ def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) 
                         "a new run keeps what has finished."
                     ) from error
                 logger.warning(f"A worker was lost, so {task.name} is sent again.")
-                client.wait_for_workers(1)
+                held.append(summon_worker(client))
                 submit(task, attempt + 1)
             else:
                 yield task, result
     finally:
-        client.cancel([*running, common])
+        client.cancel([*running, common, *held])

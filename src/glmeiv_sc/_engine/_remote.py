@@ -14,6 +14,7 @@ from scipy import sparse
 from .._messages import logger
 from .._screen._counts import Counts, canonical
 from .._types import Indices
+from ._cluster import summon_worker
 
 
 class Place(NamedTuple):
@@ -62,8 +63,9 @@ def shared_place(client: Any, genes: Counts) -> Place | None:
     """Where the counts are, if they are on disk and every worker sees them there."""
     if client is None or (place := Place.of(genes.matrix)) is None:
         return None
-    client.wait_for_workers(1)
-    if set(client.run(_look, place).values()) != {_sample(genes.matrix)}:
+    held, seen = summon_worker(client), client.run(_look, place)
+    held.release()
+    if set(seen.values()) != {_sample(genes.matrix)}:
         logger.warning(f"Not every worker can open {place.path}, so the counts are sent to them from here.")
         return None
     logger.info(f"The workers read the counts from {place.path}.")

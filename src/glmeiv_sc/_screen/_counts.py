@@ -1,12 +1,12 @@
 """A count matrix in any container, read a bounded piece at a time and never changed."""
 
 import ast
+import weakref
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from tempfile import TemporaryFile, gettempdir
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from anndata import AnnData
@@ -35,6 +35,16 @@ class Totals:
     is_finite: bool
     #: Of every count and its place, whatever the container.
     checksum: int
+
+
+_scanned: dict[int, Totals | None] = {}
+
+
+def read_only(matrix: R) -> R:
+    """Mark a matrix that cannot change, so that it is scanned once however many calls need its totals."""
+    _scanned[id(matrix)] = None
+    weakref.finalize(matrix, _scanned.pop, id(matrix))
+    return matrix
 
 
 class Counts:
@@ -83,14 +93,31 @@ class Counts:
             if self.is_tidy:
                 yield start, slice_of(self.matrix, start, stop)
                 continue
+            yield start, self._read(start, stop)
+
+    def _read(self, start: int, stop: int) -> Any:
+        try:
             piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
-            yield start, canonical(piece, "csc" if self.by_column else "csr")
+            # The kernels check no bounds.
+            if sparse.issparse(piece) and piece.nnz and piece.indices.max() >= self.shape[not self.by_column]:
+                raise ValueError("an index is out of range")
+        except (OSError, RuntimeError, ValueError) as error:
+            element = getattr(self.matrix, "group", self.matrix)
+            place = getattr(getattr(element, "file", None), "filename", getattr(element, "store", "the object"))
+            raise ValueError(f"The {self._name} counts in {place} are damaged ({error}). Copy it again.") from error
+        return canonical(piece, "csc" if self.by_column else "csr")
 
     def _each(self, function: Callable[[int, Any], R]) -> Iterator[R]:
         return ordered_map(lambda item: function(*item), self.pieces(), self.n_threads)
 
     @cached_property
     def totals(self) -> Totals:
+        if id(self.matrix) not in _scanned:
+            return self._scan()
+        found = _scanned[id(self.matrix)] = _scanned[id(self.matrix)] or self._scan()
+        return found
+
+    def _scan(self) -> Totals:
         keys = [np.random.default_rng(axis).integers(1, 2**20, n) for axis, n in enumerate(self.shape)]
         down, across = keys[::-1] if self.by_column else keys
         major, minor, found = np.zeros((len(down), 3)), np.zeros((len(across), 2)), np.zeros(3)
@@ -219,22 +246,18 @@ class Counts:
             return
         # Counts are small, and so are a piece's rows.
         kind = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
-        with TemporaryDirectory(prefix="glmeiv-sc-") as folder:
-            starts = []
+        # A file without a name is freed by the system, even if the process is killed.
+        with TemporaryFile(prefix="glmeiv-sc-") as file:
+            places: list[list[tuple[int, int]]] = [[] for _ in blocks]
             for start, piece in self.pieces():
-                starts.append(start)
-                reached, sizes = (
-                    piece.indptr[:-1].astype(np.int64),
-                    kernels.count_columns(piece.indices, piece.data, self.shape[1]),
-                )
-                for k, block in enumerate(blocks):
+                reached = piece.indptr[:-1].astype(np.int64)
+                sizes = kernels.count_columns(piece.indices, piece.data, self.shape[1])
+                for own, block in zip(places, blocks, strict=True):
                     part = _transposed(piece, block, sizes, reached)
                     rows = part.indices.astype(np.min_scalar_type(piece.shape[0]))
-                    _append(Path(folder, str(k)), part.indptr, rows, part.data.astype(kind or part.dtype))
-            for k, block in enumerate(blocks):
-                yield _gather(
-                    Path(folder, str(k)), starts, self.totals.column_detected[block], self.shape[0], part.dtype
-                )
+                    own.append((start, _append(file, part.indptr, rows, part.data.astype(kind or part.dtype))))
+            for own, block in zip(places, blocks, strict=True):
+                yield _gather(file, own, self.totals.column_detected[block], self.shape[0], part.dtype)
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""
@@ -288,23 +311,24 @@ def slice_of(matrix: Any, start: int, stop: int) -> Any:
     return part
 
 
-def _append(path: Path, *arrays: Array) -> None:
+def _append(file: IO[bytes], *arrays: Array) -> int:
+    """Gives their place."""
+    place = file.tell()
     try:
-        with path.open("ab") as file:
-            for values in arrays:
-                np.save(file, values)
+        for values in arrays:
+            np.save(file, values)
     except OSError as error:
-        raise OSError(f"Cannot sort the genes in {path.parent} ({error}). Set TMPDIR to a folder with room.") from error
+        raise OSError(f"Cannot sort the genes in {gettempdir()} ({error}). Set TMPDIR to another folder.") from error
+    return place
 
 
-def _gather(path: Path, starts: list[int], sizes: Floats, height: int, kind: Any) -> sparse.csc_matrix:
+def _gather(file: IO[bytes], places: list[tuple[int, int]], sizes: Floats, height: int, kind: Any) -> sparse.csc_matrix:
     ends = np.cumsum(np.r_[0, sizes].astype(np.int64))
     out = ends.copy(), np.empty(ends[-1], np.int32), np.empty(ends[-1], kind)
-    with path.open("rb") as file:
-        for start in starts:
-            own, rows, values = (np.load(file) for _ in range(3))
-            kernels.extend_columns(own.astype(np.int64), rows.astype(np.int32) + start, values.astype(kind), out)
-    path.unlink()
+    for start, place in places:
+        file.seek(place)
+        own, rows, values = (np.load(file) for _ in range(3))
+        kernels.extend_columns(own.astype(np.int64), rows.astype(np.int32) + start, values.astype(kind), out)
     return sparse.csc_matrix((out[2], out[1], ends), (height, len(sizes)))
 
 

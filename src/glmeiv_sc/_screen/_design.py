@@ -1,6 +1,9 @@
 """From `covariates` to the numeric columns of a design."""
 
+import math
 import re
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -128,18 +131,69 @@ def _encode(name: str, values: pd.Series) -> dict[str, Array]:
     return {f"{name}[T.{level}]": codes == code for code, level in enumerate(levels) if code}
 
 
+def _is_formula(name: str) -> bool:
+    return bool(re.search(r"[~+*(]", name))
+
+
+def _parse(text: str) -> Any:
+    from formulaic import Formula
+
+    # formulaic would read Seurat's `percent.mt` as an attribute, and `np.log(x)` is one.
+    dotted = r"(`[^`]*`|'[^']*'|\"[^\"]*\")|(?<![\w.])(?!np\.)([A-Za-z_]\w*(?:\.\w+)+)(?![\w.(])"
+    right = re.sub(dotted, lambda found: found[1] or f"`{found[2]}`", text.rpartition("~")[2])
+    # The model always has an intercept, so factors are coded against it.
+    return Formula(f"{right} + 1")
+
+
+def _variables_of(formula: Any) -> list[str]:
+    quoted = {name for term in formula for factor in term.factors for name in re.findall(r"`([^`]*)`", factor.expr)}
+    quoted |= {own.expr for term in formula for own in term.factors if own.eval_method.value == "lookup"}
+    # It gives a dotted name only up to its first dot.
+    stems = {name.partition(".")[0] for name in quoted if "." in name}
+    return sorted(quoted | set(map(str, formula.required_variables)) - stems - {"np"})
+
+
+def variables(covariates: Names) -> list[str]:
+    """The names that the covariates may read."""
+    names = as_list(covariates)
+    for text in filter(_is_formula, list(names)):
+        from formulaic.errors import FormulaicError
+
+        with suppress(FormulaicError, SyntaxError):
+            names += _variables_of(_parse(text))
+    return names
+
+
+def _check_width(formula: Any, frame: pd.DataFrame, text: str) -> None:
+    """Count the columns before any are made."""
+    from formulaic import model_matrix
+
+    @cache
+    def width(factor: str) -> int:
+        if factor in frame:
+            return 1 if pd.api.types.is_numeric_dtype(frame[factor]) else frame[factor].nunique() - 1
+        if basis := re.match(r"(?:poly|bs|cr|cs|cc)\([^,]*,\s*(?:df|degree)?\s*=?\s*(\d+)", factor):
+            return int(basis[1])
+        return model_matrix(f"{{{factor}}}", frame, na_action="ignore", context={}, output="sparse").shape[1] - 1
+
+    widths = [math.prod(width(own.expr) for own in term.factors) for term in formula if str(term) != "1"]
+    if sum(widths) > MAX_LEVELS + MAX_COLUMNS:
+        raise ValueError(
+            f"The formula {text!r} has at least {sum(widths):,} columns. A design may have {MAX_COLUMNS} beside the "
+            f"{MAX_LEVELS:,} levels of one factor. Use fewer covariates, or cross fewer of them."
+        )
+
+
 def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
-    from formulaic import Formula, model_matrix
+    from formulaic import model_matrix
     from formulaic.errors import FormulaicError
 
     left, _, right = text.rpartition("~")
     if left.strip():
         raise ValueError(f"Leave the response out of the formula {text!r}: write '~{right}'.")
     try:
-        # The model always has an intercept, so factors are coded against it.
-        formula = Formula(f"{right} + 1")
-        frame = pd.DataFrame(index=range(table.n_cells))
-        for name in sorted(map(str, formula.required_variables - {"np"})):
+        formula, frame = _parse(text), pd.DataFrame(index=range(table.n_cells))
+        for name in _variables_of(formula):
             found = table.read(name)
             if name not in found:
                 raise ValueError(f"A formula takes `obs` columns. List {name!r} beside it: [{text!r}, {name!r}].")
@@ -150,6 +204,7 @@ def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
             elif numeric and name in map(str, formula):
                 _check_slope(name, found[name])
         with np.errstate(all="ignore"):
+            _check_width(formula, frame, text)
             matrix = model_matrix(formula, frame, na_action="ignore", context={}, output="sparse")
     except FormulaicError as error:
         raise ValueError(f"Cannot read the formula {text!r}: {str(error).splitlines()[0]}") from error
@@ -173,7 +228,7 @@ def as_list(covariates: Names) -> list[str]:
 def read_covariates(table: CellTable, covariates: Names) -> dict[str, Array]:
     columns: dict[str, Array] = {}
     for name in as_list(covariates):
-        if re.search(r"[~+*(]", name) and table.find(name) is None:
+        if _is_formula(name) and table.find(name) is None:
             columns |= _from_formula(table, name)
             continue
         for column, values in table.read(name).items():

@@ -200,6 +200,8 @@ def shallow_copy(mdata: MuData, matrix: Callable[[str, Any], Any] = lambda _, va
     modalities = {}
     for name, adata in mdata.mod.items():
         layers = {key: matrix(f"mod/{name}/layers/{key}", own) for key, own in adata.layers.items() if key is not None}
-        modalities[name] = AnnData(matrix(f"mod/{name}/X", adata.X), layers=layers, raw=adata.raw, **slots(adata))
+        if (raw := adata.raw) is not None:
+            raw = {"X": matrix(f"mod/{name}/raw/X", raw.X), "var": raw.var, "varm": dict(raw.varm)}
+        modalities[name] = AnnData(matrix(f"mod/{name}/X", adata.X), layers=layers, raw=raw, **slots(adata))
     with quiet_mudata():
         return MuData(modalities, **slots(mdata, "obsmap", "varmap"))

@@ -251,6 +251,11 @@ class Grid:
             find_genes(rna, rna.var_names)
         if not library.targeting:
             raise ValueError("Every guide is a control, so there are no targets to test. See `gs.pp.set_targets`.")
+        if not library.targets:
+            logger.warning(
+                "The guides have no targets, so each is tested on its own. Add them with `gs.pp.set_targets`. "
+                '`mudata.concat` drops them, unless it is given `merge="same"`.'
+            )
         return cls(np.arange(rna.n_vars), rna.var_names.tolist(), list(library.targeting))
 
     def table(self) -> pd.DataFrame:

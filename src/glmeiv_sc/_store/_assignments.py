@@ -1,5 +1,6 @@
 """A stored guide assignment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,21 @@ from scipy import sparse
 
 from .._analysis._pooled import Assignment
 from .._analysis._records import Known
-from .._messages import some
+from .._analysis._vectors import find_vectors
+from .._messages import logger, quiet_repeat, some
 from .._options import Source
-from .._screen._assignments import Slots
+from .._public import is_first_look
+from .._screen._assignments import Slots, cell_labels, read_calls
 from .._screen._inputs import Inputs, following
+from .._screen._library import Library
 from .._screen._modalities import Modalities
 from ..model._families import Family
 from . import _entries as storage
+from ._fingerprints import GUIDE_COUNTS, GUIDE_TARGETS, of_each_cell, parts
+from ._older import tool_of
+from ._stale import say_stale
 
+TOOL = "pp.assign_grnas"
 _LABELS = ("assigned_guide", "assigned_target", "n_guides", "assignment")
 
 
@@ -26,9 +34,14 @@ def write_assignment(
     grna = data if mod is None else data.mod[mod]
     grna.layers[slots("assigned_guides")] = calls
     grna.obsm[slots("grna_posterior")] = posterior
+    grna.uns[slots("assign_grnas")] = entry
+    _write_labels(data, mod, slots, labels)
+
+
+def _write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any]) -> None:
+    grna = data if mod is None else data.mod[mod]
     for name, values in labels.items():
         grna.obs[slots(name)] = values
-    grna.uns[slots("assign_grnas")] = entry
     if mod is not None and (data.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique):
         # muon's plots read only the MuData's own columns.
         rows = (
@@ -40,6 +53,76 @@ def write_assignment(
             data.obs[f"{mod}:{slots(name)}"] = pd.api.extensions.take(values, rows, allow_fill=True)
 
 
+def assignment_entry(inputs: Inputs, params: dict[str, Any], posterior: Any, fits: pd.DataFrame) -> dict[str, Any]:
+    """Calls follow their cells into any subset, so each cell has a digest of its own."""
+    sources = {GUIDE_TARGETS: parts(inputs, params, False)[GUIDE_TARGETS]()}
+    cells = np.sort(of_each_cell(inputs.guides, inputs.library.guides, posterior))
+    guides = np.asarray(inputs.library.guides, object)
+    return storage.make_entry(TOOL, params, sources, grnas=guides, fits=storage.storable(fits), cell_digests=cells)
+
+
+def _all_slots(grna: AnnData) -> list[Slots]:
+    default = Slots()("assign_grnas")
+    names = [name for name, entry in grna.uns.items() if name.endswith(default) and tool_of(entry) == TOOL]
+    return [Slots(None if name == default else name.removesuffix(f"_{default}")) for name in names]
+
+
+def labels_of(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
+    return cell_labels(calls, find_vectors(library, calls.tocsc().astype(np.float32)))
+
+
+def relabel(data: Any, mod: str | None) -> None:
+    """Let the cells' labels follow the guides' new targets."""
+    grna = data if mod is None else data.mod[mod]
+    for slots in _all_slots(grna):
+        entry, layer = grna.uns[slots("assign_grnas")], slots("assigned_guides")
+        try:
+            inputs = Inputs(data, Source.pick(storage.read_params(entry) | {"grna_mod": mod}), needs_rna=False)
+            labels = labels_of(read_calls(grna, layer).tocsr(), inputs.library)
+        except ValueError as error:
+            logger.warning(f"`obs[{slots('assigned_target')!r}]` is stale. Run `gs.{TOOL}` again, since: {error}")
+            continue
+        _write_labels(data, mod, slots, labels)
+        sources = {GUIDE_TARGETS: parts(inputs, {}, False)[GUIDE_TARGETS]()}
+        grna.uns[slots("assign_grnas")] = {**entry, "made_from": sources}
+
+
+def assignment_changes(inputs: Inputs, slots: Slots, entry: Mapping[str, Any]) -> list[str]:
+    grna, guides = inputs.modalities.grna, inputs.guides
+    if "cell_digests" not in entry:
+        # Earlier releases recorded only the fewest UMIs that each guide was called on.
+        calls = read_calls(grna, slots("assigned_guides")).tocsr()
+        least = storage.restored(entry["fits"]).set_index("grna")["min_umis_called"].reindex(grna.var_names)
+        return [GUIDE_COUNTS] if (guides.at(calls) < least.to_numpy()[calls.indices]).any() else []
+    posterior = grna.obsm.get(slots("grna_posterior"))
+    if posterior is not None:
+        known, own = entry["cell_digests"], np.sort(of_each_cell(guides, grna.var_names, posterior))
+        if (known[np.searchsorted(known, own).clip(max=len(known) - 1)] != own).any():
+            return [GUIDE_COUNTS]
+    return [GUIDE_TARGETS] if parts(inputs, {}, False)[GUIDE_TARGETS]() != entry["made_from"][GUIDE_TARGETS] else []
+
+
+def check_assignment(data: Any, slots: Slots, grna_mod: str | None = None) -> None:
+    """Say so if the stored calls are those of other counts or targets."""
+    for holder in [data.mod[grna_mod]] if grna_mod else getattr(data, "mod", {None: data}).values():
+        entry: Any = getattr(holder, "uns", {}).get(slots("assign_grnas"))
+        if tool_of(entry) == TOOL and is_first_look(entry):
+            try:
+                with quiet_repeat():
+                    changed = assignment_changes(Inputs(data, source_of(data, slots), needs_rna=False), slots, entry)
+            except ValueError:
+                changed = [GUIDE_COUNTS]
+            if changed:
+                say_stale(slots("assign_grnas"), changed, TOOL)
+
+
+def check_calls(inputs: Inputs, calls: Any) -> None:
+    """The same for whatever a `calls` argument names."""
+    for slots in _all_slots(inputs.modalities.grna):
+        if isinstance(calls, str | None) and calls in (slots.key, *map(slots, ("assigned_guides", *_LABELS))):
+            check_assignment(inputs.modalities.data, slots, inputs.modalities.grna_mod)
+
+
 def copy_assignment(source: Modalities, data: Any) -> None:
     grna = source.grna
     labels = {name: grna.obs[name].array if name != "n_guides" else grna.obs[name].to_numpy() for name in _LABELS}
@@ -48,7 +131,7 @@ def copy_assignment(source: Modalities, data: Any) -> None:
 
 
 def read_assignment(grna: AnnData, slots: Slots) -> Any:
-    return storage.read_entry(grna, slots("assign_grnas"), "pp.assign_grnas", needs="fits")
+    return storage.find_entry(grna, slots("assign_grnas"), "pp.assign_grnas", needs="fits")
 
 
 def stored_params(data: Any, slots: Slots) -> dict[str, Any]:
@@ -72,6 +155,7 @@ def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
 
 def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
     """Where a stored assignment's data are now. The guide modality alone has no genes or global covariates."""
+    check_assignment(data, slots)
     params = stored_params(data, slots)
     if isinstance(data, AnnData):
         known = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]
@@ -83,10 +167,10 @@ def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: 
 
 def known_in(inputs: Inputs) -> Known:
     """The object's pooled assignments, which spare a fit of the same input."""
-    grna, default, found = inputs.modalities.grna, Slots()("assign_grnas"), {}
-    for name, entry in grna.uns.items():
-        slots = Slots(None if name == default else name.removesuffix(f"_{default}"))
-        is_whole = name == slots("assign_grnas") and "fits" in entry and slots("grna_posterior") in grna.obsm
-        if is_whole and "input" in entry["params"] and list(entry["grnas"]) == list(grna.var_names):
+    grna, found = inputs.modalities.grna, {}
+    for slots in _all_slots(grna):
+        entry = grna.uns[slots("assign_grnas")]
+        is_whole = slots("grna_posterior") in grna.obsm and list(entry["grnas"]) == list(grna.var_names)
+        if is_whole and "input" in entry["params"]:
             found[entry["params"]["input"]] = Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
     return Known(found)

@@ -16,7 +16,7 @@ from .._analysis._driver import fit, prepare, resolve
 from .._analysis._records import ESTIMATOR, Method, Outcome, Prepared, Setting
 from .._engine._runner import Runner
 from .._engine._tasks import Result
-from .._files import replacing
+from .._files import replacing, try_lock
 from .._messages import logger, some
 from .._options import Options
 from .._screen._inputs import Inputs
@@ -167,10 +167,7 @@ class SharedWork(Checkpoint):
     def once(self, name: str, compute: Callable[[], Result]) -> Result:
         with (self.folder / f"{name}.lock").open("a") as lock:
             # Where files cannot be locked, shards that start together each do the work.
-            with suppress(ImportError, OSError):
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX)
+            try_lock(lock, wait=True)
             if (result := self.load(name)) is None:
                 self.save(name, result := compute())
         return result

@@ -1,9 +1,11 @@
 """Writing results into an object, and reading them back, in forms that survive .h5mu and zarr."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 from urllib.parse import unquote
 
+import anndata
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -17,13 +19,20 @@ from .._messages import logger, near_matches
 from .._options import CONTRAST, Options
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
+from ._fingerprints import A_MATRIX
+from ._older import tool_of
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
 SCHEMA_VERSION = 5
-#: What stands in the options for calls that have no name.
-A_MATRIX = "(a matrix)"
+#: The tools whose results are of one kind, so that one may take the place of another.
+FITS = ("tl.glmeiv", "tl.thresholded_regression", "tl.assigned_regression")
 # HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
+
+
+def any_strings() -> AbstractContextManager[Any]:
+    """Names that were saved under pandas 3 are nullable strings, which anndata under pandas 2 writes only if told."""
+    return anndata.settings.override(allow_write_nullable_strings=True)
 
 
 def check_key(key: str) -> None:
@@ -40,7 +49,10 @@ def is_on_disk(matrix: Any) -> bool:
 def is_backed(data: Any) -> bool:
     holders = [holder for holder in getattr(data, "mod", {None: data}).values() if isinstance(holder, AnnData)]
     wholes = (holder._adata_ref if holder.is_view else holder for holder in holders)
-    return any(whole.isbacked or is_on_disk(whole.X) for whole in wholes)
+    return any(
+        own.isbacked or any(map(is_on_disk, (own.X, *own.layers.values(), getattr(own.raw, "X", None))))
+        for own in wholes
+    )
 
 
 def check_writable(data: Any, copy: bool) -> None:
@@ -63,10 +75,25 @@ def writable(data: Any, copy: bool) -> Any:
     return data
 
 
-def storer(data: Any, key: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
-    """Check that a result can be stored, and return the function that stores it and gives a tool's return value."""
+def check_place(data: Any, key: str, tool: str, copy: bool, obs: str | None = None) -> None:
+    """Refuse before any work a result that could not be stored, or would destroy anything but its own like."""
     check_key(key)
     check_writable(data, copy)
+    if key in getattr(data, "uns", ()):
+        owner = tool_of(data.uns[key])
+        if owner == tool or {owner, tool} <= set(FITS):
+            return
+        taken = f"`uns[{key!r}]` holds " + (f"the result of `gs.{owner}`" if owner else "something else")
+    elif obs in getattr(data, "obs", ()) and obs != tool.removeprefix("tl."):
+        taken = f"`obs[{obs!r}]` is in use"
+    else:
+        return
+    raise ValueError(f"{taken}, which `gs.{tool}` would destroy. Choose another `key_added`, or delete it first.")
+
+
+def storer(data: Any, key: str, tool: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
+    """Check that a result can be stored, and return the function that stores it and gives a tool's return value."""
+    check_place(data, key, tool, copy)
 
     def store(entry: dict[str, Any]) -> Any:
         holder = writable(data, copy)
@@ -78,7 +105,7 @@ def storer(data: Any, key: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
 
 def store_fit(mdata: MuData, key: str, entry: dict[str, Any], by_cell: Mapping[str, Any]) -> None:
     """Store effects, with their `posterior` and `depth` if they have them, in place of all that the key held."""
-    for name in ("posterior", "depth"):
+    for name in ("posterior", "depth", "score"):
         mdata.obsm.pop(f"{key}_{name}", None)
     for name, values in by_cell.items():
         mdata.obsm[f"{key}_{name}"] = values
@@ -125,20 +152,13 @@ def restored(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def make_entry(params: Mapping[str, Any], made_from: Mapping[str, str], **contents: Any) -> dict[str, Any]:
+def make_entry(tool: str, params: Mapping[str, Any], made_from: Mapping[str, str], **contents: Any) -> dict[str, Any]:
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
     # An entry has the lowest schema that can hold it.
-    version = (
-        5
-        if UNANSWERED in contents.get("matrices", ())
-        else 4
-        if "estimator" in kept
-        else 3
-        if kept.keys() & CONTRAST
-        else 2
-    )
-    return {"schema_version": version, "params": kept, "made_from": dict(made_from), **contents}
+    needs = {5: UNANSWERED in contents.get("matrices", ()), 4: "estimator" in kept, 3: kept.keys() & CONTRAST, 2: True}
+    version = max(version for version, is_needed in needs.items() if is_needed)
+    return {"schema_version": version, "tool": tool, "params": kept, "made_from": dict(made_from), **contents}
 
 
 def option_params(options: Options, inputs: Inputs) -> dict[str, Any]:
@@ -169,7 +189,7 @@ def check_version(entry: Mapping[str, Any], where: str) -> None:
         )
 
 
-def read_entry(data: Any, key: str, made_by: str | None = None, needs: str = "results") -> Mapping[str, Any]:
+def find_entry(data: Any, key: str, made_by: str | None = None, needs: str = "results") -> Mapping[str, Any]:
     entry = data.uns.get(key)
     made_by = made_by or ("pp.qc" if key == "qc" else f"tl.{key}")
     if not isinstance(entry, Mapping) or "schema_version" not in entry:

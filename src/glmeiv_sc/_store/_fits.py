@@ -16,7 +16,7 @@ from .._screen._pairs import Pairs, gene_symbols
 from .._types import Indices
 from . import _entries as storage
 from ._assignments import known_in
-from ._fingerprints import moments, of_run
+from ._fingerprints import A_MATRIX, made_from, moments
 
 
 def prepare_in(inputs: Inputs, options: Options, method: Method, runner: Runner) -> Prepared:
@@ -41,8 +41,14 @@ def fit_params(prepared: Prepared) -> dict[str, Any]:
     return params | {f"{name}_reason": reason for name, reason in reasons.items()}
 
 
+def entry_of(tool: str, prepared: Prepared, params: dict[str, Any], **contents: Any) -> dict[str, Any]:
+    """For any tool that rests on the driver's stages. `params` are its own further options."""
+    params = fit_params(prepared) | params
+    return storage.make_entry(tool, params, made_from(prepared.screen.inputs, params), **contents)
+
+
 def stored_method(params: dict[str, Any]) -> Method:
-    if params.get("calls") == storage.A_MATRIX:
+    if params.get("calls") == A_MATRIX:
         raise ValueError("That result was fitted on a matrix of calls. Put them in a layer, and fit it by name.")
     name = params.get("method", "")
     return Method(name, params.get("threshold"), params.get("calls")) if name.endswith("_regression") else Method()
@@ -57,7 +63,7 @@ def fit_entry(outcome: Outcome, estimator: int = ESTIMATOR) -> dict[str, Any]:
         contents |= {"matrices": outcome.named, "genes": np.array(pairs.gene_names, object)}
     if symbols := gene_symbols(prepared.screen.inputs.modalities.rna, pairs.gene_names):
         contents["gene_symbols"] = storage.storable({"gene": list(symbols), "symbol": list(symbols.values())})
-    return storage.make_entry(fit_params(prepared) | {"estimator": estimator}, of_run(prepared), **contents)
+    return entry_of(f"tl.{prepared.method.name}", prepared, {"estimator": estimator}, **contents)
 
 
 def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:

@@ -14,10 +14,32 @@ from ..model._families import NB
 
 #: What results and checkpoints mean that were stored before these options existed.
 FIRST_RELEASE: dict[str, Any] = {"grna_model": "paper", "size_factor": "total", "min_cells": 0, "balance": False}
+#: A part or a column that only one tool's entry has.
+_SIGNS = {
+    "fits": "pp.assign_grnas",
+    "n_failing": "pp.qc",
+    "control_scores": "tl.responders",
+    "summary": "tl.calibration_check",
+    "rec": "tl.contamination",
+    "true_positives": "tl.assignment_metrics",
+    "recommendation": "tl.background_diagnostic",
+}
 
 
 def estimator_of(params: Mapping[str, Any]) -> int:
     return int(params.get("estimator", 1))
+
+
+def tool_of(entry: Any) -> str:
+    """The function that made an entry of `uns`, or nothing if none of ours did. Earlier releases did not record it."""
+    if not isinstance(entry, Mapping) or "schema_version" not in entry:
+        return ""
+    if "tool" in entry:
+        return str(entry["tool"])
+    if "coefficients" in entry or "matrices" in entry:
+        return f"tl.{entry['params'].get('method', 'glmeiv')}"
+    held = {*entry, *entry.get("results", ())}
+    return next((tool for sign, tool in _SIGNS.items() if sign in held), "tl.threshold_sensitivity")
 
 
 def outdated(params: Mapping[str, Any]) -> str | None:

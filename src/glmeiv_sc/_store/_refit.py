@@ -26,10 +26,11 @@ from ..model._parameters import from_user_scale, parameter_names
 from ..model._status import Status
 from . import _older as older
 from ._assignments import known_in
-from ._entries import read_entry, read_params, restored
+from ._entries import read_params, restored
 from ._fingerprints import moments, same_moments
 from ._fits import global_rows, stored_method
 from ._results import Effects
+from ._stale import read_entry
 
 
 def _reread(mdata: MuData, params: dict[str, Any], options: Options) -> Inputs:

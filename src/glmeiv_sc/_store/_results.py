@@ -18,8 +18,9 @@ from .._screen._pairs import gene_symbols
 from .._types import Array, Indices, Marks, Names
 from ..model._significance import in_log2, signed
 from ..model._status import Status
-from ._entries import read_entry, read_params, restored, storable
+from ._entries import read_params, restored, storable
 from ._older import stored_options
+from ._stale import read_entry
 
 _ROW_BYTES = 700
 #: Rows of every target against every gene that are made at a time.

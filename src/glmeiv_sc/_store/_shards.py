@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._analysis._packing import UNANSWERED, pack, side_by_side
+from .._analysis._records import ESTIMATOR
 from .._analysis._table import LINE_FIELDS
 from .._arrays import digest
 from .._files import hdf5_file, replacing
@@ -36,7 +37,7 @@ def write_shard(
     shard: dict[str, Any] = {"index": index, "count": count, "pairs": digest(*pairs.names())}
     if isinstance(pairs, Pairs):
         shard["rows"] = rows_of_shard(pairs, index, count)
-    with replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
+    with storage.any_strings(), replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
         ad.io.write_elem(file, "shard", {**entry, "shard": shard})
 
 
@@ -103,14 +104,24 @@ def _merged_tables(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _check_estimators(paths: Sequence[str | os.PathLike[str]], entries: list[Mapping[str, Any]]) -> None:
+    """A run of an earlier estimator is merged only if it is whole, since its other shards cannot be made any more."""
+    count, shards = int(entries[0]["shard"]["count"]), [int(entry["shard"]["index"]) for entry in entries]
+    is_old = [older.estimator_of(entry["params"]) < ESTIMATOR for entry in entries]
+    if any(is_old) and not (all(is_old) and len(set(shards)) == count):
+        earlier = [str(path) for path, old in zip(paths, is_old, strict=True) if old]
+        done = {index for index, old in zip(shards, is_old, strict=True) if not old}
+        left = ", ".join(f"{index}/{count}" for index in range(1, count + 1) if index not in done)
+        raise ValueError(
+            f"These shards are from an earlier estimator than the others: {some(earlier, 20)}. Today's cannot be "
+            f"joined to them. To finish the run, fit these shards with this release: {left}."
+        )
+
+
 def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     """The entry that one run over all pairs would have stored, with p-values adjusted over all of them."""
     entries = [_read_shard(path) for path in paths]
-    versions = [older.estimator_of(entry["params"]) for entry in entries]
-    if earlier := [str(path) for path, version in zip(paths, versions, strict=True) if version < max(versions)]:
-        raise ValueError(
-            f"These shards are from an earlier estimator than the others: {some(earlier, 20)}. Run them again."
-        )
+    _check_estimators(paths, entries)
     if advice := older.outdated(storage.read_params(entries[0])):
         logger.warning(advice)
     for path, entry in zip(paths, entries, strict=True):
@@ -127,5 +138,9 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     if any("gene_symbols" in entry for entry in entries):
         contents["gene_symbols"] = storage.storable(_joined(entries, "gene_symbols").drop_duplicates())
     return storage.make_entry(
-        params, entries[0].get("made_from", {}), fingerprint=entries[0]["fingerprint"], **contents
+        older.tool_of(entries[0]),
+        params,
+        entries[0].get("made_from", {}),
+        fingerprint=entries[0]["fingerprint"],
+        **contents,
     )

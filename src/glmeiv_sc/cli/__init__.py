@@ -2,10 +2,13 @@
 
 import logging
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from .._messages import logger
@@ -22,6 +25,25 @@ class _Flags(logging.Formatter):
         return with_flags(super().format(record), self._options)
 
 
+class _Terminated(KeyboardInterrupt):
+    """What Slurm, `timeout` and `docker stop` send."""
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _describe(error: Exception, options: Collection[str]) -> str:
     message = " ".join(str(error.args[0] if isinstance(error, KeyError) and error.args else error).split())
     if is_expected(error):
@@ -33,14 +55,14 @@ def _describe(error: Exception, options: Collection[str]) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 1 after an error, or 130 after Ctrl-C."""
+    """Run a command, and return its exit status: 0, 1 after an error, 130 after Ctrl-C, or 143 after SIGTERM."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     handler, level = logging.StreamHandler(), logger.level
     handler.setFormatter(_Flags(vars(arguments)))
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _stopping_on_sigterm():
             warnings.showwarning = lambda message, *_, **__: logger.warning(f"warning: {message}")
             module = "._simulations" if arguments.command in ("demo", "study", "compile") else "._screens"
             getattr(import_module(module, __name__), arguments.command)(arguments)
@@ -49,12 +71,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         print(f"glmeiv-sc: {_describe(error, vars(arguments))}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("glmeiv-sc: interrupted", file=sys.stderr, flush=True)
+        status = 143 if isinstance(stop, _Terminated) else 130
         if argv is None:
             # A normal exit would wait for any thread that is still compiling.
-            os._exit(130)
-        return 130
+            os._exit(status)
+        return status
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

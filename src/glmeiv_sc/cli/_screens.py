@@ -23,10 +23,12 @@ from .._options import OPTIONS, Options, Source
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, read_pairs
 from .._store._checkpoints import FORMAT, Checkpoint, SharedWork
-from .._store._entries import read_params, store_fit
+from .._store._entries import check_place, read_params, store_fit
 from .._store._fingerprints import of_files
+from .._store._older import tool_of
 from .._store._refit import fits_the_cells
 from .._store._shards import merge_shards, rows_of_shard, write_shard
+from .._store._stale import changes
 from ..io._exports import check_table_path
 from ..io._objects import SCREEN_FORMATS, check_screen_path, read_screen
 from ..tl._glmeiv import run
@@ -72,8 +74,8 @@ def _write(outputs: list[Path], mdata: MuData, write_table: Callable[[Path], Non
 
 
 def _read(paths: list[Path], arguments: Namespace, grna_mod: str | None) -> MuData:
-    is_assign = arguments.command == "assign"
-    return read_screen(paths, True, arguments.targets, arguments.grna_type, grna_mod=grna_mod, expects_guides=is_assign)
+    how: dict[str, Any] = {"grna_mod": grna_mod, "expects_guides": arguments.command == "assign", "hold": False}
+    return read_screen(paths, True, arguments.targets, arguments.grna_type, **how)
 
 
 def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -189,8 +191,9 @@ def merge(arguments: Namespace) -> None:
     holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
         holder = _read(arguments.screen, arguments, params["grna_mod"])
-        if not fits_the_cells(holder, entry):
-            raise ValueError("The shards were fitted on other cells or covariates than those of --screen.")
+        if changed := changes(holder, entry) if fits_the_cells(holder, entry) else ["cells or covariates"]:
+            raise ValueError(f"The shards were fitted on other {' and '.join(changed)} than those of --screen.")
+        check_place(holder, key, tool_of(entry), False)
         store_fit(holder, key, entry, {})
     _write(arguments.output, holder, partial(io.write_effects, holder, key=key, fdr=arguments.fdr))
 
@@ -199,6 +202,6 @@ def report(arguments: Namespace) -> None:
     from ..report import write
 
     _check_not_inputs([arguments.output], [arguments.input])
-    mdata = io.read(arguments.input, backed=True)
+    mdata = read_screen(arguments.input, True, None, None, hold=False)
     write(mdata, arguments.output, key=arguments.key, title=arguments.title or arguments.input.name)
     logger.info(f"Wrote {arguments.output}")

@@ -11,6 +11,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._arrays import categorical
+from .._public import public
 from .._screen._modalities import assemble
 from .._store._entries import storable
 from ._download import Remote
@@ -74,6 +75,7 @@ def _guides(matrix: Any, table: pd.DataFrame, column: str) -> AnnData:
     return grna
 
 
+@public
 def papalexi_2021(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     """A low-MOI knockout screen of THP-1 cells: 20,729 cells, 110 guides and 299 genes.
 
@@ -103,6 +105,7 @@ def papalexi_2021(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     return mdata
 
 
+@public
 def gasperini_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     """A high-MOI CRISPRi screen of K562 cells: 40,002 cells, 79 guides and 366 genes.
 
@@ -139,6 +142,7 @@ def gasperini_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     return mdata
 
 
+@public
 def xie_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     """A high-MOI CRISPRi screen of enhancers in K562 cells: 106,660 cells, 50 guides at 5 sites, and 5 genes.
 

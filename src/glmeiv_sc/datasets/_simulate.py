@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._arrays import categorical
 from .._messages import check_choice
+from .._public import public
 from .._screen._guides import CONTROL_LABEL
 from .._screen._modalities import assemble
 from .._store._entries import storable
@@ -37,6 +38,7 @@ def _column(counts: Indices) -> sparse.csc_matrix:
     return sparse.csc_matrix((counts[rows].astype(np.float32), rows, [0, len(rows)]), (len(counts), 1))
 
 
+@public
 def simulate_screen(
     *,
     n_cells: int = 10_000,

@@ -3,12 +3,14 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._public import public
 from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
 from .._screen._modalities import Modalities
-from .._store._assignments import read_assignment, read_posterior, source_of
+from .._store._assignments import check_assignment, read_assignment, read_posterior, source_of
 
 
+@public
 def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str | None = None) -> pd.DataFrame:
     """The calls as a long table, with the columns `barcode`, `grna`, `umis` and `posterior`.
 
@@ -30,6 +32,7 @@ def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str
     """
     grna, slots = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna, Slots(key)
     read_assignment(grna, slots)
+    check_assignment(data, slots, grna_mod)
     layer = source_of(grna, slots).grna_layer
     calls = read_calls(grna, slots("assigned_guides"), "key").tocsr()
     rows, columns = calls.nonzero()

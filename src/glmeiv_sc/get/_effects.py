@@ -5,16 +5,17 @@ from scipy import stats
 from scipy.special import expit
 
 from .._analysis._table import coefficient_table
-from .._docs import with_shared_options
 from .._messages import logger
-from .._store._entries import read_entry, read_params
+from .._public import public
+from .._store._entries import read_params
 from .._store._older import outdated
 from .._store._refit import StoredFit
 from .._store._results import Effects
+from .._store._stale import read_entry
 from .._types import Names
 
 
-@with_shared_options
+@public
 def effects(
     mdata: MuData, key: str = "glmeiv", *, gene: Names = None, target: Names = None, fdr: float | None = None
 ) -> pd.DataFrame:
@@ -42,7 +43,7 @@ def effects(
     return stored.with_symbols(stored.select(gene, target, fdr)).reset_index(drop=True)
 
 
-@with_shared_options
+@public
 def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, target: Names = None) -> pd.DataFrame:
     """Every parameter of every pair, with the model's Wald interval and p-value.
 

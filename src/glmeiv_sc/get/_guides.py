@@ -3,14 +3,14 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._docs import with_shared_options
+from .._public import public
 from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from .._types import Names
 
 
-@with_shared_options
+@public
 def guides(
     data: MuData | AnnData,
     *,

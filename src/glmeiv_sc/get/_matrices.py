@@ -5,8 +5,8 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._docs import with_shared_options
 from .._messages import check_probability
+from .._public import public
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from .._screen._pairs import find_genes, own_genes
@@ -30,16 +30,24 @@ def _own_columns(mdata: MuData, effects: Effects) -> Indices:
     """For each of the result's targets, its own gene's place among the result's genes, or -1."""
     params, names = read_params(effects.entry), effects.names("target")
     modalities = Modalities.find(mdata, params.get("rna_mod"), params.get("grna_mod")).for_layer(params.get("layer"))
-    library, declared = Library.read(modalities, params.get("target_key")), _declared_genes(mdata, effects)
+    target_key = params.get("target_key") if params.get("target_key") in modalities.grna.var else None
+    library, declared = Library.read(modalities, target_key), _declared_genes(mdata, effects)
     columns = own_genes(modalities, library, names)
     marked = find_genes(modalities.rna, [declared.get(name, "") for name in names], strict=False)
     places = np.full(modalities.rna.n_vars + 1, -1)
     places[find_genes(modalities.rna, effects.names("gene"), strict=False)] = np.arange(len(effects.names("gene")))
     places[-1] = -1
-    return places[np.where(columns >= 0, columns, marked)]
+    found = places[np.where(columns >= 0, columns, marked)]
+    # The object may have lost the gene since.
+    by_name = {own: k for k, gene in enumerate(effects.names("gene")) for own in (effects.symbols.get(gene), gene)}
+    gone = set(np.flatnonzero(~np.isin(np.arange(len(effects.names("gene"))), places)))
+    for line in np.flatnonzero(found < 0):
+        place = by_name.get(declared.get(names[line], names[line].removesuffix("_TSS")), by_name.get(names[line]))
+        found[line] = place if place in gone else -1
+    return found
 
 
-@with_shared_options
+@public
 def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.DataFrame:
     """A row per tested target: its cells, the knock-down of its own gene, and how many genes it changes.
 
@@ -98,7 +106,7 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     return pd.DataFrame(table)
 
 
-@with_shared_options
+@public
 def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = None) -> AnnData:
     """The effects as an AnnData of targets × genes, for scanpy to cluster and plot.
 

@@ -4,12 +4,14 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._messages import near_matches
+from .._public import public
 from .._screen._assignments import Slots
 from .._screen._modalities import Modalities
-from .._store._assignments import read_posterior
+from .._store._assignments import check_assignment, read_posterior
 from .._store._refit import StoredFit
 
 
+@public
 def posterior(
     data: MuData | AnnData,
     gene: str | None = None,
@@ -51,6 +53,7 @@ def posterior(
         return StoredFit(data, key or "glmeiv").posterior(gene, target)
     guides = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna
     matrix = read_posterior(guides, Slots(key)).tocsc()
+    check_assignment(data, Slots(key), grna_mod)
 
     def column(k: int) -> np.ndarray:
         return matrix[:, k].toarray()[:, 0]

@@ -4,12 +4,14 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._docs import with_shared_options
-from .._store._entries import read_entry, restored
+from .._public import public
+from .._store._entries import restored
 from .._store._results import Effects
+from .._store._stale import read_entry
 from .._types import Names
 
 
+@public
 def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     """The `results` of any tool.
 
@@ -30,6 +32,7 @@ def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     return stored.with_symbols(stored.select())
 
 
+@public
 def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
     """The contamination experiment: a row per pair, `level` and `method`.
 
@@ -57,7 +60,7 @@ def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
     return stored.with_symbols(stored.select())
 
 
-@with_shared_options
+@public
 def guide_efficacy(mdata: MuData, key: str = "responders") -> pd.DataFrame:
     """A row per guide: the share of its cells that responded.
 
@@ -79,7 +82,7 @@ def guide_efficacy(mdata: MuData, key: str = "responders") -> pd.DataFrame:
     return restored(read_entry(mdata, key, "tl.responders", needs="guides")["guides"])
 
 
-@with_shared_options
+@public
 def responders(mdata: MuData, key: str = "responders", *, target: Names = None) -> pd.DataFrame:
     """A row for each cell and each target that it carries, where that target's cells could be told apart.
 

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._arrays import categorical
 from .._messages import logger
+from .._public import public
 from .._screen._guides import as_text
 from .._screen._tables import read_table
 from ..pp._targets import GuideTable, set_targets
@@ -152,6 +153,7 @@ def _join(samples: dict[str, ad.AnnData]) -> ad.AnnData:
     return ad.AnnData(sparse.vstack([adata.X for adata in samples.values()], format="csr"), obs, first.var)
 
 
+@public
 def read_10x(
     path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
     *,

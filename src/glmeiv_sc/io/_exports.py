@@ -15,8 +15,10 @@ from mudata import MuData
 
 from .._files import check_output, hdf5_file, replacing
 from .._messages import check_choice, some
+from .._public import public
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._store._entries import any_strings
 from .._store._results import Effects
 from ..get import assignments, effect_matrix
 
@@ -70,6 +72,7 @@ def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -
             text.to_csv(draft, sep=separator, index=False, header=not k, mode="a")
 
 
+@public
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Save a table as `.csv`, `.tsv`, either with `.gz`, or `.parquet`.
 
@@ -79,7 +82,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     table
-        Any DataFrame. Its index is left out.
+        Any DataFrame. An index of names becomes its first column, and one of row numbers is left out.
     path
         Where to save it. The ending chooses the format.
 
@@ -87,9 +90,14 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     --------
     >>> gs.io.write_table(gs.get.effects(fitted), "effects.csv")
     """
+    table = pd.DataFrame(table)
+    has_names = table.index.nlevels > 1 or not pd.api.types.is_integer_dtype(table.index)
+    if len(table) and has_names and not set(table.index.names) <= set(table):
+        table = table.reset_index(allow_duplicates=True)
     write_blocks([table], path)
 
 
+@public
 def write_effects(
     mdata: MuData, path: str | os.PathLike[str], *, key: str = "glmeiv", fdr: float | None = None
 ) -> None:
@@ -115,13 +123,15 @@ def write_effects(
             raise ValueError("An .h5ad file has every pair, so `fdr` has no meaning for it. Write a table instead.")
         matrix = effect_matrix(mdata, key)
         matrix.strings_to_categoricals()
-        nullable = anndata.settings.override(allow_write_nullable_strings=True)
-        with nullable, replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
+        with any_strings(), replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
             anndata.io.write_elem(file, "/", matrix)
+            # anndata 0.10 cannot read an empty one.
+            file.pop("raw", None)
     else:
         write_blocks(Effects(mdata, key).blocks(fdr), path)
 
 
+@public
 def write_calls(
     data: MuData | AnnData,
     path: str | os.PathLike[str],

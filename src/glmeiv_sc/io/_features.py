@@ -9,6 +9,7 @@ import pandas as pd
 from mudata import MuData
 
 from .._messages import logger, near_matches, some
+from .._public import public
 from .._screen._guides import TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types
 from .._types import Array
@@ -80,6 +81,7 @@ def from_anndata(adata: ad.AnnData, grna_type: str | None, targets: GuideTable |
     return split_features(adata, grna_type=grna_type, targets=targets)
 
 
+@public
 def split_features(adata: ad.AnnData, *, grna_type: str | None = None, targets: GuideTable | None = None) -> MuData:
     """Split one AnnData into modalities, by `var["feature_types"]`.
 

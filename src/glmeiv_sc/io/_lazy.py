@@ -6,28 +6,34 @@ import anndata as ad
 from mudata import MuData
 from scipy import sparse
 
-from .._screen._counts import PIECE
+from .._screen._counts import PIECE, read_only
 from .._screen._modalities import shallow_copy
 from .._store._entries import is_on_disk
 
 _SLOTS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 
 
-def _open_matrix(element: Any) -> Any:
-    return ad.io.sparse_dataset(element) if "indptr" in getattr(element, "keys", tuple)() else element
+def _open_matrix(group: Any, name: str) -> Any:
+    if name not in group or group[name].attrs.get("encoding-type") == "null":
+        return None
+    element = group[name]
+    return read_only(ad.io.sparse_dataset(element) if "indptr" in getattr(element, "keys", tuple)() else element)
 
 
-def _open_modality(group: Any) -> ad.AnnData:
-    slots = {name: ad.io.read_elem(group[name]) for name in (*_SLOTS, "raw") if name in group}
-    layers = {name: _open_matrix(group["layers"][name]) for name in group.get("layers", ())}
-    return ad.AnnData(_open_matrix(group["X"]) if "X" in group else None, layers=layers, **slots)
+def open_modality(group: Any) -> ad.AnnData:
+    """Read an open AnnData, all but its `X`, its layers and the `X` of its `.raw`."""
+    slots = {name: ad.io.read_elem(group[name]) for name in _SLOTS if name in group}
+    layers = {name: _open_matrix(group["layers"], name) for name in group.get("layers", ())}
+    if "raw" in group and hasattr(raw := group["raw"], "keys"):
+        slots["raw"] = {"X": _open_matrix(raw, "X")} | {n: ad.io.read_elem(raw[n]) for n in ("var", "varm") if n in raw}
+    return ad.AnnData(_open_matrix(group, "X"), layers=layers, **slots)
 
 
 def open_screen(root: Any) -> MuData:
     """Read an open .h5mu file or zarr group, all but the modalities' `X` and layers."""
     names = list(root["mod"].attrs.get("mod-order", list(root["mod"].keys())))
     slots = {name: ad.io.read_elem(root[name]) for name in (*_SLOTS, "obsmap", "varmap") if name in root}
-    return MuData({name: _open_modality(root["mod"][name]) for name in names}, **slots)
+    return MuData({name: open_modality(root["mod"][name]) for name in names}, **slots)
 
 
 def without_matrices(mdata: MuData) -> tuple[MuData, dict[str, Any]]:

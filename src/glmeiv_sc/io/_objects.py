@@ -13,20 +13,18 @@ import mudata
 from mudata import MuData
 
 from .._files import check_output, hdf5_file, replacing
+from .._public import public
 from .._screen._modalities import quiet_mudata
-from .._store._entries import is_backed
+from .._store._entries import any_strings, is_backed
 from ..pp._targets import GuideTable, set_targets
 from ._cellranger import read_10x
 from ._features import from_anndata
-from ._lazy import copy_matrix, open_screen, without_matrices
+from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
 from ._matrix_market import PathLike
 from ._parse import is_parse_folder, read_parse
+from ._zarr import check_store, count_chunks, is_zarr, open_held
 
 SCREEN_FORMATS = (".h5mu", ".zarr")
-
-
-def _is_zarr(path: Path) -> bool:
-    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
 @contextmanager
@@ -41,29 +39,37 @@ def _quiet_libraries() -> Iterator[None]:
         yield
 
 
-def _read_saved(path: Path, backed: bool) -> MuData | ad.AnnData:
+def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     import zarr
 
-    try:
-        root = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, "r")
-    except OSError as error:
-        raise OSError(f"Cannot open {path} as HDF5 ({error}). It may be damaged, or open elsewhere.") from error
-    if "mod" not in root:
-        if path.is_dir():
-            return ad.read_zarr(path)
-        is_anndata = "obs" in root and "var" in root
-        root.close()
-        if not is_anndata:
-            raise ValueError(f"{path} holds neither a MuData nor an AnnData. If it is Cell Ranger's, name it .h5.")
-        return ad.read_h5ad(path)
-    if backed:
-        return open_screen(root)
+    root = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, "r")
+    if not ("mod" in root or ("obs" in root and "var" in root)):
+        raise ValueError(f"{path} holds neither a MuData nor an AnnData. If it is Cell Ranger's, name it .h5.")
+    is_screen, is_lazy = "mod" in root, backed and ("mod" in root or "encoding-type" in root.attrs)
     if path.is_dir():
-        return mudata.read_zarr(str(path))
+        check_store(path, root)
+    if is_lazy:
+        return (open_screen if is_screen else open_modality)(open_held(path) if hold and path.is_dir() else root)
+    if path.is_dir():
+        return mudata.read_zarr(str(path)) if is_screen else ad.read_zarr(path)
     root.close()
-    return mudata.read_h5mu(str(path))
+    return mudata.read_h5mu(str(path)) if is_screen else ad.read_h5ad(path)
 
 
+def _read_saved(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
+    try:
+        with _quiet_libraries():
+            return _open(path, backed, hold)
+    except OSError as error:
+        kind = "zarr" if path.is_dir() else "HDF5"
+        raise OSError(f"Cannot open {path} as {kind} ({error}). It may be damaged, or open elsewhere.") from error
+    except (KeyError, RuntimeError, ValueError) as error:
+        if str(path) in str(error):
+            raise
+        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
+
+
+@public
 def read(
     path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
     *,
@@ -99,8 +105,12 @@ def read_screen(
     *,
     grna_mod: str | None = None,
     expects_guides: bool = False,
+    hold: bool = True,
 ) -> MuData:
-    """With `expects_guides`, an AnnData whose features have no types is taken to be guides."""
+    """With `expects_guides`, an AnnData whose features have no types is taken to be guides.
+
+    `hold` keeps a backed zarr store from being lost by saving over it, which the command line never does.
+    """
     if isinstance(path, Mapping):
         return read_10x(path, targets=targets, grna_type=grna_type)
     paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(own) for own in path]
@@ -110,12 +120,14 @@ def read_screen(
         if len(paths) != 2:
             raise ValueError("A Parse screen is two folders: the genes' and then the guides'.")
         return read_parse(*paths, targets=targets)
-    if not any(own.suffix in (".h5mu", ".h5ad") or _is_zarr(own) for own in paths):
+    if not any(own.suffix in (".h5mu", ".h5ad") or is_zarr(own) for own in paths):
         return read_10x(paths[0] if len(paths) == 1 else paths, targets=targets, grna_type=grna_type)
     if len(paths) > 1:
-        raise ValueError("Only Cell Ranger samples are joined on reading. Join saved screens with `mudata.concat`.")
-    with _quiet_libraries():
-        saved = _read_saved(paths[0], backed)
+        raise ValueError(
+            "Only Cell Ranger samples are joined on reading. Join saved screens with "
+            '`mudata.concat(screens, merge="same")`, which keeps the guides\' targets.'
+        )
+    saved = _read_saved(paths[0], backed, hold)
     if isinstance(saved, ad.AnnData):
         return from_anndata(saved, grna_type, targets, expects_guides)
     if targets is not None:
@@ -133,11 +145,11 @@ def _write_zarr(mdata: MuData, path: Path, on_disk: dict[str, Any]) -> None:
     import zarr
 
     mdata.write_zarr(str(path))
-    if on_disk:
-        root = zarr.open_group(path, mode="r+", use_consolidated=False)
-        for name, matrix in on_disk.items():
-            copy_matrix(matrix, root, name)
-        zarr.consolidate_metadata(root.store)
+    root = zarr.open_group(path, mode="r+", use_consolidated=False)
+    for name, matrix in on_disk.items():
+        copy_matrix(matrix, root, name)
+    count_chunks(path, root)
+    zarr.consolidate_metadata(root.store)
 
 
 def _write_h5mu(mdata: MuData, path: Path, on_disk: dict[str, Any]) -> None:
@@ -149,6 +161,7 @@ def _write_h5mu(mdata: MuData, path: Path, on_disk: dict[str, Any]) -> None:
                     copy_matrix(matrix, root, name)
 
 
+@public
 def write(mdata: MuData, path: PathLike) -> None:
     """Save a screen as `.h5mu` or `.zarr`. A write that fails leaves any earlier file whole.
 
@@ -164,7 +177,7 @@ def write(mdata: MuData, path: PathLike) -> None:
     >>> gs.io.write(fitted, "screen.h5mu")
     """
     check_screen_path(path)
-    with replacing(path) as draft, _quiet_libraries():
+    with replacing(path) as draft, _quiet_libraries(), any_strings():
         light, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})
         try:
             (_write_h5mu if draft.suffix == ".h5mu" else _write_zarr)(light, draft, on_disk)

@@ -7,6 +7,7 @@ import anndata as ad
 import pandas as pd
 from mudata import MuData
 
+from .._public import public
 from .._screen._modalities import assemble, check_overlap
 from ..pp._targets import GuideTable, set_targets
 from ._features import make_names_unique
@@ -32,6 +33,7 @@ def _read_parse_folder(folder: Path, *feature_files: str) -> ad.AnnData:
     return adata
 
 
+@public
 def read_parse(genes: PathLike, guides: PathLike, *, targets: GuideTable | None = None) -> MuData:
     """Read the gene and guide outputs of Parse Biosciences' pipeline.
 

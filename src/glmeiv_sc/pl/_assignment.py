@@ -15,7 +15,9 @@ from .._options import Source
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs, following
 from .._store._assignments import source_of
-from .._store._entries import A_MATRIX, read_entry, read_params, restored
+from .._store._entries import find_entry, read_params, restored
+from .._store._fingerprints import A_MATRIX
+from .._store._stale import read_entry
 from ..tl._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
 from . import _style as style
 from ._style import BLUE, DARK
@@ -35,7 +37,7 @@ def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None)
     """The confusion counts of today's calls, and the reference's name."""
     inputs, calls = Inputs(data, source_of(data, Slots(key), grna_layer=grna_layer), needs_rna=False), key
     if reference is None and key is None and "assignment_metrics" in data.uns:
-        entry = read_entry(data, "assignment_metrics")
+        entry = find_entry(data, "assignment_metrics")
         params, stored = read_params(entry), restored(entry["results"])
         reference, calls = params["reference"], params.get("calls")
         source = Source.pick(params | ({"grna_layer": grna_layer} if grna_layer else {}))
@@ -44,7 +46,7 @@ def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None)
             grna = inputs.modalities.grna
             if stored[COUNTS].iloc[0].sum() != grna.n_obs or set(stored["grna"]) != set(grna.var_names):
                 raise ValueError("The stored metrics no longer fit the object. Run `gs.tl.assignment_metrics` again.")
-            return stored, "Reference"
+            return restored(read_entry(data, "assignment_metrics")["results"]), "Reference"
     reference = "fraction" if reference is None else reference
     name = {"fraction": "25% rule"}.get(reference, reference) if isinstance(reference, str) else None
     label = f"Reference ({style.literal(name)})" if name else "Reference"

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .._engine._runner import Runner
-from .._store._entries import read_entry, read_params
+from .._store._entries import find_entry, read_params
 from .._store._older import stored_options
 from .._store._results import Effects
 from .._types import Names
@@ -144,7 +144,7 @@ def background_diagnostic(
     >>> ax = gs.pl.background_diagnostic(fitted)
     """
     if key == "background_diagnostic" and key not in mdata.uns:
-        options = stored_options(read_params(read_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
+        options = stored_options(read_params(find_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
         holder: Any = SimpleNamespace(uns={key: diagnose(mdata, None, MAX_BIAS, options, Runner())})
     else:
         holder = mdata

@@ -8,8 +8,8 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import log_ndtr
 
-from .._store._entries import read_entry
 from .._store._results import Effects
+from .._store._stale import read_entry
 from .._types import Floats, Names
 from ..model._significance import signed
 from . import _style as style

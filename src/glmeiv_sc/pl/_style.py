@@ -12,8 +12,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 
-from .._docs import with_shared_options
 from .._files import check_output, replacing
+from .._public import public
 from .._types import Floats
 from ..model._significance import in_log2
 
@@ -42,7 +42,8 @@ _BREAK = 10
 def figure(draw: F) -> F:
     """Makes a public plot: acts on its `save` and `show`, and completes its docstring."""
 
-    @wraps(with_shared_options(draw))
+    @public
+    @wraps(draw)
     def plot(*arguments: Any, **options: Any) -> Any:
         save = ".pdf" if options.get("save") is True else options.get("save")
         path = save and check_output(f"{draw.__name__}{save}" if re.fullmatch(r"\.\w+", str(save)) else save)

@@ -5,10 +5,10 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_choice, logger, tell, warn
 from .._options import SOURCE, Source, takes
+from .._public import public
 from .._screen._assignments import Slots
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
@@ -19,7 +19,7 @@ from . import _methods as methods
 from ._calls import CallingRule, store_calls
 
 
-@with_shared_options
+@public
 @takes(*SOURCE)
 def assign_grnas(
     data: MuData | AnnData,
@@ -104,6 +104,7 @@ def assign_grnas(
     source = Source(**options)
     inputs, resolved = Inputs(data, source, needs_rna=for_fit), Family.resolve(family, size=nb_size)
     storage.check_writable(data, copy)
+    storage.check_place(inputs.modalities.grna, Slots(key_added)("assign_grnas"), "pp.assign_grnas", False)
     runner = Runner(n_jobs, progress)
     logger.info(f"assign_grnas: {len(inputs.library.guides):,} guides, by {method}.")
     tell(inputs.library.describe_controls())

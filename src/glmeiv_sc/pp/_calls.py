@@ -12,14 +12,21 @@ from scipy import sparse
 from .._analysis._candidates import POSTERIOR_FLOOR
 from .._analysis._controls import warn_of_no_controls
 from .._analysis._pooled import Assignment
-from .._analysis._vectors import find_vectors
-from .._docs import with_shared_options
 from .._messages import check_probability, logger, some
-from .._screen._assignments import Slots, cell_labels
+from .._public import public
+from .._screen._assignments import Slots
 from .._screen._inputs import Inputs
 from .._store import _entries as storage
-from .._store._assignments import read_assignment, read_posterior, source_of, write_assignment
-from .._store._fingerprints import of_counts
+from .._store._assignments import (
+    assignment_changes,
+    assignment_entry,
+    labels_of,
+    read_assignment,
+    read_posterior,
+    source_of,
+    write_assignment,
+)
+from .._store._fingerprints import GUIDE_COUNTS
 from ..model._families import Family
 
 
@@ -67,8 +74,7 @@ def store_calls(
     )
     for status, names in fits[(fits["status"] != "ok") & (fits["n_called"] == 0)].groupby("status")["grna"]:
         logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
-    labels = cell_labels(calls, find_vectors(library, calls.tocsc().astype(np.float32)))
-    entry = storage.make_entry(params, of_counts(inputs), grnas=guides, fits=storage.storable(fits))
+    labels, entry = labels_of(calls, library), assignment_entry(inputs, params, assignment.posterior, fits)
 
     data, mod = storage.writable(inputs.modalities.data, copy), inputs.modalities.grna_mod
     write_assignment(data, mod, slots, calls, assignment.posterior, labels, entry)
@@ -79,7 +85,7 @@ def store_calls(
     return data if copy else None
 
 
-@with_shared_options
+@public
 def call_grnas(
     data: MuData | AnnData,
     *,
@@ -119,6 +125,8 @@ def call_grnas(
     if key_added is not None:
         storage.check_key(key_added)
     storage.check_writable(data, copy)
+    if list(entry["grnas"]) == list(inputs.library.guides) and GUIDE_COUNTS in assignment_changes(inputs, slots, entry):
+        raise ValueError("The stored posteriors are those of other guide counts. Run `gs.pp.assign_grnas` again.")
     posterior.sort_indices()
     fits = storage.restored(entry["fits"]).set_index("grna").loc[inputs.library.guides]
     assignment = Assignment(posterior, {name: values.to_numpy() for name, values in fits.items()}, {})

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._docs import with_shared_options
 from .._messages import check_choice, some
+from .._public import public
 from .._screen._guides import loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
@@ -59,7 +59,7 @@ def _locate(modalities: Modalities, library: Library) -> tuple[pd.DataFrame, pd.
     return genes.dropna(), guides.dropna().groupby(["target", "chr"], sort=False, as_index=False)["position"].mean()
 
 
-@with_shared_options
+@public
 def trans_pairs(
     mdata: MuData,
     *,
@@ -96,7 +96,7 @@ def trans_pairs(
     return _cross(*chosen, "trans")
 
 
-@with_shared_options
+@public
 def cis_pairs(
     mdata: MuData,
     *,
@@ -149,7 +149,7 @@ def cis_pairs(
     return _unambiguous(modalities, _table(gene.astype(object), target.astype(object), "cis", distance=offset))
 
 
-@with_shared_options
+@public
 def positive_control_pairs(
     mdata: MuData,
     *,
@@ -188,7 +188,7 @@ def positive_control_pairs(
     return _unambiguous(modalities, _table(genes, targets[columns >= 0], "positive_control"))
 
 
-@with_shared_options
+@public
 def negative_control_pairs(
     mdata: MuData,
     *,

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._docs import with_shared_options
 from .._messages import some, tell, warn
 from .._options import SOURCE, Source, takes
+from .._public import public
 from .._screen._design import CellTable
 from .._screen._inputs import Inputs
 from .._screen._modalities import GENE_ALIASES, keep_only, positions
 from .._screen._pairs import PairsLike, find_genes, own_genes, read_pairs
 from .._store import _entries as storage
-from .._store._fingerprints import of_counts
+from .._store._older import tool_of
 from .._types import Floats, Indices
 
 
@@ -59,7 +59,7 @@ def _spared(inputs: Inputs, keep: PairsLike | Iterable[str] | None) -> Indices:
     return columns[columns >= 0]
 
 
-@with_shared_options
+@public
 @takes(*SOURCE, but=("covariates", "target_key", "control_label"))
 def qc(
     mdata: MuData,
@@ -113,6 +113,8 @@ def qc(
         if not 0 <= (params[name] or 0) <= 1:
             raise ValueError(f"`{name}` is a share between 0 and 1, not {params[name]!r}.")
     inputs = Inputs(mdata, Source(**options))
+    if tool_of(mdata.uns.get("qc")):
+        storage.check_place(mdata, "qc", "pp.qc", False)
     if storage.is_backed(mdata):
         raise ValueError("`qc` removes cells and genes, which a backed object cannot do. Load it into memory.")
     inputs.genes.require()
@@ -169,8 +171,8 @@ def qc(
     spellings = [earlier, var.index, *(var[key].dropna() for key in GENE_ALIASES if key in var)]
     removed = {"removed_genes": pd.unique(np.array([str(name) for own in spellings for name in own], object))}
     removed = removed if len(removed["removed_genes"]) else {}
-    made_from = of_counts(inputs, with_genes=True)
-    kept.uns["qc"] = storage.make_entry(params | shares, made_from, results=storage.storable(report), **removed)
+    # It tells what was removed, which no later change makes untrue.
+    kept.uns["qc"] = storage.make_entry("pp.qc", params | shares, {}, results=storage.storable(report), **removed)
     tell(f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}")
     if copy:
         return kept

@@ -8,8 +8,8 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._arrays import categorical
-from .._docs import with_shared_options
 from .._messages import logger, near_matches, some, warn
+from .._public import public
 from .._screen._guides import (
     ID_KEYS,
     NAME_KEYS,
@@ -25,6 +25,7 @@ from .._screen._guides import (
 from .._screen._modalities import Modalities
 from .._screen._tables import as_table, date_hint, plain_header
 from .._store import _entries as storage
+from .._store._assignments import relabel
 
 GuideTable: TypeAlias = pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 HEADERS = {
@@ -81,7 +82,7 @@ def _typed(values: pd.Series) -> pd.Series:
     return numbers if (numbers.notna() | text.isna() | text.isin(["NA", "NaN", "nan"])).all() else text
 
 
-@with_shared_options
+@public
 def set_targets(
     data: MuData | AnnData,
     targets: GuideTable,
@@ -153,4 +154,5 @@ def set_targets(
         grna.uns[TABLE_KEY] = storage.storable(listed.drop(columns=[*ID_KEYS, *NAME_KEYS], errors="ignore"))
     else:
         grna.uns.pop(TABLE_KEY, None)
+    relabel(data, modalities.grna_mod)
     return data if copy else None

@@ -13,19 +13,28 @@ from .. import __version__, get, pl, pp, tl
 from .._files import check_output, replacing
 from .._messages import some
 from .._options import Source
+from .._public import public
 from .._screen._assignments import CALL_LAYERS, Slots, read_calls
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
 from .._store._assignments import stored_params
-from .._store._entries import read_entry, read_params, restored
-from .._store._older import outdated, stored_options
+from .._store._entries import read_params, restored
+from .._store._fingerprints import CELLS
+from .._store._older import outdated, stored_options, tool_of
 from .._store._results import Effects
+from .._store._stale import changes, notices, read_entry
 from ..model._significance import in_log2
 from ..tl._background import HARD_CALLS
 from . import _html as html
 
 _FITS = ("glmeiv", "thresholded_regression", "assigned_regression")
 _MAX_DIAGNOSED = 100
+
+
+def _is_current(mdata: MuData, tool: str) -> bool:
+    """Whether a tool's stored result is known to be that of today's data."""
+    entry = mdata.uns.get(tool, {})
+    return tool_of(entry) == f"tl.{tool}" and CELLS in entry.get("made_from", ()) and not changes(mdata, entry)
 
 
 def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
@@ -55,7 +64,8 @@ def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
 
 
 def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
-    if "background_diagnostic" not in mdata.uns:
+    if not _is_current(mdata, "background_diagnostic"):
+        mdata.uns.pop("background_diagnostic", None)
         modalities = Modalities.find(mdata, params["rna_mod"], params["grna_mod"])
         names = list(Library.read(modalities, params.get("target_key"), params.get("control_label")).targeting)
         sample = names[:: -(-len(names) // _MAX_DIAGNOSED)] if len(names) > _MAX_DIAGNOSED else None
@@ -99,9 +109,10 @@ def _choices(params: dict[str, Any]) -> dict[str, Any]:
 
 
 def _calibration(mdata: MuData, key: str) -> Iterator[str]:
-    stored = read_params(mdata.uns["calibration_check"]) if "calibration_check" in mdata.uns else {}
+    stored = read_params(mdata.uns["calibration_check"]) if _is_current(mdata, "calibration_check") else {}
     # A stored check counts only if it repeated this fit.
     if _choices(stored) != _choices(read_params(mdata.uns[key])):
+        mdata.uns.pop("calibration_check", None)
         tl.calibration_check(mdata, key=key)
     if mdata.uns["calibration_check"]["summary"]["calibrated"]:
         yield html.paragraph("Non-targeting guides, grouped like targets and put through the same fit, show no effect.")
@@ -146,7 +157,7 @@ def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
 
 def _section(title: str, parts: Callable[[], Iterator[str]]) -> list[str]:
     """A section that cannot be made says why, and one that warns shows the warning."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, notices() as stale:
         warnings.simplefilter("always", UserWarning)
         # A letter that the figures' font lacks is no finding about the screen, and the tables show the name.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
@@ -154,10 +165,11 @@ def _section(title: str, parts: Callable[[], Iterator[str]]) -> list[str]:
             body = list(parts())
         except ValueError as error:
             body = [html.paragraph(f"Not available: {error}", alert=True)]
-    notes = dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
+    notes = dict.fromkeys([*stale, *(str(own.message) for own in caught if own.category is UserWarning)])
     return [html.heading(title), *(html.paragraph(note, alert=True) for note in notes), *body]
 
 
+@public
 def write(
     mdata: MuData,
     path: str | os.PathLike[str],
@@ -191,7 +203,8 @@ def write(
     if check_output(path).suffix not in (".html", ".htm"):
         raise ValueError(f"A report is saved as .html, not as {os.fspath(path)!r}.")
     key = key or next((name for name in _FITS if name in mdata.uns), _FITS[0])
-    params, effects = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), Effects(mdata, key)
+    with notices() as stale:
+        params, effects = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), Effects(mdata, key)
     scratch = shallow_copy(mdata)
     responders = [name for name, own in mdata.uns.items() if isinstance(own, Mapping) and "control_scores" in own][:1]
     overview = {
@@ -205,7 +218,7 @@ def write(
     )
     parts = [
         html.paragraph(f"Made by glmeiv-sc {__version__} from the result {key!r}. Controls: {params['controls']}."),
-        *(html.paragraph(advice, alert=True) for advice in [outdated(params)] if advice),
+        *(html.paragraph(advice, alert=True) for advice in [*stale, outdated(params)] if advice),
         html.facts(overview),
         *_section("Guide assignment", partial(_assignment, scratch, params)),
         *_section("Background", partial(_background, scratch, params)),

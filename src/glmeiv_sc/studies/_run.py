@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .. import model
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Task, stop_if_asked
 from .._messages import check_choice, logger
+from .._public import public
 from .._types import Seed, entropy
 from ._designs import STUDIES, Data, Point, simulate
 
@@ -52,7 +52,7 @@ def _run_replicate(_: None, job: _Replicate) -> Result:
     return {"numbers": np.array(numbers), "status": np.array(statuses)}
 
 
-@with_shared_options
+@public
 def replicates(
     study: int,
     *,
@@ -130,6 +130,7 @@ def replicates(
     return pd.DataFrame(rows, columns=[*_SETTING, "replicate", "truth", "status", *_NUMBERS, "time"])
 
 
+@public
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
     """Reduce the rows of `replicates` to one per setting and method.
 
@@ -163,6 +164,7 @@ def summarise(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([counts, groups.mean(), groups.sem().add_suffix("_se")], axis=1).reset_index()
 
 
+@public
 def run(study: int, **options: Any) -> pd.DataFrame:
     """Run a simulation study and summarise it: `summarise(replicates(study, **options))`.
 

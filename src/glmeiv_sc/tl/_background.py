@@ -8,14 +8,14 @@ from scipy.special import expit
 
 from .._analysis._candidates import Candidates, summed_counts
 from .._analysis._mixtures import Mixtures
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_probability, logger
 from .._options import Options
+from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
 from .._store import _entries as storage
-from .._store._fingerprints import of_counts
+from .._store._fingerprints import made_from
 from .._types import Floats, Marks
 from ..model._families import GENERAL
 from ..model._paper._solver._blocks import VALUE
@@ -29,6 +29,7 @@ MAX_BIAS = 0.05
 # Hard calls that miss more perturbed cells than this waste power, even where they are unbiased.
 MIN_SENSITIVITY = 0.8
 _ERRORS = ["sensitivity", "precision", "relative_bias"]
+_TOOL = "tl.background_diagnostic"
 _NUMBERS = ["pi", "background", "separation", "threshold", *_ERRORS, *(f"threshold_{name}" for name in _ERRORS)]
 
 
@@ -83,10 +84,12 @@ def diagnose(
         f"{table['threshold_will_do'].sum():,}."
     )
     params = storage.option_params(options.plain(), inputs) | {"max_bias": max_bias}
-    return storage.make_entry(params, of_counts(inputs), results=storage.storable(table))
+    return storage.make_entry(
+        _TOOL, params, made_from(inputs, params, with_genes=False), results=storage.storable(table)
+    )
 
 
-@with_shared_options
+@public
 def background_diagnostic(
     mdata: MuData,
     *,
@@ -133,5 +136,5 @@ def background_diagnostic(
     >>> gs.get.table(mdata, "background_diagnostic")["recommendation"][0]
     'glmeiv'
     """
-    store = storage.storer(mdata, key_added, copy)
+    store = storage.storer(mdata, key_added, _TOOL, copy)
     return store(diagnose(mdata, targets, max_bias, Options.given(options), Runner(n_jobs, progress)))

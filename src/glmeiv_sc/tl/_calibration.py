@@ -8,21 +8,21 @@ from mudata import MuData
 
 from .._analysis._driver import fit
 from .._analysis._table import listed_table
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import check_probability, logger, quiet_repeat, some, warn
 from .._options import Options
+from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
 from .._store import _entries as storage
-from .._store._fingerprints import of_run
-from .._store._fits import fit_params, prepare_in, stored_method
+from .._store._fits import entry_of, prepare_in, stored_method
 from .._store._older import stored_options
 from .._types import Seed
 from ..model._significance import adjust
 from ._control_guides import judge_guides
 
+_TOOL = "tl.calibration_check"
 NEGATIVE, POSITIVE = "negative_control", "positive_control"
 _MIN_GROUPS, _MAX_GROUPS, _MAX_PAIRS = 10, 50, 20_000
 # A gene in fewer cells than this could give no small p-value, true or false.
@@ -97,7 +97,7 @@ def _advice(options: Options, controls: str) -> str:
     return "; ".join(steps)
 
 
-@with_shared_options
+@public
 def calibration_check(
     mdata: MuData,
     *,
@@ -158,9 +158,9 @@ def calibration_check(
     >>> bool(fitted.uns["calibration_check"]["summary"]["calibrated"])
     True
     """
-    store, random = storage.storer(mdata, key_added, copy), np.random.default_rng(rng)
+    store, random = storage.storer(mdata, key_added, _TOOL, copy), np.random.default_rng(rng)
     check_probability("fdr", fdr)
-    stored = storage.read_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
+    stored = storage.find_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
     params = storage.read_params(stored) if stored else {}
     settings = Options.given(vars(stored_options(params, mdata) if stored else Options()) | options)
     # Control guides have no responders, and no side on which to expect an effect.
@@ -171,7 +171,7 @@ def calibration_check(
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
     prepared = prepare_in(inputs, settings, method, runner)
-    made_from = of_run(prepared)
+    entry = entry_of(_TOOL, prepared, {"fdr": fdr})
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
     library = prepared.controls.library
     groups = _control_groups(library, group_size, random)
@@ -227,7 +227,7 @@ def calibration_check(
         summary["median_positive_estimate"] = hits["estimate"].dropna().median()
         logger.info(f"calibration_check: found {summary['n_positive_found']} of {len(hits)} positive controls.")
     tables = {"results": storage.storable(table), "control_guides": storage.storable(guides)}
-    return store(storage.make_entry(fit_params(prepared) | {"fdr": fdr}, made_from, summary=summary, **tables))
+    return store(entry | {"summary": summary} | tables)
 
 
 def _positive_pairs(mdata: MuData, inputs: Inputs, stored: Any) -> pd.DataFrame:

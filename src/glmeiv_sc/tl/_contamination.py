@@ -12,15 +12,15 @@ from .._analysis._candidates import summed_counts
 from .._analysis._driver import fit, resolve
 from .._analysis._records import Method, Outcome
 from .._analysis._table import listed_table
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._engine._tasks import Result, Task, stop_if_asked
 from .._messages import check_choice, logger, some, warn
 from .._options import Options
+from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
 from .._store import _entries as storage
-from .._store._fingerprints import of_run
+from .._store._fingerprints import made_from
 from .._store._fits import prepare_in
 from .._types import Floats, Seed, entropy
 from ..model._families import NB
@@ -32,6 +32,7 @@ from ..model._significance import in_log2
 from ..model._status import Status
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
+_TOOL = "tl.contamination"
 _METHODS = ("glmeiv", "thresholding", "posterior_calls")
 
 
@@ -76,7 +77,7 @@ def _summarise(fits: Floats, raw: float) -> dict[str, float]:
     }
 
 
-@with_shared_options
+@public
 def contamination(
     mdata: MuData,
     pairs: PairsLike,
@@ -142,7 +143,7 @@ def contamination(
         raise ValueError(
             "Contamination has one effect for each pair. Leave `groupby`, `responders` and `alternative` out."
         )
-    settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, copy)
+    settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, _TOOL, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)
     listed = resolve(inputs, read_pairs(pairs), settings)
     outcome = fit(prepare_in(inputs, settings, Method(), runner), listed, runner, False)
@@ -173,4 +174,4 @@ def contamination(
     table["log2_fold_change"] = in_log2(np.log(table["fold_change"]))
     params = storage.option_params(outcome.prepared.options, inputs)
     params |= {"levels": grid, "n_rep": n_rep, "methods": methods}
-    return store(storage.make_entry(params, of_run(outcome.prepared), results=storage.storable(table)))
+    return store(storage.make_entry(_TOOL, params, made_from(inputs, params), results=storage.storable(table)))

@@ -10,13 +10,14 @@ from .._analysis._driver import fit, resolve
 from .._analysis._records import ESTIMATOR, Method, Threshold
 from .._analysis._table import summarise
 from .._analysis._targets import thresholding
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._messages import logger
 from .._options import OPTIONS, Options, takes
+from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike
 from .._store import _entries as storage
+from .._store._assignments import check_calls
 from .._store._checkpoints import resume
 from .._store._fits import by_cell, fit_entry, global_rows, prepare_in
 from .._types import Seed
@@ -25,9 +26,10 @@ from .._types import Seed
 def run(
     mdata: MuData, asked: Any, options: Options, method: Method, runner: Runner, checkpoint: Any, key: str, copy: bool
 ) -> MuData | None:
-    storage.check_key(key)
+    storage.check_place(mdata, key, f"tl.{method.name}", copy)
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
-    storage.check_writable(mdata, copy)
+    if method.name == "assigned_regression":
+        check_calls(inputs, method.calls)
     rows, pairs = global_rows(inputs), resolve(inputs, asked, options)
     with runner.whole_run() as runner:
         runner.begin("Reading the counts")
@@ -45,7 +47,7 @@ def run(
     return mdata if copy else None
 
 
-@with_shared_options
+@public
 @takes(*OPTIONS)
 def glmeiv(
     mdata: MuData,
@@ -96,7 +98,7 @@ def glmeiv(
     return run(mdata, pairs, Options(**options), Method(), runner, checkpoint, key_added, copy)
 
 
-@with_shared_options
+@public
 @takes(*OPTIONS, but=("grna_model", "responders"))
 def thresholded_regression(
     mdata: MuData,
@@ -146,7 +148,7 @@ def thresholded_regression(
     return run(mdata, pairs, Options(**options), thresholding(threshold), runner, checkpoint, key_added, copy)
 
 
-@with_shared_options
+@public
 @takes(*OPTIONS, but=("grna_model", "responders", "grna_family", "grna_nb_size", "grna_variance"))
 def assigned_regression(
     mdata: MuData,

@@ -6,14 +6,16 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._docs import with_shared_options
 from .._messages import logger
 from .._options import Source
+from .._public import public
 from .._screen._inputs import Inputs
 from .._store import _entries as storage
-from .._store._fingerprints import of_counts
+from .._store._assignments import check_calls
+from .._store._fingerprints import made_from
 from ..pp._methods import DEFAULT_FRACTION, fraction
 
+_TOOL = "tl.assignment_metrics"
 COUNTS = ["true_positives", "false_positives", "false_negatives", "true_negatives"]
 
 
@@ -53,13 +55,14 @@ def rates(counts: pd.DataFrame) -> pd.DataFrame:
 
 def compare_calls(inputs: Inputs, calls: Any, reference: Any) -> pd.DataFrame:
     grna = inputs.modalities.grna
+    check_calls(inputs, calls)
     ours, theirs = inputs.calls(calls), read_reference(inputs, reference)
     both, called, true = (matrix.getnnz(axis=0).astype(np.int64) for matrix in (ours.multiply(theirs), ours, theirs))
     counts = dict(zip(COUNTS, (both, called - both, true - both, grna.n_obs - called - true + both), strict=True))
     return rates(pd.DataFrame({"grna": np.asarray(grna.var_names, object), **counts}))
 
 
-@with_shared_options
+@public
 def assignment_metrics(
     data: MuData | AnnData,
     reference: Any = "fraction",
@@ -101,9 +104,9 @@ def assignment_metrics(
     >>> gs.tl.assignment_metrics(mdata, "truth")
     >>> metrics = gs.get.table(mdata, "assignment_metrics")
     """
-    store = storage.storer(data, key_added, copy)
+    store = storage.storer(data, key_added, _TOOL, copy)
     params: dict[str, Any] = {"grna_mod": grna_mod, "grna_layer": grna_layer, "grna_library_size": grna_library_size}
     inputs = Inputs(data, Source(**params), needs_rna=False)
     table = storage.storable(compare_calls(inputs, calls, reference))
     params |= {"calls": storage.name_of(calls), "reference": storage.name_of(reference)}
-    return store(storage.make_entry(params, of_counts(inputs), results=table))
+    return store(storage.make_entry(_TOOL, params, made_from(inputs, params, with_genes=False), results=table))

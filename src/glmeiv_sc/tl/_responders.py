@@ -15,18 +15,17 @@ from .._analysis._records import Method, Prepared
 from .._analysis._signatures import Responders, Signature, find_responders, guide_units
 from .._analysis._targets import find_targets
 from .._arrays import categorical
-from .._docs import with_shared_options
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
 from .._messages import quiet_repeat, tell
 from .._options import Options, Source
+from .._public import public
 from .._screen._assignments import CALL_LAYERS
 from .._screen._inputs import Inputs
 from .._screen._modalities import shallow_copy
 from .._store import _entries as storage
 from .._store._assignments import copy_assignment
-from .._store._fingerprints import of_run
-from .._store._fits import fit_params, global_rows, prepare_in
+from .._store._fits import entry_of, global_rows, prepare_in
 from .._types import Indices
 from ..model._responders._mixture import share_intervals
 from ..model._status import Status
@@ -114,7 +113,7 @@ def _control_scores(found: Responders) -> np.ndarray:
     return np.array(rows, np.float32)
 
 
-@with_shared_options
+@public
 def responders(
     mdata: MuData,
     *,
@@ -159,14 +158,13 @@ def responders(
     >>> gs.get.table(mdata, "responders")["share"][:4].round(1).tolist()
     [0.6, 0.6, 0.6, 0.6]
     """
-    storage.check_key(key_added)
+    storage.check_place(mdata, key_added, "tl.responders", copy, obs=key_added)
     settings, runner = replace(Options.given(options), responders=True), Runner(n_jobs, progress)
     if settings.groupby is not None:
         raise ValueError(
             "`tl.responders` takes no `groupby`. Run it on each group's cells, as in `mdata[cells].copy()`."
         )
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
-    storage.check_writable(mdata, copy)
     library, rows = inputs.library, global_rows(inputs)
     names = list(dict.fromkeys(library.select(targets)))
     if not names:
@@ -189,9 +187,10 @@ def responders(
         found = find_responders(prepared, chosen, make_default_plan(prepared, chosen), runner)
     table, rows = _target_rows(prepared, names, chosen, found), rows[prepared.screen.cells.grna_rows]
     guides = [row for own in zip(names, chosen, found.responses, strict=True) for row in _guide_rows(prepared, *own)]
-    entry = storage.make_entry(
-        fit_params(prepared) | {"method": "responders"},
-        of_run(prepared),
+    entry = entry_of(
+        "tl.responders",
+        prepared,
+        {"method": "responders"},
         results=storage.storable(table),
         guides=storage.storable(pd.DataFrame(guides)),
         control_scores=_control_scores(found),

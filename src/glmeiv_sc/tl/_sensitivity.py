@@ -8,15 +8,16 @@ from mudata import MuData
 from .._analysis._driver import fit, resolve
 from .._analysis._table import listed_table
 from .._analysis._targets import thresholding
-from .._docs import with_shared_options
 from .._engine._runner import Runner
 from .._options import Options
+from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike, read_pairs
 from .._store import _entries as storage
-from .._store._fingerprints import of_run
+from .._store._fingerprints import made_from
 from .._store._fits import prepare_in
 
+_TOOL = "tl.threshold_sensitivity"
 THRESHOLDS = (1, 2, 3, 5, 10, 20)
 
 
@@ -34,10 +35,10 @@ def sweep(
         for level, method in methods.items()
     ]
     params = storage.option_params(prepared.options, inputs)
-    return storage.make_entry(params, of_run(prepared), results=storage.storable(pd.concat(tables)))
+    return storage.make_entry(_TOOL, params, made_from(inputs, params), results=storage.storable(pd.concat(tables)))
 
 
-@with_shared_options
+@public
 def threshold_sensitivity(
     mdata: MuData,
     pairs: PairsLike,
@@ -74,5 +75,5 @@ def threshold_sensitivity(
     >>> mdata = gs.datasets.simulate_screen()
     >>> gs.tl.threshold_sensitivity(mdata, mdata.uns["pairs"], thresholds=[1, 5, 20])
     """
-    store = storage.storer(mdata, key_added, copy)
+    store = storage.storer(mdata, key_added, _TOOL, copy)
     return store(sweep(mdata, pairs, thresholds, Options.given(options), Runner(n_jobs, progress)))

@@ -1,10 +1,13 @@
-"""Descriptions of the arguments that many functions share, beside those of `_options`."""
+"""What every public function has: shared parts of its docstring, one check of each result, and a memory guard."""
 
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
+from ._limits import memory_limit
 from ._options import describe
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -56,8 +59,41 @@ show
 }
 
 
-def with_shared_options(function: F) -> F:
-    """Expand each docstring line of the form `{name}`."""
+_looked_at: ContextVar[dict[int, Any] | None] = ContextVar("looked_at", default=None)
+
+
+def is_first_look(entry: Any) -> bool:
+    """Whether the user's call has yet to check this stored result, through however many functions it goes."""
+    seen = _looked_at.get()
+    if seen is None or id(entry) in seen:
+        return seen is None
+    seen[id(entry)] = entry
+    return True
+
+
+class OutOfMemoryError(MemoryError, ValueError):
+    """Also a `ValueError`, as a request is that is refused beforehand."""
+
+
+def public(function: F) -> F:
+    """Also expands each docstring line of the form `{name}`."""
+
+    @wraps(function)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        if _looked_at.get() is not None:
+            return function(*arguments, **options)
+        token = _looked_at.set({})
+        try:
+            return function(*arguments, **options)
+        except MemoryError as error:
+            raise OutOfMemoryError(
+                f"`{function.__name__}` ran out of memory ({str(error) or 'no size is known'}), of which this process "
+                f"may use {memory_limit() / 1e9:.1f} GB. Ask for fewer cells, genes, targets or covariates at a time, "
+                "read the screen with `backed=True`, or give the job more memory."
+            ) from error
+        finally:
+            _looked_at.reset(token)
+
     text = inspect.cleandoc(function.__doc__ or "")
-    function.__doc__ = re.sub(r"(?m)^{(\w+)}$", lambda found: _SHARED.get(found[1]) or describe(found[1]), text)
-    return function
+    guarded.__doc__ = re.sub(r"(?m)^{(\w+)}$", lambda found: _SHARED.get(found[1]) or describe(found[1]), text)
+    return cast(F, guarded)
