@@ -11,7 +11,7 @@ from scipy import sparse
 from ._types import Array, Indices
 
 
-def incidence(lists: Sequence[Sequence[int] | Indices], n_columns: int) -> sparse.csr_matrix:
+def incidence(lists: Sequence[Sequence[int] | Indices] | Indices, n_columns: int) -> sparse.csr_matrix:
     """A 0/1 matrix with a row for each list."""
     ends = np.cumsum([0, *map(len, lists)])
     columns = np.concatenate([ends[:0], *lists]).astype(np.int32)

@@ -54,28 +54,40 @@ def _wants_balance(inputs: Inputs, options: Options, method: Method) -> bool:
     """Unless the user says, it is off only for the paper's methods: its model, and a regression on a library size."""
     if options.balance is not None:
         return options.balance
-    if method.name == "glmeiv" or options.responders:
+    if inputs.is_labelled:
+        return not options.exact
+    if method.is_glmeiv or options.responders:
         return _guide_model(options)[0] != "paper"
     return options.size_factor == "robust" and not why_library_size_stands(inputs)
 
 
+def _method_for(inputs: Inputs, options: Options, method: Method) -> Method:
+    if not (inputs.is_labelled and method.is_glmeiv):
+        return method
+    if options.grna_model != "auto" or options.families[1].code != POISSON:
+        inputs.require_guide_counts()
+    return method._replace(calls="X")
+
+
 def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
     """The depth starts as the total UMIs."""
-    family, grna_family = options.families
-    if method.name != "assigned_regression":
+    (family, grna_family), method = options.families, _method_for(inputs, options, method)
+    if not method.is_on_calls:
         inputs.check_guides(grna_family)
     inputs.genes.require(counts=family.is_count)
     totals = inputs.gene_depth if family.log_link else None
     if options.size_factor == "robust" and inputs.recorded_totals:
         totals = inputs.recorded_totals[1]
     # A model of the guide counts can say nothing of a cell without any.
-    has_model = method.name == "glmeiv" or isinstance(method.threshold, str)
+    has_model = method.is_glmeiv or isinstance(method.threshold, str)
     cells = select_cells(
         inputs,
         with_rna=True,
         gene_depth=totals,
         needs_grna_depth=grna_family.log_link and has_model,
-        keep_guide_free=method.name == "glmeiv" and options.grna_model != "paper",
+        keep_guide_free=method.is_glmeiv and options.grna_model != "paper",
+        # Nothing is known of a cell without a label.
+        only=np.flatnonzero(inputs.guides.totals.row_detected) if inputs.is_labelled else None,
     )
     own = np.ones(cells.n) if totals is None else totals[cells.rna_rows]
     return Screen(inputs, cells, family, grna_family, own, own)
@@ -116,10 +128,15 @@ def choose_cells(inputs: Inputs, options: Options, method: Method) -> Setting:
             "No guide is marked as non-targeting. Name their target with `control_label=`, "
             'or use `control="complement"`.'
         )
-    tell(inputs.library.describe_controls())
+    inputs.library.tell_controls()
+    method = _method_for(inputs, options, method)
+    if inputs.is_labelled:
+        n_left = np.count_nonzero(inputs.guides.totals.row_detected == 0)
+        left = f", and {n_left:,} cells without one are left out" * bool(n_left)
+        tell(f"The screen has no guide counts, so its labels are taken as certain{left}.")
     size_factor, depth_reason = _size_factor(options)
-    model: Any
-    model, model_reason = _guide_model(options) if method.name == "glmeiv" else ("paper", "")
+    model: Any = "auto" if method.name == "glmeiv" else "paper"
+    model, model_reason = _guide_model(options) if method.is_glmeiv else (model, "")
     least = options.min_cells if options.min_cells is not None else 0 if options.exact else rules.MIN_CELLS
     options = replace(options, size_factor=size_factor, min_cells=least)
     if balance := _wants_balance(inputs, options, method):
@@ -127,5 +144,5 @@ def choose_cells(inputs: Inputs, options: Options, method: Method) -> Setting:
     options = replace(options, grna_model=model, balance=balance, covariates=inputs.source.covariates)
     screen = build_screen(inputs, options, method)
     _warn_of_empty_droplets(screen)
-    reasons = {"size_factor": depth_reason} | ({"grna_model": model_reason} if method.name == "glmeiv" else {})
+    reasons = {"size_factor": depth_reason} | ({"grna_model": model_reason} if method.is_glmeiv else {})
     return Setting(screen, options, method, read_groups(screen, options.groupby), reasons)

@@ -85,7 +85,7 @@ class _Signs(NamedTuple):
     knows_uptake: bool
 
 
-def _non_targeting(signs: _Signs, reason: str) -> Controls:
+def _non_targeting(signs: _Signs) -> Controls:
     library, reliable = signs.library, signs.reliable
     control, *others = signs.call([library.controls, *set(library.targeting.values())])
     n_targets = np.bincount(np.concatenate([_NO_CELLS, *(fit.called for fit in others)]), minlength=len(reliable))
@@ -94,7 +94,7 @@ def _non_targeting(signs: _Signs, reason: str) -> Controls:
     base = np.zeros(len(reliable), bool)
     base[control.called] = True
     base &= reliable & (n_targets == 0)
-    reason = f"{base.sum():,} cells carry only non-targeting guides{reason}"
+    reason = f"{base.sum():,} cells carry only non-targeting guides"
     return Controls("non-targeting", reason, library, base, np.where(reliable, n_targets, -1))
 
 
@@ -146,7 +146,7 @@ def _why_none_can_be_found(signs: _Signs) -> str | None:
 
 def _by_the_calls(signs: _Signs) -> Controls:
     """The complement is a fair control only where the other guides fall on cells regardless of the target."""
-    controls = _non_targeting(signs, "")
+    controls = _non_targeting(signs)
     n_targets = np.maximum(np.asarray(controls.n_targets), 0)
     if signs.has_unseen is not None:
         n_targets = n_targets[n_targets > signs.has_unseen]
@@ -171,16 +171,15 @@ def warn_of_no_controls(library: Library) -> None:
 
 
 def _automatic(signs: _Signs) -> Controls:
-    library, moi = signs.library, signs.inputs.stated_moi
+    library = signs.library
     if not library.controls:
-        is_unknown = moi is None and not signs.inputs.is_subset and len(library.targeting) > 1
-        if moi == "low" or (is_unknown and _multiplicity(signs)[0] <= rules.MAX_LOW_MOI):
+        is_whole = not signs.inputs.is_subset and len(library.targeting) > 1
+        if is_whole and _multiplicity(signs)[0] <= rules.MAX_LOW_MOI:
             warn_of_no_controls(library)
         return Controls("complement", "the library has no non-targeting guides", library)
-    stated = f"the object's `moi` is {moi}"
-    if reason := stated if moi == "high" else not moi and _why_none_can_be_found(signs):
+    if reason := _why_none_can_be_found(signs):
         return Controls("complement", reason, library)
-    found = _non_targeting(signs, f", and {stated}") if moi else _by_the_calls(signs)
+    found = _by_the_calls(signs)
     if found.kind == "complement" or found.n_base >= rules.MIN_CONTROL_CELLS:
         return found
     reason = f"only {found.n_base} cells carry non-targeting guides alone"
@@ -208,7 +207,7 @@ def choose_controls(screen: Screen, call: Caller, request: str, knows_uptake: bo
         controls = _automatic(signs)
     elif request == "complement":
         controls = Controls(request, "as asked", library)
-    elif (controls := _non_targeting(signs, "")).n_base < 10:
+    elif (controls := _non_targeting(signs)).n_base < 10:
         raise ValueError(f'Too few control cells: {controls.reason}. Use `control="complement"`.')
     cells = "non-targeting cells" if controls.kind == "non-targeting" else "all other cells (the complement)"
     logger.info(f"Controls are {cells}: {controls.reason}.")

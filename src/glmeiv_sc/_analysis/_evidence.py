@@ -151,7 +151,7 @@ def given_calls(setting: Setting) -> Priors:
 def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
     screen, options, method, groups, reasons = vars(setting).values()
     pooled, mixtures = cache(partial(PooledPriors, screen, runner, known.assignments)), Mixtures.of(screen, runner)
-    if options.grna_model == "auto":
+    if options.grna_model == "auto" and method.is_glmeiv:
         model, reason = _choose(screen, mixtures, pooled)
         options, is_nb = replace(options, grna_model=model), model == "paper" and _needs_nb_guides(screen, mixtures)
         if is_nb:
@@ -165,8 +165,9 @@ def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
     if setting.is_glmeiv:
         logger.info(f"The guide model is {options.grna_model!r}: {reasons['grna_model']}.")
     # A regression on calls is the paper's plain GLM, unless it is balanced or has more batches than that can take.
-    is_default = options.grna_model == "pooled" if setting.is_glmeiv else bool(options.balance) or screen.cells.is_wide
+    is_default = bool(options.balance) or screen.cells.is_wide or method.name == "glmeiv"
+    is_default = options.grna_model == "pooled" if setting.is_glmeiv else is_default
     is_default = (is_default or options.responders) and screen.family.code <= NB
     by_pooled = options.grna_model == "pooled" or (is_default and screen.grna_family.is_count)
-    call = given_calls(setting) if method.name == "assigned_regression" else pooled() if by_pooled else mixtures
+    call = given_calls(setting) if method.is_on_calls else pooled() if by_pooled else mixtures
     return Evidence(screen, options, method, groups, reasons, call, mixtures, is_default)

@@ -155,6 +155,9 @@ def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
         stop_if_asked()
         y, own = np.zeros(plan.model.gene.n_cells), slice(counts.indptr[j], counts.indptr[j + 1])
         _spread(counts.indices[own], counts.data[own], plan.gene_slots, y)
+        if plan.model.gene.family.is_count:
+            # Corrected counts have fractions, and these densities take none.
+            np.rint(y, out=y)
         with np.errstate(all="ignore"):
             fitted = _fit_gene(plan, y, targets)
         records.append(fitted[0])

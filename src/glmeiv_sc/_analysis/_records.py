@@ -30,6 +30,15 @@ class Method(NamedTuple):
     threshold: Threshold | None = None
     calls: Any = None
 
+    @property
+    def is_on_calls(self) -> bool:
+        """`tl.glmeiv` is too, on a screen that has only labels."""
+        return self.name == "assigned_regression" or self.calls is not None
+
+    @property
+    def is_glmeiv(self) -> bool:
+        return self.name == "glmeiv" and not self.is_on_calls
+
 
 class Groups(NamedTuple):
     names: list[str]
@@ -69,7 +78,7 @@ class Setting:
 
     @property
     def is_glmeiv(self) -> bool:
-        return self.method.name == "glmeiv"
+        return self.method.is_glmeiv
 
     @property
     def is_pooled(self) -> bool:

@@ -11,6 +11,7 @@ from scipy import sparse
 from .._arrays import categorical
 from .._messages import near_matches, some
 from ._counts import Counts
+from ._guides import LABELS_KEY
 from ._library import Library
 
 NONE, SINGLE, MULTIPLE = "none", "single", "multiple"
@@ -26,6 +27,10 @@ class Slots:
 
     def __call__(self, name: str) -> str:
         return name if self.key is None else f"{self.key}_{name}"
+
+
+def has_calls(grna: AnnData) -> bool:
+    return LABELS_KEY in grna.uns or any(name in grna.layers for name in CALL_LAYERS)
 
 
 def _only(incidence: sparse.csr_matrix, names: list[str]) -> pd.Categorical:

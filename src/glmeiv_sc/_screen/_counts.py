@@ -12,14 +12,16 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from .._messages import near_matches, some
+from .._messages import logger, near_matches, some
 from .._threads import ordered_map
 from .._types import Array, Floats, Indices
 from . import _count_kernels as kernels
+from ._corrected import look_corrected
 from ._modalities import RAW, names_raw
 
 #: Stored values read at a time.
 PIECE = 8_000_000
+_FRACTIONS = "fractions, so it may have been normalised or logged"
 R = TypeVar("R")
 
 
@@ -58,7 +60,7 @@ class Counts:
                 f"`{option}` is {layer!r}{near_matches(layer, layers)}, but the {name} modality has "
                 + (f"the layers {some(layers)}." if layers else "no layers.")
             )
-        matrix = _from_raw(adata) if names_raw(adata, layer) else adata.X if layer is None else adata.layers[layer]
+        matrix = _from_raw(adata) if names_raw(adata, layer) else _matrix_of(adata, layer)
         if matrix is None:
             raise ValueError(f"The {name} modality has no `X`.{self._mend()}")
         if 0 in matrix.shape:
@@ -142,7 +144,7 @@ class Counts:
         elif found[0] > 0:
             fault = "negative values, so it may have been scaled"
         elif found[2] > 0:
-            fault = "fractions, so it may have been normalised or logged"
+            fault = _FRACTIONS
         return Totals(
             rows[:, 0],
             rows[:, 1],
@@ -190,9 +192,25 @@ class Counts:
             sums[rows] += own
         return sums
 
+    def seems_corrected(self) -> bool:
+        """Whether the first cells have fractions, and those of an ambient correction."""
+        first = self.block(np.arange(min(self.shape[0], 300)), np.arange(self.shape[1]))
+        is_sound = np.isfinite(first.data).all() and first.data.min(initial=0) >= 0
+        return bool(is_sound and first.nnz and look_corrected(first))
+
+    @cached_property
+    def is_corrected(self) -> bool:
+        is_so = self._name == "gene" and self.totals.fault == _FRACTIONS and self.seems_corrected()
+        if is_so:
+            logger.warning(
+                "The gene counts have fractions, as after a correction for ambient RNA. They are fitted as they are, "
+                "and rounded only for the paper's models. If they were normalised, name the raw counts with `layer=`."
+            )
+        return is_so
+
     def require(self, *, counts: bool = True) -> None:
-        """Refuse values that are not raw counts or, for a family that needs none, not finite."""
-        if self.totals.fault and (counts or not self.totals.is_finite):
+        """Refuse values that are not counts or, for a family that needs none, not finite."""
+        if not self.totals.is_finite or (counts and self.totals.fault and not self.is_corrected):
             place = {None: "`X`", RAW: "`.raw`"}.get(self._layer, f"layer {self._layer!r}")
             raise ValueError(
                 f"The {self._name} modality's {place} does not hold raw counts: it has {self.totals.fault}."
@@ -224,11 +242,13 @@ class Counts:
         if self.is_tidy and not self.by_column:
             return sparse.csr_matrix(self.matrix[rows][:, wanted])
         distinct, places = np.unique(rows, return_inverse=True)
-        parts = []
-        for start, piece in self.pieces():
+        parts: list[Any] = []
+        for start, stop in self.spans():
             own = wanted if self.by_column else distinct
-            own = own[(own >= start) & (own < start + len(piece.indptr) - 1)] - start
-            parts.append(piece[:, own][distinct] if self.by_column else piece[own][:, wanted])
+            if len(own := own[(own >= start) & (own < stop)]) or not parts:
+                first, last = (own[0], own[-1] + 1) if len(own) else (start, start + 1)
+                piece = self._read(int(first), int(last))
+                parts.append(piece[:, own - first][distinct] if self.by_column else piece[own - first][:, wanted])
         return sparse.csr_matrix((sparse.hstack if self.by_column else sparse.vstack)(parts))[places]
 
     def column_blocks(self, blocks: list[Indices]) -> Generator[sparse.csc_matrix, None, None]:
@@ -278,16 +298,47 @@ def _transposed(matrix: sparse.csr_matrix, wanted: Indices, sizes: Floats, reach
     return sparse.csc_matrix((values, rows, ends), (matrix.shape[0], len(wanted)))
 
 
+class _Selection:
+    """Some rows and columns of a matrix on disk, which anndata would load all at once."""
+
+    def __init__(self, matrix: Any, rows: Indices, columns: Indices) -> None:
+        self._matrix, self._rows, self._columns = matrix, rows, columns
+        self.shape, self.dtype = (len(rows), len(columns)), matrix.dtype
+
+    def __getitem__(self, span: slice) -> Any:
+        rows, places = np.unique(self._rows[span], return_inverse=True)
+        is_run = rows[-1] - rows[0] < 4 * len(rows)
+        read = self._matrix[int(rows[0]) : int(rows[-1]) + 1][rows - rows[0]] if is_run else self._matrix[rows]
+        return read[places][:, self._columns]
+
+
+def is_on_disk(matrix: Any) -> bool:
+    return not (
+        matrix is None or isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or hasattr(matrix, "compute")
+    )
+
+
+def _matrix_of(adata: AnnData, layer: str | None) -> Any:
+    if adata.is_view and is_on_disk(whole := _matrix_of(adata._adata_ref, layer)):
+        rows, columns = (np.arange(n)[own] for n, own in zip(whole.shape, (adata._oidx, adata._vidx), strict=True))
+        if getattr(whole, "format", None) != "csc":
+            return _Selection(whole, np.ravel(rows), np.ravel(columns))
+    return adata.X if layer is None else adata.layers[layer]
+
+
 def _from_raw(adata: AnnData) -> Any:
     return adata.raw.X if adata.raw.var_names.equals(adata.var_names) else adata.raw[:, adata.var_names].X
 
 
-def seems_counts(adata: AnnData, layer: str | None) -> bool:
+def seems_counts(adata: AnnData, layer: str | None, *, corrected: bool = False) -> bool:
     """A quick look, at the first piece. Calls of 0 and 1 are no counts."""
-    if layer not in adata.layers and not (adata.X is not None if layer is None else names_raw(adata, layer)):
+    in_raw = names_raw(adata, layer) and adata.var_names.isin(adata.raw.var_names).all()
+    if layer not in adata.layers and not (_matrix_of(adata, None) is not None if layer is None else in_raw):
         return False
-    values = next(Counts(adata, layer, name="", option="").pieces())[1].data
-    return bool(values.max(initial=0) > 1 and values.min() >= 0 and (values == np.floor(values)).all())
+    values = next((counts := Counts(adata, layer, name="", option="")).pieces())[1].data
+    if (values == np.floor(values)).all():
+        return bool(values.max(initial=0) > 1 and values.min() >= 0)
+    return corrected and counts.seems_corrected()
 
 
 def layer_of_counts(adata: AnnData, other_than: str | None) -> str | None:

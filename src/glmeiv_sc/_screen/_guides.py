@@ -16,7 +16,7 @@ from anndata import AnnData
 
 from .._messages import near_matches, some
 from .._types import Array, Marks, Names
-from ._spellings import is_spelled_as_control, without_controls
+from ._spellings import SPREADSHEET_ERROR, is_spelled_as_control, without_controls
 
 TARGET_KEYS = (
     "target",
@@ -33,6 +33,8 @@ VECTOR_KEYS = ("vector_id", "construct_id", "vector", "construct")
 #: Where `pp.set_targets` keeps a table in which a guide may have several targets or vectors.
 TABLE_KEY = "guide_targets"
 CONTROL_LABEL = "non-targeting"
+#: Where `io.from_labels` records that the guide modality holds labels, and their source.
+LABELS_KEY = "from_labels"
 # A column that groups more guides than this names a backbone or a pool.
 _MAX_VECTOR_GUIDES = 6
 _CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
@@ -42,13 +44,23 @@ _PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
 def as_text(values: Iterable[object]) -> Array:
-    """With "" for a missing value."""
-    return np.array(["" if pd.isna(value) else str(value) for value in values], object)
+    """With "" for a missing value, or for a spreadsheet's error."""
+    texts = ("" if pd.isna(value) else str(value) for value in values)
+    return np.array(["" if SPREADSHEET_ERROR.fullmatch(text) else text for text in texts], object)
 
 
 def _column(table: pd.DataFrame, *keys: str) -> Array:
     key = next((key for key in keys if key in table), None)
     return np.full(len(table), "", object) if key is None else as_text(table[key])
+
+
+def _is_any(values: Array, *words: str) -> Marks:
+    return np.array([re.sub("[ _]", "-", value.strip().lower()) in words for value in values], bool)
+
+
+def is_placeholder(ids: Iterable[object]) -> Marks:
+    """Marks what Cell Ranger takes in place of a gene's id, and so what labs write for an enhancer too."""
+    return _is_any(as_text(ids), "non-targeting", "ignore", "none")
 
 
 def _as_named(table: pd.DataFrame, key: str, labels: Array) -> Marks:
@@ -60,17 +72,18 @@ def _as_named(table: pd.DataFrame, key: str, labels: Array) -> Marks:
 def cellranger_targets(table: pd.DataFrame, labels: Array) -> tuple[Array, Array]:
     """The labels, blank where Cell Ranger means no target, and the `target_gene_id` that goes with each."""
     ids = np.where(_as_named(table, "target_gene_name", labels), _column(table, "target_gene_id"), "")
-    has_none = np.isin(ids, ("Ignore", "None"))
+    has_none = _is_any(ids, "ignore", "none")
     is_unlabelled = (labels == "") | (labels == ids) | (labels == _column(table, "target_gene_name"))
     return np.where(has_none & is_unlabelled, "", np.where(labels == "", ids, labels)), np.where(has_none, "", ids)
 
 
 def stated_controls(table: pd.DataFrame, ids: Array) -> tuple[Marks, Marks]:
     """Marks the guides that their format calls controls, and those that it calls targeting."""
-    flags = np.array([flag.strip().lower() for flag in _column(table, "targeting")], object)
-    is_control = np.isin(flags, ("false", "f", "0", "0.0", "no")) | (ids == "Non-Targeting")
+    flags = _column(table, "targeting")
+    is_control = _is_any(flags, "false", "f", "0", "0.0", "no") | _is_any(ids, "non-targeting")
+    is_control |= _is_any(_column(table, "type"), "non-targeting", "safe-targeting", "negative-control")
     has_gene = np.array([bool(own) and not is_spelled_as_control(own) for own in ids], bool)
-    return is_control, ~is_control & (np.isin(flags, ("true", "t", "1", "1.0", "yes")) | has_gene)
+    return is_control, ~is_control & (_is_any(flags, "true", "t", "1", "1.0", "yes") | has_gene)
 
 
 def _rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, Array]:
@@ -206,4 +219,7 @@ def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
     chromosome = chromosome.where(chromosome.notna() & position.notna()).map(
         lambda name: str(name).lower().removeprefix("chr").removesuffix(".0"), na_action="ignore"
     )
-    return pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
+    found = pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
+    # IGVF's columns for the elements may be blank where those for the guides are not.
+    rest = var.drop(columns=[own.name for own in (chromosome, start, end) if own is not None])
+    return found.mask(found["chr"].isna(), loci(rest, kind), axis=0) if has_positions(rest) else found

@@ -18,9 +18,10 @@ from ..model import _rules as rules
 from ..model._families import Family
 from ._assignments import read_calls
 from ._counts import Counts, layer_of_counts, seems_counts
+from ._guides import LABELS_KEY
 from ._labels import calls_from_labels
 from ._library import Library
-from ._modalities import RAW, Modalities, positions
+from ._modalities import RAW, Modalities, names_raw, positions
 
 #: Where this package, the IGVF pipeline, scanpy and Seurat record each cell's gene UMIs.
 TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts")
@@ -36,7 +37,8 @@ def following(source: S, data: Any, *, genes: bool = True, guides: bool = True) 
     sides |= {"layer": modalities.rna} if genes and modalities.rna_mod is not None else {}
     for option, adata in sides.items():
         layer = getattr(source, option)
-        if not seems_counts(adata, layer) and (other := layer_of_counts(adata, layer)) is not None:
+        is_usable = names_raw(adata, layer) or seems_counts(adata, layer, corrected=option == "layer")
+        if not is_usable and (other := layer_of_counts(adata, layer)) is not None:
             logger.info(f"Reading the counts from {other!r}, since {layer or 'X'!r} does not hold them.")
             moved[option] = other
     return replace(source, **moved)
@@ -82,11 +84,11 @@ class Inputs:
 
     def __init__(self, data: Any, source: Source, *, needs_rna: bool = True, n_threads: int = 1) -> None:
         self.source, self.n_threads = source, n_threads
-        self.modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna).for_layer(
-            source.layer
-        )
+        found = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna)
+        self.modalities = found.for_layer(source.layer, source.grna_layer)
         self.library = Library.read(self.modalities, source.target_key, source.control_label)
-        self.guides = Counts(self.modalities.grna, source.grna_layer, name="guide", option="grna_layer")
+        layer = RAW if self.modalities.guides_in_raw else source.grna_layer
+        self.guides = Counts(self.modalities.grna, layer, name="guide", option="grna_layer")
 
     @cached_property
     def genes(self) -> Counts:
@@ -112,7 +114,8 @@ class Inputs:
         for name in names:
             with suppress(ValueError):
                 totals = library_sizes(self.modalities, self.modalities.rna, self.genes, name, name)
-                is_counts = name == "library_size" or (np.ptp(totals) > 0.01 * totals.mean() and not (totals % 1).any())
+                is_whole = not (totals % 1).any() or self.genes.is_corrected
+                is_counts = name == "library_size" or (np.ptp(totals) > 0.01 * totals.mean() and is_whole)
                 if is_counts and np.mean(totals >= 0.99 * self.genes.totals.row_sums) >= 0.99:
                     yield name, totals
 
@@ -141,10 +144,16 @@ class Inputs:
         return self._depth(self.modalities.grna, self.guides, "grna_library_size", "total_guide_umis")
 
     @property
-    def stated_moi(self) -> str | None:
-        """`"high"` or `"low"`, where the IGVF pipeline has recorded it."""
-        stated = np.ravel(np.asarray(self.modalities.grna.uns.get("moi", ()), object))
-        return next((moi for moi in ("high", "low") if len(stated) == 1 and str(stated[0]).lower() == moi), None)
+    def is_labelled(self) -> bool:
+        """Whether the guide modality holds labels that are taken as certain, and no counts."""
+        return LABELS_KEY in self.modalities.grna.uns
+
+    def require_guide_counts(self) -> None:
+        if self.is_labelled:
+            raise ValueError(
+                "This needs guide counts, and the screen has only labels, which are taken as certain. `gs.tl.glmeiv` "
+                "works on those with its default guide model. If you have the counts, read them with `guides=`."
+            )
 
     def calls(self, calls: Any, option: str = "calls") -> sparse.csc_matrix:
         """Cells × guides of 0/1, from whatever `read_calls` takes, or from a column of labels."""
@@ -159,6 +168,8 @@ class Inputs:
     @property
     def is_subset(self) -> bool:
         """The same for calls too. They have no library size to compare with, but a part leaves most cells empty."""
+        if self.is_labelled:
+            return False
         totals = self.guides.totals
         return self.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
 
@@ -170,6 +181,7 @@ class Inputs:
 
     def check_guides(self, family: Family) -> None:
         """Refuse guide counts that no mixture can be fitted to, and warn of suspicious ones."""
+        self.require_guide_counts()
         self.guides.require(counts=family.is_count)
         if not family.is_count:
             return
@@ -178,6 +190,8 @@ class Inputs:
             raise ValueError(
                 "The guide matrix holds only 0 and 1, so it looks like calls and not UMI counts. Name a layer of "
                 "counts with `grna_layer=`, or test these calls with `gs.tl.assigned_regression(..., calls='X')`."
+                + " `grna_layer='.raw'` reads the guides of `.raw`."
+                * (self.modalities.grna.raw is not None)
             )
         if totals.row_detected.min() == self.guides.shape[1] > 1:
             warn(

@@ -13,10 +13,11 @@ from ._assignments import Slots
 from ._guides import as_text
 from ._library import Library
 from ._modalities import Modalities, positions
-from ._spellings import is_spelled_as_control
+from ._spellings import is_spelled_as_control, known_parts
 
-_NO_CALL = re.compile(
-    r"|\*|na|nan|none|negative|unassigned|unknown|ambiguous|no[-_ ]?(guide|call)|multiple|multiplet|doublet", re.I
+NO_CALL = re.compile(
+    r"|\*|n/?a|<na>|nan|null|none|negative|unassigned|unknown|ambiguous|no[-_ ]?(guide|call)|multiplet?|doublet",
+    re.I,
 )
 
 
@@ -31,16 +32,18 @@ def _column(modalities: Modalities, name: str) -> pd.Series | None:
 
 
 def _guides_of(label: str, library: Library) -> tuple[int, ...] | None:
-    if (guide := library.guide(label)) is not None and label not in library.targets:
-        return (guide,)
-    if (group := library.group(label)) is not None:
-        return group
-    if _NO_CALL.fullmatch(label):
-        return ()
-    if len(parts := re.split(r"\s*[|,;+]\s*", label)) > 1:
-        groups = [_guides_of(part, library) for part in parts]
-        return None if None in groups else tuple(sorted({guide for own in groups for guide in own or ()}))
-    return library.controls or None if is_spelled_as_control(label) else None
+    def of_one(name: str) -> tuple[int, ...] | None:
+        if (guide := library.guide(name)) is not None and name not in library.targets:
+            return (guide,)
+        if (group := library.group(name)) is not None:
+            return group
+        if NO_CALL.fullmatch(name):
+            return ()
+        is_control = not re.search("[|,;+]", name) and is_spelled_as_control(name, lambda own: own in library.targets)
+        return library.controls or None if is_control else None
+
+    parts = known_parts(label, lambda name: of_one(name) is not None) if label else []
+    return None if parts is None else tuple(sorted({guide for name in parts for guide in of_one(name) or ()}))
 
 
 def calls_from_labels(modalities: Modalities, library: Library, calls: Any, option: str) -> sparse.csc_matrix | None:

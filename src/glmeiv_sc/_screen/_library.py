@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._messages import near_matches, some
+from .._messages import logger, near_matches, some, tell
 from .._types import Marks, Names
 from ._guides import CONTROL_LABEL, describe
 from ._modalities import Modalities
@@ -75,10 +75,15 @@ class Library:
             raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
         return names
 
-    def describe_controls(self) -> str:
+    def tell_controls(self) -> None:
         names = self.table["element"].where(self.table["element"] != "", self.table["grna"])
         labels = some(dict.fromkeys(names[self.is_control[names.index]]), 8)
-        return f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}."
+        tell(f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}.")
+        if len(self.guides) > 1 and self.is_control.all():
+            logger.warning(
+                "Every guide is a control. If that mark only stands in for their targets, as it often does for Cell "
+                "Ranger, give the real ones with `targets=` or `gs.pp.set_targets`."
+            )
 
     @cached_property
     def controls(self) -> Group:

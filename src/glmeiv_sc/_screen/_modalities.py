@@ -50,7 +50,7 @@ def assemble(modalities: dict[str, AnnData], obs: dict[str, Any] | None = None) 
     return mdata
 
 
-def _find(mdata: MuData, option: str, name: str | None, required: bool = True) -> str | None:
+def find_modality(mdata: MuData, option: str, name: str | None, required: bool = True) -> str | None:
     if name is not None:
         if name not in mdata.mod:
             raise ValueError(
@@ -112,6 +112,10 @@ def check_overlap(n_shared: int, genes: pd.Index, guides: pd.Index) -> None:
         )
 
 
+def _raw_of(adata: AnnData) -> AnnData:
+    return AnnData(obs=adata.obs, var=adata.raw.var, layers={RAW: adata.raw.X})
+
+
 @dataclass(frozen=True)
 class Modalities:
     """The object that the user gave, with its gene and guide modalities named."""
@@ -121,6 +125,8 @@ class Modalities:
     grna_mod: str | None
     #: Whether the genes are those of `.raw`, which may have more than `X`.
     in_raw: bool = False
+    #: The same for the guides, where `.raw` has others than `X`, as IGVF's has for a dual-guide library.
+    guides_in_raw: bool = False
 
     @cached_property
     def global_rows(self) -> Indices:
@@ -132,8 +138,8 @@ class Modalities:
         cls, data: Any, rna_mod: str | None = None, grna_mod: str | None = None, *, needs_rna: bool = True
     ) -> "Modalities":
         if isinstance(data, MuData):
-            grna_mod = _find(data, "grna_mod", grna_mod)
-            rna_mod = _find(data, "rna_mod", rna_mod, needs_rna)
+            grna_mod = find_modality(data, "grna_mod", grna_mod)
+            rna_mod = find_modality(data, "rna_mod", rna_mod, needs_rna)
             if rna_mod == grna_mod and needs_rna:
                 raise ValueError(f"The modality {rna_mod!r} cannot hold both the genes and the guides.")
             _check_guides_only(data.mod[grna_mod], False)
@@ -143,21 +149,19 @@ class Modalities:
         _check_guides_only(data, needs_rna)
         return cls(data, None, None)
 
-    @property
+    @cached_property
     def grna(self) -> AnnData:
-        return self.data if self.grna_mod is None else self.data.mod[self.grna_mod]
-
-    @property
-    def rna(self) -> AnnData:
-        return self._raw if self.in_raw else self.data.mod[self.rna_mod]
+        grna = self.data if self.grna_mod is None else self.data.mod[self.grna_mod]
+        return _raw_of(grna) if self.guides_in_raw else grna
 
     @cached_property
-    def _raw(self) -> AnnData:
-        rna = self.data.mod[self.rna_mod]
-        return AnnData(obs=rna.obs, var=rna.raw.var, layers={RAW: rna.raw.X})
+    def rna(self) -> AnnData:
+        return _raw_of(self.data.mod[self.rna_mod]) if self.in_raw else self.data.mod[self.rna_mod]
 
-    def for_layer(self, layer: str | None) -> "Modalities":
-        return replace(self, in_raw=self.rna_mod is not None and names_raw(self.data.mod[self.rna_mod], layer))
+    def for_layer(self, layer: str | None, grna_layer: str | None = None) -> "Modalities":
+        in_raw, grna = self.rna_mod is not None and names_raw(self.data.mod[self.rna_mod], layer), self.grna
+        are_others = names_raw(grna, grna_layer) and not grna.var_names.isin(grna.raw.var_names).all()
+        return replace(self, in_raw=in_raw, guides_in_raw=are_others)
 
     def gene_names(self) -> list[str]:
         if self.rna_mod is None:
@@ -190,18 +194,25 @@ def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
         return mdata[np.sort(rows), (columns < 0) | genes[columns]].copy()
 
 
+def annotations(holder: Any, *names: str) -> dict[str, Any]:
+    """Its own `obs` and `var`, and the same entries in its other slots, as a constructor takes them."""
+    shared = {name: dict(getattr(holder, name)) for name in ("obsm", "varm", "obsp", "varp", "uns", *names)}
+    return {"obs": holder.obs.copy(), "var": holder.var.copy(), **shared}
+
+
+def shallow_modality(adata: AnnData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> AnnData:
+    """With annotations of its own and the same matrices, or what `matrix` gives for a path and a matrix."""
+    layers = {key: matrix(f"layers/{key}", own) for key, own in adata.layers.items() if key is not None}
+    if (raw := adata.raw) is not None:
+        raw = {"X": matrix("raw/X", raw.X), "var": raw.var, "varm": dict(raw.varm)}
+    return AnnData(matrix("X", adata.X), layers=layers, raw=raw, **annotations(adata))
+
+
 def shallow_copy(mdata: MuData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> MuData:
-    """A screen with annotations of its own and the same matrices, or what `matrix` gives for a path and a matrix."""
+    """The same for a screen."""
 
-    def slots(holder: Any, *names: str) -> dict[str, Any]:
-        shared = {name: dict(getattr(holder, name)) for name in ("obsm", "varm", "obsp", "varp", "uns", *names)}
-        return {"obs": holder.obs.copy(), "var": holder.var.copy(), **shared}
+    def of(name: str) -> AnnData:
+        return shallow_modality(mdata.mod[name], lambda path, values: matrix(f"mod/{name}/{path}", values))
 
-    modalities = {}
-    for name, adata in mdata.mod.items():
-        layers = {key: matrix(f"mod/{name}/layers/{key}", own) for key, own in adata.layers.items() if key is not None}
-        if (raw := adata.raw) is not None:
-            raw = {"X": matrix(f"mod/{name}/raw/X", raw.X), "var": raw.var, "varm": dict(raw.varm)}
-        modalities[name] = AnnData(matrix(f"mod/{name}/X", adata.X), layers=layers, raw=raw, **slots(adata))
     with quiet_mudata():
-        return MuData(modalities, **slots(mdata, "obsmap", "varmap"))
+        return MuData({name: of(name) for name in mdata.mod}, **annotations(mdata, "obsmap", "varmap"))

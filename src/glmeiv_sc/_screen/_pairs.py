@@ -141,12 +141,19 @@ def check_symbols(rna: AnnData, names: Iterable[str]) -> None:
 
 
 def _by_element(table: pd.DataFrame, library: Library) -> pd.DataFrame:
-    """Name a pair's target by its IGVF key, where several elements share its name."""
+    """Name a pair's target by its IGVF key, where several elements share its name.
+
+    IGVF also renames its controls, but not in the pairs. Those go by their guide.
+    """
     if _ELEMENT not in table:
         return table
-    keys = as_text(table[_ELEMENT])
-    is_shared = ~table["target"].isin([*library.targets, *library.guides]) & pd.Index(keys).isin(list(library.targets))
-    return _distinct(table.assign(target=table["target"].mask(is_shared, keys)), ["target"])
+    keys, is_unknown = as_text(table[_ELEMENT]), ~table["target"].isin([*library.targets, *library.guides])
+    targets = table["target"].mask(is_unknown & pd.Index(keys).isin(list(library.targets)), keys)
+    if "guide_id" in table:
+        controls = library.table[library.table["is_control"]].drop_duplicates("id").set_index("id")
+        own = table["guide_id"].astype(str).map(controls["element"].mask(controls["element"] == "", controls["grna"]))
+        targets = targets.mask(is_unknown & own.notna(), own)
+    return _distinct(table.assign(target=targets), ["target"])
 
 
 def _removed_by_qc(modalities: Modalities, names: list[str]) -> list[str]:

@@ -166,7 +166,9 @@ class Screen:
         return slots
 
     def gene_counts(self, column: int) -> Floats:
-        return as_floats(self.inputs.genes.columns(np.array([column])).toarray()[self.cells.rna_rows, 0])
+        """As the paper's models take them."""
+        y = as_floats(self.inputs.genes.columns(np.array([column])).toarray()[self.cells.rna_rows, 0])
+        return np.rint(y) if self.family.is_count else y
 
     @property
     def log_totals(self) -> tuple[Floats, Floats]:

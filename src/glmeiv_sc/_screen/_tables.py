@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import some
+from .._messages import logger, some
+from ._spellings import SPREADSHEET_ERROR
 
 Headers = Mapping[str, Sequence[str]]
 #: The most text that a table may hold, after decompression: some ten million pairs.
@@ -118,7 +119,8 @@ def _split_text(path: Path, text: str) -> Iterator[Iterator[list[str]]]:
         except csv.Error as error:
             raise ValueError(f"Cannot read line {reader.line_num} of {path}: {error}. Check its quotes.") from error
 
-    return map(rows, ",\t;| ")
+    # Spaces separate columns only where nothing else does.
+    return map(rows, ",\t;|" + " " * (not re.search(r"[,\t;|]", text.rstrip().rpartition("\n")[2])))
 
 
 def _split_workbook(path: Path, content: bytes) -> Iterator[Iterator[list[str]]]:
@@ -139,14 +141,14 @@ def _find_header(rows: Iterator[list[str]], headers: Headers) -> tuple[int, list
     # Under the wrong separator, sound quotes can look broken.
     with suppress(ValueError):
         for number, row in zip(range(1, _MAX_TITLE_ROWS + 1), rows, strict=False):
-            if len(match_headers(row, headers)) == len(headers):
+            if len(match_headers(row, headers)) == len(headers) and (headers or sum(map(bool, row)) > 1):
                 return number, [cell.strip(_INVISIBLE) for cell in row]
     return None
 
 
 def _unguarded(cell: str) -> str:
     """Undo the apostrophe with which `io.write_table` keeps a spreadsheet from running a name."""
-    return cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell
+    return cell[1:] if cell[:1] == "'" and cell.lstrip("'")[:1] in tuple("=+-@") else cell
 
 
 def _read_body(path: Path, rows: Iterator[list[str]], first: int, header: list[str]) -> pd.DataFrame:
@@ -165,7 +167,10 @@ def _read_body(path: Path, rows: Iterator[list[str]], first: int, header: list[s
 
 
 def read_table(source: str | os.PathLike[str], headers: Headers, keep_originals: bool = False) -> pd.DataFrame:
-    """Read CSV, TSV, either of them gzipped, xlsx or Parquet, and find the columns that `headers` describes."""
+    """Read CSV, TSV, either of them gzipped, xlsx or Parquet, and find the columns that `headers` describes.
+
+    Without any, the header is the first row of several names.
+    """
     path = Path(source)
     content = _read_bytes(path)
     if content[:4] == b"PAR1":
@@ -176,10 +181,10 @@ def read_table(source: str | os.PathLike[str], headers: Headers, keep_originals:
     tables = [(rows, found) for rows in candidates if (found := _find_header(rows, headers))]
     if not tables:
         begins = f" It begins {text.strip()[:60]!r}." if text.strip() else "" if is_workbook else " It is empty."
-        raise ValueError(f"{path} needs a header row with {_describe(headers)}.{begins}")
+        raise ValueError(f"{path} needs a header row with {_describe(headers) or 'two columns or more'}.{begins}")
     if is_workbook and len(tables) > 1:
         raise ValueError(f"{len(tables)} sheets of {path} could be the table. Save the right one alone.")
-    rows, found = tables[0]
+    rows, found = tables[0] if headers else max(tables, key=lambda table: len(table[1][1]))
     return rename(_read_body(path, rows, *found), headers, str(path), keep_originals)
 
 
@@ -206,7 +211,22 @@ def as_table(table: Any, headers: Headers, what: str, *, keep_originals: bool = 
         if pd.api.types.infer_dtype(frame[name].to_numpy(), skipna=False) != "string" or frame[name].dtype != object:
             codes, values = pd.factorize(frame[name])
             frame[name] = pd.Series(np.array([*map(str, values), ""], object)[codes], frame.index, object)
+        if failed := [text for text in frame[name].unique() if SPREADSHEET_ERROR.fullmatch(text)]:
+            logger.warning(
+                f"The table of {what} has a spreadsheet's error {some(failed)} as a {name}. It counts as blank."
+            )
+            frame[name] = frame[name].mask(frame[name].isin(failed), "")
     return frame
+
+
+def typed(values: pd.Series) -> pd.Series:
+    """A file's cells are text. Numbers and truth values get their types back."""
+    text = values.where(values != "")
+    truth = text.str.lower().map({"true": True, "false": False})
+    if truth.notna().all():
+        return truth.astype(bool)
+    numbers = pd.to_numeric(text.where(~text.isin(["NA", "NaN", "nan"])), errors="coerce")
+    return numbers if (numbers.notna() | text.isna() | text.isin(["NA", "NaN", "nan"])).all() else text
 
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"

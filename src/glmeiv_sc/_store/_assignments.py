@@ -15,6 +15,7 @@ from .._messages import logger, quiet_repeat, some
 from .._options import Source
 from .._public import is_first_look
 from .._screen._assignments import Slots, cell_labels, read_calls
+from .._screen._guides import LABELS_KEY
 from .._screen._inputs import Inputs, following
 from .._screen._library import Library
 from .._screen._modalities import Modalities
@@ -35,10 +36,10 @@ def write_assignment(
     grna.layers[slots("assigned_guides")] = calls
     grna.obsm[slots("grna_posterior")] = posterior
     grna.uns[slots("assign_grnas")] = entry
-    _write_labels(data, mod, slots, labels)
+    write_labels(data, mod, slots, labels)
 
 
-def _write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any]) -> None:
+def write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any]) -> None:
     grna = data if mod is None else data.mod[mod]
     for name, values in labels.items():
         grna.obs[slots(name)] = values
@@ -74,6 +75,9 @@ def labels_of(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
 def relabel(data: Any, mod: str | None) -> None:
     """Let the cells' labels follow the guides' new targets."""
     grna = data if mod is None else data.mod[mod]
+    if LABELS_KEY in grna.uns:
+        library = Library.read(Modalities.find(data, grna_mod=mod, needs_rna=False))
+        write_labels(data, mod, Slots(), cell_labels(read_calls(grna, "X").tocsr(), library))
     for slots in _all_slots(grna):
         entry, layer = grna.uns[slots("assign_grnas")], slots("assigned_guides")
         try:
@@ -82,7 +86,7 @@ def relabel(data: Any, mod: str | None) -> None:
         except ValueError as error:
             logger.warning(f"`obs[{slots('assigned_target')!r}]` is stale. Run `gs.{TOOL}` again, since: {error}")
             continue
-        _write_labels(data, mod, slots, labels)
+        write_labels(data, mod, slots, labels)
         sources = {GUIDE_TARGETS: parts(inputs, {}, False)[GUIDE_TARGETS]()}
         grna.uns[slots("assign_grnas")] = {**entry, "made_from": sources}
 

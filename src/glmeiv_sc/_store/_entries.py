@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
-from scipy import sparse
 
 from .._analysis._packing import UNANSWERED
 from .._analysis._records import ESTIMATOR, Method
 from .._arrays import categorical
 from .._messages import logger, near_matches
 from .._options import CONTRAST, Options
+from .._screen._counts import is_on_disk
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
+from .._screen._modalities import annotations, quiet_mudata, shallow_modality
 from ._fingerprints import A_MATRIX
 from ._older import tool_of
 
@@ -40,12 +41,6 @@ def check_key(key: str) -> None:
         raise ValueError(f"`key_added` must be a name without slashes, not {key!r}.")
 
 
-def is_on_disk(matrix: Any) -> bool:
-    return not (
-        matrix is None or isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or hasattr(matrix, "compute")
-    )
-
-
 def is_backed(data: Any) -> bool:
     holders = [holder for holder in getattr(data, "mod", {None: data}).values() if isinstance(holder, AnnData)]
     wholes = (holder._adata_ref if holder.is_view else holder for holder in holders)
@@ -55,30 +50,43 @@ def is_backed(data: Any) -> bool:
     )
 
 
-def check_writable(data: Any, copy: bool) -> None:
-    """Refuse before any fitting what `writable` could not do after it."""
-    if is_backed(data) and (copy or data.is_view):
-        raise ValueError(
-            "Results cannot go into a copy or a view of a backed object. "
-            "Pass the whole object with `copy=False`, or load it into memory."
-        )
+def _detached(holder: Any) -> Any:
+    """A copy that shares the matrices on disk. A view of such stays one, so that they are not loaded."""
+    if not is_backed(holder):
+        return holder.copy()
+    if isinstance(holder, MuData):
+        with quiet_mudata():
+            modalities = {name: _detached(own) for name, own in holder.mod.items()}
+            return MuData(modalities, **annotations(holder, "obsmap", "varmap"))
+    return holder if holder.is_view else shallow_modality(holder)
 
 
-def writable(data: Any, copy: bool) -> Any:
-    """The object to write to. A view becomes an object of its own, so that its parent is left alone."""
+def writable(data: Any, copy: bool, *modalities: str | None) -> Any:
+    """The object to write to. A view becomes an object of its own, so that its parent is left alone.
+
+    The named `modalities` are written to as well. One of those that is a view of a file is loaded.
+    """
     if copy:
-        return data.copy()
-    for holder in (data, *getattr(data, "mod", {}).values()):
-        if holder.is_view:
+        data = _detached(data)
+    elif data.is_view and isinstance(data, MuData):
+        logger.info("Turned a view into an object of its own, to store the results.")
+        data._init_as_actual(_detached(data))
+    for name, holder in getattr(data, "mod", {None: data}).items():
+        if holder.is_view and not is_backed(holder):
             logger.info("Turned a view into an object of its own, to store the results.")
             holder._init_as_actual(holder.copy())
+        elif holder.is_view and name is None:
+            if not copy:
+                raise ValueError("Results cannot go into a view of a backed AnnData. Pass `copy=True`.")
+            return shallow_modality(holder)
+        elif holder.is_view and name in modalities:
+            data.mod[name] = shallow_modality(holder)
     return data
 
 
-def check_place(data: Any, key: str, tool: str, copy: bool, obs: str | None = None) -> None:
-    """Refuse before any work a result that could not be stored, or would destroy anything but its own like."""
+def check_place(data: Any, key: str, tool: str, obs: str | None = None) -> None:
+    """Refuse before any work a result that would destroy anything but its own like."""
     check_key(key)
-    check_writable(data, copy)
     if key in getattr(data, "uns", ()):
         owner = tool_of(data.uns[key])
         if owner == tool or {owner, tool} <= set(FITS):
@@ -93,7 +101,7 @@ def check_place(data: Any, key: str, tool: str, copy: bool, obs: str | None = No
 
 def storer(data: Any, key: str, tool: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
     """Check that a result can be stored, and return the function that stores it and gives a tool's return value."""
-    check_place(data, key, tool, copy)
+    check_place(data, key, tool)
 
     def store(entry: dict[str, Any]) -> Any:
         holder = writable(data, copy)

@@ -117,7 +117,7 @@ def of_run(setting: Setting, pairs: Pairs | Grid) -> dict[str, str]:
         "library sizes": digest(*(offset.astype(np.float32) for offset in screen.log_totals)),
         "pairs": digest(*pairs.names()),
     }
-    if setting.method.name == "assigned_regression":
+    if setting.method.is_on_calls:
         calls = given_calls(setting).chances
         found["calls"] = digest(calls.indptr.astype(np.int64), calls.indices.astype(np.int32))
     if setting.groups is not None:

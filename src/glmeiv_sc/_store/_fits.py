@@ -34,7 +34,7 @@ def global_rows(inputs: Inputs) -> Indices:
 
 def fit_params(prepared: Prepared) -> dict[str, Any]:
     params = storage.option_params(prepared.options, prepared.screen.inputs) | storage.method_params(prepared.method)
-    if not prepared.is_glmeiv:
+    if prepared.method.name != "glmeiv":
         del params["grna_model"]
     params |= {"design": prepared.columns, "controls": prepared.controls.kind}
     reasons = prepared.reasons | {"controls": prepared.controls.reason}

@@ -118,7 +118,12 @@ class StoredFit:
     def _computed_posterior(self, pair: pd.DataFrame) -> Floats:
         gene, target, status = pair[["gene", "target", "status"]].iloc[0]
         y, counts = self.counts(gene, target)
-        if self.prepared.is_pooled or "coefficients" not in self.entry or len(pair) > 1:
+        if (
+            self.prepared.is_pooled
+            or self.screen.inputs.is_labelled
+            or "coefficients" not in self.entry
+            or len(pair) > 1
+        ):
             posterior = self.refit(pair).posterior
             assert posterior is not None
             return posterior.toarray().sum(axis=1)

@@ -85,12 +85,18 @@ def _add_options(add: Any, names: Iterable[str]) -> None:
         )
 
 
+def _add_reading(add: Any) -> None:
+    add("--targets", type=Path, metavar="FILE", help="a table of guides and their targets, or feature_reference.csv")
+    add("--grna-type", metavar="NAME", help="the guides' feature type (default: CRISPR Guide Capture)")
+    add("--labels", metavar="NAME", help="for a screen without guide counts: the obs column of each cell's label")
+    add("--guides", type=Path, metavar="FILE", help="the guide counts, as a matrix or a table of cell, guide and UMIs")
+
+
 def _add_screen(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, nargs="+", help=_INPUTS)
     _add_jobs(parser)
     add = parser.add_argument_group("where the data are").add_argument
-    add("--targets", type=Path, metavar="FILE", help="a table of guides and their targets, or feature_reference.csv")
-    add("--grna-type", metavar="NAME", help="the guides' feature type (default: CRISPR Guide Capture)")
+    _add_reading(add)
     _add_options(add, SOURCE)
     add("--key-added", metavar="NAME", help="the name to store the result under")
 
@@ -164,8 +170,7 @@ def _add_merge(commands: Any) -> None:
     parser.add_argument(
         "--screen", type=Path, nargs="+", metavar="INPUT", help="the input that the shards were fitted on"
     )
-    parser.add_argument("--targets", type=Path, metavar="FILE", help="as given to `fit`")
-    parser.add_argument("--grna-type", metavar="NAME", help="as given to `fit`")
+    _add_reading(parser.add_argument_group("for --screen, as given to `fit`").add_argument)
     parser.add_argument("--key-added", metavar="NAME", help="the name to store the result under")
 
 

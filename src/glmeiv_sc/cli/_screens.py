@@ -30,7 +30,8 @@ from .._store._refit import fits_the_cells
 from .._store._shards import merge_shards, rows_of_shard, write_shard
 from .._store._stale import changes
 from ..io._exports import check_table_path
-from ..io._objects import SCREEN_FORMATS, check_screen_path, read_screen
+from ..io._objects import SCREEN_FORMATS, check_screen_path
+from ..io._read import Reading, read_screen
 from ..tl._glmeiv import run
 
 _TOOLS: dict[str, Any] = {
@@ -74,8 +75,13 @@ def _write(outputs: list[Path], mdata: MuData, write_table: Callable[[Path], Non
 
 
 def _read(paths: list[Path], arguments: Namespace, grna_mod: str | None) -> MuData:
-    how: dict[str, Any] = {"grna_mod": grna_mod, "expects_guides": arguments.command == "assign", "hold": False}
-    return read_screen(paths, True, arguments.targets, arguments.grna_type, **how)
+    given = {name: value for name, value in vars(arguments).items() if name in Reading._fields}
+    given |= {"grna_mod": grna_mod, "expects_guides": arguments.command == "assign", "hold": False}
+    return read_screen(paths, Reading(True, **given))
+
+
+def _sources(arguments: Namespace) -> list[Any]:
+    return [*arguments.input, arguments.targets, arguments.guides]
 
 
 def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -88,7 +94,7 @@ def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, An
 
 
 def assign(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, [*arguments.input, arguments.targets], matrix=False)
+    _check_outputs(arguments.output, _sources(arguments), matrix=False)
     mdata = _read(arguments.input, arguments, arguments.grna_mod)
     pp.assign_grnas(mdata, **_options(pp.assign_grnas, arguments))
     where = {"layout": arguments.layout, "key": arguments.key_added, "grna_mod": arguments.grna_mod}
@@ -132,8 +138,8 @@ def _fit_shard(mdata: MuData, asked: Any, options: Options, arguments: Namespace
     shared = None
     if shard[1] > 1 and not (folder and (Checkpoint.format_of(folder) or FORMAT) < FORMAT):
         # The responders are those of the shard's own targets.
-        targets, sources = options.responders and own.target_names, [*arguments.input, arguments.targets]
-        stamp = digest(__version__, of_files(sources), arguments.grna_type, options, method, targets)
+        targets, sources = options.responders and own.target_names, _sources(arguments)
+        stamp = digest(__version__, of_files(sources), arguments.grna_type, arguments.labels, options, method, targets)
         shared = SharedWork(output.with_name(f".glmeiv-shared-{stamp}"))
     runner = Runner(arguments.n_jobs, False if arguments.quiet else None, client, shared=shared)
     run(mdata, own, options, method, runner, folder, name, False)
@@ -147,7 +153,7 @@ def fit(arguments: Namespace) -> None:
     given = [name for name in ("threshold", "calls", *OPTIONS) if getattr(arguments, name) is not None]
     if unused := [name for name in given if name not in options]:
         raise ValueError(f"--{unused[0].replace('_', '-')} has no meaning for --method {arguments.method}.")
-    sources = [*arguments.input, arguments.targets, arguments.pairs]
+    sources = [*_sources(arguments), arguments.pairs]
     if shard is None:
         _check_outputs(outputs, sources, arguments.fdr)
     else:
@@ -169,7 +175,7 @@ def fit(arguments: Namespace) -> None:
 
 
 def responders(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, [*arguments.input, arguments.targets], matrix=False)
+    _check_outputs(arguments.output, _sources(arguments), matrix=False)
     mdata, key = _read(arguments.input, arguments, arguments.grna_mod), arguments.key_added or "responders"
     # The flag --targets is the guides' table, which has been read.
     options: dict[str, Any] = _options(tl.responders, arguments) | vars(Source.pick(vars(arguments)))
@@ -179,7 +185,8 @@ def responders(arguments: Namespace) -> None:
 
 
 def merge(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, [*arguments.shards, *(arguments.screen or ()), arguments.targets], arguments.fdr)
+    sources = [*arguments.shards, *(arguments.screen or ()), arguments.targets, arguments.guides]
+    _check_outputs(arguments.output, sources, arguments.fdr)
     wants_screen = any(output.suffix in (*SCREEN_FORMATS, ".h5ad") for output in arguments.output)
     if wants_screen and not arguments.screen:
         raise ValueError(
@@ -190,10 +197,11 @@ def merge(arguments: Namespace) -> None:
     key = arguments.key_added or params["method"]
     holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
+        arguments.control_label = params.get("control_label")
         holder = _read(arguments.screen, arguments, params["grna_mod"])
         if changed := changes(holder, entry) if fits_the_cells(holder, entry) else ["cells or covariates"]:
             raise ValueError(f"The shards were fitted on other {' and '.join(changed)} than those of --screen.")
-        check_place(holder, key, tool_of(entry), False)
+        check_place(holder, key, tool_of(entry))
         store_fit(holder, key, entry, {})
     _write(arguments.output, holder, partial(io.write_effects, holder, key=key, fdr=arguments.fdr))
 
@@ -202,6 +210,6 @@ def report(arguments: Namespace) -> None:
     from ..report import write
 
     _check_not_inputs([arguments.output], [arguments.input])
-    mdata = read_screen(arguments.input, True, None, None, hold=False)
+    mdata = read_screen(arguments.input, Reading(True, hold=False))
     write(mdata, arguments.output, key=arguments.key, title=arguments.title or arguments.input.name)
     logger.info(f"Wrote {arguments.output}")

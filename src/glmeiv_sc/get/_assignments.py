@@ -6,6 +6,7 @@ from mudata import MuData
 from .._public import public
 from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
+from .._screen._guides import LABELS_KEY
 from .._screen._modalities import Modalities
 from .._store._assignments import check_assignment, read_assignment, read_posterior, source_of
 
@@ -13,6 +14,8 @@ from .._store._assignments import check_assignment, read_assignment, read_poster
 @public
 def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str | None = None) -> pd.DataFrame:
     """The calls as a long table, with the columns `barcode`, `grna`, `umis` and `posterior`.
+
+    A screen of labels has no `umis`.
 
     Parameters
     ----------
@@ -31,6 +34,13 @@ def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str
     ['barcode', 'grna', 'umis', 'posterior']
     """
     grna, slots = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna, Slots(key)
+    if LABELS_KEY in grna.uns:
+        rows, columns = read_calls(grna, "X").tocsr().nonzero()
+        names = {
+            "barcode": np.asarray(grna.obs_names, object)[rows],
+            "grna": np.asarray(grna.var_names, object)[columns],
+        }
+        return pd.DataFrame(names).assign(umis=np.nan, posterior=1.0)
     read_assignment(grna, slots)
     check_assignment(data, slots, grna_mod)
     layer = source_of(grna, slots).grna_layer

@@ -3,7 +3,19 @@
 from ._cellranger import read_10x
 from ._exports import write_calls, write_effects, write_table
 from ._features import split_features
-from ._objects import read, write
+from ._labelled import from_labels
+from ._objects import write
 from ._parse import read_parse
+from ._read import read
 
-__all__ = ["read", "read_10x", "read_parse", "split_features", "write", "write_calls", "write_effects", "write_table"]
+__all__ = [
+    "from_labels",
+    "read",
+    "read_10x",
+    "read_parse",
+    "split_features",
+    "write",
+    "write_calls",
+    "write_effects",
+    "write_table",
+]

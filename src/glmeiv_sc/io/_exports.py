@@ -23,7 +23,7 @@ from .._store._results import Effects
 from ..get import assignments, effect_matrix
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
-_FORMULA = re.compile(r"^(?=[=+\-@\t\r])")
+_FORMULA = re.compile(r"^(?='*[=+\-@]|[\t\r])")
 
 
 def check_table_path(path: str | os.PathLike[str]) -> None:

@@ -10,8 +10,7 @@ from mudata import MuData
 
 from .._messages import logger, near_matches, some
 from .._public import public
-from .._screen._guides import TARGET_KEYS
-from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types
+from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble
 from .._types import Array
 from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
 
@@ -48,7 +47,7 @@ def _types(var: pd.DataFrame, grna_type: str | None, targets: GuideTable | None)
             f"No feature has the type {GUIDE_TYPE!r}: `feature_types` has "
             f"{some(found) if 'feature_types' in var else 'nothing'}. If the guides have another type, name it with "
             "`grna_type=`, or list them with `targets=`. scanpy's readers need `gex_only=False`, and Cell Ranger needs "
-            "the guide library in its run."
+            "the guide library in its run. Guides in a second file are read with `guides=`, and labels with `labels=`."
         )
     logger.warning(f"Taking {is_guide.sum():,} features of the type {some(set(types[is_guide]))} as the guides.")
     return np.where(is_guide, GUIDE_TYPE, types)
@@ -64,21 +63,6 @@ def _part(adata: ad.AnnData, types: Array, kind: str) -> ad.AnnData:
     make_names_unique(part, "name" if kind == GUIDE_TYPE else "gene_symbols")
     part.obs, part.var = part.obs[[]], part.var.loc[:, ~(part.var.isna() | (part.var.astype(object) == "")).all()]
     return part
-
-
-def from_anndata(adata: ad.AnnData, grna_type: str | None, targets: GuideTable | None, expects_guides: bool) -> MuData:
-    """A saved AnnData: all features together, or the guides alone."""
-    types = feature_types(adata)
-    is_guides = expects_guides or any(key in adata.var for key in TARGET_KEYS)
-    if targets is not None:
-        # The table tells guides from genes, so it is all guides only if it lists most features.
-        is_guides = match_guides(adata.var, read_guides(targets)).nunique() > adata.n_vars / 2
-    if types == {GUIDE_TYPE} or (not types and is_guides):
-        logger.info(f"Taking all {adata.n_vars:,} features as guides.")
-        if targets is not None:
-            set_targets(adata, targets)
-        return assemble({"grna": adata})
-    return split_features(adata, grna_type=grna_type, targets=targets)
 
 
 @public

@@ -6,9 +6,8 @@ import anndata as ad
 from mudata import MuData
 from scipy import sparse
 
-from .._screen._counts import PIECE, read_only
+from .._screen._counts import PIECE, is_on_disk, read_only
 from .._screen._modalities import shallow_copy
-from .._store._entries import is_on_disk
 
 _SLOTS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 

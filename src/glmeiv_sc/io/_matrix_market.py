@@ -18,7 +18,9 @@ PathLike: TypeAlias = str | os.PathLike[str]
 def first_file(folder: Path, *patterns: str) -> Path | None:
     """The one file that matches the first pattern to match any, gzipped or not."""
     for pattern in patterns:
-        if found := sorted([*folder.glob(pattern), *folder.glob(f"{pattern}.gz")]):
+        # On a disk that is not its own, macOS puts `._NAME` beside each file.
+        matches = [*folder.glob(pattern), *folder.glob(f"{pattern}.gz")]
+        if found := sorted(path for path in matches if not path.name.startswith("._")):
             if len({path.name.removesuffix(".gz") for path in found}) > 1:
                 raise ValueError(f"{folder} holds several samples ({some(p.name for p in found)}). Give each a folder.")
             return found[0]

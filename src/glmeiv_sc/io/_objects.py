@@ -1,8 +1,7 @@
-"""Whole screens on disk."""
+"""Opening and saving whole objects."""
 
-import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,19 +15,15 @@ from .._files import check_output, hdf5_file, replacing
 from .._public import public
 from .._screen._modalities import quiet_mudata
 from .._store._entries import any_strings, is_backed
-from ..pp._targets import GuideTable, set_targets
-from ._cellranger import read_10x
-from ._features import from_anndata
 from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
 from ._matrix_market import PathLike
-from ._parse import is_parse_folder, read_parse
-from ._zarr import check_store, count_chunks, is_zarr, open_held
+from ._zarr import check_store, count_chunks, open_held
 
 SCREEN_FORMATS = (".h5mu", ".zarr")
 
 
 @contextmanager
-def _quiet_libraries() -> Iterator[None]:
+def quiet_libraries() -> Iterator[None]:
     with quiet_mudata(), warnings.catch_warnings():
         # Notices about zarr's formats, which mudata chooses.
         warnings.filterwarnings(
@@ -56,9 +51,9 @@ def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     return mudata.read_h5mu(str(path)) if is_screen else ad.read_h5ad(path)
 
 
-def _read_saved(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
+def read_saved(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     try:
-        with _quiet_libraries():
+        with quiet_libraries():
             return _open(path, backed, hold)
     except OSError as error:
         kind = "zarr" if path.is_dir() else "HDF5"
@@ -67,72 +62,6 @@ def _read_saved(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
         if str(path) in str(error):
             raise
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
-
-
-@public
-def read(
-    path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
-    *,
-    backed: bool = False,
-    targets: GuideTable | None = None,
-    grna_type: str | None = None,
-) -> MuData:
-    """Read a screen in any layout that this package knows.
-
-    Parameters
-    ----------
-    path
-        An `.h5mu` file or zarr store; an `.h5ad` file with `feature_types`, or of guides alone; whatever
-        `read_10x` takes; or the two folders of `read_parse`, genes first.
-    backed
-        Leave the count matrices of an `.h5mu` or zarr screen on disk, to be read a block at a time.
-    targets, grna_type
-        As in `read_10x`.
-
-    Examples
-    --------
-    >>> gs.io.write(fitted, "screen.h5mu")
-    >>> mdata = gs.io.read("screen.h5mu", backed=True)
-    """
-    return read_screen(path, backed, targets, grna_type)
-
-
-def read_screen(
-    path: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
-    backed: bool,
-    targets: GuideTable | None,
-    grna_type: str | None,
-    *,
-    grna_mod: str | None = None,
-    expects_guides: bool = False,
-    hold: bool = True,
-) -> MuData:
-    """With `expects_guides`, an AnnData whose features have no types is taken to be guides.
-
-    `hold` keeps a backed zarr store from being lost by saving over it, which the command line never does.
-    """
-    if isinstance(path, Mapping):
-        return read_10x(path, targets=targets, grna_type=grna_type)
-    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(own) for own in path]
-    if missing := [own for own in paths if not own.exists()]:
-        raise FileNotFoundError(f"There is no file or folder {missing[0]}.")
-    if any(map(is_parse_folder, paths)):
-        if len(paths) != 2:
-            raise ValueError("A Parse screen is two folders: the genes' and then the guides'.")
-        return read_parse(*paths, targets=targets)
-    if not any(own.suffix in (".h5mu", ".h5ad") or is_zarr(own) for own in paths):
-        return read_10x(paths[0] if len(paths) == 1 else paths, targets=targets, grna_type=grna_type)
-    if len(paths) > 1:
-        raise ValueError(
-            "Only Cell Ranger samples are joined on reading. Join saved screens with "
-            '`mudata.concat(screens, merge="same")`, which keeps the guides\' targets.'
-        )
-    saved = _read_saved(paths[0], backed, hold)
-    if isinstance(saved, ad.AnnData):
-        return from_anndata(saved, grna_type, targets, expects_guides)
-    if targets is not None:
-        set_targets(saved, targets, grna_mod=grna_mod)
-    return saved
 
 
 def check_screen_path(path: PathLike) -> None:
@@ -177,7 +106,7 @@ def write(mdata: MuData, path: PathLike) -> None:
     >>> gs.io.write(fitted, "screen.h5mu")
     """
     check_screen_path(path)
-    with replacing(path) as draft, _quiet_libraries(), any_strings():
+    with replacing(path) as draft, quiet_libraries(), any_strings():
         light, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})
         try:
             (_write_h5mu if draft.suffix == ".h5mu" else _write_zarr)(light, draft, on_disk)

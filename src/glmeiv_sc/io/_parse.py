@@ -4,14 +4,14 @@ import warnings
 from pathlib import Path
 
 import anndata as ad
-import pandas as pd
 from mudata import MuData
 
 from .._public import public
 from .._screen._modalities import assemble, check_overlap
+from .._screen._tables import read_table, typed
 from ..pp._targets import GuideTable, set_targets
 from ._features import make_names_unique
-from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx, read_text
+from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx
 
 
 def is_parse_folder(path: Path) -> bool:
@@ -19,10 +19,9 @@ def is_parse_folder(path: Path) -> bool:
 
 
 def _read_parse_folder(folder: Path, *feature_files: str) -> ad.AnnData:
-    cells = need_file(folder, "cell_metadata.csv")
-    obs, var = pd.read_csv(cells, dtype={"bc_wells": str}), read_text(need_file(folder, *feature_files))
-    if "bc_wells" not in obs or var.shape[1] < 2:
-        raise ValueError(f"{folder} needs `bc_wells` in {cells.name}, and an id and a name for each feature.")
+    obs = read_table(need_file(folder, "cell_metadata.csv"), {"bc_wells": ("bc_wells",)})
+    obs = obs.assign(**{str(name): typed(values) for name, values in obs.items() if name != "bc_wells"})
+    var = read_table(need_file(folder, *feature_files), {})
     var = var.rename(columns={var.columns[0]: "gene_ids"}).set_index(var.columns[1])
     file = need_file(folder, "count_matrix.mtx", "DGE.mtx")
     with warnings.catch_warnings():

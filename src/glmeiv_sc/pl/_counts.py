@@ -28,6 +28,7 @@ from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 def _guide(data: Any, grna: str | None, key: str | None, **layers: str | None) -> tuple[Inputs, int, Floats]:
     """A guide's column and counts. By default, the guide with the median number of UMIs."""
     inputs = Inputs(data, source_of(data, Slots(key), **layers), needs_rna=False)
+    inputs.require_guide_counts()
     guides, totals = inputs.library.guides, inputs.guides.totals.column_sums
     column = int(np.argsort(totals)[len(guides) // 2]) if grna is None else inputs.library.guide(grna)
     if column is None:

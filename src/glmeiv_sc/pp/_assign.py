@@ -6,7 +6,7 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._engine._runner import Runner
-from .._messages import check_choice, logger, tell, warn
+from .._messages import check_choice, logger, warn
 from .._options import SOURCE, Source, takes
 from .._public import public
 from .._screen._assignments import Slots
@@ -103,11 +103,16 @@ def assign_grnas(
         options["grna_layer"] = options.pop("layer", None)
     source = Source(**options)
     inputs, resolved = Inputs(data, source, needs_rna=for_fit), Family.resolve(family, size=nb_size)
-    storage.check_writable(data, copy)
-    storage.check_place(inputs.modalities.grna, Slots(key_added)("assign_grnas"), "pp.assign_grnas", False)
+    inputs.require_guide_counts()
+    if inputs.modalities.guides_in_raw:
+        raise ValueError(
+            "The guides of `.raw` are not those of `X`, so their calls would have no place. Make them the modality: "
+            "`mdata.mod[name] = mdata[name].raw.to_adata()`."
+        )
+    storage.check_place(inputs.modalities.grna, Slots(key_added)("assign_grnas"), "pp.assign_grnas")
     runner = Runner(n_jobs, progress)
     logger.info(f"assign_grnas: {len(inputs.library.guides):,} guides, by {method}.")
-    tell(inputs.library.describe_controls())
+    inputs.library.tell_controls()
     if method == "pooled":
         if not resolved.is_count:
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')

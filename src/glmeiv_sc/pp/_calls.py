@@ -76,7 +76,8 @@ def store_calls(
         logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
     labels, entry = labels_of(calls, library), assignment_entry(inputs, params, assignment.posterior, fits)
 
-    data, mod = storage.writable(inputs.modalities.data, copy), inputs.modalities.grna_mod
+    mod = inputs.modalities.grna_mod
+    data = storage.writable(inputs.modalities.data, copy, mod)
     write_assignment(data, mod, slots, calls, assignment.posterior, labels, entry)
     none, single, multiple = np.bincount(labels["assignment"].codes, minlength=3)
     logger.info(f"assign_grnas: {single:,} cells have one guide, {multiple:,} several and {none:,} none.")
@@ -124,7 +125,6 @@ def call_grnas(
     rule.check(params["method"])
     if key_added is not None:
         storage.check_key(key_added)
-    storage.check_writable(data, copy)
     if list(entry["grnas"]) == list(inputs.library.guides) and GUIDE_COUNTS in assignment_changes(inputs, slots, entry):
         raise ValueError("The stored posteriors are those of other guide counts. Run `gs.pp.assign_grnas` again.")
     posterior.sort_indices()

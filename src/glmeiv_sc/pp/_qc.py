@@ -114,7 +114,7 @@ def qc(
             raise ValueError(f"`{name}` is a share between 0 and 1, not {params[name]!r}.")
     inputs = Inputs(mdata, Source(**options))
     if tool_of(mdata.uns.get("qc")):
-        storage.check_place(mdata, "qc", "pp.qc", False)
+        storage.check_place(mdata, "qc", "pp.qc")
     if storage.is_backed(mdata):
         raise ValueError("`qc` removes cells and genes, which a backed object cannot do. Load it into memory.")
     inputs.genes.require()
@@ -131,7 +131,7 @@ def qc(
         warn(f"No gene's name begins with {mito_prefix!r}, so no cell is removed for its mitochondrial share.")
     depths = inputs.gene_depth[rna_rows], inputs.grna_depth[grna_rows]
     for (name, bounds), depth in zip(ranges.items(), depths, strict=True):
-        if bounds is not None:
+        if bounds is not None and not (inputs.is_labelled and name.startswith("grna")):
             low, high = np.quantile(depth, bounds)
             failing[name] = (depth < low) | (depth > high)
     cells = ~np.any([np.zeros(len(rna_rows), bool), *failing.values()], axis=0)

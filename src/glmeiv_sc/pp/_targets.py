@@ -1,6 +1,7 @@
 import os
 from collections.abc import Mapping
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,14 @@ from .._screen._guides import (
     VECTOR_KEYS,
     as_text,
     cellranger_targets,
+    is_placeholder,
     is_position_column,
     read_positions,
     stated_controls,
 )
 from .._screen._modalities import Modalities
-from .._screen._tables import as_table, date_hint, plain_header
+from .._screen._spellings import is_spelled_as_control
+from .._screen._tables import as_table, date_hint, plain_header, typed
 from .._store import _entries as storage
 from .._store._assignments import relabel
 
@@ -46,13 +49,34 @@ HEADERS = {
 
 
 #: The columns that mean something to `describe` keep the spelling that it knows.
-_KNOWN = {*TARGET_KEYS, *ID_KEYS, *NAME_KEYS, *VECTOR_KEYS, "targeting"}
+_KNOWN = {*TARGET_KEYS, *ID_KEYS, *NAME_KEYS, *VECTOR_KEYS, "targeting", "type"}
+
+
+def _of_side(names: tuple[str, ...], *sides: str) -> tuple[str, ...]:
+    return tuple(f"{name}{gap}{side}" for name in names for side in sides for gap in ("_", ""))
+
+
+def _two_to_a_row(source: Any) -> pd.DataFrame | None:
+    """The table of a dual-guide library that has a row for each vector, with one for each guide instead."""
+    first, second = (_of_side(("sgid", *HEADERS["grna"]), *sides) for sides in ("a1", "b2"))
+    own = {"target": _of_side(HEADERS["target"], *"a1"), "other_target": _of_side(HEADERS["target"], *"b2")}
+    for targets in (own, {"target": HEADERS["target"]}):
+        with suppress(ValueError):
+            table = as_table(source, {"grna": first, "other": second} | targets, "guides")
+            table = table.assign(vector_id=table["grna"] + "|" + table["other"])
+            rows = [table, table.assign(grna=table["other"], target=table.get("other_target", table["target"]))]
+            # Some matrices count the vector, under both names.
+            rows += [] if "other_target" in table else [table.assign(grna=table["vector_id"], vector_id="")]
+            table = pd.concat(rows, ignore_index=True).drop(columns=["other", "other_target"], errors="ignore")
+            return table[table["grna"] != ""]
+    return None
 
 
 def read_guides(targets: GuideTable) -> pd.DataFrame:
     """The table with `grna` and `target` first, and its own columns after them."""
     rows = list(targets.items()) if isinstance(targets, Mapping | pd.Series) else targets
-    table = as_table(rows, HEADERS, "guides", keep_originals=True)
+    table = _two_to_a_row(rows) if isinstance(rows, pd.DataFrame | str | os.PathLike) else None
+    table = as_table(rows, HEADERS, "guides", keep_originals=True) if table is None else table
     plain = {name: plain_header(name) for name in table.columns[2:]}
     table = table.rename(columns={name: own for name, own in plain.items() if own in _KNOWN - {"target"}})
     return table.loc[:, ~table.columns.duplicated()]
@@ -68,18 +92,13 @@ def match_guides(var: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
 
 
 def _typed(values: pd.Series) -> pd.Series:
-    """A file's cells are text. Numbers and truth values get their types back, but names and ids stay as they are."""
+    """Names and ids stay text."""
     if not pd.api.types.is_string_dtype(values.dropna()) or values.name in _KNOWN - {"targeting"}:
         return values
     if is_position_column(values.name):
         numbers, unreadable = read_positions(values)
         return values if unreadable.any() else numbers
-    text = values.where(values != "")
-    truth = text.str.lower().map({"true": True, "false": False})
-    if truth.notna().all():
-        return truth.astype(bool)
-    numbers = pd.to_numeric(text.where(~text.isin(["NA", "NaN", "nan"])), errors="coerce")
-    return numbers if (numbers.notna() | text.isna() | text.isin(["NA", "NaN", "nan"])).all() else text
+    return typed(values)
 
 
 @public
@@ -98,7 +117,8 @@ def set_targets(
         A screen, or its guide modality alone.
     targets
         A table of guides and targets, its path, or a mapping from guide to target. Cell Ranger's
-        `feature_reference.csv` will do. A guide may have several rows, and a target's guides are summed.
+        `feature_reference.csv` will do. A guide may have several rows, and a target's guides are summed. A row may
+        also have a vector's two guides, as `sgID_A` and `sgID_B`, or `guide_1` and `guide_2`.
     grna_mod
         The guide modality. By default it is found by name or by `feature_types`.
     {copy}
@@ -115,7 +135,6 @@ def set_targets(
     >>> gs.pp.set_targets(mdata, {guide: guide.rsplit("_", 1)[0] for guide in mdata["grna"].var_names})
     """
     modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
-    storage.check_writable(data, copy)
     guides = modalities.grna.var_names
     table = read_guides(targets)
     matched = match_guides(modalities.grna.var, table)
@@ -144,8 +163,14 @@ def set_targets(
     others = table.drop_duplicates("grna").set_index("grna").drop(columns="target")
     others = storage.storable({name: _typed(values).reindex(guides) for name, values in others.items()})
 
-    data = storage.writable(data, copy)
+    data = storage.writable(data, copy, modalities.grna_mod)
     grna = data if modalities.grna_mod is None else data.mod[modalities.grna_mod]
+    if "target_gene_id" in grna.var and "target_gene_id" not in table:
+        # The user's own table beats what was written only to satisfy Cell Ranger.
+        is_real = joined.notna().to_numpy() & ~is_placeholder(joined)
+        is_real &= ~np.array([is_spelled_as_control(name) for name in as_text(joined)])
+        ids = np.where(is_real & is_placeholder(grna.var["target_gene_id"]), "", as_text(grna.var["target_gene_id"]))
+        grna.var["target_gene_id"] = categorical(*pd.factorize(ids))
     grna.var["target"] = categorical(*pd.factorize(joined.astype(object)))
     for name, values in others.items():
         if name != "gene_ids" or name not in grna.var:

@@ -14,7 +14,8 @@ from .._files import check_output, replacing
 from .._messages import some
 from .._options import Source
 from .._public import public
-from .._screen._assignments import CALL_LAYERS, Slots, read_calls
+from .._screen._assignments import Slots, has_calls, read_calls
+from .._screen._guides import LABELS_KEY
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
 from .._store._assignments import stored_params
@@ -39,7 +40,7 @@ def _is_current(mdata: MuData, tool: str) -> bool:
 
 def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
     grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
-    if not any(name in grna.layers for name in CALL_LAYERS):
+    if not has_calls(grna):
         pp.assign_grnas(mdata, **vars(Source.pick(vars(stored_options(params, mdata)))))
         yield html.paragraph("The screen has no stored calls, so these were made for the report.")
     calls, method = read_calls(grna, None), stored_params(mdata, Slots()).get("method", "the screen's own")
@@ -55,15 +56,16 @@ def _assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
             "guides in under 10 cells": f"{(cells < 10).sum():,} of {len(cells):,}",
         }
     )
-    yield html.row(
-        [
-            html.figure(partial(pl.guides_per_cell, mdata), "Guides called per cell"),
-            html.figure(partial(pl.grna_counts, mdata), "The counts of a typical guide, by call"),
-        ]
-    )
+    figures = [html.figure(partial(pl.guides_per_cell, mdata), "Guides called per cell")]
+    if LABELS_KEY not in grna.uns:
+        figures.append(html.figure(partial(pl.grna_counts, mdata), "The counts of a typical guide, by call"))
+    yield html.row(figures)
 
 
 def _background(mdata: MuData, params: dict[str, Any]) -> Iterator[str]:
+    if LABELS_KEY in Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna.uns:
+        yield html.paragraph("The screen has no guide counts, so its labels are taken as certain.")
+        return
     if not _is_current(mdata, "background_diagnostic"):
         mdata.uns.pop("background_diagnostic", None)
         modalities = Modalities.find(mdata, params["rna_mod"], params["grna_mod"])

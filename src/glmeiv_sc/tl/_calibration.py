@@ -4,19 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 from .._analysis._driver import fit
 from .._analysis._table import listed_table
 from .._engine._runner import Runner
-from .._messages import check_probability, logger, quiet_repeat, some, warn
+from .._messages import check_probability, logger, quiet_repeat, some, tell, warn
 from .._options import Options
 from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
+from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
 from .._store import _entries as storage
-from .._store._fits import entry_of, prepare_in, stored_method
+from .._store._fingerprints import made_from
+from .._store._fits import fit_params, prepare_in, stored_method
 from .._store._older import stored_options
 from .._types import Seed
 from ..model._significance import adjust
@@ -37,6 +41,26 @@ def _require_controls(library: Library) -> None:
             "needs 2. Name their target with `control_label=`, or fit "
             '`gs.pp.negative_control_pairs(mdata, source="other_chromosomes")` and look at `gs.pl.qq`.'
         )
+
+
+def _with_split_controls(inputs: Inputs, rng: np.random.Generator) -> Inputs:
+    """The one label of the controls, dealt at random to guides of a typical size."""
+    library, grna, sizes = inputs.library, inputs.modalities.grna, inputs.guides.totals.column_detected
+    (control,), labels = library.controls, inputs.guides.columns().tocoo()
+    n = int(np.clip(sizes[control] // max(np.median(sizes), 1), 2, _MAX_GROUPS))
+    tell(f"The controls have one label, so they are split at random into {n}. That cannot show a faulty control guide.")
+    columns, is_control = labels.col - (labels.col > control), labels.col == control
+    columns[is_control] = len(sizes) - 1 + rng.permutation(is_control.sum()) % n
+    order = np.r_[np.delete(np.arange(len(sizes)), control), [control] * n]
+    names = [*library.guides.delete(control), *(f"{library.guides[control]} ({k + 1})" for k in range(n))]
+    matrix = sparse.csr_matrix((labels.data, (labels.row, columns)), (grna.n_obs, len(names)))
+    dealt = AnnData(matrix, grna.obs, grna.var.iloc[order].set_axis(names), dict(grna.uns))
+    with quiet_mudata():
+        modalities = {**inputs.modalities.data.mod, inputs.modalities.grna_mod: dealt}
+        data = MuData(modalities, obs=inputs.modalities.data.obs.copy(), obsm=dict(inputs.modalities.data.obsm))
+    split = Inputs(data, inputs.source)
+    split.genes = inputs.genes
+    return split
 
 
 def _split_genes(inputs: Inputs, min_detected: float, with_rare: bool) -> tuple[list[str], list[str]]:
@@ -120,7 +144,7 @@ def calibration_check(
     Parameters
     ----------
     mdata
-        A screen with at least two non-targeting guides.
+        A screen with at least two non-targeting guides, or with labels only, whose controls are then split at random.
     key
         A stored fit, whose method and options are repeated. Without one, `glmeiv` is run with `options`.
     genes, min_detected
@@ -167,11 +191,15 @@ def calibration_check(
     settings = replace(settings.plain(), groupby=settings.groupby)
     method, runner = stored_method(params), Runner(n_jobs, progress)
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
+    given = inputs
+    if inputs.is_labelled and len(inputs.library.controls) == 1:
+        inputs = _with_split_controls(inputs, random)
     _require_controls(inputs.library)
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
     prepared = prepare_in(inputs, settings, method, runner)
-    entry = entry_of(_TOOL, prepared, {"fdr": fdr})
+    params = fit_params(prepared) | {"fdr": fdr}
+    entry = storage.make_entry(_TOOL, params, made_from(given, params))
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
     library = prepared.controls.library
     groups = _control_groups(library, group_size, random)

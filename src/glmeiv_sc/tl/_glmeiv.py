@@ -26,7 +26,7 @@ from .._types import Seed
 def run(
     mdata: MuData, asked: Any, options: Options, method: Method, runner: Runner, checkpoint: Any, key: str, copy: bool
 ) -> MuData | None:
-    storage.check_place(mdata, key, f"tl.{method.name}", copy)
+    storage.check_place(mdata, key, f"tl.{method.name}")
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     if method.name == "assigned_regression":
         check_calls(inputs, method.calls)

@@ -32,6 +32,7 @@ def rule_applies(inputs: Inputs) -> bool:
 def read_reference(inputs: Inputs, reference: Any) -> sparse.csc_matrix:
     if not is_rule(inputs, reference):
         return inputs.calls(reference, "reference")
+    inputs.require_guide_counts()
     if not rule_applies(inputs):
         logger.warning(
             "The 25% rule is no reference for this screen: at high MOI or high background, few guides have a quarter "

@@ -20,7 +20,7 @@ from .._engine._runner import Runner
 from .._messages import quiet_repeat, tell
 from .._options import Options, Source
 from .._public import public
-from .._screen._assignments import CALL_LAYERS
+from .._screen._assignments import has_calls
 from .._screen._inputs import Inputs
 from .._screen._modalities import shallow_copy
 from .._store import _entries as storage
@@ -158,7 +158,7 @@ def responders(
     >>> gs.get.table(mdata, "responders")["share"][:4].round(1).tolist()
     [0.6, 0.6, 0.6, 0.6]
     """
-    storage.check_place(mdata, key_added, "tl.responders", copy, obs=key_added)
+    storage.check_place(mdata, key_added, "tl.responders", obs=key_added)
     settings, runner = replace(Options.given(options), responders=True), Runner(n_jobs, progress)
     if settings.groupby is not None:
         raise ValueError(
@@ -169,7 +169,7 @@ def responders(
     names = list(dict.fromkeys(library.select(targets)))
     if not names:
         raise ValueError("`targets` is empty.")
-    is_assigned = calls is not None or any(name in inputs.modalities.grna.layers for name in CALL_LAYERS)
+    is_assigned = calls is not None or has_calls(inputs.modalities.grna)
     if not is_assigned:
         # On a copy, so that a failure further on leaves the object as it was.
         inputs = Inputs(shallow_copy(mdata), settings, n_threads=runner.n_workers)
@@ -198,7 +198,7 @@ def responders(
     matrices, codes = _by_cell(chosen, found, rows, mdata.n_obs), np.full(mdata.n_obs, LABELS.index("none"))
     codes[rows] = _labels(prepared, chosen, found)
 
-    mdata = storage.writable(mdata, copy)
+    mdata = storage.writable(mdata, copy, inputs.modalities.grna_mod)
     if not is_assigned:
         copy_assignment(inputs.modalities, mdata)
     storage.store_fit(mdata, key_added, entry, matrices)
