@@ -14,7 +14,8 @@ from .._types import Array, Floats, Indices, Marks
 from ..model import _plain_default as plain
 from ..model import _rules as rules
 from ..model._effects import _pairs as pairs
-from ..model._effects._genes import GeneFits, fit_genes
+from ..model._effects._gene_sums import mark_targets
+from ..model._effects._genes import GeneFits, detections, fit_genes
 from ..model._effects._pair_sums import Answer, Responses, Summed
 from ..model._numerics._lanes import WIDTH
 from ..model._record import fields
@@ -56,7 +57,7 @@ def in_population(plan: DefaultPlan, matrix: sparse.csc_matrix) -> sparse.csc_ma
 
 
 def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]:
-    population = plan.population
+    population, found = plan.population, detections(counts)
     with np.errstate(all="ignore"):
         for fits in fit_genes(population, counts):
             stop_if_asked()
@@ -64,11 +65,9 @@ def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]
             if np.isnan(population.dispersion) and (is_bound := dispersion > 0.99 * rules.MAX_DISPERSION).any():
                 # The fit's own α is bounded, and the gene's is not.
                 dispersion = np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
-            has_umis = np.ones((len(fits.genes.counts), plan.targets_of.shape[1]), bool)
-            for block in np.flatnonzero(~Pool(*np.moveaxis(summed.controls.pools, 2, 0)).detected.any(axis=(1, 2))):
-                cells = counts.indices[spans(counts.indptr, fits.columns.reshape(-1, WIDTH)[block])[0]]
-                has_umis[block] = False
-                has_umis[block, plan.targets_of.indices[spans(plan.targets_of.indptr, cells)[0]]] = True
+            has_umis = np.ones((len(fits.genes.counts), len(plan.facts["status"])), bool)
+            silent = np.flatnonzero(~Pool(*np.moveaxis(summed.controls.pools, 2, 0)).detected.any(axis=(1, 2)))
+            mark_targets(found, fits.columns, silent, plan.targets_of, has_umis)
             yield Blocks(fits, summed, 1 / dispersion, has_umis)
 
 
@@ -113,19 +112,18 @@ def place(out: Array, blocks: Blocks, jobs: Indices) -> Indices:
     return (blocks.fits.columns.reshape(-1, WIDTH)[jobs[:, 0]] * out.shape[1] + jobs[:, 1:]).ravel()
 
 
-def fit_grid_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
-    """Each field as targets × genes."""
-    status, n_genes = plan.facts["status"], len(chunk.targets)
-    usual = dict.fromkeys((*_FIELDS, "nb_size"), np.full(len(status), np.nan)) | {
-        "n_perturbed": plan.facts["n_perturbed"]
-    }
+def fit_grid_chunk(plans: list[DefaultPlan], chunk: Chunk) -> Result:
+    """Each field as lines × genes, given a plan for each group."""
+    status, n_perturbed = (np.ravel([own.facts[name] for own in plans], "F") for name in ("status", "n_perturbed"))
+    usual = dict.fromkeys((*_FIELDS, "nb_size"), np.full(len(status), np.nan)) | {"n_perturbed": n_perturbed}
     usual["status"] = np.where(status == Status.OK, Status.SILENT_GENE, status)
-    out = {name: np.tile(values, (n_genes, 1)) for name, values in narrow(usual).items()}
-    for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-        for jobs in grid_jobs(plan, blocks):
-            at = place(out["z"], blocks, jobs)
-            for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
-                out[name].ravel()[at] = values.ravel()
+    out = {name: np.tile(values, (len(chunk.targets), 1)) for name, values in narrow(usual).items()}
+    for k, plan in enumerate(plans):
+        for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
+            for jobs in grid_jobs(plan, blocks):
+                at = place(out["z"][:, k :: len(plans)], blocks, jobs) * len(plans) + k
+                for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
+                    out[name].ravel()[at] = values.ravel()
     return {name: values.T for name, values in out.items()}
 
 

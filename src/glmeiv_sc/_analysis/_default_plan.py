@@ -43,8 +43,8 @@ class DefaultPlan:
     #: For each row of the gene matrix its place in the population, or -1; and for each place, that in the screen.
     places: Indices
     order: Indices
-    #: The population's cells × the targets that they may carry.
-    targets_of: sparse.csr_matrix
+    #: The other way round: for each of the population's cells, the targets that it may carry.
+    targets_of: TargetCells
     #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
     facts: Fields
     mean_depth: float
@@ -177,6 +177,8 @@ def make_default_plan(
     errors = (
         plain.SANDWICH if options.se == "sandwich" else plain.OWN if np.isnan(population.dispersion) else plain.MODEL
     )
+    marks = np.ones(len(found.cells), bool), found.cells, found.starts
+    by_cell = sparse.csc_matrix(marks, (len(order), len(targets))).tocsr()
     return DefaultPlan(
         population,
         fitted,
@@ -187,9 +189,7 @@ def make_default_plan(
         / design.scaling.scale[design.other_columns],
         places,
         order,
-        sparse.csc_matrix(
-            (np.ones(len(found.cells), bool), found.cells, found.starts), (len(order), len(targets))
-        ).tocsr(),
+        TargetCells(by_cell.indptr.astype(np.int32), by_cell.indices.astype(np.int32)),
         dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
         float(screen.depth.mean()),
         keep_posteriors,

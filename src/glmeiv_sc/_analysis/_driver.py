@@ -121,12 +121,10 @@ def _listed_chunk(plans: list[Any], chunk: Chunk) -> Result:
 
 def _grid_chunk(plans: list[Any], chunk: Chunk) -> Result:
     """Each field as lines × genes."""
-    results = [(default if isinstance(own, DefaultPlan) else paper).fit_grid_chunk(own, chunk) for own in plans]
-    if len(results) == 1:
-        return results[0]
-    return {
-        name: np.stack([own[name].T for own in results], 2).reshape(len(chunk.targets), -1).T for name in results[0]
-    }
+    if isinstance(plans[0], DefaultPlan):
+        return default.fit_grid_chunk(plans, chunk)
+    results = [paper.fit_grid_chunk(own, chunk) for own in plans]
+    return {name: np.stack([own[name] for own in results], 1).reshape(-1, len(chunk.targets)) for name in results[0]}
 
 
 def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner) -> tuple[Floats, Any]:

@@ -87,7 +87,7 @@ def make_baseline(prepared: Prepared, depth: Floats, cells: Indices, controls: I
 
 
 def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
-    return {"z": fit_grid_chunk(plan, chunk)["z"].astype(np.float32)}
+    return {"z": fit_grid_chunk([plan], chunk)["z"].astype(np.float32)}
 
 
 def scanned_genes(prepared: Prepared, runner: Runner) -> Indices:

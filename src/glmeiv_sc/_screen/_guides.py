@@ -45,8 +45,9 @@ _PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 def as_text(values: Iterable[object]) -> Array:
     """With "" for a missing value, or for a spreadsheet's error."""
-    texts = ("" if pd.isna(value) else str(value) for value in values)
-    return np.array(["" if SPREADSHEET_ERROR.fullmatch(text) else text for text in texts], object)
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    texts = [own if type(own) is str else "" if pd.isna(own) else str(own) for own in listed]
+    return np.array(["" if own[:1] in "#E" and SPREADSHEET_ERROR.fullmatch(own) else own for own in texts], object)
 
 
 def _column(table: pd.DataFrame, *keys: str) -> Array:

@@ -119,6 +119,8 @@ def gene_ids(rna: AnnData) -> Array:
 
 def gene_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, str]:
     """The symbols of those of `names` that are genes' ids."""
+    if rna.var.columns.intersection(GENE_ALIASES).empty:
+        return {}
     key, names = next((key for key in GENE_ALIASES[2:] if key in rna.var), None), list(names)
     symbols, ids = as_text(rna.var[key] if key else rna.var_names), gene_ids(rna)
     found = zip(names, find_genes(rna, names, strict=False), strict=True)

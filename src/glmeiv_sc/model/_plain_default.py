@@ -368,8 +368,8 @@ def test(pool: Pool, score: Score, found: Maximum, control_step: Values, leverag
 
 def allow_for_no_umis(z: Floats, expected: Floats) -> None:
     """The test's last step, in place. `expected` is `expected_cells`."""
-    # No fall is rarer than having no UMIs at all.
-    at = np.flatnonzero((z < 0) & (expected < 0.5 * z * z + 5))
+    # No fall is rarer than having no UMIs at all. The first line only spares work, by a bound on the normal tail.
+    at = np.flatnonzero((z < 0) & (expected < z * (0.5 * z - 0.8)))
     at = at[ndtr(z[at]) < 0.5 * np.exp(-expected[at]) + 1e-300]
     z[at] = np.clip(ndtri_exp(-expected[at] - np.log(2)), z[at], 0)
     # Such a pair is tested only because it has a UMI, which its p-value must allow for.

@@ -37,16 +37,20 @@ def adjust(p: Floats) -> Floats:
 
 def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:
     """Cochran's test that a pair has one effect in all groups that have an estimate. Its groups are neighbours."""
-    values, errors = (own.reshape(-1, n_groups, *own.shape[1:]) for own in (estimate, error))
-    weights = np.nan_to_num(1 / errors.astype(float) ** 2)
-    values, freedom = np.nan_to_num(values), np.count_nonzero(weights, axis=1) - 1
+    # Groups come first, so that each step of a sum runs over all pairs at once.
+    values, errors = (own.reshape(-1, n_groups, *own.shape[1:]).swapaxes(0, 1) for own in (estimate, error))
+    (total, first, second), freedom = np.zeros((3, *values.shape[1:])), np.full(values.shape[1:], -1)
     with np.errstate(all="ignore"):
-        common = (weights * values).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
-        distance = (weights * (values - common) ** 2).sum(axis=1)
+        for value, own in zip(values, errors, strict=True):
+            is_known = np.isfinite(value + own)
+            value, weight = np.where(is_known, value, 0), np.where(is_known, 1 / own.astype(float) ** 2, 0)
+            total, first, second = total + weight, first + weight * value, second + weight * value * value
+            freedom += is_known
+        distance = np.maximum(second - first * first / total, 0)
     p = np.where(freedom == 1, 2 * ndtr(-np.sqrt(distance)), np.nan)
     # With one degree of freedom this would be ten times slower.
     p[freedom > 1] = chdtrc(freedom[freedom > 1], distance[freedom > 1])
-    return np.repeat(p, n_groups, axis=0)
+    return np.repeat(p.T, n_groups, axis=-1).T
 
 
 def in_log2(effect: Any) -> Any:

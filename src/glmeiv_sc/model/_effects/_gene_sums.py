@@ -209,3 +209,14 @@ def spread_counts(found: Detections, columns: Indices, factor: float, out: Float
         for k in range(np.uint64(found.starts[column]), np.uint64(found.starts[column + 1])):
             prefetch(rows(out, lane // WIDTH), np.int64(found.cells[min(k + np.uint64(12), last)]))
             own[found.cells[k]] = factor * found.counts[k]
+
+
+@kernel
+def mark_targets(found: Detections, columns: Indices, blocks: Indices, of_cell: TargetCells, out: Marks) -> None:
+    """For these blocks, mark just the targets whose candidates have a UMI. `of_cell` lists each cell's targets."""
+    for block in blocks:
+        out[block] = False
+        for column in columns[block * WIDTH : (block + 1) * WIDTH]:
+            for cell in found.cells[found.starts[column] : found.starts[column + 1]]:
+                for target in _cells_of(of_cell, cell):
+                    out[block, target] = True

@@ -130,7 +130,7 @@ def _first_fit(population: Population, totals: Floats) -> GeneFit:
     return plain.first_fit(totals, members, population.n_batches, 0.15 if np.isnan(dispersion) else dispersion)
 
 
-def _detections(counts: sparse.csc_matrix) -> Detections:
+def detections(counts: sparse.csc_matrix) -> Detections:
     return Detections(
         counts.indptr.astype(np.int64), counts.indices.astype(np.int32, copy=False).view(np.uint32), counts.data
     )
@@ -229,7 +229,7 @@ def _finish(fitter: _Fitter, genes: Genes, kind: int) -> Genes:
 
 def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[GeneFits]:
     """`counts` is the population's cells × genes. Each step overwrites the counts and means of the one before."""
-    n_cells, n_members, found = len(population.cells.depth), population.n_members, _detections(counts)
+    n_cells, n_members, found = len(population.cells.depth), population.n_members, detections(counts)
     of_members = counts if n_members == n_cells else counts[:n_members]
     totals, is_rare = (
         np.ravel(of_members.sum(axis=0, dtype=float)),
@@ -246,7 +246,7 @@ def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[Gen
             WIDTH * most * (3 if kind == _FAINT else 1),
         )
         if kind != _COMMON:
-            _fit_rare(start, _detections(of_members), columns)
+            _fit_rare(start, detections(of_members), columns)
         for part in (slice(k, k + step) for k in range(0, len(columns), step)):
             fitter, own = _Fitter(population, _take(start.fit, part), _take(start.latest, part)), columns[part]
             spread, means = memory[:, : len(own) // WIDTH]

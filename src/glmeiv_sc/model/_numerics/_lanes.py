@@ -236,5 +236,5 @@ _define((np.any,), lambda *_: types.boolean, _any, (_MASK,))
 def aligned_zeros(*shape: int, kind: type = np.float64) -> Floats:
     """Rows that straddle cache lines cost double."""
     memory: Floats = np.zeros(math.prod(shape) + 16, kind)
-    start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
+    start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + math.prod(shape)].reshape(shape)
