@@ -1,8 +1,9 @@
 """Runs the peers' tests of effects, inside the peers' own environment.
 
 Usage: python peer_tests.py sceptre JOB.pickle P_VALUES.npy
+       python peer_tests.py pydeseq2 PSEUDOBULK.h5ad
        python peer_tests.py illico|pdex|crispyx|pysceptre SCREEN.h5mu LABELS.npy [N_GENES]
-The second form prints the core time a pair, in seconds.
+The last form prints the core time a pair, in seconds.
 """
 
 import pickle
@@ -23,6 +24,22 @@ def sceptre(job, output):
     options, genes, targets = pickle.loads(Path(job).read_bytes())
     pairs = pd.DataFrame({"response_id": genes, "grna_target": targets})
     np.save(output, pairs.merge(run_discovery_analysis(pairs=pairs, **options), how="left")["p_value"].to_numpy(float))
+
+
+def pydeseq2(path):
+    """One model of all targets and donors, and a contrast for each target."""
+    from pydeseq2.dds import DeseqDataSet
+    from pydeseq2.ds import DeseqStats
+
+    sums, start = ad.read_h5ad(path), time.process_time()
+    model = DeseqDataSet(adata=sums, design="~ donor + target", n_cpus=1, quiet=True)
+    model.deseq2()
+    control, *targets = sums.obs["target"].cat.categories
+    tests = [DeseqStats(model, ["target", name, control], n_cpus=1, quiet=True) for name in targets]
+    for test in tests:
+        test.run_wald_test()
+    np.save(Path(path).with_suffix(".npy"), [test.p_values for test in tests])
+    print(time.process_time() - start)
 
 
 def illico(adata):
@@ -89,4 +106,4 @@ def time_test(test, screen, labels, n_genes=None):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
-    sceptre(*arguments) if name == "sceptre" else time_test(globals()[name], *arguments)
+    globals()[name](*arguments) if name in ("sceptre", "pydeseq2") else time_test(globals()[name], *arguments)

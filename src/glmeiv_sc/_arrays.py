@@ -13,6 +13,9 @@ from ._types import Array, Indices
 
 def incidence(lists: Sequence[Sequence[int] | Indices] | Indices, n_columns: int) -> sparse.csr_matrix:
     """A 0/1 matrix with a row for each list."""
+    if isinstance(lists, np.ndarray):
+        ends = np.arange(len(lists) + 1) * lists.shape[1]
+        return sparse.csr_matrix((np.ones(lists.size), lists.ravel(), ends), (len(lists), n_columns))
     ends = np.cumsum([0, *map(len, lists)])
     columns = np.concatenate([ends[:0], *lists]).astype(np.int32)
     return sparse.csr_matrix((np.ones(len(columns)), columns, ends), (len(lists), n_columns))

@@ -116,6 +116,11 @@ class Options(Source):
         """An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated
         against that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
     )
+    replicate: str | None = _option(
+        None,
+        """An `obs` column of donors or replicates. Estimates, errors and p-values are then for the mean effect over
+        such replicates, and allow for how much they disagree. The column is also a covariate.""",
+    )
     responders: bool = _option(
         False,
         """Estimate the effect among the cells that responded, as `gs.tl.responders` finds them, and not among all that
@@ -133,8 +138,11 @@ class Options(Source):
         check_probability("alpha", self.alpha)
         if self.balance not in (None, True, False):
             raise ValueError(f"`balance` must be True, False or None, not {self.balance!r}.")
-        if not isinstance(self.groupby, str | None):
-            raise ValueError(f"`groupby` must be the name of one `obs` column, not {type(self.groupby).__name__}.")
+        for name, column in (("groupby", self.groupby), ("replicate", self.replicate)):
+            if not isinstance(column, str | None):
+                raise ValueError(f"`{name}` must be the name of one `obs` column, not {type(column).__name__}.")
+        if self.replicate is not None and (self.responders or self.replicate == self.groupby):
+            raise ValueError("`replicate` cannot go with `responders`, nor be the `groupby` column. Leave one out.")
         if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
             raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
 
@@ -161,7 +169,7 @@ class Options(Source):
 
 OPTIONS = {option.name: option for option in fields(Options)}
 SOURCE = tuple(option.name for option in fields(Source))
-CONTRAST = ("alternative", "groupby", "responders")
+CONTRAST = ("alternative", "groupby", "replicate", "responders")
 
 
 def _check_names(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:

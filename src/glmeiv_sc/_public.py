@@ -17,7 +17,7 @@ _SHARED = {
     A DataFrame with `gene` and `target`, a list of `(gene, target)`, or the path of a table. A gene
     is a `var` name or id. A target is a target's name or id, or the name or id of one guide.
     Further columns are carried into the result.""",
-    "all_pairs": """    `"all"` tests every target against every gene.""",
+    "all_pairs": """    `"all"` tests every target against every gene, and `"guides"` every single guide.""",
     "found_layer": """grna_layer
     Where the raw guide counts are. By default, wherever they are found.""",
     "threads": """n_jobs
@@ -38,6 +38,14 @@ min_umis
     Accepted as in scanpy. The fit draws no random numbers, so it changes nothing.""",
     "fit_options": """**options
     The options of `glmeiv` that describe the data and the model, such as `covariates` or `layer`.""",
+    "followed": """key
+    A stored fit, whose options are used. The default name need not exist.""",
+    "fit": """mdata
+    A fitted screen.
+key
+    The fit's name in `uns`.""",
+    "key_added": """key_added
+    The name of the result in `uns`.""",
     "copy": """copy
     Return a changed copy, and leave the object as it is.""",
     "result": """mdata
@@ -46,6 +54,8 @@ key
     The result's name in `uns`.""",
     "selection": """gene, target
     Only the pairs of these genes and these targets: a name, or several.""",
+    "brief": """brief
+    A dozen columns for collaborators: the effects in log₂, and each gene's `mean_expression` in UMIs a cell.""",
     "reference": """reference
     As in `tl.assignment_metrics`. By default that tool's stored choice, or else the 25% rule.
 key

@@ -86,10 +86,13 @@ def like_with_like(screen: Screen, call: Priors, controls: Controls) -> tuple[Co
     library, totals = controls.library, screen.totals
     load, doublets = _count(call.calls, library, np.arange(len(library.guides))), np.zeros(screen.cells.n, bool)
     if controls.n_targets is not None:
-        # A library may put a control guide beside every targeting one, or two together.
-        n_controls = _count(call.calls, library, np.flatnonzero(library.is_control))
+        # A library may put a control guide beside every targeting one, or two together, or in a recombined vector.
+        n_controls, n_guides = (
+            _count(call.calls, library, np.flatnonzero(library.is_control)),
+            call.calls.getnnz(axis=1),
+        )
         for cells in (np.asarray(controls.base), controls.n_targets == 1):
-            doublets |= cells & (n_controls > _usual(n_controls[cells]))
+            doublets |= cells & (n_controls > _usual(n_controls[cells])) & (n_guides > _usual(n_guides[cells]))
     elif screen.inputs.is_subset:
         is_known = screen.inputs.is_partial
         return controls, {"log(other guide UMIs)": np.log1p(_other_guide_umis(screen))} if is_known else {}

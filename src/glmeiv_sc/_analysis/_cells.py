@@ -15,7 +15,6 @@ from .._screen._screen import Screen, select_cells
 from ..model import _rules as rules
 from ..model._families import NB, POISSON
 from ._balance import add_sample
-from ._depth import why_library_size_stands
 from ._records import Groups, Method, Setting
 
 
@@ -24,13 +23,13 @@ def _guide_model(options: Options) -> tuple[Any, str]:
     family = options.families[1]
     if options.grna_model == "pooled" and family.code != POISSON:
         raise ValueError('The pooled guide model takes no `grna_family`. Leave that out, or pass `grna_model="paper"`.')
-    if options.responders:
+    if options.responders or options.replicate:
         if options.grna_model == "paper" or family.code != POISSON or options.families[0].code > NB:
             raise ValueError(
-                "Responders are found with the pooled guide model, in genes of the family 'nb' or 'poisson'. Leave "
-                "`grna_model`, `grna_family` and `family` out."
+                "Responders and replicates go with the pooled guide model, in genes of the family 'nb' or 'poisson'. "
+                "Leave `grna_model`, `grna_family` and `family` out."
             )
-        return "pooled", "responders need it"
+        return "pooled", f"{'responders' if options.responders else 'replicates'} need it"
     if options.grna_model != "auto":
         return options.grna_model, "as asked"
     if options.exact:
@@ -50,13 +49,30 @@ def _size_factor(options: Options) -> tuple[Any, str]:
     return "robust", ""
 
 
+def left_by_qc(inputs: Inputs) -> int | None:
+    """The number of genes that `pp.qc` left, if it saw them all."""
+    return inputs.modalities.data.uns.get("qc", {}).get("params", {}).get("n_genes_of_all")
+
+
+def why_library_size_stands(inputs: Inputs) -> str | None:
+    """The reason, if the user's own `library_size` is the depth as it is."""
+    recorded = inputs.recorded_totals
+    if recorded is None:
+        has_own = "library_size" in inputs.modalities.rna.obs
+        return "`library_size` as given, since it is not a total of this matrix" if has_own else None
+    share = inputs.genes.totals.row_sums.sum() / max(recorded[1].sum(), 1)
+    if recorded[0] == "library_size" and share < rules.SMALL_SHARE and not left_by_qc(inputs):
+        return f"the totals in 'library_size', since these genes hold only {share:.1%} of them"
+    return None
+
+
 def _wants_balance(inputs: Inputs, options: Options, method: Method) -> bool:
     """Unless the user says, it is off only for the paper's methods: its model, and a regression on a library size."""
     if options.balance is not None:
         return options.balance
     if inputs.is_labelled:
         return not options.exact
-    if method.is_glmeiv or options.responders:
+    if method.is_glmeiv or options.responders or options.replicate:
         return _guide_model(options)[0] != "paper"
     return options.size_factor == "robust" and not why_library_size_stands(inputs)
 
@@ -86,6 +102,7 @@ def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
         gene_depth=totals,
         needs_grna_depth=grna_family.log_link and has_model,
         keep_guide_free=method.is_glmeiv and options.grna_model != "paper",
+        factor=options.replicate,
         # Nothing is known of a cell without a label.
         only=np.flatnonzero(inputs.guides.totals.row_detected) if inputs.is_labelled else None,
     )
@@ -93,23 +110,33 @@ def build_screen(inputs: Inputs, options: Options, method: Method) -> Screen:
     return Screen(inputs, cells, family, grna_family, own, own)
 
 
-def read_groups(screen: Screen, column: str | None) -> Groups | None:
+def read_groups(screen: Screen, column: str | None, option: str = "groupby") -> Groups | None:
     if column is None:
         return None
     modalities, cells = screen.inputs.modalities, screen.cells
     found = CellTable(modalities, cells.rna_rows, cells.grna_rows).find(column)
     if found is None or column not in found:
         known = [name for holder in (modalities.data, *modalities.data.mod.values()) for name in holder.obs]
-        raise ValueError(f"`groupby` is {column!r}, which is not an `obs` column{near_matches(column, known)}.")
+        raise ValueError(f"`{option}` is {column!r}, which is not an `obs` column{near_matches(column, known)}.")
     codes, names = pd.factorize(found[column], sort=True)
     if not 0 < len(names) <= min(MAX_LEVELS, cells.n / 10):
         raise ValueError(
-            f"`groupby` has {len(names):,} values in {cells.n:,} cells. Name a column of conditions, cell types "
+            f"`{option}` has {len(names):,} values in {cells.n:,} cells. Name a column of conditions, cell types "
             "or donors, or cut a measurement into bins with `pd.qcut`."
         )
     if n_missing := np.count_nonzero(codes < 0):
         logger.warning(f"Left out {n_missing:,} cells that have no {column!r}.")
     return Groups([str(name) for name in names], codes)
+
+
+def within_replicates(setting: Setting) -> tuple[Groups, list[str]]:
+    """Each group once for every replicate, and the replicates' names."""
+    replicates = read_groups(setting.screen, setting.options.replicate, "replicate")
+    if replicates is None or len(replicates.names) < 2:
+        raise ValueError(f"`replicate` needs two values or more, and {setting.options.replicate!r} has one.")
+    names, codes = setting.groups or Groups([""], 0 * replicates.codes)
+    codes = np.where(codes < 0, -1, codes * len(replicates.names) + replicates.codes)
+    return Groups([name for name in names for _ in replicates.names], codes), replicates.names
 
 
 def _warn_of_empty_droplets(screen: Screen) -> None:

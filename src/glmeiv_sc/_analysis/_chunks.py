@@ -60,6 +60,9 @@ def cut_by_counts(genes: Counts, columns: Indices, runner: Runner, n_tasks: int 
     """Where each task starts among the `columns`. Many rare genes go together, so that they fill blocks."""
     if runner.checkpoint and runner.checkpoint.is_closed:
         return range(0, len(columns), _lane_step(len(columns), runner.checkpoint.n_cells))
+    if not (runner.checkpoint or runner.client):
+        # Each task has a fixed cost, and here more of them only keep the threads busy to the end.
+        n_tasks = min(n_tasks, 6 * runner.n_workers - 5)
     sizes, most = genes.totals.column_detected[columns], max(len(columns) // (n_tasks * WIDTH), 1)
     # A gene counts as at least its share of the most that a task may have.
     sizes = np.maximum(np.add.reduceat(sizes, np.arange(0, len(columns), WIDTH)), _MAX_COUNTS // min(most, _MAX_BLOCKS))
@@ -95,9 +98,10 @@ def map_grid(
 
 
 def grid_fields(
-    function: Work, plan: Any, genes: Counts, columns: Indices, runner: Runner, n_tasks: int = 24
+    function: Work, shared: Any, genes: Counts, columns: Indices, runner: Runner, n_targets: int, n_tasks: int = 24
 ) -> Fields:
-    """A function of the default estimator's plan, for every target. Each field has a column per gene."""
-    starts = cut_by_counts(genes, columns, runner, n_tasks)
-    parts = map_grid(function, plan, genes, columns, len(plan.facts["status"]), runner, starts)
+    """A function of the default estimator's plans, for every target. Each field has a column per gene."""
+    parts = map_grid(
+        function, shared, genes, columns, n_targets, runner, cut_by_counts(genes, columns, runner, n_tasks)
+    )
     return side_by_side((result for _, result in parts), len(columns))

@@ -215,6 +215,7 @@ def choose_controls(screen: Screen, call: Caller, request: str, knows_uptake: bo
 
 
 def compare(controls: Controls, call: Caller, group: Group, siblings: Group, own: Candidates) -> Comparison:
+    """The cells of the `siblings` are on neither side."""
     library, base, cells = controls.library, controls.base, own.called
     removed = _NO_CELLS
     if siblings:

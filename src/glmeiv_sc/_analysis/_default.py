@@ -124,6 +124,8 @@ def fit_grid_chunk(plans: list[DefaultPlan], chunk: Chunk) -> Result:
                 at = place(out["z"][:, k :: len(plans)], blocks, jobs) * len(plans) + k
                 for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
                     out[name].ravel()[at] = values.ravel()
+        if plan.replicates is not None:
+            plan.replicates.combine({name: values.ravel()[k :: len(plans)] for name, values in out.items()}, chunk)
     return {name: values.T for name, values in out.items()}
 
 
@@ -172,4 +174,9 @@ def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     rows, records, owners, cells, values = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(owners, kind="stable")
     posteriors = {"cells": plan.order[cells[order]].astype(np.int32), "posterior": values[order]}
-    return {"records": records[np.argsort(rows)], "sizes": np.bincount(owners, minlength=len(wanted))} | posteriors
+    records, layout = records[np.argsort(rows)], plan.design.layout
+    if plan.replicates is not None:
+        plan.replicates.combine(named := fields(records), chunk)
+        layout.parameters(records)[:, layout.effect] = named["estimate"]
+        layout.errors(records)[:, layout.effect] = named["std_error"]
+    return {"records": records, "sizes": np.bincount(owners, minlength=len(wanted))} | posteriors

@@ -1,6 +1,6 @@
 """All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +25,7 @@ from ._pooled import PooledPriors
 from ._records import Fields, Prepared
 
 if TYPE_CHECKING:
+    from ._replicates import OverReplicates
     from ._responder_effects import AmongResponders
 
 _NO_CELLS = np.empty(0, np.uint32)
@@ -51,6 +52,8 @@ class DefaultPlan:
     keep_posteriors: bool
     #: Changes the results to those among the responders.
     responders: "AmongResponders | None" = None
+    #: Changes them to the mean over replicates.
+    replicates: "OverReplicates | None" = None
 
 
 def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
@@ -98,7 +101,7 @@ def _listed(lists: list[Indices], slots: Indices) -> Listed:
     return Listed(owners, slots[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
 
 
-def _terms(prepared: Prepared) -> list[Group]:
+def terms_of(prepared: Prepared) -> list[Group]:
     """The sets of guides that may get a term: the targets, cut apart wherever they share guides."""
     sets: dict[tuple[str, ...], list[int]] = {}
     for guide, names in enumerate(prepared.controls.library.targets_of):
@@ -115,6 +118,19 @@ def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[Gro
             is_carrier[cells] = True
             own.term[start:stop][is_carrier[own.cells[start:stop]]] = k
             is_carrier[cells] = False
+
+
+def control_loadings(plan: DefaultPlan) -> Floats:
+    """Targets × batches: how the chance variation of each batch's controls enters a target's score, in its errors."""
+    population, shares = plan.population, plan.propensities.shares
+    sizes = np.bincount(population.cells.batch[: population.n_controls], minlength=population.n_batches)
+    return shares * np.sqrt(sizes) / np.sqrt((shares * sizes).sum(axis=1, keepdims=True) + 1e-100)
+
+
+def with_depths(plan: DefaultPlan, stretch: Floats) -> DefaultPlan:
+    """With a factor on each candidate's depth."""
+    fitted = plan.propensities
+    return replace(plan, propensities=fitted._replace(candidates=fitted.candidates._replace(stretch=stretch)))
 
 
 def make_default_plan(
@@ -136,7 +152,7 @@ def make_default_plan(
     # A group without any usable cell has no pair to fit either.
     usable = prepared.controls.usable
     usable = usable if usable is not None and usable.any() else np.ones(n, bool)
-    terms = _terms(prepared)
+    terms = terms_of(prepared)
     carriers = [own.called[usable[own.called]] for own in prepared.call(terms)]
     members, has_target = np.flatnonzero(usable), np.zeros(n, bool)
     has_target[np.concatenate([_NO_CELLS, *carriers])] = True

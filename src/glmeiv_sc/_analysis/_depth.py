@@ -4,7 +4,9 @@ A row sum has two faults. One large, variable gene makes it noisy, which weights
 changes some genes changes every other gene's share, which a common shift for that target's cells mends.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from anndata import AnnData
@@ -17,7 +19,6 @@ from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._messages import logger, quiet_repeat, warn
 from .._screen._counts import Counts
-from .._screen._inputs import Inputs
 from .._screen._screen import Screen
 from .._types import Floats, Indices
 from ..model import _rules as rules
@@ -26,6 +27,7 @@ from ..model._plain_default import common_shift, gene_weights
 from ..model._status import Status
 from ._balance import gene_design
 from ._candidates import Priors, from_calls
+from ._cells import left_by_qc, why_library_size_stands, within_replicates
 from ._chunks import grid_fields
 from ._controls import Comparison, Target, choose_controls, compare
 from ._default import fit_blocks, grid_jobs, in_population, place
@@ -38,16 +40,11 @@ from ._targets import by_group
 _PANEL, _PANEL_SHARE = 256, 0.9
 
 
-def _left_by_qc(inputs: Inputs) -> int | None:
-    """The number of genes that `pp.qc` left, if it saw them all."""
-    return inputs.modalities.data.uns.get("qc", {}).get("params", {}).get("n_genes_of_all")
-
-
 def _is_hand_picked(screen: Screen, n_genes: int, share: float) -> bool:
     return (
         n_genes < rules.HAND_PICKED
         and share < rules.HAND_PICKED_SHARE
-        and _left_by_qc(screen.inputs) != screen.inputs.genes.shape[1]
+        and left_by_qc(screen.inputs) != screen.inputs.genes.shape[1]
     )
 
 
@@ -82,15 +79,14 @@ def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
 def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats:
     """They always come from the default estimator."""
     options = replace(prepared.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
-    screen, panel = replace(prepared.screen, family=options.families[0]), prepared.panel
-    assert panel is not None
+    assert prepared.panel is not None
+    screen, panel = replace(prepared.screen, family=options.families[0]), prepared.panel()
     # Each target against all others, since `_joint_shifts` then takes them apart.
     plan = make_default_plan(replace(prepared, screen=screen, options=options), targets, keeps_terms=False)
     if not (is_fitted := plan.facts["status"] == Status.OK).any():
         return np.zeros(len(targets))
-    found = grid_fields(
-        _chunk_folds, plan, panel.counts, np.arange(panel.counts.shape[1]), Runner(runner.n_jobs, False), 4
-    )
+    columns = np.arange(panel.counts.shape[1])
+    found = grid_fields(_chunk_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
     of_rest = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
     folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
     return np.where(is_fitted, common_shift(folds, errors, powers, panel.unseen), 0.0)
@@ -152,19 +148,9 @@ def _say_if_changed(screen: Screen, reason: str) -> str:
     return reason
 
 
-def why_library_size_stands(inputs: Inputs) -> str | None:
-    """The reason, if the user's own `library_size` is the depth as it is."""
-    recorded = inputs.recorded_totals
-    if recorded is None:
-        has_own = "library_size" in inputs.modalities.rna.obs
-        return "`library_size` as given, since it is not a total of this matrix" if has_own else None
-    share = inputs.genes.totals.row_sums.sum() / max(recorded[1].sum(), 1)
-    if recorded[0] == "library_size" and share < rules.SMALL_SHARE and not _left_by_qc(inputs):
-        return f"the totals in 'library_size', since these genes hold only {share:.1%} of them"
-    return None
-
-
-def _at_depth(prepared: Prepared, depth: Floats, reason: str = "", panel: Panel | None = None) -> Prepared:
+def _at_depth(
+    prepared: Prepared, depth: Floats, reason: str = "", panel: Callable[[], Panel] | None = None
+) -> Prepared:
     screen, reasons = prepared.screen.with_depth(depth), prepared.reasons | {"size_factor": reason}
     design, columns = gene_design(screen, prepared.uptake)
     return replace(prepared, screen=screen, design=design, columns=columns, panel=panel, reasons=reasons)
@@ -180,8 +166,10 @@ def _with_all_calls(prepared: Prepared, runner: Runner, known: Known) -> Prepare
         return replace(prepared, call=call, controls=choose_controls(prepared.screen, call, request, False))
 
 
-def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Panel:
-    return Panel(Counts(AnnData(genes.columns(columns)), None, name="gene", option="layer"), rest, unseen)
+def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Callable[[], Panel]:
+    return cache(
+        lambda: Panel(Counts(AnnData(genes.columns(columns)), None, name="gene", option="layer"), rest, unseen)
+    )
 
 
 def _weighed(prepared: Prepared, removed: Floats, unseen: float, runner: Runner, known: Known) -> Result:
@@ -203,6 +191,10 @@ def _weighed(prepared: Prepared, removed: Floats, unseen: float, runner: Runner,
             break
         if not n_passes:
             logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
+    if prepared.options.replicate:
+        # A target's shift may differ between replicates as its effects do.
+        crossed = replace(_at_depth(called, depth, panel=panel), groups=within_replicates(prepared)[0])
+        depth = depth * _factors(crossed, runner)[0]
     return {"depth": depth * totals.sum() / depth.sum(), "panel": columns}
 
 
@@ -229,11 +221,8 @@ def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
         )
 
     found = runner.once("depth", lambda: _weighed(prepared, removed, max(1 - share, 0), runner, known))
-    depth, panel = (
-        found["depth"],
-        prepared.options.responders and _panel(genes, found["panel"], removed, max(1 - share, 0)),
-    )
+    depth, panel = found["depth"], _panel(genes, found["panel"], removed, max(1 - share, 0))
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     reason = f"a robust estimate from {source}"
     reason = _say_if_changed(screen, reason) if share < 0.999 else reason
-    return _at_depth(prepared, depth, reason, panel or None)
+    return _at_depth(prepared, depth, reason, panel)

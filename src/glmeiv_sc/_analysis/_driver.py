@@ -36,9 +36,10 @@ from ._evidence import weigh_guides
 from ._packing import UNANSWERED, n_left_out, pack, side_by_side
 from ._paper_plan import make_paper_plan
 from ._records import Fields, Known, Outcome, Prepared, Setting
+from ._replicates import over_replicates
 from ._responder_effects import among_responders
 from ._signatures import find_responders, scanned_genes
-from ._table import line_fields, line_table, listed_fields
+from ._table import inseparable_marker, line_fields, line_table, listed_fields
 from ._targets import by_group, find_targets
 from ._widening import MAX_GUIDES, EmpiricalNull, control_pairs, require_control_guides
 
@@ -70,7 +71,7 @@ def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -
     if options.calibrate:
         require_control_guides(inputs.library)
     if asks_for_all(pairs):
-        pairs = Grid.of(inputs.modalities.rna, inputs.library)
+        pairs = Grid.of(inputs.modalities.rna, inputs.library, by_guide=pairs == "guides")
     if not isinstance(pairs, Pairs | Grid):
         pairs = Pairs.resolve(pairs, inputs.modalities, inputs.library, options.on_missing)
         check_symbols(inputs.modalities.rna, pairs.gene_names)
@@ -96,13 +97,16 @@ def _plans(
 ) -> tuple[list[Any], Fields]:
     """A plan for each group, and what the search for responders says of each line."""
     plans: list[Any] = []
-    statuses = []
+    statuses, sizes = [], []
     for k, (part, own) in enumerate(by_group(prepared, targets)):
         plan = (make_default_plan if part.is_default else make_paper_plan)(part, own, keep_posteriors)
         if isinstance(plan, DefaultPlan) and part.options.responders:
             found = find_responders(part, own, plan, runner.within(f"group-{k}") if prepared.groups else runner)
             statuses.append([response.status for response in found.responses])
+            sizes.append([plan.facts["n_perturbed"], [own.n_responding for own in found.responses]])
             plan = replace(plan, responders=among_responders(part, own, plan, found, runner))
+        if isinstance(plan, DefaultPlan) and part.options.replicate:
+            plan = over_replicates(part, own, plan, runner.within(f"replicates-{k}"))
         plans.append(plan)
     if not statuses:
         return plans, {}
@@ -110,7 +114,10 @@ def _plans(
     if lacking := [name for name, own in zip(names, signature, strict=True) if (own != "ok").any()]:
         tell(f"{len(lacking):,} targets ({some(lacking, 3)}) have no usable signature, and keep the ordinary effect.")
     effect_in = np.where(signature == "ok", "responders", "carriers").astype(object)
-    return plans, {"signature": signature.ravel(), "effect_in": effect_in.ravel()}
+    counts = dict(
+        zip(("n_carriers", "n_responding"), np.array(sizes, float).transpose(1, 2, 0).reshape(2, -1), strict=True)
+    )
+    return plans, {"signature": signature.ravel(), "effect_in": effect_in.ravel()} | counts
 
 
 def _listed_chunk(plans: list[Any], chunk: Chunk) -> Result:
@@ -190,7 +197,7 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     targets, facts = find_targets(prepared, names)
     runner.expect(_work(prepared, pairs, runner))
     runner.begin("Fitting")
-    null = None
+    null, mark_inseparable = None, inseparable_marker(prepared, targets)
     if options.calibrate:
         plain = replace(prepared, options=replace(options, calibrate=False, responders=False))
         null = EmpiricalNull(
@@ -198,6 +205,7 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
         )
 
     def finish(named: Fields, genes: Indices, places: Indices) -> Fields:
+        mark_inseparable(named["status"], places)
         if null is not None:
             null.widen(named, genes, places)
         if prepared.groups is not None:

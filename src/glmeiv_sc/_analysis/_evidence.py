@@ -167,7 +167,7 @@ def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
     # A regression on calls is the paper's plain GLM, unless it is balanced or has more batches than that can take.
     is_default = bool(options.balance) or screen.cells.is_wide or method.name == "glmeiv"
     is_default = options.grna_model == "pooled" if setting.is_glmeiv else is_default
-    is_default = (is_default or options.responders) and screen.family.code <= NB
+    is_default = (is_default or options.responders or bool(options.replicate)) and screen.family.code <= NB
     by_pooled = options.grna_model == "pooled" or (is_default and screen.grna_family.is_count)
     call = given_calls(setting) if method.is_on_calls else pooled() if by_pooled else mixtures
     return Evidence(screen, options, method, groups, reasons, call, mixtures, is_default)

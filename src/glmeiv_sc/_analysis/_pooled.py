@@ -23,7 +23,7 @@ from ..model._status import Status
 from ._candidates import POSTERIOR_FLOOR, Priors
 
 #: Change this with the model, so that posteriors stored by an earlier one are not taken for its own.
-_REVISION = "pooled 3"
+_REVISION = "pooled 4"
 # Each group of cells has a background profile over the guides. With more entries than this, they share one.
 _MAX_PROFILE_ENTRIES = 5_000_000
 

@@ -1,6 +1,6 @@
 """What the stages of an analysis hand to each other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -110,8 +110,8 @@ class Prepared(Evidence):
     #: The genes' design: the user's, and then the added terms.
     design: BatchDesign
     columns: list[str]
-    #: Kept for the responders, whose own cells need it.
-    panel: Panel | None = None
+    #: For sets of cells that need a depth of their own, as responders and doubles do.
+    panel: Callable[[], Panel] | None = None
 
 
 @dataclass(frozen=True)

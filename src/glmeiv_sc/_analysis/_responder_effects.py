@@ -18,7 +18,7 @@ from ..model._responders._mixture import Carriers, without_gene
 from ..model._responders._score import Baseline
 from ._controls import Target
 from ._default import Answers, Blocks, run_jobs
-from ._default_plan import DefaultPlan
+from ._default_plan import DefaultPlan, with_depths
 from ._depth import shifts_of_cells
 from ._records import Fields, Prepared
 from ._signatures import Responders, Split, make_baseline
@@ -41,8 +41,9 @@ def _allow_for_the_mixture(named: Fields, moved: Floats) -> None:
 def _allow_for_sorting(named: Fields, ordinary: Fields, share: Floats, suspect: Marks) -> None:
     """If only cells in some state can respond, a gene that marks the state differs in the responders, unchanged.
 
-    The `ordinary` effect, scaled up by the responding `share`, is less precise but is not misled. A `suspect` gene, or
-    one on which the two disagree, gets the smaller effect, the weaker test, and an interval that holds both.
+    The `ordinary` effect, scaled up by the responding `share`, is less precise but is not misled. Any gene may mark the
+    state a little. So all genes of a `suspect` target, and any on which the two disagree, get the smaller effect, the
+    weaker test, and an interval that holds both.
     """
     estimate, error, z = named["estimate"], named["std_error"], named["z"]
     sign, fold = np.where(estimate < 0, -1, 1), np.exp(estimate)
@@ -82,13 +83,14 @@ class AmongResponders:
     #: By target: f0, and the standardised scores of the sampled controls, with 0 for none.
     nulls: Floats
     control_scores: Floats
-    control_states: Floats
+    #: Whether a cell state seems to decide who responds.
+    is_sorted: Marks
     #: Its cells are the plan's, and then the candidates. `controls` are the places of the sampled ones.
     baseline: Baseline
     controls: Indices
 
-    def _log_odds(self, dense: Floats, targets: Indices) -> tuple[Floats, Marks]:
-        """Cells × genes; and for targets × genes, whether the gene marks a state that decides who responds."""
+    def _log_odds(self, dense: Floats, targets: Indices) -> Floats:
+        """Cells × genes."""
         candidates = self.plan.propensities.candidates
         (places, ends), rows = spans(candidates.starts, targets), self.rows[targets]
         of_controls, fit = self.baseline.fit(dense[self.controls])
@@ -101,7 +103,7 @@ class AmongResponders:
         gene, correlation = (own - centre[owner]) / spread[owner], scores @ of_controls / n / spread
         prior, responded = self.prior[places], self.responded[places]
         log_odds = without_gene(self.cells.take(places), prior, responded, owner, self.nulls[rows], gene, correlation)
-        return log_odds, np.abs(self.control_states[rows] @ of_controls) / spread > 3 * np.sqrt(n)
+        return log_odds
 
     def _fit(self, blocks: Blocks, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
         own = self.plan.propensities.candidates
@@ -115,12 +117,14 @@ class AmongResponders:
             chosen = np.flatnonzero(is_split & (jobs[:, 0] == block))
             targets = jobs[chosen, 1]
             with np.errstate(all="ignore"):
-                log_odds, suspect = self._log_odds(blocks.fits.genes.counts[block], targets)
+                log_odds = self._log_odds(blocks.fits.genes.counts[block], targets)
                 named, posteriors = self._fit(blocks, jobs[chosen], log_odds, listed)
                 log_odds += self.nudge[spans(starts, targets)[0], None]
                 _allow_for_the_mixture(named, self._fit(blocks, jobs[chosen], log_odds, False).named["estimate"])
                 ordinary = {name: values[chosen] for name, values in answers.named.items()}
-                _allow_for_sorting(named, ordinary, self.shares[targets, None], suspect)
+                _allow_for_sorting(
+                    named, ordinary, self.shares[targets, None], self.is_sorted[self.rows[targets], None]
+                )
             for name, values in named.items():
                 answers.named[name][chosen] = values
             if posteriors.size:
@@ -159,7 +163,6 @@ def among_responders(
     factors = _depth_factors(prepared, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns], runner)
     for span, own in zip(owns, factors, strict=True):
         stretch[span] = own
-    stretched = plan.propensities._replace(candidates=candidates._replace(stretch=stretch))
     scores = np.array([split.control_scores for split in splits.values()])
     scores = np.nan_to_num((scores - np.nanmean(scores, 1, keepdims=True)) / np.nanstd(scores, 1, keepdims=True))
     controls = np.searchsorted(plan.order[: plan.population.n_controls], found.controls)
@@ -170,11 +173,11 @@ def among_responders(
         prior,
         responded,
         nudge,
-        replace(plan, propensities=stretched, settings=plan.settings._replace(missed=plan.settings.missed * shares)),
+        replace(with_depths(plan, stretch), settings=plan.settings._replace(missed=plan.settings.missed * shares)),
         shares,
         np.array([split.mixture.null for split in splits.values()]),
         scores,
-        np.array([split.control_states for split in splits.values()]),
+        np.array([split.is_sorted for split in splits.values()]),
         make_baseline(prepared, np.r_[depth, depth[slots] * stretch], every, controls),
         controls,
     )

@@ -18,7 +18,7 @@ from .._threads import ordered_map
 from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._responders._mixture import Carriers, Mixture, fit_mixture, nudged, null_density
-from ..model._responders._score import Baseline, cell_states, score_cells, sorting_state
+from ..model._responders._score import Baseline, cell_states, is_sorted, mean_scores, off_target, score_cells
 from ..model._significance import adjust, p_values
 from ..model._status import Status
 from ._chunks import grid_fields
@@ -47,8 +47,8 @@ class Split:
     nudged: Mixture
     #: The scores of the sampled controls. NaN for those that are no control for this target.
     control_scores: Floats
-    #: Their places in a cell state that decides who responds, or zeros.
-    control_states: Floats
+    #: Whether a cell state seems to decide who responds.
+    is_sorted: bool
     #: The signature's columns, strongest first.
     genes: Indices
 
@@ -66,6 +66,12 @@ class Signature(NamedTuple):
     #: The genes that the target changes.
     n_changed: int = 0
     split: Split | None = None
+
+    @property
+    def n_responding(self) -> float:
+        """Of the cells that are called. NaN without a split."""
+        own = self.split
+        return np.nan if own is None else np.count_nonzero((own.posterior > 0.5) & (own.cells.chance > 0.5))
 
 
 class Responders(NamedTuple):
@@ -136,7 +142,8 @@ class _Scorer:
         depth = np.log(self._prepared.screen.totals[own.cells])
         return Carriers(depth, own.posterior.astype(float), chances.argmax(axis=0), depth - depth[used].mean())
 
-    def split(self, k: int, target: Target, changed: Indices, counts: sparse.csr_matrix) -> Split | None:
+    def split(self, k: int, target: Target, changed: Indices, counts: sparse.csr_matrix) -> Split | str:
+        """Or the reason for having none."""
         plan, cells = self._plan, target.candidates.cells
         listed = plan.propensities.candidates
         used = np.searchsorted(cells, plan.order[listed.cells[slice(*listed.starts[k : k + 2])]])
@@ -144,7 +151,7 @@ class _Scorer:
         places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
         kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
         if kept.sum() < rules.MIN_CELLS:
-            return None
+            return WEAK_SIGNATURE
         controls = self._residuals[:, places] if kept.all() else self._residuals[:, places].T.compress(kept, 1).T
         centre = controls.mean(axis=0)
         controls -= centre
@@ -152,32 +159,34 @@ class _Scorer:
         controls /= spread
         own = self._baseline.residuals(cells, counts.toarray().take(places, 1), self._fit[:, places])
         states, own = own[used] @ self._loadings[places], (own - centre) / spread
+        is_private, teaches = off_target(own[used], carriers.chance[used], carriers.guide[used], len(controls))
+        if is_private.any():
+            own, controls, places = own[:, ~is_private], controls[:, ~is_private], places[~is_private]
+            if not _changed_genes(mean_scores(own[used], carriers.chance[used] * teaches, len(controls)), places)[1]:
+                return NO_SIGNATURE
 
         def refine(chances: Floats, tolerance: float) -> Split | None:
             weights = np.zeros(len(cells))
-            weights[used] = chances / chances.sum()
+            weights[used] = chances * teaches / (chances @ teaches)
             influence = self._baseline.influence(cells, weights)[kept]
             if (scores := score_cells(own, weights, controls, influence)) is None:
                 return None
             scored, null = carriers._replace(score=scores.carriers), null_density(scores.controls, influence)
-            mixture, (of_controls, sorting) = (
-                fit_mixture(scored.take(used), null, n_units, tolerance),
-                np.zeros((2, len(kept)), np.float32),
-            )
+            mixture = fit_mixture(scored.take(used), null, n_units, tolerance)
+            of_controls = np.zeros(len(kept), np.float32)
             responded = expit(mixture.log_odds(scored.take(used)))
             of_controls[~kept], of_controls[kept] = np.nan, scores.controls
-            sorting[kept] = sorting_state(states, responded, 1 - responded, self._states[kept])
+            sorting = is_sorted(states, responded, 1 - responded, self._states[kept])
             other, genes = nudged(mixture, scored.take(used)), self._columns[places[scores.genes]]
             return Split(scored, used, mixture, other, of_controls, sorting, genes)
 
         # The second round takes its signature from the responders alone, in whom it is not diluted.
         first = refine(carriers.chance[used], 3e-3)
-        return first and refine(first.posterior[used] + 1e-12, 2e-4)
+        last = first and refine(first.posterior[used] + 1e-12, 2e-4)
+        return last if last and _is_clear(last, self._prepared.options.min_cells or 0) else WEAK_SIGNATURE
 
 
-def _is_clear(split: Split | None, min_cells: float) -> bool:
-    if split is None:
-        return False
+def _is_clear(split: Split, min_cells: float) -> bool:
     doubt = abs(replace(split, mixture=split.nudged).share - split.share)
     n_responders = float(split.posterior[split.used].sum())
     return (
@@ -191,7 +200,7 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
     genes, stage = prepared.screen.inputs.genes, runner.within("signatures")
     columns = scanned_genes(prepared, runner)
-    z = stage.once("scores", lambda: grid_fields(_scores_only, plan, genes, columns, stage))["z"]
+    z = stage.once("scores", lambda: grid_fields(_scores_only, plan, genes, columns, stage, len(targets)))["z"]
     changed, has_signature = zip(*(_changed_genes(own, columns) for own in z), strict=True) if targets else ((), ())
     responses = [
         Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
@@ -204,7 +213,7 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
         return Responders(responses, controls)
     scorer = _Scorer(prepared, plan, controls, [changed[k] for k in hopeful])
 
-    def jobs() -> Iterator[partial[Split | None]]:
+    def jobs() -> Iterator[partial[Split | str]]:
         ends = np.cumsum([0, *(len(targets[k].candidates.cells) for k in hopeful)])
         for start, stop in runs(ends, _CELLS):
             counts = scorer.read(np.concatenate([targets[k].candidates.cells for k in hopeful[start:stop]]))
@@ -213,8 +222,6 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
                 yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
 
     for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), runner.n_workers), strict=True):
-        is_clear = _is_clear(split, prepared.options.min_cells or 0)
-        responses[k] = responses[k]._replace(
-            status="ok" if is_clear else WEAK_SIGNATURE, split=split if is_clear else None
-        )
+        n_changed = responses[k].n_changed
+        responses[k] = Signature(split, n_changed) if isinstance(split, str) else Signature("ok", n_changed, split)
     return Responders(responses, controls)

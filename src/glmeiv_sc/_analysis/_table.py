@@ -1,6 +1,6 @@
 """The last stage: results as named arrays, and the tables that are made of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,15 @@ from scipy.special import expit, logit, ndtri
 
 from .._messages import logger, some, warn
 from .._options import Options
+from .._screen._library import Group, Library
 from .._screen._pairs import UNKNOWN, Pairs
-from .._types import Array, Floats, Marks
+from .._types import Array, Floats, Indices, Marks
 from ..model._families import NB, Family
 from ..model._parameters import parameter_names, to_user_scale
+from ..model._power import POWER, Precision, detectable
 from ..model._record import LOGIT_PI, Layout, fields
-from ..model._significance import in_log2, p_values
-from ..model._status import Status
+from ..model._significance import adjust, in_log2, p_values
+from ..model._status import Status, has_estimate
 from ._controls import Target
 from ._packing import UNANSWERED
 from ._pooled import PooledPriors
@@ -24,8 +26,8 @@ from ._records import Fields, Outcome, Prepared
 LINE_COLUMNS = ("target", "group", "effect_in", "signature")
 #: The fields that may be the same for all of a line's genes.
 LINE_FIELDS = (UNANSWERED, "n_cells", "pi", "grna_fold_change", "log_likelihood", "gene_only")
-#: The power at which the smallest detectable effect is stated.
-POWER = 0.8
+#: What `tl.shrink` adds.
+SHRUNK = ("shrunk_estimate", "lfsr")
 #: How the fields of all targets against all genes are stored. The others are float32.
 _TYPES = {"status": np.int8, "profiled": np.int8, "gene_only": np.int8, "n_iter": np.int16, "n_cells": np.int32}
 _PRECISE = ("z", "log_likelihood")
@@ -71,45 +73,94 @@ def widen(named: Fields, factors: Floats) -> None:
     named["inflation"] *= factors
 
 
-def effects_columns(genes: Any, lines: Mapping[str, Any], named: Fields, options: Options) -> dict[str, Any]:
-    """`lines` has each pair's `target` and other `LINE_COLUMNS`, and `named` its numbers, `adj_p_value` among them."""
-    family, n_sides = options.families[0], 1 + (options.alternative == "two-sided")
-    named = {name: values.astype(float, copy=False) for name, values in named.items()}
-    fitted = np.isfinite(named["z"])
+def effect_columns(named: Fields, alternative: str, is_log: Any = True) -> dict[str, Any]:
+    """What every table of effects has. `is_log` says, for all rows or for each, whether it has a fold change."""
+    scale, p = np.where(is_log, 1.0, np.nan), p_values(named["z"], alternative)
+    ends = {"fold_change": "estimate", "fold_change_low": "ci_low", "fold_change_high": "ci_high"}
+    return {
+        **{name: named[name] for name in ("estimate", "std_error", "ci_low", "ci_high")},
+        **{name: np.exp(named[own] * scale) for name, own in ends.items()},
+        "p_value": p,
+        "adj_p_value": named["adj_p_value"] if "adj_p_value" in named else adjust(p),
+        "z": named["z"],
+        "log2_fold_change": in_log2(named["estimate"]) * scale,
+    }
 
-    def fold(name: str) -> Floats:
-        return np.exp(named[name]) * (1.0 if family.log_link else np.nan)
+
+def status_column(status: Array) -> Array:
+    return np.array([own.label for own in Status], object)[status.astype(int)]
+
+
+def _min_detectable(named: Fields, nb_size: Any, options: Options) -> Floats:
+    """At the unadjusted p-value `alpha`. A two-sided test must find both the fall and the rise of this size."""
+    family, signs = options.families[0], {"less": [-1], "greater": [1]}.get(options.alternative, [-1, 1])
+    error, level = named["null_error"] * np.maximum(named["inflation"], 1), options.alpha / len(signs)
+    if not (family.is_count and family.log_link):
+        return error * (ndtri(POWER) - ndtri(level))
+    with np.errstate(all="ignore"):
+        share = named["n_perturbed"] / named["n_cells"]
+        weight = 1 / (error**2 * named["n_perturbed"] * (1 - share))
+        own = Precision(error, share, np.minimum(weight / nb_size, 1) if family.code == NB else 0 * share)
+        return np.max([detectable(own, level, sign) for sign in signs], axis=0)
+
+
+def fit_columns(genes: Any, lines: Mapping[str, Any], named: Fields, options: Options) -> dict[str, Any]:
+    """`lines` has each pair's `target` and other `LINE_COLUMNS`, and `named` its numbers, `adj_p_value` among them."""
+    family = options.families[0]
+    named = {name: values.astype(float, copy=False) for name, values in named.items()}
+    fitted, common = np.isfinite(named["z"]), effect_columns(named, options.alternative, family.log_link)
+    z, in_base_2 = common.pop("z"), common.pop("log2_fold_change")
 
     def label(name: str, names: list[str]) -> Array:
         return np.array([*names, "none"], object)[np.where(fitted, named[name] == 1, -1)]
 
     size = named["nb_size"] if family.dispersion is None else family.dispersion
-    reach = ndtri(POWER) - ndtri(options.alpha / n_sides)
     return {
         "gene": genes,
         **{name: lines[name] for name in LINE_COLUMNS[:2] if name in lines},
-        **{name: named[name] for name in ("estimate", "std_error", "ci_low", "ci_high")},
-        "fold_change": fold("estimate"),
-        "fold_change_low": fold("ci_low"),
-        "fold_change_high": fold("ci_high"),
-        "p_value": p_values(named["z"], options.alternative),
-        "adj_p_value": named["adj_p_value"],
+        **common,
         "n_perturbed": named["n_perturbed"],
         "n_cells": np.nan_to_num(named["n_cells"]).astype(np.int64),
         **{name: np.where(fitted, named[name], np.nan) for name in ("pi", "grna_fold_change")},
         "nb_size": np.where(fitted & (family.code == NB), size, np.nan),
         "log_likelihood": named["log_likelihood"],
         "n_iter": np.nan_to_num(named["n_iter"]).astype(np.int64),
-        "status": np.array([status.label for status in Status], object)[named["status"].astype(int)],
-        "z": named["z"],
-        "min_detectable_effect": reach * named["null_error"] * np.maximum(named["inflation"], 1),
+        "status": status_column(named["status"]),
+        "z": z,
+        "min_detectable_effect": _min_detectable(named, size, options),
         "se_inflation": named["inflation"],
         "interval": label("profiled", ["wald", "profile"]),
         "identified_by": label("gene_only", ["guide", "gene"]),
-        "log2_fold_change": in_log2(named["estimate"]) * (1.0 if family.log_link else np.nan),
-        **{name: named[name] for name in ("p_difference",) if name in named},
+        "log2_fold_change": in_base_2,
+        **{name: named[name] for name in ("p_difference", "adj_p_difference") if name in named},
         **{name: lines[name] for name in LINE_COLUMNS[2:] if name in lines},
+        "n_controls": np.nan_to_num(named["n_cells"] - named["n_perturbed"]).round().clip(0).astype(np.int64),
+        **{name: named[name] for name in SHRUNK if name in named},
     }
+
+
+def _often_with(library: Library, group: Group) -> str:
+    """Other targets by their names, and the target's own other guides by theirs."""
+    partners = library.partners(group)
+    names = (library.targets_of[g] if g in partners else [library.guides[g]] for g in library.often_with(group))
+    return " + ".join(dict.fromkeys(name for own in names for name in own))
+
+
+def inseparable_marker(prepared: Prepared, targets: list[Target]) -> Callable[[Array, Indices], None]:
+    """Changes statuses in place, given the pairs' targets, which broadcast to them."""
+    library, least = prepared.controls.library, prepared.options.min_cells or 0
+    is_joined = np.array([*(library.joins_targets(own.group) for own in targets), False])
+    is_paired = np.array(
+        [*(library.partners(t.group) != () and len(t.candidates.called) >= least for t in targets), False]
+    )
+
+    def mark(status: Array, places: Indices) -> None:
+        if is_joined.any() or is_paired.any():
+            status[has_estimate(status) & is_joined[places]] = Status.SHARED_VECTOR
+            lacks_cells = np.isin(status, (Status.TOO_FEW_CELLS, Status.NO_PERTURBED_CELLS))
+            status[lacks_cells & is_paired[places]] = Status.NEVER_ALONE
+
+    return mark
 
 
 def line_table(prepared: Prepared, names: list[str], targets: list[Target], facts: Fields) -> dict[str, Array]:
@@ -117,12 +168,14 @@ def line_table(prepared: Prepared, names: list[str], targets: list[Target], fact
     inputs = prepared.screen.inputs
     listed, totals = [inputs.library.group(name) or () for name in names], inputs.guides.totals.column_sums
     riders = (sorted(set(target.group) - set(own)) for target, own in zip(targets, listed, strict=True))
+    library = prepared.controls.library
     columns = {
         "target": np.array(names, object),
         "n_grnas": np.array([len(group) for group in listed], int),
         "n_umis": np.array([totals[list(group)].sum() for group in listed]),
         "n_called": np.array([len(target.candidates.called) for target in targets], int),
         "shares_vector_with": np.array([" + ".join(inputs.library.guides[g] for g in own) for own in riders], object),
+        "often_with": np.array([_often_with(library, target.group) for target in targets], object),
     }
     groups = {"group": np.tile(np.array(prepared.groups.names, object), len(names))} if prepared.groups else {}
     return {name: np.repeat(values, prepared.n_groups) for name, values in (columns | facts).items()} | groups
@@ -185,7 +238,7 @@ def listed_table(outcome: Outcome) -> dict[str, Any]:
     lines |= {"target": table["target"].to_numpy()} | (
         {"group": np.array(groups.names, object)[within]} if groups else {}
     )
-    columns = effects_columns(table["gene"].to_numpy(), lines, outcome.named, outcome.prepared.options)
+    columns = fit_columns(table["gene"].to_numpy(), lines, outcome.named, outcome.prepared.options)
     if replaced := [name for name in table.columns[2:] if name in columns]:
         logger.info(f"The result's own columns replace {some(replaced)} of the pairs.")
     return columns | {name: table[name] for name in table if name not in columns}
@@ -225,6 +278,8 @@ def summarise(outcome: Outcome) -> None:
             warn(f"{message} They have no estimate. Try fewer covariates or another family.")
         elif status == Status.TOO_FEW_CELLS:
             logger.warning(f"{message} Lower `min_cells` to have estimates for them.")
+        elif status == Status.SHARED_VECTOR:
+            logger.warning(f"{message} Their target is on one vector with another, and the effect is that of both.")
         else:
             is_usual = status in (Status.ANCHORED, Status.BOUNDARY, Status.UNINFORMATIVE)
             (logger.info if is_usual else logger.warning)(message)

@@ -58,6 +58,9 @@ def find_targets(prepared: Prepared, names: list[str]) -> tuple[list[Target], di
     """Each target's cells, and the method's facts about it."""
     library, call, facts = prepared.controls.library, prepared.call, {}
     groups, siblings = [library.group(name) or () for name in names], [library.siblings(name) for name in names]
+    if prepared.controls.kind == "complement":
+        # Against non-targeting cells, those with a second target are left out anyway.
+        siblings = [own + library.partners(group) for own, group in zip(siblings, groups, strict=True)]
     call([(guide,) for own in siblings for guide in own])
     if prepared.method.threshold is None:
         candidates = call(groups)

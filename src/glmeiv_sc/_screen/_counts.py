@@ -192,6 +192,17 @@ class Counts:
             sums[rows] += own
         return sums
 
+    def sums(self, sets: sparse.spmatrix) -> Floats:
+        """Sets × columns, given sets × rows."""
+        sets, sums = sparse.csc_matrix(sets, dtype=float), np.zeros((sets.shape[0], self.shape[1]))
+        for start, piece in self.pieces():
+            if self.by_column:
+                sums[:, start : start + piece.shape[1]] = (sets @ piece).toarray()
+            else:
+                own = (sets[:, start : start + piece.shape[0]] @ piece).tocoo()
+                sums[own.row, own.col] += own.data
+        return sums
+
     def seems_corrected(self) -> bool:
         """Whether the first cells have fractions, and those of an ambient correction."""
         first = self.block(np.arange(min(self.shape[0], 300)), np.arange(self.shape[1]))

@@ -60,6 +60,9 @@ class CellTable:
         for slot in ("obs", "obsm"):
             for mods, key in levels:
                 holders = [m for m in mods if key in getattr(self._holder(m), slot) and key not in self._masks(m, slot)]
+                if key.endswith("assigned_target") and self._modalities.grna_mod in holders:
+                    # The genes have only a copy.
+                    holders = [self._modalities.grna_mod]
                 frames = [self._read(m, slot, key) for m in holders]
                 if any(not frame.astype(object).equals(frames[0].astype(object)) for frame in frames[1:]):
                     choices = some(f"{m}:{key}" for m in holders)
@@ -71,11 +74,15 @@ class CellTable:
     def _masks(self, mod: str | None, slot: str) -> list[str]:
         return list(self._mods) if mod is None and slot == "obsm" else []
 
+    @property
+    def names(self) -> list[str]:
+        holders = [self._modalities.data, *self._mods.values()]
+        return [key for holder in holders for key in (*holder.obs.columns, *holder.obsm)]
+
     def read(self, name: str) -> pd.DataFrame:
         frame = self.find(name)
         if frame is None:
-            holders = [self._modalities.data, *self._mods.values()]
-            known = [key for holder in holders for key in (*holder.obs.columns, *holder.obsm)]
+            known = self.names
             raise ValueError(
                 f"The covariate {name!r} is in neither `obs` nor `obsm`{near_matches(name, known)}. "
                 f"The object has {some(dict.fromkeys(known), 12) or 'no cell annotations'}."
@@ -129,6 +136,11 @@ def _encode(name: str, values: pd.Series) -> dict[str, Array]:
     if len(levels) == 1:
         return {name: np.zeros(len(codes))}
     return {f"{name}[T.{level}]": codes == code for code, level in enumerate(levels) if code}
+
+
+def factor_columns(table: CellTable, name: str) -> dict[str, Array]:
+    """Whether or not its values are numbers."""
+    return _encode(name, table.read(name).iloc[:, 0].astype("category").cat.remove_unused_categories())
 
 
 def _is_formula(name: str) -> bool:

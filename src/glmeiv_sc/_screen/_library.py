@@ -38,6 +38,8 @@ class Library:
     control_name: str
     #: For each guide that shares a vector with others, all of that vector's guides.
     vectors: dict[int, Group] = field(default_factory=dict)
+    #: For each guide, the targeting guides that are often in its cells, as in a combinatorial library.
+    companions: dict[int, set[int]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, modalities: Modalities, target_key: str | None = None, control_label: Names = None) -> "Library":
@@ -145,10 +147,29 @@ class Library:
             targets[name] = tuple(sorted({mate for guide in own or group for mate in mates.get(guide, (guide,))}))
         return replace(self, targets=targets, is_control=is_control, vectors=mates)
 
+    def often_with(self, group: Group) -> Group:
+        return tuple(sorted({other for guide in group for other in self.companions.get(guide, ())} - set(group)))
+
+    def partners(self, group: Group) -> Group:
+        """Those of other targets."""
+        own = {name for guide in group for name in self.targets_of[guide]}
+        return tuple(guide for guide in self.often_with(group) if own.isdisjoint(self.targets_of[guide]))
+
+    @cached_property
+    def _elements(self) -> dict[int, frozenset[str]]:
+        rows = self.table[~self.table["is_control"] & (self.table["element"] != "")]
+        return rows["element"].groupby(level=0).agg(frozenset).to_dict()
+
+    def joins_targets(self, group: Group) -> bool:
+        """Whether one of its vectors has guides of two targets, whose effects then cannot be told apart."""
+        vectors = {self.vectors[guide] for guide in group if guide in self.vectors}
+        named = ([self._elements[guide] for guide in own if guide in self._elements] for own in vectors)
+        return any(own and not frozenset.intersection(*own) for own in named)
+
     def siblings(self, name: str) -> Group:
-        """The other guides of the target of a guide that is tested alone."""
+        """The other guides of the target of a guide that is tested alone, but for those that it usually comes with."""
         guide = self.guide(name)
         if guide is None or name in self.targets or self.group(name) != self._whole([guide]):
             return ()
         whole = {g for target in self.targets_of[guide] for g in self.targeting[target]}
-        return tuple(sorted(whole - set(self.vectors.get(guide, (guide,)))))
+        return tuple(sorted(whole - set(self.vectors.get(guide, (guide,))) - self.companions.get(guide, set())))

@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .._limits import memory_limit
 from .._messages import logger, near_matches, some
-from .._types import Array, Indices
+from .._types import Array, Indices, Names
 from ._guides import as_text
 from ._library import Library
 from ._modalities import GENE_ALIASES, Modalities
@@ -39,22 +39,26 @@ UNKNOWN, _AMBIGUOUS = -1, -2
 _VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 
 
-def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True) -> None:
+def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True, advice: str = "") -> None:
     """Refuse a request whose results alone would not fit in memory."""
     # A listed pair has a row of the table, and the coefficients of two modalities with their errors.
     needed, memory = n_pairs * (900 + 80 * n_columns if listed else 75), memory_limit()
     if needed > 0.8 * memory:
+        usual = (
+            "Test fewer genes or targets at a time"
+            + ', or pass `pairs="all"`, which needs a tenth of that' * listed
+            + "."
+        )
         raise ValueError(
             f"The results of {n_pairs:,} pairs need about {needed / 1e9:.1f} GB, and this process may use "
-            f"{memory / 1e9:.1f} GB. Test fewer genes or targets at a time"
-            + (', or pass `pairs="all"`, which needs a tenth of that.' if listed else ".")
+            f"{memory / 1e9:.1f} GB. {advice or usual}"
         )
 
 
 def read_pairs(pairs: PairsLike) -> pd.DataFrame:
     """The distinct pairs, in order."""
     if asks_for_all(pairs) and not os.path.exists("all"):
-        raise ValueError('This function takes a table of pairs, not "all". `gs.pp.trans_pairs` lists them all.')
+        raise ValueError('This function takes a table of pairs, not "all" or "guides". `gs.pp.trans_pairs` lists them.')
     table = as_table(pairs, HEADERS, "pairs")
     blank = (table["gene"].to_numpy() == "") | (table["target"].to_numpy() == "")
     if blank.any():
@@ -98,6 +102,16 @@ def find_genes(rna: AnnData, names: Iterable[str], *, strict: bool = True) -> In
             "`.var_names_make_unique()` on the gene modality."
         )
     return np.maximum(columns, UNKNOWN)
+
+
+def select_genes(rna: AnnData, genes: Names) -> tuple[Indices, list[str]]:
+    """The ascending columns that a `genes` argument names, all by default, and those names."""
+    names = list(rna.var_names if genes is None else [genes] if isinstance(genes, str) else genes)
+    columns, firsts = np.unique(find_genes(rna, names), return_index=True)
+    if not names or columns[0] < 0:
+        unknown = [name for name, column in zip(names, find_genes(rna, names), strict=True) if column < 0]
+        raise ValueError(_list_unknown("gene", unknown, list(rna.var_names)) + "Name genes that the screen has.")
+    return columns, [names[k] for k in firsts]
 
 
 def shared_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, list[int]]:
@@ -169,9 +183,9 @@ def own_genes(modalities: Modalities, library: Library, targets: Array, *, stric
     known = known[~known.index.duplicated()].reindex(targets)
     ids, symbols = (
         as_text(known["target_id"]),
-        np.where(pd.Index(targets).isin(library.table["key"]), known["target"], targets),
+        np.where(as_text(known["target"]) != "", known["target"], targets),
     )
-    spellings = [ids, symbols, [name.removesuffix("_TSS").removesuffix("_tss") for name in symbols]]
+    spellings = [ids, symbols, targets, [name.removesuffix("_TSS").removesuffix("_tss") for name in symbols]]
     columns = np.full(len(targets), UNKNOWN)
     for names in spellings:
         left = np.flatnonzero(columns < 0)
@@ -255,9 +269,11 @@ class Grid:
         return len(self.genes) * len(self.target_names)
 
     @classmethod
-    def of(cls, rna: AnnData, library: Library) -> "Grid":
+    def of(cls, rna: AnnData, library: Library, *, by_guide: bool = False) -> "Grid":
         if not rna.var_names.is_unique:
             find_genes(rna, rna.var_names)
+        if by_guide:
+            return cls(np.arange(rna.n_vars), rna.var_names.tolist(), library.guides.tolist())
         if not library.targeting:
             raise ValueError("Every guide is a control, so there are no targets to test. See `gs.pp.set_targets`.")
         if not library.targets:
@@ -280,4 +296,4 @@ class Grid:
 
 
 def asks_for_all(pairs: object) -> bool:
-    return isinstance(pairs, str) and pairs == "all"
+    return isinstance(pairs, str) and (pairs == "all" or (pairs == "guides" and not os.path.isfile(pairs)))

@@ -12,7 +12,7 @@ from .._types import Array, Floats, Indices
 from ..model._design import BatchDesign, Design, longest_factor, redundant_columns
 from ..model._families import Family
 from ..model._paper._solver._modality import Modality, Model, as_floats
-from ._design import MAX_COLUMNS, CellTable, read_covariates
+from ._design import MAX_COLUMNS, CellTable, factor_columns, read_covariates
 from ._inputs import Inputs
 
 #: Stands for a library size of zero, in a cell that is kept all the same.
@@ -75,12 +75,14 @@ def select_cells(
     needs_grna_depth: bool,
     keep_guide_free: bool = False,
     technical: bool = False,
+    factor: str | None = None,
     only: Indices | None = None,
 ) -> FittedCells:
     """Join the modalities, leave out cells that have no UMIs, and build the design.
 
     `keep_guide_free` keeps cells without guide UMIs where they are many. `technical` adds the logs of each modality's
-    total UMIs and detected features. `only` lists the guide modality's rows to choose from.
+    total UMIs and detected features. `factor` is a further column with a level for each value. `only` lists the guide
+    modality's rows to choose from.
     """
     rna_rows, grna_rows = inputs.modalities.join() if with_rna else (None, np.arange(inputs.guides.shape[0]))
     sides = [("guide", inputs.guides, inputs.grna_depth, grna_rows)] if needs_grna_depth else []
@@ -102,6 +104,8 @@ def select_cells(
     table = CellTable(inputs.modalities, None if rna_rows is None else rna_rows[keep], grna_rows[keep])
     columns = read_covariates(table, inputs.source.covariates)
     asked = set(columns)
+    if factor is not None:
+        columns |= factor_columns(table, factor)
     for kind, counts, depth, rows in sides if technical else ():
         columns[f"log({kind} UMIs)"] = np.log(depth[rows[keep]])
         columns[f"log({kind}s detected)"] = np.log(np.maximum(counts.totals.row_detected[rows[keep]], 1))

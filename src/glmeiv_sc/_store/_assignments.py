@@ -18,7 +18,7 @@ from .._screen._assignments import Slots, cell_labels, read_calls
 from .._screen._guides import LABELS_KEY
 from .._screen._inputs import Inputs, following
 from .._screen._library import Library
-from .._screen._modalities import Modalities
+from .._screen._modalities import Modalities, find_modality
 from ..model._families import Family
 from . import _entries as storage
 from ._fingerprints import GUIDE_COUNTS, GUIDE_TARGETS, of_each_cell, parts
@@ -36,22 +36,33 @@ def write_assignment(
     grna.layers[slots("assigned_guides")] = calls
     grna.obsm[slots("grna_posterior")] = posterior
     grna.uns[slots("assign_grnas")] = entry
-    write_labels(data, mod, slots, labels)
+    write_labels(data, mod, slots, labels, entry["params"].get("rna_mod"))
 
 
-def write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any]) -> None:
-    grna = data if mod is None else data.mod[mod]
+def write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any], rna_mod: str | None = None) -> None:
+    """Also where muon's plots look, in the MuData's own columns, and the target where scanpy does, beside the genes."""
+    grna, target = data if mod is None else data.mod[mod], slots("assigned_target")
+
+    def beside(holder: Any, values: Any) -> Any:
+        if holder.obs_names.equals(grna.obs_names):
+            return values.copy()
+        return pd.api.extensions.take(values, grna.obs_names.get_indexer(holder.obs_names), allow_fill=True)
+
+    def can_join(holder: Any) -> bool:
+        return holder.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique
+
+    rna_mod = mod and find_modality(data, "rna_mod", rna_mod, False)
+    # A view of a file takes no new column.
+    if rna_mod not in (None, mod) and can_join(rna := data.mod[rna_mod]) and not rna.is_view:
+        before = [*map(str, beside(rna, grna.obs[target].array))] if target in grna.obs else None
+        if target not in rna.obs or before == [*map(str, rna.obs[target])]:
+            rna.obs[target] = beside(rna, labels["assigned_target"])
+        else:
+            logger.info(f"The genes' `obs[{target!r}]` is not of this package's making, and is left as it is.")
     for name, values in labels.items():
         grna.obs[slots(name)] = values
-    if mod is not None and (data.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique):
-        # muon's plots read only the MuData's own columns.
-        rows = (
-            np.arange(grna.n_obs)
-            if data.obs_names.equals(grna.obs_names)
-            else grna.obs_names.get_indexer(data.obs_names)
-        )
-        for name, values in labels.items():
-            data.obs[f"{mod}:{slots(name)}"] = pd.api.extensions.take(values, rows, allow_fill=True)
+        if mod is not None and can_join(data):
+            data.obs[f"{mod}:{slots(name)}"] = beside(data, values)
 
 
 def assignment_entry(inputs: Inputs, params: dict[str, Any], posterior: Any, fits: pd.DataFrame) -> dict[str, Any]:
@@ -86,7 +97,7 @@ def relabel(data: Any, mod: str | None) -> None:
         except ValueError as error:
             logger.warning(f"`obs[{slots('assigned_target')!r}]` is stale. Run `gs.{TOOL}` again, since: {error}")
             continue
-        write_labels(data, mod, slots, labels)
+        write_labels(data, mod, slots, labels, inputs.modalities.rna_mod)
         sources = {GUIDE_TARGETS: parts(inputs, {}, False)[GUIDE_TARGETS]()}
         grna.uns[slots("assign_grnas")] = {**entry, "made_from": sources}
 

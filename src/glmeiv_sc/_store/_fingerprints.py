@@ -56,6 +56,12 @@ def of_each_cell(guides: Counts, names: pd.Index, posterior: Any) -> Array:
     return _by_row(guides.weigh(_weights(names)), (posterior != 0) @ np.arange(1.0, posterior.shape[1] + 1))
 
 
+def _of_fit(entry: Mapping[str, Any]) -> str:
+    """For a result that is drawn from a fit."""
+    z = np.asarray(entry.get("matrices", entry.get("results", {})).get("z", ()), float)
+    return digest(z.shape, z.ravel()[:: z.size // 100_000 + 1].astype(np.float32))
+
+
 def parts(inputs: Inputs, params: Mapping[str, Any], with_genes: bool) -> dict[str, Callable[[], str]]:
     """Each part that a result with these options rests on, and how to take its digest."""
     modalities, library, grna = inputs.modalities, inputs.library, inputs.modalities.grna
@@ -93,11 +99,15 @@ def parts(inputs: Inputs, params: Mapping[str, Any], with_genes: bool) -> dict[s
         found |= {GENE_COUNTS: of_genes, "library sizes": of_depths}
     if groups := [params[name] for name in ("groupby", "replicate") if params.get(name)]:
         found["groups"] = lambda: of_columns(*groups)
+    if params.get("phenotypes"):
+        found["phenotypes"] = lambda: of_columns(*params["phenotypes"])
     uses_calls = params.get("method") == "assigned_regression" or params.get("calls") or params.get("reference")
     if uses_calls and params.get("calls") != A_MATRIX:
         found["calls"] = lambda: of_calls(params.get("calls"))
     if params.get("reference") not in (None, A_MATRIX, "fraction"):
         found["reference calls"] = lambda: of_calls(params["reference"])
+    if "fit" in params:
+        found["fit"] = lambda: _of_fit(modalities.data.uns.get(params["fit"], {}))
     return found
 
 

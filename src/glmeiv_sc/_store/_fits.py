@@ -1,8 +1,11 @@
 """A fit on its way into an object, and the options on their way back."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from mudata import MuData
 
 from .._analysis._cells import choose_cells
 from .._analysis._driver import prepare
@@ -10,13 +13,16 @@ from .._analysis._records import ESTIMATOR, Method, Outcome, Prepared
 from .._analysis._table import coefficient_table, listed_table
 from .._arrays import place_rows
 from .._engine._runner import Runner
+from .._messages import tell
 from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, gene_symbols
 from .._types import Indices
+from ..model._families import NB
 from . import _entries as storage
-from ._assignments import known_in
+from ._assignments import check_calls, known_in
 from ._fingerprints import A_MATRIX, made_from, moments
+from ._older import stored_options
 
 
 def prepare_in(inputs: Inputs, options: Options, method: Method, runner: Runner) -> Prepared:
@@ -75,3 +81,27 @@ def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:
         found["depth"] = np.full((n_rows, 1), np.nan)
         found["depth"][rows[screen.cells.grna_rows], 0] = screen.depth
     return found
+
+
+def followed_options(mdata: MuData, key: str, options: Mapping[str, Any]) -> tuple[Options, Method]:
+    """Those of a stored fit, if there is one, with the given ones on top."""
+    is_stored = key != "glmeiv" or key in mdata.uns
+    params = storage.read_params(storage.find_entry(mdata, key, "tl.glmeiv", "coefficients")) if is_stored else {}
+    return Options.given(
+        vars(stored_options(params, mdata) if is_stored else Options()) | dict(options)
+    ), stored_method(params)
+
+
+def prepare_like(mdata: MuData, options: Options, method: Method, runner: Runner) -> Prepared:
+    """For a tool that rests on the default estimator, whichever method the options were those of."""
+    inputs = Inputs(mdata, options, n_threads=runner.n_workers)
+    if options.families[0].code > NB:
+        raise ValueError("This tool is for counts. Pass `family='nb'`.")
+    if options.replicate:
+        tell(f"The errors are for these cells. {options.replicate!r} is only a covariate here.")
+    if method.is_on_calls:
+        check_calls(inputs, method.calls)
+    elif not inputs.is_labelled:
+        method, options = Method(), replace(options, grna_model="pooled", grna_family="poisson")
+    setting = choose_cells(inputs, replace(options, responders=False, calibrate=False), method)
+    return prepare(setting, runner, known_in(inputs))

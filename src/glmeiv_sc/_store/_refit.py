@@ -30,7 +30,7 @@ from ._entries import read_params, restored
 from ._fingerprints import moments, same_moments
 from ._fits import global_rows, stored_method
 from ._results import Effects
-from ._stale import read_entry
+from ._stale import read_current, read_entry
 
 
 def _reread(mdata: MuData, params: dict[str, Any], options: Options) -> Inputs:
@@ -47,9 +47,10 @@ def fits_the_cells(mdata: MuData, entry: Mapping[str, Any]) -> bool:
 
 
 class StoredFit:
-    def __init__(self, mdata: MuData, key: str) -> None:
-        self.mdata, self.key = mdata, key
-        self.entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
+    def __init__(self, mdata: MuData, key: str, runner: Runner | None = None) -> None:
+        """A tool gives its `runner`. It stores what it finds, and so refuses a stale fit."""
+        self.mdata, self.key, self.runner = mdata, key, runner or Runner()
+        self.entry = (read_current if runner else read_entry)(mdata, key, "tl.glmeiv", needs="coefficients")
         self.params, self.effects = read_params(self.entry), Effects(mdata, key)
 
     def _stale(self, what: str) -> ValueError:
@@ -66,7 +67,7 @@ class StoredFit:
         stored = None if options.responders else self.mdata.obsm.get(f"{self.key}_depth")
         known = known_in(inputs)._replace(depth=None if stored is None else np.asarray(stored)[global_rows(inputs), 0])
         with quiet_repeat():
-            prepared = prepare(choose_cells(inputs, replace(options, calibrate=False), method), Runner(), known)
+            prepared = prepare(choose_cells(inputs, replace(options, calibrate=False), method), self.runner, known)
         if not same_moments(moments(prepared.screen), self.entry["fingerprint"]):
             raise self._stale("its cells, library sizes or covariates")
         return prepared
@@ -90,7 +91,7 @@ class StoredFit:
             rows[["gene", "target"]], self.screen.inputs.modalities, self.screen.inputs.library, "skip"
         )
         with quiet_repeat():
-            outcome = fit(self.prepared, pairs, Runner(), len(rows) == self.prepared.n_groups)
+            outcome = fit(self.prepared, pairs, self.runner, len(rows) == self.prepared.n_groups)
         gap = np.abs(outcome.named["estimate"] - rows["estimate"].to_numpy())
         known, most = rows["estimate"].notna().to_numpy(), 0.1
         if older.outdated(self.params) or (older.estimator_of(self.params) == 1 and not self.prepared.is_glmeiv):

@@ -1,93 +1,35 @@
 """Any stored table of effects, whether its pairs were listed or it holds every target against every gene."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from .._analysis._packing import answered, filler, unpacked
-from .._analysis._records import Fields
-from .._analysis._table import LINE_COLUMNS, effects_columns
 from .._limits import memory_limit
-from .._messages import near_matches, some
-from .._screen._pairs import gene_symbols
+from .._messages import near_matches, quiet_repeat, some
+from .._screen._inputs import Inputs
+from .._screen._library import Library
+from .._screen._modalities import Modalities
+from .._screen._pairs import find_genes, gene_symbols, own_genes
 from .._types import Array, Indices, Marks, Names
-from ..model._significance import in_log2, signed
+from ..model._significance import adjust, in_log2, signed
 from ..model._status import Status
-from ._entries import read_params, restored, storable
-from ._older import stored_options
+from ._entries import read_params, restored
+from ._matrices import Matrices
+from ._older import stored_options, tool_of
 from ._stale import read_entry
 
 _ROW_BYTES = 700
-#: Rows of every target against every gene that are made at a time.
-_BLOCK = 500_000
 
 
 def _check_fdr(fdr: float | None) -> None:
     if fdr is not None and not 0 < fdr <= 1:
         raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
-
-
-class Matrices:
-    """A result of every target against every gene: arrays of lines × genes, and rows made from them on demand."""
-
-    def __init__(self, entry: Mapping[str, Any]) -> None:
-        self.genes = np.asarray(entry["genes"], object)
-        lines = restored(entry["targets"])
-        #: What each row of the arrays stands for.
-        self.lines = {name: lines[name].to_numpy(object) for name in LINE_COLUMNS if name in lines}
-        self.targets = self.lines["target"]
-        self.shape = len(self.targets), len(self.genes)
-        self._named: Fields = entry["matrices"]
-        self._options, self._whole = stored_options(read_params(entry)), dict[str, Array]()
-
-    @cached_property
-    def _kept(self) -> Marks:
-        return answered(self._named["status"], len(set(self.lines.get("group", [""]))))
-
-    @cached_property
-    def _places(self) -> Indices:
-        """Genes × lines: where a pair is in the packed fields, from 1."""
-        return np.cumsum(self._kept, dtype=np.min_scalar_type(self._kept.size)).reshape(self._kept.shape)
-
-    def field(self, name: str) -> Array:
-        """Lines × genes."""
-        if name not in self._whole:
-            self._whole[name] = unpacked(self._named, name, self._kept)
-        return self._whole[name]
-
-    def rows(self, targets: Indices, genes: Indices) -> pd.DataFrame:
-        """The table of effects for the pairs at these positions."""
-        named = {name: self.field(name)[targets, genes] for name, own in self._named.items() if own.ndim == 2}
-        if packed := [name for name in self._named if name not in named]:
-            kept = self._kept[genes, targets]
-            places = self._places[genes[kept], targets[kept]] - 1
-            for name in packed:
-                named[name] = filler(self._named, name)[targets, 0]
-                named[name][kept] = self._named[name][places]
-        lines = {name: values[targets] for name, values in self.lines.items()}
-        columns = effects_columns(self.genes[genes], lines, named, self._options)
-        return restored(storable(columns | {"type": np.full(len(genes), "trans", object)}))
-
-    def select(self, targets: Indices | None, genes: Indices | None, fdr: float | None) -> tuple[Indices, Indices]:
-        """The positions of the pairs of these targets and genes, None being all, that are discoveries at `fdr`."""
-        down, across = (
-            np.arange(n) if own is None else own for own, n in zip((targets, genes), self.shape, strict=True)
-        )
-        if fdr is None:
-            return np.repeat(down, len(across)), np.tile(across, len(down))
-        adjusted = self.field("adj_p_value")
-        found = np.nonzero((adjusted if targets is None and genes is None else adjusted[np.ix_(down, across)]) <= fdr)
-        return down[found[0]], across[found[1]]
-
-    def blocks(self) -> Iterator[Indices]:
-        """Runs of targets whose rows fit in memory."""
-        step = max(_BLOCK // self.shape[1], 1)
-        return (np.arange(start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step))
 
 
 class Effects:
@@ -99,6 +41,10 @@ class Effects:
         self.alternative: str = self.params.get("alternative", "two-sided")
         self.matrices = Matrices(self.entry) if "matrices" in self.entry else None
         self.table = pd.DataFrame() if self.matrices else restored(self.entry["results"])
+        if "p_difference" in self.table and "adj_p_difference" not in self.table:
+            # That a pair's groups repeat its p-value changes nothing in the adjustment.
+            at = self.table.columns.get_loc("p_difference") + 1
+            self.table.insert(at, "adj_p_difference", adjust(self.table["p_difference"].to_numpy()))
         if "fold_change" in self.table and "log2_fold_change" not in self.table:
             # The first release did not store it.
             self.table["log2_fold_change"] = in_log2(
@@ -129,12 +75,68 @@ class Effects:
         rna = getattr(self._data, "mod", {}).get(self.params.get("rna_mod"))
         if rna is None or not (self.matrices or "gene" in self.table):
             return dict(stored)
-        return dict(stored) | gene_symbols(rna, [*self.names("gene"), *self.names("target")])
+        targets = self.names("target") if self.matrices or "target" in self.table else ()
+        return dict(stored) | gene_symbols(rna, [*self.names("gene"), *targets])
+
+    def declared_genes(self) -> dict[str, str]:
+        """Each target's gene in the pairs that are marked as positive controls."""
+        declared: dict[str, str] = {}
+        for table in (self._data.uns.get("pairs"), self.table):
+            if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
+                marked = table[table["type"] == "positive_control"].drop_duplicates("target")
+                declared |= dict(zip(marked["target"].astype(str), marked["gene"].astype(str), strict=True))
+        return declared
+
+    def own_genes(self, modalities: Modalities, library: Library, targets: Array) -> Indices:
+        """The column of the gene that each target is named after or, failing that, of its positive control."""
+        columns, declared = own_genes(modalities, library, targets), self.declared_genes()
+        marked = find_genes(modalities.rna, [declared.get(name, "") for name in targets], strict=False)
+        return np.where(columns >= 0, columns, marked)
 
     def with_symbols(self, table: pd.DataFrame) -> pd.DataFrame:
         if not self.symbols or "gene_symbol" in table or self.symbols.keys().isdisjoint(self.names("gene")):
             return table
         return table.assign(gene_symbol=table["gene"].map(self.symbols).fillna(table["gene"]).astype(str))
+
+    def own_places(self) -> Indices:
+        """For each line, its own gene's place among the result's genes, or -1."""
+        params, names, genes = self.params, self.names("target"), self.names("gene")
+        modalities = Modalities.find(self._data, params.get("rna_mod"), params.get("grna_mod"))
+        modalities = modalities.for_layer(params.get("layer"))
+        target_key = params.get("target_key") if params.get("target_key") in modalities.grna.var else None
+        library, declared = Library.read(modalities, target_key), self.declared_genes()
+        places = np.full(modalities.rna.n_vars + 1, -1)
+        places[find_genes(modalities.rna, genes, strict=False)] = np.arange(len(genes))
+        places[-1] = -1
+        found = places[self.own_genes(modalities, library, names)]
+        # The object may have lost the gene since.
+        gone = np.setdiff1d(np.arange(len(genes)), places)
+        by_name = {own: k for k in gone for own in (self.symbols.get(genes[k]), genes[k])}
+        for line in np.flatnonzero(found < 0):
+            name = names[line]
+            found[line] = by_name.get(declared.get(name, name.removesuffix("_TSS")), by_name.get(name, -1))
+        return found
+
+    def by_line(self) -> Iterator[tuple[Indices, Marks]]:
+        """For each line, where its pairs with an estimate are in a `column`, and which is of its own gene."""
+        own, (down, across), n_genes = self.own_places(), self.places(), len(self.names("gene"))
+        is_fitted = np.isfinite(self.column("z"))
+        if down is None or across is None:
+            for line, genes in enumerate(map(np.flatnonzero, is_fitted.reshape(-1, n_genes))):
+                yield genes + line * n_genes, genes == own[line]
+            return
+        order = np.flatnonzero(is_fitted)[np.argsort(down[is_fitted], kind="stable")]
+        for line, rows in enumerate(np.split(order, np.searchsorted(down[order], np.arange(1, len(own))))):
+            yield rows, across[rows] == own[line]
+
+    def best_p_values(self) -> Array:
+        """For each line, its smallest p-value beyond its own gene, allowing for how many it has (Šidák)."""
+        z, best, sizes = self.column("z"), [], []
+        for rows, is_own in self.by_line():
+            best.append(signed(z[rows[~is_own]], self.alternative).max(initial=-np.inf))
+            sizes.append(np.count_nonzero(~is_own) or np.nan)
+        p = np.minimum(ndtr(-np.array(best)) * (1 + (self.alternative == "two-sided")), 1 - 1e-16)
+        return -np.expm1(np.array(sizes) * np.log1p(-p))
 
     def pair_names(self, rows: pd.DataFrame) -> list[str]:
         """For a figure."""
@@ -148,6 +150,9 @@ class Effects:
         if kind == "target" and "group" in self.keys:
             names = [f"{name} ({group})" for name, group in zip(names, self.lines["group"], strict=True)]
         return np.array(names, object)
+
+    def has(self, name: str) -> bool:
+        return name in (self.entry["matrices"] if self.matrices else self.table)
 
     def column(self, name: str) -> Array:
         """`estimate`, `std_error`, `z` or `adj_p_value` of every pair."""
@@ -250,6 +255,31 @@ class Effects:
         top = top[np.lexsort((top, -size[top]))]
         return self.at(top if isinstance(chosen, slice) else chosen[top])
 
+    @cached_property
+    def mean_expression(self) -> pd.Series:
+        """Of each gene, in UMIs a cell, from the object's counts. NaN for a gene that it has lost."""
+        with quiet_repeat():
+            inputs = Inputs(self._data, stored_options(self.params, self._data))
+        means = np.r_[inputs.genes.totals.column_sums / inputs.genes.shape[0], np.nan]
+        return pd.Series(means[find_genes(inputs.modalities.rna, self.names("gene"), strict=False)], self.names("gene"))
+
+    def brief(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """What a collaborator needs of some rows, all in log₂."""
+        rows, is_log = self.with_symbols(rows), self.on_log_link
+        ends = {"estimate": "", "ci_low": "_low", "ci_high": "_high"}
+        scaled = (
+            {f"log2_fold_change{end}": in_log2(rows[name]) for name, end in ends.items()} if is_log else rows[[*ends]]
+        )
+        columns = {name: rows[name] for name in (*self.keys, "gene", "gene_symbol") if name in rows}
+        columns |= {"mean_expression": self.mean_expression.reindex(rows["gene"]).to_numpy(), **scaled}
+        if "lfsr" in rows:
+            shrunk = rows["shrunk_estimate"]
+            columns |= {"shrunk_log2_fold_change": in_log2(shrunk)} if is_log else {"shrunk_estimate": shrunk}
+        columns |= {name: rows[name] for name in ("p_value", "adj_p_value", "lfsr") if name in rows}
+        sizes = {"n_perturbed": rows["n_perturbed"], "n_controls": rows["n_cells"] - rows["n_perturbed"]}
+        columns |= {name: own.fillna(0).round().clip(0).astype(int) for name, own in sizes.items()}
+        return pd.DataFrame(columns | {"status": rows["status"]})
+
     def blocks(self, fdr: float | None = None) -> Iterator[pd.DataFrame]:
         """All rows, or the discoveries, a bounded number at a time."""
         _check_fdr(fdr)
@@ -259,3 +289,28 @@ class Effects:
         for block in self.matrices.blocks():
             down, across = self.matrices.select(block, None, fdr)
             yield self.with_symbols(self.at(down * self.matrices.shape[1] + across))
+
+
+def line_names(lines: pd.DataFrame) -> pd.Index:
+    """Each target, with its group if it has one."""
+    names = lines["target"].astype(str) + (" (" + lines["group"].astype(str) + ")" if "group" in lines else "")
+    return pd.Index(names.to_numpy())
+
+
+def stored_rows(data: Any, key: str, tool: str, part: str, fdr: float | None = None, **names: Names) -> pd.DataFrame:
+    """Some rows of a tool's table. Each of the `names` is looked for in all columns that begin with its word."""
+    _check_fdr(fdr)
+    if tool_of(entry := read_entry(data, key, tool, part)) != tool:
+        raise KeyError(f"`uns[{key!r}]` is not a result of `gs.{tool}`.")
+    table = restored(entry[part])
+    rna = getattr(data, "mod", {}).get(entry["params"].get("rna_mod"))
+    if "gene" in table and rna is not None and (symbols := gene_symbols(rna, table["gene"].unique())):
+        table["gene_symbol"] = table["gene"].map(symbols).fillna(table["gene"])
+    kept = np.ones(len(table), bool) if fdr is None or "adj_p_value" not in table else table["adj_p_value"] <= fdr
+    for kind, given in names.items():
+        if given is not None and len(columns := table.filter(regex=f"^{kind}(_[ab]|_symbol)?$").columns):
+            wanted, known = [given] if isinstance(given, str) else list(given), set(table[columns].to_numpy().ravel())
+            if unknown := [name for name in wanted if name not in known and tool != "tl.guide_agreement"]:
+                raise KeyError(f"`uns[{key!r}]` has no {kind} {some(unknown)}{near_matches(unknown[0], known)}.")
+            kept = kept & table[columns].isin(wanted).any(axis=1)
+    return table[kept].reset_index(drop=True)

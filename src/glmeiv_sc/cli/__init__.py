@@ -15,6 +15,11 @@ from .._messages import logger
 from ._advice import is_expected, with_flags
 from ._parser import parse
 
+_MODULES = {
+    "._simulations": ("demo", "study", "compile"),
+    "._findings": ("targets", "agreement", "phenotypes", "interactions", "pseudobulk", "power"),
+}
+
 
 class _Flags(logging.Formatter):
     def __init__(self, options: Collection[str]) -> None:
@@ -64,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _stopping_on_sigterm():
             warnings.showwarning = lambda message, *_, **__: logger.warning(f"warning: {message}")
-            module = "._simulations" if arguments.command in ("demo", "study", "compile") else "._screens"
+            module = next((name for name, own in _MODULES.items() if arguments.command in own), "._screens")
             getattr(import_module(module, __name__), arguments.command)(arguments)
     except Exception as error:
         if arguments.debug:

@@ -10,6 +10,7 @@ _COMMANDS = {
     "gs.pp.set_targets": "--targets",
     "gs.pp.assign_grnas": "glmeiv-sc assign",
     "gs.tl.glmeiv": "glmeiv-sc fit",
+    "gs.tl.target_test": "glmeiv-sc targets",
     "gs.tl.responders": "glmeiv-sc responders",
     "gs.tl.thresholded_regression": "glmeiv-sc fit --method thresholded",
     "gs.tl.assigned_regression": "glmeiv-sc fit --method assigned",

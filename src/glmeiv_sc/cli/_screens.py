@@ -1,8 +1,8 @@
-"""The commands that take a user's files."""
+"""The commands that lead from a user's files to effects."""
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from .._files import check_output
 from .._messages import logger
 from .._options import OPTIONS, Options, Source
 from .._screen._inputs import Inputs
-from .._screen._pairs import Grid, read_pairs
+from .._screen._pairs import Grid, asks_for_all, read_pairs
 from .._store._checkpoints import FORMAT, Checkpoint, SharedWork
 from .._store._entries import check_place, read_params, store_fit
 from .._store._fingerprints import of_files
@@ -29,10 +29,10 @@ from .._store._older import tool_of
 from .._store._refit import fits_the_cells
 from .._store._shards import merge_shards, rows_of_shard, write_shard
 from .._store._stale import changes
-from ..io._exports import check_table_path
-from ..io._objects import SCREEN_FORMATS, check_screen_path
+from ..io._objects import SCREEN_FORMATS
 from ..io._read import Reading, read_screen
 from ..tl._glmeiv import run
+from ._files import check_not_inputs, check_outputs, options_for, read_input, sources_of, write_outputs
 
 _TOOLS: dict[str, Any] = {
     "glmeiv": tl.glmeiv,
@@ -41,69 +41,37 @@ _TOOLS: dict[str, Any] = {
 }
 
 
-def _check_not_inputs(outputs: list[Path], inputs: list[Any]) -> None:
-    for output in outputs:
-        for source in (Path(path).resolve() for path in inputs if path is not None):
-            in_store = source.suffix == ".zarr" and output.resolve().is_relative_to(source)
-            if (
-                in_store
-                or source.is_relative_to(output.resolve())
-                or (output.exists() and source.exists() and output.samefile(source))
-            ):
-                raise ValueError(f"Writing {output} would overwrite the input {source}. Choose another name.")
+def qc(arguments: Namespace) -> None:
+    keep = getattr(arguments, "keep_genes", [])
+    check_outputs(arguments.output, [*sources_of(arguments), *keep[:1]], matrix=False)
+    mdata, known = read_input(arguments.input, arguments, arguments.grna_mod), inspect.signature(pp.qc).parameters
+    # Here None means that a filter is off.
+    options = {name: None if own == [None] else own for name, own in vars(arguments).items() if name in known}
+    pp.qc(mdata, **options | {"keep_genes": keep[0] if len(keep) == 1 else keep})
+    write_outputs(arguments.output, mdata, partial(io.write_table, get.table(mdata, "qc")))
 
 
-def _check_outputs(outputs: list[Path], inputs: list[Any], fdr: float | None = None, matrix: bool = True) -> None:
-    """`matrix` allows an .h5ad file of the effects."""
-    _check_not_inputs(outputs, inputs)
-    if fdr is not None and not (0 < fdr <= 1 and all(output.suffix != ".h5ad" for output in outputs)):
-        raise ValueError(
-            "--fdr selects the rows of a table, so it must be above 0 and at most 1, with no .h5ad output."
-        )
-    for output in outputs:
-        if matrix and output.suffix == ".h5ad":
-            check_output(output)
-            continue
-        (check_screen_path if output.suffix in SCREEN_FORMATS else check_table_path)(output)
+def _write_effects(mdata: MuData, key: str, arguments: Namespace) -> None:
+    if arguments.shrink:
+        tl.shrink(mdata, key=key)
 
+    def write(path: Path) -> None:
+        io.write_effects(mdata, path, key=key, fdr=arguments.fdr, brief=arguments.brief and path.suffix != ".h5ad")
 
-def _write(outputs: list[Path], mdata: MuData, write_table: Callable[[Path], None]) -> None:
-    # Tables first: they are small, so a full disk is least likely to lose the result.
-    for output in sorted(outputs, key=lambda path: path.suffix in SCREEN_FORMATS):
-        io.write(mdata, output) if output.suffix in SCREEN_FORMATS else write_table(output)
-        logger.info(f"Wrote {output}")
-
-
-def _read(paths: list[Path], arguments: Namespace, grna_mod: str | None) -> MuData:
-    given = {name: value for name, value in vars(arguments).items() if name in Reading._fields}
-    given |= {"grna_mod": grna_mod, "expects_guides": arguments.command == "assign", "hold": False}
-    return read_screen(paths, Reading(True, **given))
-
-
-def _sources(arguments: Namespace) -> list[Any]:
-    return [*arguments.input, arguments.targets, arguments.guides]
-
-
-def _options(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
-    """The given flags that are options of `function`."""
-    parameters = inspect.signature(function).parameters
-    options = {name: value for name, value in vars(arguments).items() if value is not None and name != "pairs"}
-    return {name: value for name, value in options.items() if name in parameters} | {
-        "progress": False if arguments.quiet else None
-    }
+    write_outputs(arguments.output, mdata, write)
 
 
 def assign(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, _sources(arguments), matrix=False)
-    mdata = _read(arguments.input, arguments, arguments.grna_mod)
-    pp.assign_grnas(mdata, **_options(pp.assign_grnas, arguments))
+    check_outputs(arguments.output, sources_of(arguments), matrix=False)
+    mdata = read_input(arguments.input, arguments, arguments.grna_mod)
+    pp.assign_grnas(mdata, **options_for(pp.assign_grnas, arguments))
     where = {"layout": arguments.layout, "key": arguments.key_added, "grna_mod": arguments.grna_mod}
-    _write(arguments.output, mdata, lambda path: io.write_calls(mdata, path, **where))
+    write_outputs(arguments.output, mdata, lambda path: io.write_calls(mdata, path, **where))
 
 
 def _pairs(mdata: MuData, arguments: Namespace) -> Any:
-    if arguments.pairs == "all":
-        return "all"
+    if asks_for_all(arguments.pairs):
+        return arguments.pairs
     stored = next((mdata.uns[key] for key in ("pairs", "pairs_to_test") if key in mdata.uns), None)
     if arguments.pairs is None and stored is None:
         raise ValueError("The screen has no pairs of its own. Name a table with --pairs, or pass `--pairs all`.")
@@ -137,8 +105,8 @@ def _fit_shard(mdata: MuData, asked: Any, options: Options, arguments: Namespace
     own = pairs.part(*shard) if isinstance(pairs, Grid) else pairs.take(rows_of_shard(pairs, *shard))
     shared = None
     if shard[1] > 1 and not (folder and (Checkpoint.format_of(folder) or FORMAT) < FORMAT):
-        # The responders are those of the shard's own targets.
-        targets, sources = options.responders and own.target_names, _sources(arguments)
+        # The responders and the replicates' spread are those of the shard's own targets.
+        targets, sources = (options.responders or options.replicate) and own.target_names, sources_of(arguments)
         stamp = digest(__version__, of_files(sources), arguments.grna_type, arguments.labels, options, method, targets)
         shared = SharedWork(output.with_name(f".glmeiv-shared-{stamp}"))
     runner = Runner(arguments.n_jobs, False if arguments.quiet else None, client, shared=shared)
@@ -149,48 +117,50 @@ def _fit_shard(mdata: MuData, asked: Any, options: Options, arguments: Namespace
 
 def fit(arguments: Namespace) -> None:
     tool, outputs, shard = _TOOLS[arguments.method], arguments.output, arguments.shard
-    options = {"key_added": tool.__name__} | _options(tool, arguments)
+    options = {"key_added": tool.__name__} | options_for(tool, arguments)
     given = [name for name in ("threshold", "calls", *OPTIONS) if getattr(arguments, name) is not None]
     if unused := [name for name in given if name not in options]:
         raise ValueError(f"--{unused[0].replace('_', '-')} has no meaning for --method {arguments.method}.")
-    sources = [*_sources(arguments), arguments.pairs]
+    sources = [*sources_of(arguments), arguments.pairs]
     if shard is None:
-        _check_outputs(outputs, sources, arguments.fdr)
+        check_outputs(outputs, sources, arguments.fdr)
     else:
-        _check_not_inputs(outputs, sources)
+        check_not_inputs(outputs, sources)
         if len(outputs) > 1 or check_output(outputs[0]).suffix != ".h5":
             raise ValueError("A shard has one output, an .h5 file. `glmeiv-sc merge` makes tables and screens of them.")
-        if arguments.fdr is not None:
-            raise ValueError("A shard keeps all its pairs. Give --fdr to `glmeiv-sc merge`.")
+        if arguments.fdr is not None or arguments.brief or arguments.shrink:
+            raise ValueError("A shard keeps all its pairs. Give --fdr, --brief and --shrink to `glmeiv-sc merge`.")
         if arguments.calibrate:
             raise ValueError("--calibrate pools all genes, so it cannot be split by --shard. Use --scheduler instead.")
-    mdata = _read(arguments.input, arguments, arguments.grna_mod)
+    mdata = read_input(arguments.input, arguments, arguments.grna_mod)
     pairs, key = _pairs(mdata, arguments), options["key_added"]
     with _client(arguments.scheduler) as client:
         if shard is not None:
             _fit_shard(mdata, pairs, Options.pick(options), arguments, client)
             return
         tool(mdata, pairs, client=client, **options)
-    _write(outputs, mdata, partial(io.write_effects, mdata, key=key, fdr=arguments.fdr))
+    _write_effects(mdata, key, arguments)
 
 
 def responders(arguments: Namespace) -> None:
-    _check_outputs(arguments.output, _sources(arguments), matrix=False)
-    mdata, key = _read(arguments.input, arguments, arguments.grna_mod), arguments.key_added or "responders"
+    check_outputs(arguments.output, sources_of(arguments), matrix=False)
+    mdata, key = read_input(arguments.input, arguments, arguments.grna_mod), arguments.key_added or "responders"
     # The flag --targets is the guides' table, which has been read.
-    options: dict[str, Any] = _options(tl.responders, arguments) | vars(Source.pick(vars(arguments)))
+    options: dict[str, Any] = options_for(tl.responders, arguments) | vars(Source.pick(vars(arguments)))
     options.pop("targets", None)
     tl.responders(mdata, **options)
-    _write(arguments.output, mdata, partial(io.write_table, get.guide_efficacy(mdata, key)))
+    write_outputs(arguments.output, mdata, partial(io.write_table, get.guide_efficacy(mdata, key)))
 
 
 def merge(arguments: Namespace) -> None:
     sources = [*arguments.shards, *(arguments.screen or ()), arguments.targets, arguments.guides]
-    _check_outputs(arguments.output, sources, arguments.fdr)
+    check_outputs(arguments.output, sources, arguments.fdr)
     wants_screen = any(output.suffix in (*SCREEN_FORMATS, ".h5ad") for output in arguments.output)
+    wants_screen |= arguments.brief or arguments.shrink
     if wants_screen and not arguments.screen:
         raise ValueError(
-            "Shards hold no counts. To write a screen or a matrix, name the input that was fitted with --screen."
+            "Shards hold no counts, which a screen, a matrix, --brief and --shrink need. Name the input that was "
+            "fitted with --screen."
         )
     entry = merge_shards(arguments.shards)
     params = read_params(entry)
@@ -198,18 +168,18 @@ def merge(arguments: Namespace) -> None:
     holder: Any = SimpleNamespace(uns={key: entry})
     if wants_screen:
         arguments.control_label = params.get("control_label")
-        holder = _read(arguments.screen, arguments, params["grna_mod"])
+        holder = read_input(arguments.screen, arguments, params["grna_mod"])
         if changed := changes(holder, entry) if fits_the_cells(holder, entry) else ["cells or covariates"]:
             raise ValueError(f"The shards were fitted on other {' and '.join(changed)} than those of --screen.")
         check_place(holder, key, tool_of(entry))
         store_fit(holder, key, entry, {})
-    _write(arguments.output, holder, partial(io.write_effects, holder, key=key, fdr=arguments.fdr))
+    _write_effects(holder, key, arguments)
 
 
 def report(arguments: Namespace) -> None:
     from ..report import write
 
-    _check_not_inputs([arguments.output], [arguments.input])
+    check_not_inputs([arguments.output], [arguments.input])
     mdata = read_screen(arguments.input, Reading(True, hold=False))
     write(mdata, arguments.output, key=arguments.key, title=arguments.title or arguments.input.name)
     logger.info(f"Wrote {arguments.output}")

@@ -1,9 +1,11 @@
 """Stored results as labelled tables."""
 
 from ._assignments import assignments
+from ._designs import guide_agreement, interactions, pseudobulk
 from ._effects import coefficients, effects
+from ._findings import phenotypes, power, target_similarity
 from ._guides import guides
-from ._matrices import effect_matrix, targets
+from ._matrices import effect_matrix, profiles, targets
 from ._posterior import posterior
 from ._tables import guide_efficacy, rec, responders, table
 
@@ -12,11 +14,18 @@ __all__ = [
     "coefficients",
     "effect_matrix",
     "effects",
+    "guide_agreement",
     "guide_efficacy",
     "guides",
+    "interactions",
+    "phenotypes",
     "posterior",
+    "power",
+    "profiles",
+    "pseudobulk",
     "rec",
     "responders",
     "table",
+    "target_similarity",
     "targets",
 ]

@@ -17,7 +17,13 @@ from .._types import Names
 
 @public
 def effects(
-    mdata: MuData, key: str = "glmeiv", *, gene: Names = None, target: Names = None, fdr: float | None = None
+    mdata: MuData,
+    key: str = "glmeiv",
+    *,
+    gene: Names = None,
+    target: Names = None,
+    fdr: float | None = None,
+    brief: bool = False,
 ) -> pd.DataFrame:
     """The table of effects: a row per pair, in the order asked.
 
@@ -30,6 +36,13 @@ def effects(
     fdr
         Only the pairs whose adjusted p-value is at most this. After a fit of `"all"` pairs, only the rows that are
         asked for are built.
+    {brief}
+
+    Returns
+    -------
+    The columns that the manual's page on the data lists. `n_cells` counts both `n_perturbed` and `n_controls`.
+    `min_detectable_effect` is the size of `estimate` that reaches an unadjusted p-value below the fit's `alpha`, by
+    default 0.05, four times in five.
 
     Examples
     --------
@@ -40,7 +53,7 @@ def effects(
     stored = Effects(mdata, key)
     if advice := outdated(stored.params):
         logger.warning(advice)
-    return stored.with_symbols(stored.select(gene, target, fdr)).reset_index(drop=True)
+    return (stored.brief if brief else stored.with_symbols)(stored.select(gene, target, fdr)).reset_index(drop=True)
 
 
 @public

@@ -7,6 +7,9 @@ from .._public import public
 from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._store._entries import restored
+from .._store._older import tool_of
+from .._store._stale import read_entry
 from .._types import Names
 
 
@@ -17,6 +20,7 @@ def guides(
     grna_mod: str | None = None,
     target_key: str | None = None,
     control_label: Names = None,
+    key: str = "guide_agreement",
 ) -> pd.DataFrame:
     """The guide library as every function understands it. Use it to check the targets and the controls.
 
@@ -28,12 +32,15 @@ def guides(
         The guide modality. By default it is found by name or by `feature_types`.
     {target_key}
     {control_label}
+    key
+        The name of a result of `tl.guide_agreement`. It need not exist.
 
     Returns
     -------
     A row for each target of each guide: `grna`, its `var` name; its `id` and `name`; `target`; `element`, which is what
     is tested, and differs from `target` where several elements share a name; `vector`; `is_control`; and `chr` and
-    `position` if they are known.
+    `position` if they are known. After `tl.guide_agreement`, also the guide's knock-down of its target's `own_gene`:
+    `fold_change` with its interval, `p_value` and `n_perturbed`.
 
     Examples
     --------
@@ -46,4 +53,14 @@ def guides(
     table = table.where(table != "", np.nan).assign(is_control=library.is_control[table.index])
     if has_positions(modalities.grna.var):
         table = table.join(loci(modalities.grna.var, "guide"))
-    return table.reset_index(drop=True)
+    table = table.reset_index(drop=True)
+    if tool_of(data.uns.get(key)) != "tl.guide_agreement":
+        return table
+    found = restored(read_entry(data, key)["knock_downs"]).rename(columns={"gene": "own_gene", "target": "element"})
+    # Guides on one vector have one row between them.
+    units = {guide: unit for unit in found["grna"] for guide in (unit, *unit.split(" + "))}
+    rows = table[["element"]].astype(object).assign(grna=table["grna"].map(units).astype(object))
+    found = rows.merge(found.astype(dict.fromkeys(rows, object)), "left", list(rows))
+    return table.join(
+        found[["own_gene", "fold_change", "fold_change_low", "fold_change_high", "p_value", "n_perturbed"]]
+    )

@@ -5,46 +5,16 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._messages import check_probability
+from .._analysis._table import SHRUNK
+from .._messages import check_choice, check_probability
 from .._public import public
-from .._screen._library import Library
-from .._screen._modalities import Modalities
-from .._screen._pairs import find_genes, own_genes
-from .._store._entries import read_params, restored
-from .._store._results import Effects
+from .._store._entries import restored
+from .._store._results import Effects, line_names
 from .._types import Indices, Marks
 from ..model._significance import in_log2, p_values
 
-
-def _declared_genes(mdata: MuData, effects: Effects) -> dict[str, str]:
-    """Each target's gene in the pairs that are marked as positive controls."""
-    declared: dict[str, str] = {}
-    for table in (mdata.uns.get("pairs"), effects.table):
-        if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
-            marked = table[table["type"] == "positive_control"].drop_duplicates("target")
-            declared |= dict(zip(marked["target"].astype(str), marked["gene"].astype(str), strict=True))
-    return declared
-
-
-def _own_columns(mdata: MuData, effects: Effects) -> Indices:
-    """For each of the result's targets, its own gene's place among the result's genes, or -1."""
-    params, names = read_params(effects.entry), effects.names("target")
-    modalities = Modalities.find(mdata, params.get("rna_mod"), params.get("grna_mod")).for_layer(params.get("layer"))
-    target_key = params.get("target_key") if params.get("target_key") in modalities.grna.var else None
-    library, declared = Library.read(modalities, target_key), _declared_genes(mdata, effects)
-    columns = own_genes(modalities, library, names)
-    marked = find_genes(modalities.rna, [declared.get(name, "") for name in names], strict=False)
-    places = np.full(modalities.rna.n_vars + 1, -1)
-    places[find_genes(modalities.rna, effects.names("gene"), strict=False)] = np.arange(len(effects.names("gene")))
-    places[-1] = -1
-    found = places[np.where(columns >= 0, columns, marked)]
-    # The object may have lost the gene since.
-    by_name = {own: k for k, gene in enumerate(effects.names("gene")) for own in (effects.symbols.get(gene), gene)}
-    gone = set(np.flatnonzero(~np.isin(np.arange(len(effects.names("gene"))), places)))
-    for line in np.flatnonzero(found < 0):
-        place = by_name.get(declared.get(names[line], names[line].removesuffix("_TSS")), by_name.get(names[line]))
-        found[line] = place if place in gone else -1
-    return found
+_FACTS = ("effect_in", "signature", "shares_vector_with", "often_with")
+_NUMBERS = ("n_responding",)
 
 
 @public
@@ -59,10 +29,12 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
 
     Returns
     -------
-    `target`; `n_grnas`; `n_cells`, its perturbed cells; `own_gene`, with its `fold_change`, `fold_change_low`,
-    `fold_change_high`, `log2_fold_change` and `adj_p_value`; `n_tested`, its genes with an estimate; `n_up` and
-    `n_down`, the own gene included; and `status`, which is `ok` if any gene has an estimate. The own gene is the one
-    named like the target or, failing that, its `positive_control` in the pairs. It is NaN if that pair was not tested.
+    `target`; `n_grnas`; `n_cells`, its perturbed cells alone, and `n_controls`; `own_gene`, with its `fold_change`,
+    `fold_change_low`, `fold_change_high`, `log2_fold_change` and `adj_p_value`; `n_tested`, its genes with an estimate;
+    `n_up` and `n_down`, the own gene included; and `status`, which is `ok` if any gene has an estimate. The own gene is
+    the one named like the target or, failing that, its `positive_control` in the pairs, and NaN if that was not tested.
+    `shares_vector_with` names the guides that it cannot be told from, and `often_with` its partners in doubles.
+    `tl.target_test` adds `impact`, `impact_p_value` and `impact_adj_p_value`.
 
     Examples
     --------
@@ -77,7 +49,7 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     def count(marks: Marks) -> Indices:
         return marks.reshape(len(names), -1).sum(axis=1) if down is None else np.bincount(down[marks], None, len(names))
 
-    columns, fitted = _own_columns(mdata, effects), ~np.isnan(estimate)
+    columns, fitted = effects.own_places(), ~np.isnan(estimate)
     if down is None or across is None:
         first = np.arange(len(names)) * len(effects.names("gene"))
         positions = (first + columns)[columns >= 0]
@@ -91,7 +63,7 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     table: dict[str, Any] = {
         **{name: values.to_numpy(object) for name, values in lines.items()},
         "n_grnas": np.nan_to_num(facts.get("n_grnas", 0)).astype(int),
-        "n_cells": np.nan_to_num(typical["n_perturbed"].to_numpy()).round().astype(int),
+        "n_cells": np.nan_to_num(np.asarray(facts.get("n_carriers", typical["n_perturbed"]))).round().astype(int),
         "own_gene": own["gene"].to_numpy(),
         **{
             name: own[name].to_numpy() for name in ("fold_change", "fold_change_low", "fold_change_high", "adj_p_value")
@@ -99,11 +71,14 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
         "n_tested": n_tested,
         "n_up": count(found & (estimate > 0)),
         "n_down": count(found & (estimate < 0)),
-        "status": np.where(n_tested > 0, "ok", typical["status"].to_numpy(object)),
+        "status": np.where((n_tested > 0) & (typical["status"] != "shared_vector"), "ok", typical["status"]),
         "log2_fold_change": own["log2_fold_change"].to_numpy(),
-        **{name: facts[name].to_numpy(object) for name in ("effect_in", "signature") if name in facts},
+        **{name: facts[name].to_numpy(object) for name in _FACTS if name in facts},
+        **{name: facts[name].to_numpy() for name in _NUMBERS if name in facts},
     }
-    return pd.DataFrame(table)
+    table["n_controls"] = (typical["n_cells"] - typical["n_perturbed"]).fillna(0).round().clip(0).to_numpy(int)
+    tested = restored(effects.entry["impacts"]) if "impacts" in effects.entry else {}
+    return pd.DataFrame(table | {name: own.to_numpy() for name, own in tested.items()})
 
 
 @public
@@ -115,12 +90,14 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     {result}
     fill
         What `X`, `z` and `log2_fold_change` hold for a pair without an estimate, in place of NaN. PCA needs `fill=0`.
+        For decoupler, see `get.profiles`.
 
     Returns
     -------
     `X` is the estimate, the natural log of the fold change. The layers are `std_error`, `z`, `p_value`,
     `adj_p_value` and `log2_fold_change`. `obs` is the table of `get.targets`. After `groupby`, a target has a row for
-    each group, and there is a layer `p_difference`.
+    each group, and there are the layers `p_difference` and `adj_p_difference`. `tl.shrink` adds `shrunk_estimate`
+    and `lfsr`.
 
     Examples
     --------
@@ -132,13 +109,45 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
     layers["p_value"] = p_values(layers["z"], effects.alternative)
     layers["log2_fold_change"] = in_log2(layers["estimate"]) * (1.0 if effects.on_log_link else np.nan)
-    for name in ("estimate", "z", "log2_fold_change") if fill is not None else ():
+    layers |= {name: np.array(effects.matrix(name)) for name in SHRUNK if effects.has(name)}
+    for name in layers.keys() & {"estimate", "z", "log2_fold_change", SHRUNK[0]} if fill is not None else ():
         layers[name][np.isnan(layers[name])] = fill
     obs, var = targets(mdata, key), effects.with_symbols(pd.DataFrame({"gene": effects.names("gene")}))
     if "group" in obs:
-        obs.index = (obs["target"] + " (" + obs["group"] + ")").to_numpy()
-        layers["p_difference"] = np.array(effects.matrix("p_difference"))
+        obs.index = line_names(obs)
+        layers |= {name: np.array(effects.matrix(name)) for name in ("p_difference", "adj_p_difference")}
     else:
         obs = obs.set_index("target").rename_axis(None)
     obs["own_gene"] = pd.Categorical(obs["own_gene"].astype(object), obs["own_gene"].dropna().astype(str).unique())
     return AnnData(layers.pop("estimate"), obs, var.set_index("gene").rename_axis(None), layers=layers)
+
+
+@public
+def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.DataFrame:
+    """Targets × gene symbols with no missing value, which decoupler takes as it is.
+
+    A pair without an estimate has 0, and a target or a gene without any is left out. Of genes that share a symbol, the
+    best measured one stays.
+
+    Parameters
+    ----------
+    {result}
+    value
+        `"z"`, which suits enrichment since it weighs each gene by its precision; `"estimate"`; `"log2_fold_change"`;
+        or, after `tl.shrink`, `"shrunk_estimate"`.
+
+    Examples
+    --------
+    >>> gs.tl.glmeiv(fitted, "all")
+    >>> scores = gs.get.profiles(fitted)
+    """
+    check_choice("value", value, ("z", "estimate", "log2_fold_change", SHRUNK[0]))
+    effects = Effects(mdata, key)
+    if value == SHRUNK[0] and not effects.has(value):
+        raise KeyError(f"`uns[{key!r}]` has no shrunken effects. Run `gs.tl.shrink` first.")
+    values = in_log2(effects.matrix("estimate")) if value == "log2_fold_change" else effects.matrix(value)
+    values, symbols = np.nan_to_num(values.astype(float), posinf=0, neginf=0), pd.Index(effects.shown("gene"))
+    order = np.argsort(-np.nansum(effects.matrix("std_error") ** -2.0, axis=0), kind="stable")
+    columns = np.sort(order[~symbols[order].duplicated() & values.any(axis=0)[order]])
+    rows = np.flatnonzero(values[:, columns].any(axis=1))
+    return pd.DataFrame(values[np.ix_(rows, columns)], line_names(effects.lines)[rows], symbols[columns])

@@ -1,14 +1,17 @@
 """Tables for other programs."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import anndata
 import h5py
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
@@ -22,7 +25,8 @@ from .._store._entries import any_strings
 from .._store._results import Effects
 from ..get import assignments, effect_matrix
 
-_FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet")
+_FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
+_SHEET = 1_048_576, 16_384
 _FORMULA = re.compile(r"^(?='*[=+\-@]|[\t\r])")
 
 
@@ -59,12 +63,46 @@ def _write_parquet(tables: Iterable[pd.DataFrame], path: Path) -> None:
             writer.write_table(part.cast(writer.schema))
 
 
+def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.utils import get_column_letter
+
+    blocks, n_rows = [], 1
+    for table in tables:
+        blocks.append(table)
+        if (n_rows := n_rows + len(table)) > _SHEET[0] or table.shape[1] > _SHEET[1]:
+            raise ValueError(
+                f"A sheet holds {_SHEET[0]:,} rows and {_SHEET[1]:,} columns, and this table has more. Keep the "
+                "discoveries with `fdr=`, or save it as .parquet or .csv."
+            )
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("table")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value) or isinstance(value, bool | int) or (isinstance(value, float) and math.isfinite(value)):
+            return None if pd.isna(value) else value
+        # As text, MARCH1 does not become a date when it is edited, nor a name with "=" a formula.
+        own = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        own.data_type, own.number_format = "s", "@"
+        return own
+
+    for k, name in enumerate(blocks[0].columns, 1):
+        sheet.column_dimensions[get_column_letter(k)].width = max(len(str(name)) + 2, 14)
+    sheet.append([cell(str(name)) for name in blocks[0].columns])
+    for row in chain.from_iterable(table.itertuples(index=False) for table in blocks):
+        sheet.append([cell(value.item() if isinstance(value, np.generic) else value) for value in row])
+    book.save(path)
+
+
 def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
     """Save tables with the same columns as one."""
     check_table_path(path)
     with replacing(path) as draft:
-        if draft.suffix == ".parquet":
-            _write_parquet(tables, draft)
+        if draft.suffix in (".parquet", ".xlsx"):
+            (_write_parquet if draft.suffix == ".parquet" else _write_workbook)(tables, draft)
             return
         separator = "\t" if draft.name.endswith((".tsv", ".tsv.gz")) else ","
         for k, table in enumerate(tables):
@@ -72,12 +110,21 @@ def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -
             text.to_csv(draft, sep=separator, index=False, header=not k, mode="a")
 
 
+def write_anndata(matrix: AnnData, path: str | os.PathLike[str]) -> None:
+    matrix.strings_to_categoricals()
+    with any_strings(), replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
+        anndata.io.write_elem(file, "/", matrix)
+        # anndata 0.10 cannot read an empty one.
+        file.pop("raw", None)
+
+
 @public
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Save a table as `.csv`, `.tsv`, either with `.gz`, or `.parquet`.
+    """Save a table as `.csv`, `.tsv`, either with `.gz`, `.parquet` or `.xlsx`.
 
     In the text formats, a name that begins with `=`, `+`, `-` or `@` gets a leading apostrophe, so that no
-    spreadsheet runs it as a formula. This package's table reader takes it off again. Parquet is exact.
+    spreadsheet runs it as a formula. This package's table reader takes it off again. Parquet is exact. Give
+    `.xlsx` to those who use a spreadsheet: there a name stays text, and SEPT7 does not become a date.
 
     Parameters
     ----------
@@ -99,7 +146,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 @public
 def write_effects(
-    mdata: MuData, path: str | os.PathLike[str], *, key: str = "glmeiv", fdr: float | None = None
+    mdata: MuData, path: str | os.PathLike[str], *, key: str = "glmeiv", fdr: float | None = None, brief: bool = False
 ) -> None:
     """Save the table of effects without holding it in memory, in any format of `write_table`.
 
@@ -113,22 +160,19 @@ def write_effects(
         The result's name in `uns`.
     fdr
         Only the pairs whose adjusted p-value is at most this.
+    {brief}
 
     Examples
     --------
     >>> gs.io.write_effects(fitted, "discoveries.csv", fdr=0.05)
     """
     if Path(path).suffix == ".h5ad":
-        if fdr is not None:
-            raise ValueError("An .h5ad file has every pair, so `fdr` has no meaning for it. Write a table instead.")
-        matrix = effect_matrix(mdata, key)
-        matrix.strings_to_categoricals()
-        with any_strings(), replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
-            anndata.io.write_elem(file, "/", matrix)
-            # anndata 0.10 cannot read an empty one.
-            file.pop("raw", None)
+        if fdr is not None or brief:
+            raise ValueError("An .h5ad file has every pair, so `fdr` and `brief` mean nothing. Write a table instead.")
+        write_anndata(effect_matrix(mdata, key), path)
     else:
-        write_blocks(Effects(mdata, key).blocks(fdr), path)
+        effects = Effects(mdata, key)
+        write_blocks(map(effects.brief, effects.blocks(fdr)) if brief else effects.blocks(fdr), path)
 
 
 @public

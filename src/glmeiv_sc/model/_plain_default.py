@@ -32,6 +32,8 @@ WILD = 6.0
 OUTLYING_GENE = 3.5
 #: How far, as a log, that shift may plausibly lie from the one of the genes that the matrix lacks.
 NEAR_THE_REST = 0.25
+#: No gene is taken to be unchanged more exactly than this. One that was would rule the shift or miss it by a hair.
+NEVER_EXACT = 0.01
 MAX_ROUNDS = 20
 
 # -- Depth: a weighted sum of a cell's genes, times the shift that most genes share in the cells of its targets.
@@ -55,7 +57,7 @@ def common_shift(folds: Floats, errors: Floats, powers: Floats, unseen: float) -
     disagrees with them counts toward the start: it may have been kept because it responds.
     """
     known, powers = np.isfinite(folds + errors), np.maximum(powers, 0.1)
-    folds, errors = np.where(known, folds, 1.0), np.where(known, np.maximum(errors, 1e-6), 1e6)
+    folds, errors = np.where(known, folds, 1.0), np.where(known, np.hypot(errors, NEVER_EXACT), 1e6)
     logs = np.log(folds + errors**2 / 6 * known) / powers
     votes = np.exp(-0.5 * ((logs - logs[:, -1:]) * unseen / NEAR_THE_REST) ** 2)
     votes *= (powers / np.maximum(errors, 0.2)) ** 2
@@ -210,7 +212,10 @@ def choose_strong(before: Floats, folds: Floats, sums: Floats, null: NullSums, s
     wanted[:, -1] = 1
     deviance, misfit = (2 * seen * (np.log(ratio) - 1 + 1 / ratio) / variance for ratio in (wanted, wanted / before))
     is_strong = deviance > rules.STRONG**2
-    gets_term = is_strong & (has_term | (misfit >= misfit.max(axis=1, initial=0, keepdims=True) / 4))
+    top = misfit.argmax(axis=1)[:, None]
+    # A target with much of the weight goes alone. All others would seem changed, and none be left to measure against.
+    is_large = np.take_along_axis(expected, top, 1) > 0.15 * null.weight.sum(axis=1, keepdims=True)
+    gets_term = is_strong & (has_term | (misfit >= np.take_along_axis(misfit, top, 1) / np.where(is_large, 1, 4)))
     # Another round is needed if a target waits for its term, or if the terms have moved enough to move the fit.
     unsettled = (is_strong & ~gets_term) | ((has_term | gets_term) & (misfit * shares > 0.02)) | (has_term & ~is_strong)
     return np.where(gets_term, wanted, 1.0), unsettled.any(axis=1)

@@ -14,9 +14,13 @@ MAX_VARIANCE, MAX_OWN_SHARE, MAX_UNEVENNESS = 1.3, 0.3, 0.5
 PARTIAL_LIBRARY = 1.25
 #: When over this share of the cells have no guide UMIs, they are guide-free and not failed captures.
 MANY_WITHOUT_READS = 0.2
-#: Two guides share a vector if each is in this share of the other's cells, beyond chance. Recombination and missed
-#: reads keep real vectors well below 1.
-VECTOR_AGREEMENT = 0.55
+#: Two guides share a vector if each is in this share of the other's cells, beyond chance.
+NEVER_APART = 0.95
+#: Or in this share, where the cells that lack one have no other guide in its place, as when its reads were missed. The
+#: second is for guides that are not of two targets, so that joining them confuses no effects.
+MISSED_APART, MISSED_WITHIN_TARGET = 0.8, 0.55
+#: A guide or a target often comes with another that is in this share of its cells, beyond chance.
+OFTEN_WITH = 0.2
 #: With fewer non-targeting cells, their noise would swamp every estimate.
 MIN_CONTROL_CELLS = 100
 #: They are the controls if this share of the targets' cells carry no other target, so that few are lost.
@@ -48,6 +52,13 @@ STRONG = 5.0
 MAX_DISPERSION = 2.0
 #: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one.
 NEXT_TO_NONE = 0.02
+
+# -- Replicates.
+#: One with fewer of a target's cells has no say in how much they differ.
+MIN_REPLICATE_CELLS = 3
+#: An effect of this many errors is clear. Those, and the likely ones, have their own priors for the replicates' spread.
+CLEAR_EFFECT = 4.0
+EFFECT_KINDS = (2.5, CLEAR_EFFECT)
 
 # -- Responders.
 #: A target has a signature if a gene other than its strongest is found at this false discovery rate.

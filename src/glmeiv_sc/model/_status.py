@@ -22,6 +22,9 @@ class Status(IntEnum):
     UNKNOWN_TARGET = 11
     TOO_FEW_CELLS = 12
     UNINFORMATIVE = 13
+    SHARED_VECTOR = 14
+    NEVER_ALONE = 15
+    TOO_FEW_REPLICATES = 16
 
     @property
     def label(self) -> str:
@@ -29,4 +32,4 @@ class Status(IntEnum):
 
 
 def has_estimate(status: Array) -> Marks:
-    return status <= Status.BOUNDARY
+    return (status <= Status.BOUNDARY) | (status == Status.SHARED_VECTOR)

@@ -4,9 +4,11 @@ from ._assignment import assignment_metrics, confusion_matrix, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
+from ._designs import interactions, replicate_effects
 from ._effects import forest, group_effects, volcano
 from ._efficacy import guide_efficacy, responders
-from ._heatmap import heatmap
+from ._findings import power, target_test
+from ._heatmap import heatmap, phenotypes, target_similarity
 from ._p_values import calibration, qq
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
@@ -27,10 +29,16 @@ __all__ = [
     "guide_efficacy",
     "guides_per_cell",
     "heatmap",
+    "interactions",
+    "phenotypes",
+    "power",
     "qq",
     "rec",
+    "replicate_effects",
     "responders",
     "study",
+    "target_similarity",
+    "target_test",
     "threshold_sensitivity",
     "thresholding_bias",
     "volcano",

@@ -7,7 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
+from .._analysis._parts import guide_effects
 from .._screen._pairs import PairsLike, read_pairs
+from .._store._refit import StoredFit
 from .._store._results import Effects
 from .._types import Floats, Indices, Names
 from . import _style as style
@@ -27,7 +29,7 @@ def _visible(x: Floats, y: Floats, n: int = 600) -> Indices:
     return spots[spots >= 0]
 
 
-def _label_points(ax: Axes, x: Floats, y: Floats, names: list[str], others: Floats) -> None:
+def label_points(ax: Axes, x: Floats, y: Floats, names: list[str], others: Floats) -> None:
     import textalloc
 
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]
@@ -98,7 +100,7 @@ def volcano(
                 ax.set_xlabel(f"{ax.get_xlabel()} under {style.literal(names[0].partition(' → ')[0])}")
                 names = [name.partition(" → ")[2] for name in names]
             at = style.effect_scale(top["estimate"], is_log), minus_log10_p(top["z"].to_numpy(), effects.alternative)
-            _label_points(ax, *at, list(map(style.literal, names)), np.column_stack([x, y])[_visible(x, y, 120)])
+            label_points(ax, *at, list(map(style.literal, names)), np.column_stack([x, y])[_visible(x, y, 120)])
     return ax
 
 
@@ -122,6 +124,26 @@ def _interval_label(effects: Effects) -> str:
     return f"{style.effect_label(effects.on_log_link)}, with {1 - effects.params['alpha']:.0%} interval"
 
 
+def draw_with_parts(ax: Axes | None, effects: Effects, table: pd.DataFrame, parts: pd.DataFrame, whole: str) -> Axes:
+    """A block for each row of `table`: its own effect, and below it those of its `parts`, named by `part`."""
+    keys, rows, spans = ["gene", *effects.keys], [], list[tuple[int, int]]()
+    for k in range(len(table)):
+        own = table.iloc[[k]]
+        rows += [own.assign(part=whole, colour=DARK), own[keys].merge(parts).assign(colour=BLUE)]
+        first = spans[-1][1] + 1 if spans else 0
+        spans.append((first, first + len(rows[-1])))
+    shown = pd.concat([own[["part", "colour", "status", "ci_low", "estimate", "ci_high"]] for own in rows if len(own)])
+    ax = style.axes(ax, 6.0, 0.9 + 0.16 * max(len(shown), 8))
+    _draw_intervals(ax, shown, np.arange(len(shown), dtype=float), shown["colour"].to_numpy(), effects.on_log_link)
+    notes = np.where(shown["estimate"].isna(), " (" + shown["status"].str.replace("_", " ") + ")", "")
+    ax.set_yticks(range(len(shown)), list(map(style.literal, shown["part"] + notes)), size=7)
+    for first, _ in spans:
+        ax.get_yticklabels()[first].set_fontweight("bold")
+    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel=_interval_label(effects))
+    style.label_blocks(ax, spans, map(style.literal, effects.pair_names(table)))
+    return ax
+
+
 @style.figure
 def forest(
     mdata: MuData,
@@ -131,6 +153,7 @@ def forest(
     target: Names = None,
     pairs: PairsLike | None = None,
     n_top: int = 20,
+    guides: bool = False,
     ax: Axes | None = None,
     save: style.Save = None,
     show: bool | None = None,
@@ -143,6 +166,8 @@ def forest(
     {selection}
     pairs, n_top
         The pairs to show. By default, the `n_top` most significant of those selected.
+    guides
+        Also draw each guide's own effect, which is fitted for the figure.
     {ax}
 
     Examples
@@ -155,6 +180,10 @@ def forest(
     else:
         table = pd.concat([effects.pair(*pair) for pair in read_pairs(pairs)[["gene", "target"]].to_numpy()])
     table = table.sort_values("estimate", ignore_index=True)
+    if guides:
+        fit = StoredFit(mdata, key)
+        parts = guide_effects(fit.prepared, table, fit.runner).rename(columns={"grna": "part"})
+        return draw_with_parts(ax, effects, table, parts, "All guides")
     ax = style.axes(ax, 5.4, 0.9 + 0.24 * len(table))
     _draw_intervals(ax, table, table.index.to_numpy(float), BLUE, effects.on_log_link)
     notes = ["" if status == "ok" else f" ({status})" for status in table["status"]]

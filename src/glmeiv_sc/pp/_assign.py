@@ -76,7 +76,8 @@ def assign_grnas(
     -------
     None, or the copy. Writes to the guide modality `layers["assigned_guides"]` (sparse 0/1),
     `obsm["grna_posterior"]` (sparse, without entries below 0.001; 0/1 for a rule), the `obs` columns
-    `assigned_guide`, `assigned_target`, `n_guides` and `assignment`, and `uns["assign_grnas"]`.
+    `assigned_guide`, `assigned_target`, `n_guides` and `assignment`, and `uns["assign_grnas"]`. The gene
+    modality gets `assigned_target` too, for scanpy's `groupby` and `color`.
 
     Examples
     --------

@@ -26,6 +26,7 @@ from .._store._results import Effects
 from .._store._stale import changes, notices, read_entry
 from ..model._significance import in_log2
 from ..tl._background import HARD_CALLS
+from . import _answers as answers
 from . import _html as html
 
 _FITS = ("glmeiv", "thresholded_regression", "assigned_regression")
@@ -120,7 +121,7 @@ def _calibration(mdata: MuData, key: str) -> Iterator[str]:
         yield html.paragraph("Non-targeting guides, grouped like targets and put through the same fit, show no effect.")
     else:
         yield html.paragraph(
-            "The negative controls are miscalibrated, so the p-values below are too small.", alert=True
+            "The negative controls are miscalibrated, so the p-values on this page are too small.", alert=True
         )
     guides = restored(mdata.uns["calibration_check"].get("control_guides", pd.DataFrame({"grna": [], "suspect": []})))
     if stored and guides["suspect"].any():
@@ -147,14 +148,12 @@ def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
         f"{1 - effects.params['alpha']:.0%} interval": values["ci_low"].astype(object)
         + " to "
         + values["ci_high"].astype(object),
-        "Adjusted p": top["adj_p_value"].map(lambda p: f"{p:.2g}" if p else "< 1e-300", "ignore"),
+        "Adjusted p": top["adj_p_value"].map(answers.p_text, "ignore"),
         "Cells": top["n_perturbed"].map("{:,.0f}".format),
         **({"Effect in": top["effect_in"]} if "effect_in" in top else {}),
         "Status": top["status"],
     }
     yield html.table(pd.DataFrame(columns))
-    counts = ", ".join(f"{count:,} {status}" for status, count in effects.statuses().items())
-    yield html.paragraph(f"Statuses of all pairs: {counts}.")
 
 
 def _section(title: str, parts: Callable[[], Iterator[str]]) -> list[str]:
@@ -180,10 +179,11 @@ def write(
     title: str = "Screen report",
     n_top: int = 25,
 ) -> None:
-    """Write one HTML page on a fitted screen: its calls, background, guide efficacy, calibration and top effects.
+    """Write one HTML page on a fitted screen, which needs no network.
 
-    What the screen does not hold yet is computed for the page, with the fit's options, and is not stored. Guide
-    efficacy is shown only after `tl.responders`.
+    It says whether the knock-downs worked and the controls are calibrated, which targets did something, and what went
+    untested. A table of targets, the top effects and the checks follow. Calls and checks that the screen lacks are
+    computed for the page, and not stored. Impact is shown after `tl.target_test`, and efficacy after `tl.responders`.
 
     Parameters
     ----------
@@ -218,15 +218,25 @@ def write(
     options = pd.DataFrame(
         {"Option": list(params), "Value": [shorten(", ".join(map(str, np.ravel(v))), 300) for v in params.values()]}
     )
+    checked, table = _section("Calibration", partial(_calibration, scratch, key)), answers.target_table(mdata, effects)
+    summary = scratch.uns.get("calibration_check", {}).get("summary")
+    opening = (
+        answers.knock_downs(table),
+        answers.controls(summary),
+        answers.acting(table),
+        answers.untested(table, effects),
+    )
     parts = [
         html.paragraph(f"Made by glmeiv-sc {__version__} from the result {key!r}. Controls: {params['controls']}."),
         *(html.paragraph(advice, alert=True) for advice in [*stale, outdated(params)] if advice),
+        html.answers(opening),
         html.facts(overview),
+        *_section("Targets", partial(answers.targets, scratch, key, table)),
+        *_section("Top effects", partial(_effects, scratch, key, n_top)),
+        *checked,
         *_section("Guide assignment", partial(_assignment, scratch, params)),
         *_section("Background", partial(_background, scratch, params)),
         *(part for own in responders for part in _section("Guide efficacy", partial(_efficacy, scratch, own))),
-        *_section("Calibration", partial(_calibration, scratch, key)),
-        *_section("Top effects", partial(_effects, scratch, key, n_top)),
         html.heading("Options of the fit"),
         html.table(options),
     ]

@@ -115,8 +115,7 @@ def background_diagnostic(
     max_bias
         Calls will do if they lose at most this share of an effect and find 80% of the perturbed cells.
     {threads}
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
     {fit_options}
 

@@ -20,8 +20,7 @@ from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
 from .._store import _entries as storage
 from .._store._fingerprints import made_from
-from .._store._fits import fit_params, prepare_in, stored_method
-from .._store._older import stored_options
+from .._store._fits import fit_params, followed_options, prepare_in
 from .._types import Seed
 from ..model._significance import adjust
 from ._control_guides import judge_guides
@@ -162,8 +161,7 @@ def calibration_check(
     {threads}
     rng
         Seeds the grouping of guides and the sample of genes.
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
     {fit_options}
 
@@ -184,12 +182,10 @@ def calibration_check(
     """
     store, random = storage.storer(mdata, key_added, _TOOL, copy), np.random.default_rng(rng)
     check_probability("fdr", fdr)
-    stored = storage.find_entry(mdata, key, "tl.glmeiv") if key != "glmeiv" or key in mdata.uns else None
-    params = storage.read_params(stored) if stored else {}
-    settings = Options.given(vars(stored_options(params, mdata) if stored else Options()) | options)
+    (settings, method), stored = followed_options(mdata, key, options), mdata.uns.get(key)
     # Control guides have no responders, and no side on which to expect an effect.
-    settings = replace(settings.plain(), groupby=settings.groupby)
-    method, runner = stored_method(params), Runner(n_jobs, progress)
+    settings = replace(settings.plain(), groupby=settings.groupby, replicate=settings.replicate)
+    runner = Runner(n_jobs, progress)
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     given = inputs
     if inputs.is_labelled and len(inputs.library.controls) == 1:

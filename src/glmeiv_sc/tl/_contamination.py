@@ -114,8 +114,7 @@ def contamination(
     {threads}
     rng
         A seed or a generator. A pair's draws do not depend on the other pairs.
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
     {fit_options}
 
@@ -141,7 +140,8 @@ def contamination(
         raise ValueError("Contamination draws its counts from the paper's guide model. Leave `grna_model` out.")
     if settings != settings.plain():
         raise ValueError(
-            "Contamination has one effect for each pair. Leave `groupby`, `responders` and `alternative` out."
+            "Contamination has one effect for each pair. Leave `groupby`, `replicate`, `responders` and "
+            "`alternative` out."
         )
     settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, _TOOL, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)

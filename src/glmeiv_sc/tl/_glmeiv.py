@@ -77,8 +77,7 @@ def glmeiv(
     {threads}
     {cluster}
     {fixed_rng}
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
 
     Returns
@@ -129,8 +128,7 @@ def thresholded_regression(
     {threads}
     {cluster}
     {fixed_rng}
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
 
     Returns
@@ -180,8 +178,7 @@ def assigned_regression(
     {threads}
     {cluster}
     {fixed_rng}
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
 
     Returns

@@ -89,8 +89,7 @@ def assignment_metrics(
         DataFrame; or an `obs` column of labels. By default the layer `assigned_guides`.
     grna_mod, grna_layer, grna_library_size
         As in `pp.assign_grnas`.
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
 
     Returns

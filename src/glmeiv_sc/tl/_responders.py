@@ -37,11 +37,12 @@ _SHOWN_GENES = 10
 
 def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], found: Responders) -> pd.DataFrame:
     genes, library, rows = prepared.screen.inputs.modalities.rna.var_names, prepared.controls.library, []
-    for name, target, (status, n_changed, split) in zip(names, targets, found.responses, strict=True):
+    for name, target, response in zip(names, targets, found.responses, strict=True):
+        status, n_changed, split = response
         row = {"target": name, "status": status, "n_cells": len(target.candidates.called), "n_changed": n_changed}
         row |= {"n_responding": 0, "share": np.nan, "separation": np.nan, "top_genes": ""}
         if split is not None:
-            row |= {"n_responding": int((split.posterior > 0.5).sum()), "share": split.share}
+            row |= {"n_responding": int(response.n_responding), "share": split.share}
             row |= {"separation": split.mixture.mean, "top_genes": ", ".join(genes[split.genes[:_SHOWN_GENES]])}
         rows.append(row | {"is_control": bool(library.is_control[list(target.group)].all())})
     return pd.DataFrame(rows)
@@ -54,8 +55,8 @@ def _guide_rows(prepared: Prepared, name: str, target: Target, response: Signatu
     if split is not None:
         cells, alpha = split.cells.take(split.used), prepared.options.alpha
         ends = share_intervals(split.mixture, split.nudged, cells, alpha, -ndtri(alpha / 2))
-        sizes = np.bincount(cells.guide, cells.chance, len(units)).round().tolist()
-        enough = np.array(sizes) >= max(prepared.options.min_cells or 0, 1)
+        sizes = np.bincount(split.cells.guide, split.cells.chance > 0.5, len(units)).tolist()
+        enough = np.bincount(cells.guide, cells.chance, len(units)).round() >= max(prepared.options.min_cells or 0, 1)
         values[enough] = np.column_stack([split.mixture.shares, ends])[enough]
         statuses = [(Status.OK if own else Status.TOO_FEW_CELLS).label for own in enough]
     is_control = library.is_control[list(target.group)].all()

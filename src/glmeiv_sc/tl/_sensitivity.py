@@ -60,8 +60,7 @@ def threshold_sensitivity(
     thresholds
         The guide counts to try.
     {threads}
-    key_added
-        The name of the result in `uns`.
+    {key_added}
     {copy}
     {fit_options}
 

@@ -14,6 +14,7 @@ alternate with updates of the parameters until the posteriors settle.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -45,6 +46,8 @@ _FIRST_STRAYS, _MAX_STRAYS = 0.002, 0.5
 _WEAKEST, _LEAST_SIGNAL = 8, (1.5, 12.0)
 # Noise that varied more than this could take in the weaker half of the signals, in a library of few guides.
 _MAX_ENTRY_DISPERSION = 3.0
+# Two guides with this share of the UMIs each need a second look at the start.
+_ABUNDANT = 0.1
 # A sweep is cut into parts for the threads. The cut depends on the counts alone, and so do the sums.
 _PART_ROWS, _MAX_PARTS = 10_000, 32
 # Counts whose temporary arrays stay in the processor's cache.
@@ -98,19 +101,30 @@ def _first_guess(counts: sparse.csr_matrix, depth: Floats, n_threads: int) -> tu
         low, middle = np.quantile(depth, [0.02, 0.5])
         depth = np.full(len(depth), low + 1 if middle > 8 * (low + 1) else depth.mean())
 
-    def surprising(rows: tuple[int, int]) -> tuple[Indices, Indices, float]:
+    def surprising(least: float, noise: float, rows: tuple[int, int]) -> tuple[Indices, Indices, float]:
         ends = counts.indptr[rows[0] : rows[1] + 1]
-        large = np.flatnonzero(counts.data[ends[0] : ends[-1]] >= 2)
+        large = np.flatnonzero(counts.data[ends[0] : ends[-1]] >= least)
         cells, large = np.repeat(np.arange(*rows, dtype=np.int32), np.diff(ends))[large], large + ends[0]
-        y, mean = counts.data[large], depth[cells] * shares[counts.indices[large]]
+        y, mean = counts.data[large], noise * depth[cells] * shares[counts.indices[large]]
         surprise = np.where(y > mean, y * np.log(y / mean) - (y - mean), 0.0)
         return large[surprise > 5], cells[surprise > 5], surprise.max(initial=0)
 
-    cuts = np.linspace(0, len(depth), counts.nnz // _SLAB + 2).astype(int)
-    places, cells, most = zip(*ordered_map(surprising, pairwise(cuts), n_threads), strict=True)
-    # If chance explains even the most surprising count, a fit would split the noise in two.
-    kept = slice(None if max(most) > np.log(counts.nnz + 1) + 2 else 0)
-    return np.concatenate(places)[kept], np.concatenate(cells)[kept]
+    def search(least: float, noise: float) -> tuple[Indices, Indices]:
+        cuts = pairwise(np.linspace(0, len(depth), counts.nnz // _SLAB + 2).astype(int))
+        places, cells, most = zip(*ordered_map(partial(surprising, least, noise), cuts, n_threads), strict=True)
+        # If chance explains even the most surprising count, a fit would split the noise in two.
+        kept = slice(None if max(most) > np.log(counts.nnz + 1) + 2 else 0)
+        return np.concatenate(places)[kept], np.concatenate(cells)[kept]
+
+    places, cells = search(2, 1.0)
+    if not len(places) or np.sort(shares)[-2:].min() < _ABUNDANT:
+        return places, cells
+    # Half of a cell's UMIs are no surprise for an abundant guide, so cells with two would pass for noise. The cells
+    # with a signal show how little of the depth is noise.
+    signal = np.bincount(cells, counts.data[places], len(depth))
+    noise = max(float(np.median(1 - signal[signal > 0] / np.maximum(depth, signal)[signal > 0])), 0.05)
+    places = np.union1d(places, search(np.median(counts.data[places]) / 4, noise)[0])
+    return places, np.searchsorted(counts.indptr, places, "right") - 1
 
 
 def _poisson_rate(several: float, their_guides: float) -> float:

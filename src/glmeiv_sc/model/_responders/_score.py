@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from ..._types import Floats, Indices
+from ..._types import Floats, Indices, Marks
+from .._rules import MIN_CELLS
 from .._significance import adjust, p_values
 
 #: No single count moves a cell further than this many standard deviations.
@@ -20,6 +21,8 @@ _CAP = 6.0
 _MAX_GENES, _MAX_STATE_GENES, _MAX_STATES = 200, 30, 12
 #: Genes enter the signature at about this false discovery rate. A false one has little weight.
 _FDR = 0.2
+#: In errors: how plainly a guide must move a gene, or fail to.
+_CLEAR = 3.5
 
 
 def stabilised(counts: Floats) -> Floats:
@@ -136,8 +139,8 @@ def score_cells(carriers: Floats, weights: Floats, controls: Floats, influence: 
     return Scores((of_carriers - centre).astype(float) / spread, (of_controls - centre) / spread, signature)
 
 
-def sorting_state(carriers: Floats, responded: Floats, others: Floats, controls: Floats) -> Floats:
-    """The controls' place in the cell state, if any, that seems to decide which cells respond. Otherwise zeros.
+def is_sorted(carriers: Floats, responded: Floats, others: Floats, controls: Floats) -> bool:
+    """Whether a cell state seems to decide which cells respond.
 
     The arguments are cells × states, and the carriers' chances of being in each class. A state that the target changes
     is shifted in the responders alone. One that sorts the cells is shifted the other way in the rest.
@@ -147,5 +150,34 @@ def sorting_state(carriers: Floats, responded: Floats, others: Floats, controls:
     shift, rest = (own @ (carriers - centre) / spread / total for own, total in ((responded, n), (others, n_others)))
     # The rest make up for at least a third of the responders' shift.
     sorts = (np.abs(shift) * np.sqrt(n) > 2.5) & (-np.sign(shift) * rest * n_others > np.abs(shift) * n / 3)
-    state = (controls - centre) / spread @ (shift * sorts)
-    return state / max(float(state.std()), 1e-9)
+    return bool(sorts.any())
+
+
+def mean_scores(residuals: Floats, weights: Floats, n_controls: int) -> Floats:
+    """Each gene's weighted mean of standardised residuals, in its errors."""
+    weights = weights / weights.sum()
+    return weights @ residuals / np.sqrt(weights @ weights + 1 / n_controls)
+
+
+def off_target(residuals: Floats, chances: Floats, guide: Indices, n_controls: int) -> tuple[Marks, Marks]:
+    """Marks the genes that one guide moves and its working siblings do not, and the cells of guides without such genes.
+
+    A weak guide moves all genes by one share of what a strong one does, and the genes that both move give that share.
+    Where the siblings move none, nothing tells the one working guide from one with another target.
+    """
+    is_private, is_clean = np.zeros(residuals.shape[1], bool), np.ones(len(guide), bool)
+    for marks in (guide == own for own in np.unique(guide)):
+        sides = chances * marks, chances * ~marks
+        if min(side.sum() for side in sides) < MIN_CELLS:
+            continue
+        own, rest = (side @ residuals / side.sum() for side in sides)
+        own_error, rest_error = (np.sqrt(side @ side / side.sum() ** 2 + 1 / n_controls) for side in sides)
+        own, rest = np.abs(own), np.sign(own) * rest
+        if (is_shared := (own > _CLEAR * own_error) & (rest > _CLEAR * rest_error)).any():
+            implied = min(np.median(rest[is_shared] / own[is_shared]), 1) * own
+            is_lone = (implied - rest > _CLEAR * np.hypot(rest_error, own_error * implied / own)) & (rest < implied / 4)
+            # One or two such genes would not make a signature.
+            if is_lone.sum() > 2:
+                is_private |= (own > 2 * own_error) & (rest < 2 * rest_error)
+                is_clean &= ~marks
+    return is_private, is_clean | ~is_clean.any()

@@ -1,0 +1,156 @@
+"""`tl.target_test`: the distance between a target's cells and its controls, over the best expressed genes.
+
+Each cell's residuals are scaled to a length of 1, so that no odd cell can make a finding. The distance is tested apart
+along the first principal axes, the next ones and all the rest. The rest finds what no state of the cells looks like.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import orth
+
+from .._engine._runner import Runner
+from .._screen._counts import Counts
+from .._threads import ordered_map
+from .._types import Floats, Indices
+from ..model._impact import distance_p, leading_axes
+from ..model._plain_default import ceiling
+from ._contrasts import Contrasts
+
+N_GENES = 2000
+#: Where each set of axes ends.
+_AXES = (4, 30)
+#: Cells that the scales and axes come from, controls that the law of the distance does, and how many of those go
+#: together from one batch.
+_SAMPLE, _CONTROLS, _RUN = 2000, 700, 20
+#: Cells that are read at a time, and that are made dense at a time.
+_READ, _DENSE = 8192, 256
+
+
+def best_expressed(genes: Counts) -> Indices:
+    """Ascending columns. A gene in a few cells would be all outliers."""
+    detected = genes.totals.column_detected
+    best = np.argsort(-detected, kind="stable")[:N_GENES]
+    return np.sort(best[detected[best] >= min(20, genes.shape[0] / 10)])
+
+
+class _Space(NamedTuple):
+    """Takes counts to residuals."""
+
+    contrasts: Contrasts
+    most: Floats
+    coefficients: Floats
+    scale: Floats
+
+    def relative(self, counts: Floats, cells: Indices) -> Floats:
+        counts /= self.contrasts.cells.depth[cells, None].astype(np.float32)
+        return np.minimum(counts, self.most, out=counts)
+
+    def residuals(self, counts: Floats, cells: Indices, masked: sparse.csr_matrix) -> Floats:
+        values = self.relative(counts, cells)
+        values -= self.contrasts.explained(self.coefficients, cells)
+        values *= self.scale
+        values[masked[cells].nonzero()] = 0
+        values /= np.sqrt(np.einsum("ij,ij->i", values, values))[:, None] + 1e-20
+        return values
+
+
+def _sample(contrasts: Contrasts, n_cells: int, most: int) -> Indices:
+    """Of the first cells. Runs from one batch show how cells differ within it, however many batches there are."""
+    cells = np.random.default_rng(0).permutation(n_cells)
+    cells = cells[np.argsort(contrasts.cells.batch[cells], kind="stable")]
+    if n_cells <= most:
+        return cells
+    return cells[(np.linspace(0, n_cells - _RUN, most // _RUN).astype(int)[:, None] + np.arange(_RUN)).ravel()]
+
+
+def _space(contrasts: Contrasts, counts: Floats, cells: Indices) -> _Space:
+    """A batch that the sample lacks gets the mean level."""
+    depth = contrasts.cells.depth[cells]
+    means = (counts.sum(axis=0) + 0.5) / depth.sum()
+    dispersion = ((counts**2 - counts).T @ (1 / depth) / depth.sum() / means**2 - 1).clip(0, 2)
+    most = ceiling(means, dispersion, 4).astype(np.float32)
+    values = _Space(contrasts, most, most, most).relative(counts.copy(), cells)
+    coefficients = contrasts.regression(values, cells).astype(np.float32)
+    sizes = np.bincount(contrasts.cells.batch[cells], minlength=contrasts.batches.shape[1])[:, None]
+    # Otherwise the sample's own cells would lie nearer their batch's level than the others do.
+    levels, usual = coefficients[: len(sizes)], values.mean(axis=0)
+    levels[:] = usual + (levels - usual) * (sizes / (sizes + _RUN))
+    values -= contrasts.explained(coefficients, cells)
+    return _Space(contrasts, most, coefficients, (1 / np.sqrt(values.var(axis=0) + 0.5 * means + 0.01)).astype("f4"))
+
+
+def _parts(axes: Floats) -> list[slice]:
+    ends = np.minimum([0, *_AXES], axes.shape[1])
+    return [slice(start, stop) for start, stop in pairwise(ends) if start < stop]
+
+
+def _lengths(values: Floats, axes: Floats) -> Floats:
+    """Rows × parts: the squared length along each set of axes, and along none."""
+    squares = (values @ axes) ** 2
+    rest = np.einsum("ij,ij->i", values, values) - squares.sum(axis=1)
+    return np.column_stack([*(squares[:, part].sum(axis=1) for part in _parts(axes)), rest])
+
+
+def _products(contrasts: Contrasts, values: Floats, cells: Indices, axes: Floats) -> Iterator[tuple[float, Floats]]:
+    """For each part: the controls' variance within the design over their mean square, and their inner products."""
+    design = contrasts.design[cells]
+    basis = orth(design[:, np.unique(design.indices)].toarray()).astype(np.float32)
+    hat = basis @ basis.T
+    inflation = np.float32(len(cells) / max(len(cells) - hat.trace(), 1))
+    inside = (values - basis @ (basis.T @ values)) * np.sqrt(inflation)
+    ratios, along = _lengths(inside, axes).sum(axis=0) / (_lengths(values, axes).sum(axis=0) + 1e-20), inside @ axes
+    products = [along[:, part] @ along[:, part].T for part in _parts(axes)]
+    for ratio, own in zip(ratios, [*products, inside @ inside.T - sum(products)], strict=True):
+        # Taking out the design has made the cells of a batch unlike each other.
+        own += hat * (inflation * own.diagonal().mean())
+        np.fill_diagonal(own, 0)
+        yield ratio, own
+
+
+def distances(
+    contrasts: Contrasts, genes: Counts, rows: Indices, columns: Indices, own_genes: Indices, runner: Runner
+) -> Floats:
+    """Parts × targets of p-values. `rows` are the cells' in the gene matrix, and `own_genes` places among `columns`."""
+    n_cells, carried = len(rows), contrasts.of_candidates(contrasts.fitted.candidates.chance > 0.01)
+    known = np.flatnonzero(own_genes >= 0)
+    of_target = sparse.csr_matrix((np.ones(len(known)), (known, own_genes[known])), (len(own_genes), len(columns)))
+    masked = sparse.csr_matrix(carried.T @ of_target)
+    sample = _sample(contrasts, contrasts.n_members, _SAMPLE)
+    controls = _sample(contrasts, contrasts.n_controls, _CONTROLS)
+    counts = genes.block(rows[np.r_[sample, controls]], columns).astype(np.float32).toarray()
+    space = _space(contrasts, counts[: len(sample)], sample)
+    values = space.residuals(counts, np.r_[sample, controls], masked)
+    axes = leading_axes(values[: len(sample)], min(_AXES[-1], len(columns) // 4, len(sample) // 4))
+    is_control = sparse.diags((np.arange(n_cells) < contrasts.n_controls).astype(np.float32))
+    weights = sparse.vstack([contrasts.apart, contrasts.design.T @ is_control], "csc", np.float32)
+
+    def add_up(block: tuple[Indices, sparse.csr_matrix]) -> tuple[Indices, Floats, Indices, Floats]:
+        cells, counts = block
+        dense, lengths = np.empty(counts.shape, np.float32), []
+        for start in range(0, len(cells), _DENSE):
+            part = slice(start, start + _DENSE)
+            lengths.append(_lengths(space.residuals(counts[part].toarray(out=dense[part]), cells[part], masked), axes))
+        own = weights[:, cells].tocsr()
+        used = np.flatnonzero(np.diff(own.indptr))
+        return cells, np.vstack(lengths), used, own[used] @ dense
+
+    in_file = np.array_split(np.argsort(rows), -(-n_cells // _READ))
+    blocks = ((cells, genes.block(rows[cells], columns).astype(np.float32, copy=False)) for cells in in_file)
+    sums, lengths = np.zeros((weights.shape[0], len(columns))), np.empty((n_cells, len(_parts(axes)) + 1))
+    for cells, own, used, part in ordered_map(add_up, blocks, runner.n_workers):
+        lengths[cells] = own
+        sums[used] += part
+    totals = _lengths(sums[: len(own_genes)] - contrasts.coefficients @ sums[len(own_genes) :], axes)
+
+    squares, ones = contrasts.fitted.shares**2, np.ones((n_cells, 1))
+    of_controls = contrasts.over_controls(lengths, squares) / (contrasts.over_controls(ones, squares) + 1e-100)
+    diagonal = contrasts.of_candidates(contrasts.e**2) @ lengths + contrasts.control_power(2)[:, None] * of_controls
+    powers = np.array([contrasts.total(contrasts.e**k) + contrasts.control_power(k) for k in (2, 3, 4, 6)])
+    laws = _products(contrasts, values[len(sample) :], controls, axes)
+    return np.array(
+        [distance_p(totals[:, k], ratio * diagonal[:, k], powers, own) for k, (ratio, own) in enumerate(laws)]
+    )

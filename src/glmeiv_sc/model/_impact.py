@@ -1,0 +1,68 @@
+"""Whether a target moves its cells at all, how far, and which targets move them alike."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from .._types import Floats
+
+#: No gene's mean in the controls is off by more errors than this. What more all targets share is an effect.
+_MOST_BY_CHANCE = 3.0
+
+
+def leading_axes(rows: Floats, n_axes: int) -> Floats:
+    """Columns × the principal axes, by a randomised SVD. The test holds with any axes, so they need not be exact."""
+    basis = rows.T @ np.random.default_rng(0).standard_normal((len(rows), n_axes + 5), rows.dtype)
+    for _ in range(2):
+        basis = rows.T @ (rows @ np.linalg.qr(basis)[0])
+    basis = np.linalg.qr(basis)[0]
+    return basis @ np.linalg.svd(rows @ basis, full_matrices=False)[2][:n_axes].T
+
+
+def distance_p(total: Floats, own: Floats, powers: Floats, products: Floats) -> Floats:
+    """The tail of Σ e_i e_j <u_i, u_j> over pairs of different cells, by the χ² law that has its first three moments.
+
+    `total` is |Σ e u|², and `own` what cells add to it with themselves. `powers` is Σe², Σe³, Σe⁴ and Σe⁶. `products`
+    holds <u_i, u_j> for some control cells, with 0 on its diagonal.
+    """
+    n, (second, third, fourth, sixth) = len(products), powers
+    square, cube = (np.sum(products * products * own, dtype=float) / (n * (n - 1)) for own in (1, products))
+    triangles = np.sum(products @ products * products, dtype=float) / (n * (n - 1) * (n - 2))
+    variance = 2 * (second**2 - fourth) * square + 1e-100
+    skew = 8 * (second**3 - 3 * second * fourth + 2 * sixth) * triangles + 4 * (third**2 - sixth) * cube
+    z, skew = (total - own) / np.sqrt(variance), skew / variance**1.5
+    freedom = 8 / np.maximum(skew, 0.01) ** 2
+    return np.where(skew > 0.01, chdtrc(freedom, np.maximum(freedom + z * np.sqrt(2 * freedom), 0)), ndtr(-z))
+
+
+def simes(p: Floats) -> Floats:
+    """One p-value from several along the first axis, of which some may be missing."""
+    ranks = np.arange(1, len(p) + 1).reshape(-1, *[1] * (p.ndim - 1))
+    return np.fmin.reduce(np.sort(p, axis=0) / ranks, axis=0) * np.isfinite(p).sum(axis=0)
+
+
+def mean_square(estimate: Floats, z: Floats, mean_counts: Floats) -> Floats:
+    """Of each row's true effects. A gene's weight follows its expression, and never the target's number of cells."""
+    is_known = np.isfinite(estimate + z)
+    squares = np.where(is_known, estimate**2 * (z**2 - 1) / np.maximum(z**2, 1e-4), 0)
+    weights = np.minimum(mean_counts, 1) ** 2
+    return np.maximum(squares @ weights / np.where(is_known.any(axis=1), is_known @ weights, np.nan), 0)
+
+
+def without_shared_noise(z: Floats, loadings: Floats) -> Floats:
+    """Targets × targets: the mean product of scores over genes, less what the controls' chance variation adds.
+
+    That variation is in every target, by its `loadings`. It is predicted for each gene from the targets that do little,
+    and taken out. Taking out only its expectation would leave its luck, which is large where genes move together.
+    """
+    shared = (loadings**2).sum(axis=1)
+    least, left = np.maximum(1 - shared, 0.01), z
+    variance = np.maximum((z**2).mean(axis=1) - shared, least)
+    for _ in range(3):
+        weighted = loadings / variance[:, None]
+        doubt = np.linalg.inv(np.eye(loadings.shape[1]) + loadings.T @ weighted)
+        # Along a target's own loadings, the controls' error has a variance of 1.
+        bound = _MOST_BY_CHANCE * np.sqrt(shared)[:, None]
+        left = z - np.clip((loadings @ doubt).astype(z.dtype) @ (weighted.T.astype(z.dtype) @ z), -bound, bound)
+        variance = np.maximum((left**2).mean(axis=1) + (loadings @ doubt * loadings).sum(axis=1), least)
+    left = left.astype(z.dtype)
+    return left @ left.T / z.shape[1] + (loadings @ doubt @ loadings.T).astype(z.dtype)

@@ -1,0 +1,158 @@
+"""Tools that judge whole targets, after a fit."""
+
+import numpy as np
+import pandas as pd
+from mudata import MuData
+from scipy.linalg import block_diag
+
+from .._analysis._chunks import grid_fields
+from .._analysis._contrasts import Contrasts
+from .._analysis._default import fit_grid_chunk
+from .._analysis._default_plan import DefaultPlan, control_loadings, make_default_plan
+from .._analysis._impact import best_expressed, distances
+from .._analysis._targets import by_group, find_targets
+from .._engine._blas import one_blas_thread
+from .._engine._runner import Runner
+from .._messages import tell
+from .._public import public
+from .._screen._pairs import check_size, find_genes
+from .._store import _entries as storage
+from .._store._additions import add_to_fit
+from .._store._fits import entry_of
+from .._store._refit import StoredFit
+from .._types import Indices
+from ..model._impact import mean_square, simes, without_shared_noise
+from ..model._significance import adjust
+from ..model._status import Status
+
+_MIN_GENES = 10
+
+
+def _plans(fit: StoredFit) -> tuple[list[DefaultPlan], Indices, Indices]:
+    """A plan for each group, and each line's target and group in them."""
+    prepared, lines = fit.prepared, fit.effects.lines
+    places, names = pd.factorize(lines["target"])
+    plans = [make_default_plan(*own) for own in by_group(prepared, find_targets(prepared, list(names))[0])]
+    return plans, places, pd.Index(prepared.groups.names).get_indexer(lines["group"]) if prepared.groups else 0 * places
+
+
+@public
+def target_test(
+    mdata: MuData, *, key: str = "glmeiv", n_jobs: int | None = None, progress: bool | None = None, copy: bool = False
+) -> MuData | None:
+    """Test whether each target does anything beyond its own gene, and say how much.
+
+    It finds a target that changes many genes a little, or one gene a lot. The 2,000 best expressed genes are used
+    whichever pairs were fitted.
+
+    Parameters
+    ----------
+    {fit}
+    {threads}
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. Adds to the fit, and so to `get.targets`: `impact_p_value`, `impact_adj_p_value` and `impact`,
+    the mean square of the true effects (natural logs) without their noise. A new fit removes them.
+
+    Examples
+    --------
+    >>> gs.tl.target_test(fitted)
+    >>> acting = gs.get.targets(fitted).query("impact_adj_p_value < 0.05")
+    """
+    fit = StoredFit(mdata, key, Runner(n_jobs, progress))
+    effects, prepared, screen, inputs = fit.effects, fit.prepared, fit.screen, fit.screen.inputs
+    if not (screen.family.is_count and screen.family.log_link):
+        raise ValueError("This test is for counts. Fit the screen with `family='nb'`.")
+    if prepared.options.replicate:
+        tell("The test of targets is for these cells, and does not allow for replicates that disagree.")
+    if len(columns := best_expressed(inputs.genes)) < _MIN_GENES:
+        raise ValueError(f"The screen has {len(columns)} expressed genes, and this test needs {_MIN_GENES}.")
+    (plans, places, groups), names = _plans(fit), pd.unique(effects.names("target"))
+    own = pd.Index(columns).get_indexer(effects.own_genes(inputs.modalities, inputs.library, names))
+    found, rows = np.full((4, len(names), len(plans)), np.nan), np.asarray(screen.cells.rna_rows)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        for k, plan in enumerate(plans):
+            if (is_fitted := plan.facts["status"] == Status.OK).any():
+                p = distances(Contrasts(plan), inputs.genes, rows[plan.order], columns, own, fit.runner)
+                found[: len(p), is_fitted, k] = p[:, is_fitted]
+        stored = pd.Index(find_genes(inputs.modalities.rna, effects.names("gene"), strict=False))
+        if effects.matrices and stored.is_unique and (at := stored.get_indexer(columns)).min() >= 0:
+            estimate, z = (effects.matrix(name)[:, at] for name in ("estimate", "z"))
+        else:
+            named = grid_fields(fit_grid_chunk, plans, inputs.genes, columns, fit.runner, len(names))
+            estimate, z = (named[name][places * len(plans) + groups] for name in ("estimate", "z"))
+        z[own[places] >= 0, own[places][own[places] >= 0]] = np.nan
+        impact = mean_square(estimate, z, inputs.genes.totals.column_sums[columns] / inputs.genes.shape[0])
+    found = found[:, places, groups]
+    found[-1] = effects.best_p_values()
+    p = simes(found)
+    tell(f"target_test: {np.count_nonzero(adjust(p) <= 0.05):,} of {np.isfinite(p).sum():,} targets act at FDR 0.05.")
+    table = {"impact": impact, "impact_p_value": p, "impact_adj_p_value": adjust(p)}
+    return add_to_fit(mdata, key, copy, impacts=storage.storable(table))
+
+
+@public
+def target_similarity(
+    mdata: MuData,
+    *,
+    key: str = "glmeiv",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    key_added: str = "target_similarity",
+    copy: bool = False,
+) -> MuData | None:
+    """Correlate the targets' effects, without the likeness that comes from being compared with the same controls.
+
+    The genes are the best expressed ones and those with a discovery, each weighed by its precision. A target's own gene
+    is left out. A target that does little is like no other.
+
+    Parameters
+    ----------
+    {fit}
+    {threads}
+    {key_added}
+    {copy}
+
+    Returns
+    -------
+    None, or the copy. Writes `uns[key_added]`, for `get.target_similarity` and `pl.target_similarity`. `pl.heatmap`
+    then clusters by it.
+
+    Examples
+    --------
+    >>> gs.tl.glmeiv(fitted, "all")
+    >>> gs.tl.target_similarity(fitted)
+    >>> nearest = gs.get.target_similarity(fitted)["target_0"].nlargest(4)
+    """
+    tool = "tl.target_similarity"
+    store, fit = storage.storer(mdata, key_added, tool, copy), StoredFit(mdata, key, Runner(n_jobs, progress))
+    effects, inputs = fit.effects, fit.screen.inputs
+    check_size(len(effects.lines) ** 2 // 4, listed=False, advice="Fit fewer targets under another key.")
+    columns, own = find_genes(inputs.modalities.rna, effects.names("gene"), strict=False), effects.own_places()
+    is_found = effects.matrix("adj_p_value") <= 0.05
+    is_found[own >= 0, own[own >= 0]] = False
+    used = np.flatnonzero(np.isin(columns, best_expressed(inputs.genes)) | is_found.any(axis=0))
+    z = effects.matrix("z")[:, used].astype(np.float32)
+    z[used == own[:, None]] = np.nan
+    n_known = np.isfinite(z).sum(axis=1)
+    if n_known.max(initial=0) < max(_MIN_GENES, len(used) / 2):
+        raise ValueError(
+            f'Targets are compared on {_MIN_GENES} or more genes that they share. Fit `"all"` pairs first.'
+        )
+    plans, places, groups = _plans(fit)
+    lines, z = groups * (places.max() + 1) + places, np.nan_to_num(z)
+    is_shared = fit.prepared.controls.kind == "non-targeting"
+    loadings = block_diag(*(control_loadings(plan) * is_shared for plan in plans))[lines]
+    with one_blas_thread():
+        products = without_shared_noise(z, loadings)
+    if not is_shared:
+        # Against all other cells, two targets' errors go together as far as their cells overlap.
+        overlaps = block_diag(*(Contrasts(plan).overlaps() for plan in plans))[np.ix_(lines, lines)]
+        products -= overlaps - np.diag(overlaps.diagonal())
+    size = np.sqrt(np.where(n_known >= _MIN_GENES, np.maximum(products.diagonal(), 1e-6), np.nan))
+    similarity = np.clip((products + products.T) / (2 * size * size[:, None]), -1, 1).astype(np.float32)
+    np.fill_diagonal(similarity, size / size)
+    contents = {"similarity": similarity, "lines": storage.storable(effects.lines)}
+    return store(entry_of(tool, fit.prepared, {"fit": key, "n_genes": len(used)}, **contents))
