@@ -1,6 +1,7 @@
 """For words of each error: how to spoil a small screen, the call that then fails, and each way of mending it."""
 
 import gzip
+import io
 import json
 import shlex
 import shutil
@@ -204,14 +205,14 @@ def by_blocks(folder):
 
 
 def no_room(folder):
-    original = Path.open
+    class File(io.BytesIO):
+        def write(self, content):
+            if folder == "full":
+                raise OSError(28, "No space left on device")
+            return super().write(content)
 
-    def full(path, *arguments, **options):
-        if "full" in path.parts and arguments[:1] == ("ab",):
-            raise OSError(28, "No space left on device")
-        return original(path, *arguments, **options)
-
-    return then(lambda _: Path(folder).mkdir(exist_ok=True), patched("pathlib.Path.open", full, by_blocks(folder)))
+    step = patched("glmeiv_sc._screen._counts.TemporaryFile", lambda **_: File(), by_blocks(folder))
+    return then(lambda _: Path(folder).mkdir(exist_ok=True), step)
 
 
 mock_controls, as_mock = targets(*["mock"] * 4), {"control_label": "mock"}
@@ -261,12 +262,12 @@ ADVICE = {
     "Leave `grna_model` out": (
         None, lambda m: gs.tl.contamination(m, PAIRS, grna_model="pooled"),
         lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
-    "Leave `groupby`, `responders` and `alternative` out": (
+    "Leave `groupby`, `replicate`, `responders` and `alternative` out": (
         None, lambda m: gs.tl.contamination(m, PAIRS, groupby="lane"), lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
     "Name a column of conditions": (
         None, fitting(groupby="x"), fitting(groupby="lane"),
         then(put("obs", "bin", lambda m: pd.qcut(m.obs["x"], 2)), fitting(groupby="bin"))),
-    "Responders are found with": (None, fitting(responders=True, grna_model="paper"), fitting(responders=True)),
+    "Responders and replicates go with": (None, fitting(responders=True, grna_model="paper"), fitting(responders=True)),
     "Run it on each group's cells": (
         None, partial(gs.tl.responders, groupby="lane"), lambda m: gs.tl.responders(m[m.obs["lane"] == 0].copy())),
     "Run `gs.tl.responders` again": (
@@ -361,7 +362,7 @@ ADVICE = {
         then(lambda m: gs.pp.set_targets(m, m["grna"].var.rename_axis("guide")), fit)),
     "Add the columns `chr` and `start`": (None, gs.pp.cis_pairs, then(located("chr1"), gs.pp.cis_pairs)),
     "has values that are no position": (
-        then(located("chr1"), put("grna.var", "start", ["#REF!", *["200"] * 23])), gs.pp.cis_pairs,
+        then(located("chr1"), put("grna.var", "start", ["promoter", *["200"] * 23])), gs.pp.cis_pairs,
         *(then(put("grna.var", "start", [own, *["200"] * 23]), gs.pp.cis_pairs) for own in ("200", ""))),
     "Check that both use one genome build": (located("chr9"), gs.pp.cis_pairs, then(located("1"), gs.pp.cis_pairs)),
     "Name the controls as the guides' table does": (None, fitting(control_label="NTC"), fitting(control_label=NT)),
@@ -396,8 +397,6 @@ ADVICE = {
     "has cells that the MuData lacks": (outgrown, fit, then(lambda m: m.update(), fit)),
     "A modality was changed": (
         outgrown, partial(gs.pp.qc, **QC), then(lambda m: m.update(), partial(gs.pp.qc, **QC))),
-    "Pass the whole object with `copy=False`": (
-        backed, lambda m: gs.tl.glmeiv(m, PAIRS, copy=True), fit, then(in_memory, lambda m: gs.tl.glmeiv(m, PAIRS, copy=True))),
     # Pairs and results.
     "Test fewer genes or targets at a time": (
         None, *(patched("glmeiv_sc._screen._pairs.memory_limit", lambda: 1e5, step)
@@ -442,7 +441,7 @@ ADVICE = {
         then(run_of("a"), run_of("b")), read("a", "a"), read("a", "b"), read({"x": "a", "y": "a"})),
     "Name a Cell Ranger run's folder": (
         run_of("a/run/outs"), read("a"), read("a/run"), read("a/run/outs"), read("a/run/outs/filtered_feature_bc_matrix.h5")),
-    "Count all samples with one transcriptome": (
+    "Count all with one transcriptome": (
         then(run_of("a"), lambda m: run_of("b")(m[:, 1:].copy())), read("a", "b"), then(run_of("b"), read("a", "b"))),
     "If the guides have another type": (
         lambda m: joined(m, "Barcode"), gs.io.split_features, then(partial(gs.io.split_features, grna_type="Barcode"), fit),

@@ -5,6 +5,7 @@ import inspect
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -318,3 +319,16 @@ def test_kernels_are_read_from_a_folder_that_cannot_be_written(tmp_path):
     result = _python(refusing + script, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
     assert "data loaded" in result.stdout
     assert "NUMBA_CACHE_DIR" not in result.stderr
+
+
+def test_stored_designs_and_findings_open_whole(caplog):
+    mdata = gs.io.read(DATA / "schema_5" / "findings.h5mu")
+    for call, values in json.loads((DATA / "schema_5" / "findings.json").read_text()).items():
+        reader, key, column = call.split()
+        np.testing.assert_allclose(getattr(gs.get, reader)(mdata, key)[column], np.array(values, float), err_msg=call)
+    assert "stale" not in caplog.text
+
+
+def test_the_reference_pages_are_those_of_the_code():
+    pages = runpy.run_path(str(ROOT / "docs" / "reference.py"))["pages"]()
+    assert not [name for name, text in pages.items() if (ROOT / "docs" / name).read_text("utf-8") != text]

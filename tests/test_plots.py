@@ -33,6 +33,18 @@ def fitted(session_low):
     gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES)
     gs.tl.contamination(mdata, [("$x^$", "target_0"), ("gene_1", "target_1")], levels=[0.2], n_rep=2)
     gs.tl.calibration_check(mdata)
+    gs.tl.target_test(mdata)
+    gs.tl.target_similarity(mdata)
+    gs.tl.phenotypes(mdata, {"$x^$": ["gene_1", "gene_2"], "silent": rna.var_names[-1:]})
+    gs.tl.power(mdata)
+    return mdata
+
+
+@pytest.fixture(scope="module")
+def doubled(session_high):
+    mdata = session_high.copy()
+    gs.tl.glmeiv(mdata, mdata.uns["pairs"], replicate="batch")
+    gs.tl.interactions(mdata, min_cells=3)
     return mdata
 
 
@@ -45,7 +57,8 @@ def scored():
 
 
 @pytest.mark.parametrize("name", OF_A_SCREEN)
-def test_every_figure_needs_only_the_object(fitted, scored, name, tmp_path):
+def test_every_figure_needs_only_the_object(fitted, scored, doubled, name, tmp_path):
+    fitted = doubled if name in ("interactions", "replicate_effects") else fitted
     fitted = scored if name in ("guide_efficacy", "responders", "group_effects") else fitted
     style, keys, given = dict(mpl.rcParams), set(fitted.uns), plt.subplots()[1]
     assert getattr(gs.pl, name)(fitted, ax=given) is given

@@ -49,7 +49,7 @@ def test_a_download_is_cached_and_checked(server, tmp_path, monkeypatch):
 def test_a_wrong_download_is_discarded(server, tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         _remote(server, b"other").fetch("file.rda", tmp_path / "cache")
-    assert not list((tmp_path / "cache" / "screen").iterdir())
+    assert not list(tmp_path.glob("cache/screen/*"))
     assert _remote(server).fetch("file.rda", tmp_path / "cache").read_bytes() == b"counts"
 
 
@@ -58,6 +58,7 @@ def test_offline_says_what_to_do(server, tmp_path):
     _stop(server)
     with pytest.raises(OSError, match=r"offline.*GLMEIV_SC_DATA_DIR"):
         remote.fetch("file.rda", tmp_path / "cache")
+    (tmp_path / "cache" / "screen").mkdir(parents=True)
     (tmp_path / "cache" / "screen" / "file.rda").write_bytes(b"counts")
     assert remote.fetch("file.rda", tmp_path / "cache").is_file()
 

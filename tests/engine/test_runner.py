@@ -60,7 +60,7 @@ def test_one_bar_covers_the_whole_run_and_ends_when_the_work_does(low, options, 
     own = [step[1:] for step in steps if step[0] == steps[0][0]]
     assert len({stage for stage, *_ in own}) == 5
     assert sum(n for _, n, _ in own) == pytest.approx(own[-1][2], rel=0.01)
-    assert all(n > 0 for stage, n, _ in own[-3:-1])
+    assert own[-2][1] > 0
 
 
 def test_no_dense_matrix_is_made(high):

@@ -65,7 +65,7 @@ def test_several_samples_keep_their_barcodes_apart(plain, tmp_path):
         effects(mdata, plain.uns["pairs"], covariates="sample")["estimate"],
     )
     other = write_outs(rebuild(plain, rna=plain["rna"][:, 1:].copy()), tmp_path / "c")
-    with pytest.raises(ValueError, match="'two' has other features"):
+    with pytest.raises(ValueError, match="'two' has other genes"):
         gs.io.read_10x({"one": paths[0], "two": other})
 
 

@@ -56,4 +56,6 @@ def test_every_result_has_a_fingerprint(low):
     gs.tl.contamination(low, low.uns["pairs"][:1], n_rep=1, levels=[0.1])
     entries = [own for holder in (low, low["grna"]) for own in holder.uns.values() if "schema_version" in own]
     assert len(entries) == 9
+    # Calls have a digest for each cell instead, which they take into any subset.
+    assert len(entries.pop()["cell_digests"]) == low.n_obs
     assert len({own["made_from"]["guide counts"] for own in entries}) == 1

@@ -55,6 +55,8 @@ TOOLS = {
         lambda m: gs.tl.assignment_metrics(m, "fraction", calls="truth"),
         [table_of("assignment_metrics")],
     ),
+    "tl.phenotypes": (lambda m: gs.tl.phenotypes(m, "kind", covariates=["p_mito"], **ONE), [gs.get.phenotypes]),
+    "tl.power": (lambda m: gs.tl.power(m, covariates=["p_mito"], **ONE), [gs.get.power]),
     "tl.background_diagnostic": (lambda m: gs.tl.background_diagnostic(m, **ONE), [table_of("background_diagnostic")]),
 }
 

@@ -33,9 +33,9 @@ def test_a_target_does_not_get_its_partners_effect(controls):
     vectors = [(0, 4), (1, 5), (0, 1), (2, 4), (3, 5), (4, 5)] if controls else [(0,), (1,), (0, 1), (2,), (3,), (4,)]
     carried = of_vectors(rng, vectors, 6, 9000, [0.08, 0.08, 0.25, 0.2, 0.2, 0.19])
     mdata = build(rng, carried, names, {(0, "A"): 0.8, (1, "B"): 0.3})
-    np.testing.assert_allclose(
-        effects(mdata, [("G0", "B"), ("G1", "A"), ("G1", "B")])["fold_change"], [1, 1, 0.3], rtol=0.07
-    )
+    table = effects(mdata, [("G0", "B"), ("G1", "A"), ("G1", "B")])
+    assert (abs(table["estimate"] - np.log([1, 1, 0.3])) < 3 * table["std_error"]).all()
+    assert table["std_error"].max() < 0.04
     assert gs.get.targets(mdata)["often_with"].tolist() == ["A", "B"]
 
 
@@ -249,3 +249,14 @@ def test_the_numbers_of_responders_agree():
     assert table["n_responding"].tolist() == cells["posterior"].agg(lambda own: (own > 0.5).sum()).tolist()
     assert table["n_responding"].tolist() == gs.get.targets(mdata)["n_responding"].tolist()
     assert table["n_cells"].tolist() == cells.size().tolist() == guides["n_cells"].sum()[table.index].tolist()
+
+
+def test_the_command_for_interactions(session_high, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gs.io.write(mdata := session_high.copy(), "screen.h5mu")
+    pd.DataFrame({"Target A": ["target_1"], "Target B": ["target_0"]}).to_csv("doubles.csv", index=False)
+    assert main(["interactions", "screen.h5mu", "--pairs", "doubles.csv", "--min-cells", "3", "-o", "out.csv"]) == 0
+    gs.tl.interactions(mdata, [("target_0", "target_1")], min_cells=3)
+    expected = gs.get.interactions(mdata)["estimate"]
+    assert np.isfinite(expected).any()
+    np.testing.assert_allclose(pd.read_csv("out.csv")["estimate"], expected, rtol=1e-5)

@@ -216,7 +216,8 @@ def test_a_control_guide_in_a_targeting_vector_is_no_control():
     mdata = build(rng, truth, targets, {(0, "T0"): 0.1, (1, "T1"): 0.3})
     mdata["grna"].X = sparse.csr_matrix(mdata["grna"].X.toarray() * (carried | ~truth))
     table = _fit(mdata, pairs_of({(0, "T0"): 0.1, (0, "T3"): 1.0, (1, "T1"): 0.3, (1, "T2"): 0.3}))
-    _assert_right(table)
+    assert list(table["status"]) == ["ok", "ok", "shared_vector", "shared_vector"]
+    _assert_right(table.assign(status="ok"))
     np.testing.assert_allclose(table["n_perturbed"], 1466, rtol=0.07)
     assert list(mdata.uns["fit"]["targets"]["shares_vector_with"]) == ["g1", "g3", "g2", ""]
 

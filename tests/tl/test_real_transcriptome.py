@@ -67,3 +67,10 @@ def test_the_command_line_finds_papalexis_knock_downs(papalexi, tmp_path):
     )
     found = pd.read_csv(tmp_path / "hits.csv").query("gene == target and fold_change < 1")
     assert set(found["target"]) >= set(papalexi.uns["pairs"].query("type == 'positive_control'")["target"])
+
+
+def test_a_umi_in_one_doubtful_cell_gives_no_runaway_estimate(papalexi):
+    gs.tl.glmeiv(papalexi, "all", covariates=["bio_rep"])
+    table = gs.get.effects(papalexi).set_index(["gene", "target"])
+    assert table["status"]["ATP6V0D2", "STAT1"] == "boundary"
+    assert (table["estimate"].abs().max() < 6, table["std_error"].max() < 4) == (True, True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import incidence
-from .._types import Floats, Indices
+from .._types import Array, Floats, Indices
 from ..model._effects._propensity import CellLists
 from ._default_plan import DefaultPlan
 
@@ -25,17 +25,17 @@ class Contrasts:
         self.e = own.chance - own.propensity
         self.owners = np.repeat(np.arange(len(own.starts) - 1), np.diff(own.starts))
 
-    def _listed(self, lists: CellLists, values: Floats) -> sparse.csr_matrix:
+    def _listed(self, lists: CellLists, values: Array) -> sparse.csr_matrix:
         shape = len(lists.starts) - 1, len(self.cells.batch)
         return sparse.csr_matrix((values, lists.cells.astype(np.int32), lists.starts), shape)
 
-    def of_candidates(self, weights: Floats) -> sparse.csr_matrix:
+    def of_candidates(self, weights: Array) -> sparse.csr_matrix:
         """Targets × cells."""
         return self._listed(self.fitted.candidates, weights)
 
     def total(self, values: Floats) -> Floats:
         """Over each target's candidates."""
-        return np.bincount(self.owners, values, len(self.fitted.levels))
+        return np.bincount(self.owners, values, len(self.fitted.levels)).astype(float)
 
     @cached_property
     def design(self) -> sparse.csr_matrix:

@@ -4,9 +4,8 @@ Each cell's residuals are scaled to a length of 1, so that no odd cell can make 
 along the first principal axes, the next ones and all the rest. The rest finds what no state of the cells looks like.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +24,7 @@ N_GENES = 2000
 _AXES = (4, 30)
 #: Cells that the scales and axes come from, controls that the law of the distance does, and how many of those go
 #: together from one batch.
-_SAMPLE, _CONTROLS, _RUN = 2000, 700, 20
+_SAMPLE, _CONTROLS, _RUN = 2000, 800, 20
 #: Cells that are read at a time, and that are made dense at a time.
 _READ, _DENSE = 8192, 256
 
@@ -50,12 +49,20 @@ class _Space(NamedTuple):
         return np.minimum(counts, self.most, out=counts)
 
     def residuals(self, counts: Floats, cells: Indices, masked: sparse.csr_matrix) -> Floats:
-        values = self.relative(counts, cells)
-        values -= self.contrasts.explained(self.coefficients, cells)
-        values *= self.scale
+        values, means = self.relative(counts, cells), self.contrasts.explained(self.coefficients, cells)
+        values -= means
         values[masked[cells].nonzero()] = 0
-        values /= np.sqrt(np.einsum("ij,ij->i", values, values))[:, None] + 1e-20
-        return values
+        values *= self.scale
+        means *= self.scale
+        # What all genes share is the cell's depth, of which a target's own shift is only an estimate.
+        means *= (np.einsum("ij,ij->i", values, means) / (np.einsum("ij,ij->i", means, means) + 1e-20))[:, None]
+        values -= means
+        return _unit(values)
+
+
+def _unit(values: Floats) -> Floats:
+    values /= np.sqrt(np.einsum("ij,ij->i", values, values))[:, None] + 1e-20
+    return values
 
 
 def _sample(contrasts: Contrasts, n_cells: int, most: int) -> Indices:
@@ -83,32 +90,22 @@ def _space(contrasts: Contrasts, counts: Floats, cells: Indices) -> _Space:
     return _Space(contrasts, most, coefficients, (1 / np.sqrt(values.var(axis=0) + 0.5 * means + 0.01)).astype("f4"))
 
 
-def _parts(axes: Floats) -> list[slice]:
-    ends = np.minimum([0, *_AXES], axes.shape[1])
-    return [slice(start, stop) for start, stop in pairwise(ends) if start < stop]
-
-
-def _lengths(values: Floats, axes: Floats) -> Floats:
-    """Rows × parts: the squared length along each set of axes, and along none."""
-    squares = (values @ axes) ** 2
-    rest = np.einsum("ij,ij->i", values, values) - squares.sum(axis=1)
-    return np.column_stack([*(squares[:, part].sum(axis=1) for part in _parts(axes)), rest])
-
-
-def _products(contrasts: Contrasts, values: Floats, cells: Indices, axes: Floats) -> Iterator[tuple[float, Floats]]:
-    """For each part: the controls' variance within the design over their mean square, and their inner products."""
+def _law(contrasts: Contrasts, cells: Indices) -> Callable[[Floats], tuple[float, Floats]]:
+    """For these controls' values: their variance within the design over their mean square, and their inner products."""
     design = contrasts.design[cells]
     basis = orth(design[:, np.unique(design.indices)].toarray()).astype(np.float32)
-    hat = basis @ basis.T
-    inflation = np.float32(len(cells) / max(len(cells) - hat.trace(), 1))
-    inside = (values - basis @ (basis.T @ values)) * np.sqrt(inflation)
-    ratios, along = _lengths(inside, axes).sum(axis=0) / (_lengths(values, axes).sum(axis=0) + 1e-20), inside @ axes
-    products = [along[:, part] @ along[:, part].T for part in _parts(axes)]
-    for ratio, own in zip(ratios, [*products, inside @ inside.T - sum(products)], strict=True):
+    hat, inflation = basis @ basis.T, len(cells) / max(len(cells) - basis.shape[1], 1)
+
+    def law(values: Floats) -> tuple[float, Floats]:
+        inside = values - basis @ (basis.T @ values)
+        products = inside @ inside.T * inflation
+        ratio = products.trace() / (np.vdot(values, values) + 1e-20)
         # Taking out the design has made the cells of a batch unlike each other.
-        own += hat * (inflation * own.diagonal().mean())
-        np.fill_diagonal(own, 0)
-        yield ratio, own
+        products += hat * (inflation * products.diagonal().mean())
+        np.fill_diagonal(products, 0)
+        return ratio, products
+
+    return law
 
 
 def distances(
@@ -130,27 +127,30 @@ def distances(
 
     def add_up(block: tuple[Indices, sparse.csr_matrix]) -> tuple[Indices, Floats, Indices, Floats]:
         cells, counts = block
-        dense, lengths = np.empty(counts.shape, np.float32), []
-        for start in range(0, len(cells), _DENSE):
-            part = slice(start, start + _DENSE)
-            lengths.append(_lengths(space.residuals(counts[part].toarray(out=dense[part]), cells[part], masked), axes))
+        dense, along = np.empty(counts.shape, np.float32), []
+        for part in (slice(start, start + _DENSE) for start in range(0, len(cells), _DENSE)):
+            along.append(space.residuals(counts[part].toarray(out=dense[part]), cells[part], masked) @ axes)
         own = weights[:, cells].tocsr()
         used = np.flatnonzero(np.diff(own.indptr))
-        return cells, np.vstack(lengths), used, own[used] @ dense
+        return cells, np.vstack(along), used, own[used] @ dense
 
     in_file = np.array_split(np.argsort(rows), -(-n_cells // _READ))
     blocks = ((cells, genes.block(rows[cells], columns).astype(np.float32, copy=False)) for cells in in_file)
-    sums, lengths = np.zeros((weights.shape[0], len(columns))), np.empty((n_cells, len(_parts(axes)) + 1))
+    sums, along = np.zeros((weights.shape[0], len(columns))), np.empty((n_cells, axes.shape[1]), np.float32)
     for cells, own, used, part in ordered_map(add_up, blocks, runner.n_workers):
-        lengths[cells] = own
+        along[cells] = own
         sums[used] += part
-    totals = _lengths(sums[: len(own_genes)] - contrasts.coefficients @ sums[len(own_genes) :], axes)
+    sums, values = sums[: len(own_genes)] - contrasts.coefficients @ sums[len(own_genes) :], values[len(sample) :]
 
-    squares, ones = contrasts.fitted.shares**2, np.ones((n_cells, 1))
-    of_controls = contrasts.over_controls(lengths, squares) / (contrasts.over_controls(ones, squares) + 1e-100)
-    diagonal = contrasts.of_candidates(contrasts.e**2) @ lengths + contrasts.control_power(2)[:, None] * of_controls
+    # Each part has its targets' sums, its cells' squared lengths, and the sampled controls.
+    parts: list[Any] = [(sums - sums @ axes @ axes.T, 1 - (along**2).sum(axis=1), values - values @ axes @ axes.T)]
+    for own in (_unit(part.copy()) for part in np.split(along, _AXES[:1], axis=1) if part.size):
+        parts.append((contrasts.scores(own), np.ones(n_cells), own[controls]))
+    squares, law, found = contrasts.fitted.shares**2, _law(contrasts, controls), []
     powers = np.array([contrasts.total(contrasts.e**k) + contrasts.control_power(k) for k in (2, 3, 4, 6)])
-    laws = _products(contrasts, values[len(sample) :], controls, axes)
-    return np.array(
-        [distance_p(totals[:, k], ratio * diagonal[:, k], powers, own) for k, (ratio, own) in enumerate(laws)]
-    )
+    for total, lengths, sampled in parts:
+        weight, of_controls = contrasts.over_controls(np.c_[np.ones(n_cells), lengths], squares).T
+        own = contrasts.of_candidates(contrasts.e**2) @ lengths + contrasts.control_power(2) * of_controls / weight
+        ratio, products = law(sampled)
+        found.append(distance_p((total**2).sum(axis=1), ratio * own, powers, products))
+    return np.array(found)

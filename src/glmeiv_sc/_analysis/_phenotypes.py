@@ -1,5 +1,7 @@
 """Effects on any number that cells have, with the weights, the design and the test's tail that genes get."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -62,13 +64,13 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     """
     own, e, shares, ones = contrasts.fitted.candidates, contrasts.e, contrasts.fitted.shares, np.ones((len(values), 1))
     members, weight = np.arange(contrasts.n_members), own.chance * np.maximum(1 - own.propensity, 0)
-    fitted = contrasts.explained(contrasts.regression(values[members], members), slice(None))
-    residuals, score = values - fitted, contrasts.scores(values - values[members].mean(axis=0))
+    residuals = values - contrasts.explained(contrasts.regression(values[members], members), slice(None))
+    score = contrasts.scores(values - values[members].mean(axis=0))
     total, purity, square, information = (
         contrasts.total(part)[:, None] for part in (weight, weight * own.chance, e**2, e * own.chance)
     )
     of_carriers, rest = contrasts.of_candidates(weight), contrasts.control_power(2)[:, None]
-    effect, mean, usual = score / information, of_carriers @ values / total, of_carriers @ fitted / total
+    effect, mean = score / information, of_carriers @ values / total
     off = mean - effect * purity / total
     on, sizes = off + effect, (information**2 / square, information**2 / (rest + 1e-100))
 
@@ -79,11 +81,14 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     spread = (second - first**2) * sizes[0] / np.maximum(sizes[0] - 1, 1)
     parts = np.maximum(spread, (spread + of_controls) / 2) / sizes[0], of_controls / sizes[1]
     freedom = (parts[0] + parts[1]) ** 2 / sum(v**2 / np.maximum(k - 1, 1) for v, k in zip(parts, sizes, strict=True))
-    found = {DIFFERENCE: (effect, parts[0] + parts[1], np.zeros(effect.shape, bool))}
+    found: dict[str, Any] = {DIFFERENCE: (effect, parts[0] + parts[1], np.zeros(effect.shape, bool))}
 
     least = values[members].mean(axis=0) / 100
     own_level, level = np.maximum(on, least), np.maximum(off, least)
     found[RATIO] = np.log(own_level / level), parts[0] / own_level**2 + parts[1] / level**2, np.minimum(on, off) < least
+    controls = members[: contrasts.n_controls]
+    fitted = contrasts.explained(contrasts.regression(values[controls], controls), slice(None))
+    usual = of_carriers @ fitted / total
     explained = (of_carriers @ (values * fitted) / total - mean * usual) / np.maximum(usual * (1 - usual), 1e-9)
     found[ODDS] = _log_odds(on, off, sizes, explained)
 

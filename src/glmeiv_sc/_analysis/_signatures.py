@@ -71,7 +71,7 @@ class Signature(NamedTuple):
     def n_responding(self) -> float:
         """Of the cells that are called. NaN without a split."""
         own = self.split
-        return np.nan if own is None else np.count_nonzero((own.posterior > 0.5) & (own.cells.chance > 0.5))
+        return np.nan if own is None else float(np.sum((own.posterior > 0.5) & (own.cells.chance > 0.5)))
 
 
 class Responders(NamedTuple):

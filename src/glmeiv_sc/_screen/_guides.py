@@ -211,6 +211,7 @@ def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
             "Add the columns `chr` and `start`, and if you have them `end` and `strand`."
         )
     position, end, strand = _positions(start, kind), _find(var, "end"), _find(var, "strand")
+    used = [own.name for own in (chromosome, start, end) if own is not None]
     if end is not None and _find(var, "tss", "position") is None:
         end = _positions(end, kind)
         if kind == "guide":
@@ -222,5 +223,5 @@ def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
     )
     found = pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
     # IGVF's columns for the elements may be blank where those for the guides are not.
-    rest = var.drop(columns=[own.name for own in (chromosome, start, end) if own is not None])
+    rest = var.drop(columns=used)
     return found.mask(found["chr"].isna(), loci(rest, kind), axis=0) if has_positions(rest) else found

@@ -124,7 +124,7 @@ def check_assignment(data: Any, slots: Slots, grna_mod: str | None = None) -> No
         if tool_of(entry) == TOOL and is_first_look(entry):
             try:
                 with quiet_repeat():
-                    changed = assignment_changes(Inputs(data, source_of(data, slots), needs_rna=False), slots, entry)
+                    changed = assignment_changes(Inputs(data, _source(data, slots), needs_rna=False), slots, entry)
             except ValueError:
                 changed = [GUIDE_COUNTS]
             if changed:
@@ -171,6 +171,10 @@ def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
 def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
     """Where a stored assignment's data are now. The guide modality alone has no genes or global covariates."""
     check_assignment(data, slots)
+    return _source(data, slots, layer, grna_layer)
+
+
+def _source(data: Any, slots: Slots, layer: str | None = None, grna_layer: str | None = None) -> Source:
     params = stored_params(data, slots)
     if isinstance(data, AnnData):
         known = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]

@@ -46,8 +46,11 @@ def qc(arguments: Namespace) -> None:
     check_outputs(arguments.output, [*sources_of(arguments), *keep[:1]], matrix=False)
     mdata, known = read_input(arguments.input, arguments, arguments.grna_mod), inspect.signature(pp.qc).parameters
     # Here None means that a filter is off.
-    options = {name: None if own == [None] else own for name, own in vars(arguments).items() if name in known}
-    pp.qc(mdata, **options | {"keep_genes": keep[0] if len(keep) == 1 else keep})
+    options: dict[str, Any] = {
+        name: None if own == [None] else own for name, own in vars(arguments).items() if name in known
+    }
+    options["keep_genes"] = keep[0] if len(keep) == 1 else keep
+    pp.qc(mdata, **options)
     write_outputs(arguments.output, mdata, partial(io.write_table, get.table(mdata, "qc")))
 
 

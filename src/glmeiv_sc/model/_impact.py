@@ -1,9 +1,10 @@
 """Whether a target moves its cells at all, how far, and which targets move them alike."""
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from .._types import Floats
+from ._shrinkage import Evidence
 
 #: No gene's mean in the controls is off by more errors than this. What more all targets share is an effect.
 _MOST_BY_CHANCE = 3.0
@@ -19,19 +20,27 @@ def leading_axes(rows: Floats, n_axes: int) -> Floats:
 
 
 def distance_p(total: Floats, own: Floats, powers: Floats, products: Floats) -> Floats:
-    """The tail of Σ e_i e_j <u_i, u_j> over pairs of different cells, by the χ² law that has its first three moments.
+    """The tail of Σ e_i e_j <u_i, u_j> over pairs of different cells.
 
     `total` is |Σ e u|², and `own` what cells add to it with themselves. `powers` is Σe², Σe³, Σe⁴ and Σe⁶. `products`
-    holds <u_i, u_j> for some control cells, with 0 on its diagonal.
+    holds <u_i, u_j> for some control cells, with 0 on its diagonal. One χ² law has the sum's skew and another its
+    kurtosis, which a few cells of a rare kind raise. The longer of their tails is taken.
     """
     n, (second, third, fourth, sixth) = len(products), powers
-    square, cube = (np.sum(products * products * own, dtype=float) / (n * (n - 1)) for own in (1, products))
-    triangles = np.sum(products @ products * products, dtype=float) / (n * (n - 1) * (n - 2))
-    variance = 2 * (second**2 - fourth) * square + 1e-100
-    skew = 8 * (second**3 - 3 * second * fourth + 2 * sixth) * triangles + 4 * (third**2 - sixth) * cube
-    z, skew = (total - own) / np.sqrt(variance), skew / variance**1.5
-    freedom = 8 / np.maximum(skew, 0.01) ** 2
-    return np.where(skew > 0.01, chdtrc(freedom, np.maximum(freedom + z * np.sqrt(2 * freedom), 0)), ndtr(-z))
+    squares, paths = products * products, products @ products
+    np.fill_diagonal(paths, 0)
+    # Means over the ways that two, three or four cells can be joined.
+    square, cube, quartic = (np.sum(squares * part, dtype=float) / n**2 for part in (1, products, squares))
+    triangles, doubled = (np.sum(paths * part, dtype=float) / n**3 for part in (products, squares))
+    forks = (np.sum(squares.sum(axis=1, dtype=float) ** 2) - n**2 * quartic) / n**3
+    rings = (np.sum(paths * paths, dtype=float) - n**3 * forks) / n**4
+    pairs = 1 - fourth / second**2
+    variance, triples = 2 * second**2 * pairs * square * n / (n - 1) + 1e-100, pairs * (2 * pairs - 1)
+    skew = (8 * second**3 * triples * triangles + 4 * (third**2 - sixth) * cube) / variance**1.5
+    kurtosis = 8 * fourth**2 * pairs * (quartic - 3 * square**2) + 48 * second**4 * triples * (3 * pairs - 2) * rings
+    kurtosis += 48 * second * triples * (second * fourth * (forks - square**2) + 2 * third**2 * doubled)
+    freedom = np.array([8 / np.maximum(skew, 0.01) ** 2, 12 / np.maximum(kurtosis / variance**2, 1e-4)])
+    return chdtrc(freedom, np.maximum(freedom + (total - own) * np.sqrt(2 * freedom / variance), 0)).max(axis=0)
 
 
 def simes(p: Floats) -> Floats:
@@ -40,10 +49,10 @@ def simes(p: Floats) -> Floats:
     return np.fmin.reduce(np.sort(p, axis=0) / ranks, axis=0) * np.isfinite(p).sum(axis=0)
 
 
-def mean_square(estimate: Floats, z: Floats, mean_counts: Floats) -> Floats:
+def mean_square(own: Evidence, mean_counts: Floats) -> Floats:
     """Of each row's true effects. A gene's weight follows its expression, and never the target's number of cells."""
-    is_known = np.isfinite(estimate + z)
-    squares = np.where(is_known, estimate**2 * (z**2 - 1) / np.maximum(z**2, 1e-4), 0)
+    is_known = np.isfinite(own.z + own.error)
+    squares = np.where(is_known, own.error**2 * (own.z**2 - 1), 0)
     weights = np.minimum(mean_counts, 1) ** 2
     return np.maximum(squares @ weights / np.where(is_known.any(axis=1), is_known @ weights, np.nan), 0)
 

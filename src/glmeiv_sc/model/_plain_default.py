@@ -425,8 +425,9 @@ def interval(score: Score, found: Maximum, leverage: Values, quantile: float, er
     skew = np.where(profiled, ((1 - 2 * found.saturation) * own * own - other * other) / (3 * model * model), 0.0)
     low, high = estimate + _reach(-reach * error, skew), estimate + _reach(reach * error, skew)
 
-    # If one side has no UMIs the maximum is at infinity, and half a UMI stands in for it.
-    down = score.seen <= 0
+    # If one side has no UMIs the maximum is at infinity, and half a UMI stands in for it. The carriers have none too if
+    # theirs are all in doubtful cells, and the fit leaves them under a quarter of one.
+    down = (score.seen <= 0) | ((own > 4) & (other < own))
     at, sign = down | (other > rules.BOUNDARY_ERROR**2), np.where(down, -1.0, 1.0)
     expected = np.where(down, score.expected * found.controls, found.carriers / found.controls / other)
     noise = np.minimum(np.where(down, other, own), 10)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._types import Floats
+from .._types import Floats, Marks
 
 #: The chance at which detectable effects, and by default the cells needed, are stated.
 POWER = 0.8
+#: A fall beyond this log, to 5%, is found only if no UMI at all is left, which no smooth formula can promise.
+_DEEPEST = 3.0
 
 
 class Precision(NamedTuple):
@@ -31,7 +33,7 @@ class Precision(NamedTuple):
         share, saturation = self.share, self.saturation
         return np.maximum((2 - share - saturation * (1 + share)) / 3, 1e-3), (1 - 2 * share) * (1 + saturation) / 6
 
-    def can_show_fall(self, level: Floats | float) -> Floats:
+    def can_show_fall(self, level: Floats | float) -> Marks:
         """No fall is rarer than having no UMIs at all."""
         return self.error**2 * (1 - self.share) * -np.log(2 * level) < 1
 
@@ -47,10 +49,10 @@ def detectable(own: Precision, level: float, sign: int) -> Floats:
     """The size of the rise (1) or fall (−1), as a log, that has the chance `POWER`. Infinite if no fall has."""
     (shape, spread), size = own.exponents, 0 * own.error
     for _ in range(4):
-        z = ndtri(POWER) * np.exp(sign * spread * np.minimum(size, 3)) - ndtri(level)
+        z = ndtri(POWER) * np.exp(sign * spread * np.minimum(size, _DEEPEST)) - ndtri(level)
         with np.errstate(divide="ignore"):
             size = sign * np.log(np.maximum(1 + sign * shape * own.error * z, 0)) / shape
-    return size
+    return np.where(sign * size < -_DEEPEST, np.inf, size)
 
 
 def threshold_at(fdr: float, share_changed: float, fold: float, own: Precision, n_sides: int) -> float:

@@ -56,13 +56,13 @@ class Grid(NamedTuple):
         widths = np.geomspace(narrowest, max(largest, 2 * narrowest), _N_WIDTHS)
         return cls(widths, np.linspace(np.log(max(low, narrowest / 10)), np.log(high) + 0.01, _N_ERRORS))
 
-    def count(self, own: Evidence) -> Indices:
+    def tally(self, own: Evidence) -> Indices:
         across = np.minimum(np.sqrt(np.abs(own.z) / _TOP_SCORE) * _N_SCORES, _N_SCORES - 1).astype(int)
         down = np.searchsorted((self.log_errors[1:] + self.log_errors[:-1]) / 2, np.log(own.error))
         return np.bincount(down * _N_SCORES + across, minlength=_N_ERRORS * _N_SCORES)
 
     def priors(self, counts: Floats, n_sharing: int) -> Floats:
-        """For each set's `count`. The first `n_sharing` sets lean on what they have in common."""
+        """For each set's `tally`. The first `n_sharing` sets lean on what they have in common."""
         scores = ((np.arange(_N_SCORES) + 0.5) / _N_SCORES) ** 2 * _TOP_SCORE
         points = Evidence(np.tile(scores, _N_ERRORS), np.exp(self.log_errors).repeat(_N_SCORES))
         likelihoods = _likelihoods(points, self.widths)[0][:, (is_used := counts.any(axis=0))]

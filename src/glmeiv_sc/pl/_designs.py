@@ -79,7 +79,7 @@ def interactions(
             label += f" ({rows.sum():,})" if colour == GREY else f" at FDR {fdr:g} ({rows.sum():,})"
             ax.scatter(x[rows], y[rows], 14, colour, linewidths=0, label=label, rasterized=len(x) > 2000)
     limits = np.array([min(*x, *y, 0), max(*x, *y, 0)]) + 0.08 * np.ptp([*x, *y, 0]) * np.array([-1, 1])
-    ax.plot(limits, limits, **REFERENCE_LINE)
+    ax.plot(limits, limits, label="No interaction", **REFERENCE_LINE)
     ax.axhline(0, **ZERO_LINE)
     ax.axvline(0, **ZERO_LINE)
     ax.set(xlim=limits, ylim=limits)

@@ -1,5 +1,7 @@
 """Figures of the targets' impact, and of power."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
@@ -11,7 +13,7 @@ from .._types import Names
 from ..model._significance import in_log2
 from . import _style as style
 from ._effects import label_points
-from ._style import GREY, REFERENCE_LINE, VERMILION
+from ._style import GREY, VERMILION
 
 
 @style.figure
@@ -56,6 +58,8 @@ def target_test(
     for rows, colour, label in ((~acts, GREY, "No sign of it"), (acts, VERMILION, f"Acts at FDR {fdr:g}")):
         ax.scatter(x[rows], y[rows], 20 if len(x) < 300 else 7, colour, linewidths=0, label=f"{label} ({rows.sum():,})")
     ax.set_ylim(-0.04 * (top := max(y.max(), 0.01)), 1.15 * top)
+    ax.set_xscale("log")
+    ax.set_xlim(max(x.min(), 1) / 1.3, 2 * x.max())
     style.plain_log_axis(ax, "x")
     style.legend_above(ax, 2)
     if len(best := np.argsort(-(y + 1) * acts, kind="stable")[: min(n_labels, acts.sum())]):
@@ -93,13 +97,17 @@ def power(
         curves = table.sort_values("n_cells").groupby([table.get("gene_symbol", table["gene"]), "fold_change"])
         kinds = {fold: ("-", "--", ":", "-.")[k % 4] for k, fold in enumerate(table["fold_change"].unique())}
         for k, ((name, fold), own) in enumerate(curves):
-            look = {"color": style.PALETTE[k // len(kinds) % 8], "linestyle": kinds[fold], "markersize": 3.5}
+            look: dict[str, Any] = {
+                "color": style.PALETTE[k // len(kinds) % 8],
+                "linestyle": kinds[fold],
+                "markersize": 3.5,
+            }
             ax.plot(own["n_cells"], own["power"], marker="o", label=f"{style.literal(name)} × {fold:g}", **look)
-        ax.axhline(params["goal"], **REFERENCE_LINE)
+        ax.axhline(params["goal"], **style.ZERO_LINE)
         ax.set(xlabel="Cells with the target", ylabel=f"Power at {level}", ylim=(0, 1.03))
         ax.yaxis.set_major_formatter(style.percent)
         style.plain_log_axis(ax, "x")
-        style.legend_above(ax)
+        style.legend_above(ax, 2 if len(curves) <= 4 else 3)
         return ax
     ax.set(xlabel="The gene's mean UMIs in a cell", ylabel=f"Cells needed for {params['goal']:.0%} power at {level}")
     table = table[(table["n_cells"] == table["n_cells"].max()) & (table["mean_expression"] > 0)]

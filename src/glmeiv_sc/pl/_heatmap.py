@@ -228,7 +228,7 @@ def target_similarity(
     table = get.target_similarity(mdata, key)
     values, wanted = table.to_numpy(), [target] if isinstance(target, str) else target
     nearest = np.nan_to_num(values - np.eye(len(values))).max(axis=1) - np.isnan(values.diagonal())
-    rows = np.sort(np.argsort(-nearest, kind="stable")[:n_targets])
+    rows = np.sort(np.argsort(-nearest, kind="stable")[: min(n_targets, np.sum(nearest >= 0))])
     if wanted is not None and (rows := table.index.get_indexer(wanted := list(wanted))).min() < 0:
         raise KeyError(f"`uns[{key!r}]` has no target {some(np.array(wanted)[rows < 0])}. It has {some(table.index)}.")
     tree = _similarity_tree(values[np.ix_(rows, rows)])

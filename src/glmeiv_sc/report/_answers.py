@@ -63,7 +63,7 @@ def knock_downs(table: pd.DataFrame) -> Answer:
     is_up = (own["fold_change"][is_found] > 1).sum() > is_found.sum() / 2
     worked = is_found & ((own["fold_change"] > 1) == is_up)
     text = f"targets {'raise' if is_up else 'lower'} their own gene, at FDR {FDR:g}."
-    text += f" The median of those is {own['fold_change'][worked].median():.0%} of the controls' level." * worked.any()
+    text += f" Their median fold change is {own['fold_change'][worked].median():.2f}." * bool(worked.any())
     text += f" Not seen for {_listed(own['name'][~worked])}." * (not worked.all())
     text += f" The own gene of {len(table) - len(own):,} more was not tested." * (len(own) < len(table))
     return Answer(question, f"{worked.sum():,} of {len(own):,}", text, bool(worked.mean() < 0.5))
@@ -75,7 +75,7 @@ def controls(summary: Mapping[str, Any] | None) -> Answer:
         return Answer(question, "Not known", "The check could not be made. The section on calibration says why.", True)
     text = (
         f"Non-targeting guides give {summary['false_discoveries']:,} discoveries in {summary['n_pairs']:,} pairs, and "
-        f"{summary['coverage']:.1%} of their intervals hold no effect."
+        f"{summary['coverage']:.1%} of their intervals include no change."
     )
     return Answer(question, "Yes" if summary["calibrated"] else "No", text, not summary["calibrated"])
 

@@ -45,7 +45,7 @@ def shrink(mdata: MuData, *, key: str = "glmeiv", copy: bool = False) -> MuData 
     largest = max(np.abs(columns[0][rows]).max(initial=0) for rows in sets)
     grid = Grid.of(evidence(np.concatenate([rows[:: n_pairs // 200_000 + 1] for rows in sets])), largest)
     with one_blas_thread():
-        priors = grid.priors(np.array([grid.count(evidence(rows)) for rows in sets]), len(lines))
+        priors = grid.priors(np.array([grid.tally(evidence(rows)) for rows in sets]), len(lines))
     shrunk, lfsr = np.full((2, len(effects)), np.nan, columns[0].dtype)
     for rows, prior in zip(sets, priors, strict=True):
         factor, lfsr[rows] = grid.posterior(evidence(rows), prior)

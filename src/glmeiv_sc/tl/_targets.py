@@ -22,10 +22,11 @@ from .._store._fits import entry_of
 from .._store._refit import StoredFit
 from .._types import Indices
 from ..model._impact import mean_square, simes, without_shared_noise
+from ..model._shrinkage import Evidence
 from ..model._significance import adjust
 from ..model._status import Status
 
-_MIN_GENES = 10
+_MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z")
 
 
 def _plans(fit: StoredFit) -> tuple[list[DefaultPlan], Indices, Indices]:
@@ -79,12 +80,12 @@ def target_test(
                 found[: len(p), is_fitted, k] = p[:, is_fitted]
         stored = pd.Index(find_genes(inputs.modalities.rna, effects.names("gene"), strict=False))
         if effects.matrices and stored.is_unique and (at := stored.get_indexer(columns)).min() >= 0:
-            estimate, z = (effects.matrix(name)[:, at] for name in ("estimate", "z"))
+            said = Evidence.of(*(effects.matrix(name)[:, at] for name in _FIELDS))
         else:
             named = grid_fields(fit_grid_chunk, plans, inputs.genes, columns, fit.runner, len(names))
-            estimate, z = (named[name][places * len(plans) + groups] for name in ("estimate", "z"))
-        z[own[places] >= 0, own[places][own[places] >= 0]] = np.nan
-        impact = mean_square(estimate, z, inputs.genes.totals.column_sums[columns] / inputs.genes.shape[0])
+            said = Evidence.of(*(named[name][places * len(plans) + groups] for name in _FIELDS))
+        said.z[own[places] >= 0, own[places][own[places] >= 0]] = np.nan
+        impact = mean_square(said, inputs.genes.totals.column_sums[columns] / inputs.genes.shape[0])
     found = found[:, places, groups]
     found[-1] = effects.best_p_values()
     p = simes(found)

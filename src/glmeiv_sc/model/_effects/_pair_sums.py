@@ -317,7 +317,8 @@ def _solve(pair: Pair, rest: PlainSums, on: Lanes, seen: Lanes, posteriors: Rows
         change = found.carriers / on * off / found.controls - 1.0
         # The variances are those before the step, so it must be small beside 1 too, unless the likelihood is flat.
         change_left, patience = change / found.certainty, max(n_iter - 20, 1)
-        active &= (change_left * change_left > patience * min(0.0004 * variance, 0.0001 * patience)) & (seen > 0.0)
+        is_moving = change_left * change_left > patience * min(0.0004 * variance, 0.0001 * patience)
+        active &= (is_moving | (abs(found.controls - off) > 0.01 * patience * off)) & (seen > 0.0)
         active &= found.controls_variance < rules.BOUNDARY_ERROR**2
         if not np.any(active):
             break
