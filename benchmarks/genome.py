@@ -102,6 +102,28 @@ def tools():
         mdata.uns.pop(name, None)
 
 
+def findings():
+    for size in ((400, 2000, 48, True), (200, ALL), (2000, 4000)):
+        mdata, rng = gs.io.read(on_disk(*size)), np.random.default_rng(0)
+        sets = {f"set {k}": rng.choice(mdata["rna"].var_names, 150) for k in range(50)}
+        tools = {
+            name: partial(getattr(gs.tl, name), mdata, n_jobs=1)
+            for name in ("target_test", "target_similarity", "power")
+        }
+        tools |= {
+            "shrink": partial(gs.tl.shrink, mdata),
+            "phenotypes": partial(gs.tl.phenotypes, mdata, sets, n_jobs=1),
+        }
+        times = np.median(
+            [[ours(mdata), *(timed(tool)[1] for tool in tools.values())] for _ in range(1 + 2 * (size[0] < 1000))],
+            axis=0,
+        )
+        print(
+            f"{size}, against the fit's {times[0]:.1f} s:",
+            dict(zip(tools, (times[1:] / times[0]).round(2).tolist(), strict=True)),
+        )
+
+
 def threads():
     mdata = gs.io.read(on_disk(200, ALL))
     one, two = (lambda n=n: timed(lambda: fit(mdata, n_jobs=n))[0] for n in (1, 2))
@@ -142,7 +164,7 @@ def agreement():
         print(f"{size}: {(gap < 0.05).mean():.3%} of {len(gap):,} pairs within 0.05 errors; at most {gap.max():.3f}")
 
 
-PARTS = [small, large, models, batches, groups, tools, threads, shards, backed, agreement]
+PARTS = [small, large, models, batches, groups, tools, findings, threads, shards, backed, agreement]
 
 if __name__ == "__main__":
     parts = sys.argv[3:] or [part.__name__ for part in PARTS]

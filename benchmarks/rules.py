@@ -36,10 +36,11 @@ import responder_screens
 OFF = dict.fromkeys(
     """USELESS_CALLS MIN_CONTROL_CELLS FEW_ALONE MIN_SEPARATION MIN_RELATIVE_DEPTH SMALL_SHARE HAND_PICKED
     FEW_GENES NEXT_TO_NONE LIKELY MIN_CELLS MIN_WALD_CELLS MIN_EVIDENCE MIN_JOINT_EVIDENCE FIRM_EVIDENCE FIRM_SEPARATION
-    MIN_NULL_SIZE MIN_DETECTED SHARE_OF_ERROR SHARE_OF_EFFECT RULED_OUT NOTABLE_RISE MIN_RESPONSE""".split(),  # noqa: SIM905
+    MIN_NULL_SIZE MIN_DETECTED SHARE_OF_ERROR SHARE_OF_EFFECT RULED_OUT NOTABLE_RISE MIN_RESPONSE
+    MIN_REPLICATE_CELLS""".split(),  # noqa: SIM905
     0.0,
 )
-OFF = {name: OFF.get(name, inf) for name in vars(rules) if name.isupper()}
+OFF = {name: OFF.get(name, inf) for name in vars(rules) if name.isupper()} | {"EFFECT_KINDS": (inf, inf)}
 #: Kernels freeze these, so they are compiled again.
 COMPILED = """STRONG LIKELY MAX_WALD_ERROR MIN_WALD_CELLS BOUNDARY_ERROR MAX_FAST_ERROR SHARE_OF_ERROR SHARE_OF_EFFECT
 HEAVY_TAILS NEXT_TO_NONE""".split()  # noqa: SIM905
@@ -79,6 +80,7 @@ def jobs(scripts):
     genome = Screen(40, 100, effects=True).mudata(), "all", {"covariates": ["batch"]}
     found["genome"] = partial(fit, *genome)
     found["genome, threshold"] = partial(fit, *genome, partial(gs.tl.thresholded_regression, threshold=5))
+    found["papalexi, replicates"] = partial(fit, *screens["papalexi"][:2], {"replicate": "bio_rep"})
     few = {"quick": True, "methods": ["glmeiv"], "n_jobs": 1}
     found |= {f"study {k}, paper": partial(gs.studies.replicates, k, **few) for k in range(1, 7)}
     for script in scripts:

@@ -339,3 +339,18 @@ def test_a_name_with_its_own_apostrophe_comes_back(mdata, tmp_path):
     gs.io.write_table(pd.DataFrame({"gene": ["G0"], "target": ["'=q"]}), tmp_path / "pairs.csv")
     gs.tl.glmeiv(mdata, tmp_path / "pairs.csv")
     assert gs.get.effects(mdata)["target"][0] == "'=q"
+
+
+@pytest.mark.parametrize("umis", ["", "#N/A", "inf"])
+def test_a_long_table_with_an_unreadable_count_is_refused(umis, mdata, tmp_path):
+    mdata["rna"].write_h5ad(tmp_path / "genes.h5ad")
+    (tmp_path / "guides.csv").write_text(f"cell,guide,umis\ncell0,g0,5\ncell1,g1,{umis}\n")
+    with pytest.raises(ValueError, match="among its UMIs"):
+        gs.io.read(tmp_path / "genes.h5ad", guides=tmp_path / "guides.csv")
+
+
+def test_a_wide_table_may_have_its_cells_in_any_column(mdata, tmp_path):
+    mdata["rna"].write_h5ad(tmp_path / "genes.h5ad")
+    mdata["grna"].to_df().assign(barcodes=mdata.obs_names).to_csv(tmp_path / "guides.csv", index=False)
+    found = gs.io.read(tmp_path / "genes.h5ad", guides=tmp_path / "guides.csv")["grna"]
+    pd.testing.assert_frame_equal(found.to_df(), mdata["grna"].to_df())

@@ -34,10 +34,14 @@ def _as_rows(sets: Any) -> pd.DataFrame:
     else:
         table = as_table(sets, _HEADERS, "gene sets")
     given = next((name for name in table if str(name).strip().lower() in ("weight", "mor")), None)
-    text = pd.Series(1.0, table.index) if given is None else table[given].astype(str).str.replace(",", ".")
+    text = (
+        pd.Series(1.0, table.index)
+        if given is None
+        else table[given].astype(str).replace({",": ".", "−": "-"}, regex=True)
+    )
     if not np.isfinite(weights := pd.to_numeric(text, errors="coerce").to_numpy(float)).all():
         raise ValueError(f"The gene sets' weights must be numbers, not {some(text[~np.isfinite(weights)].unique())}.")
-    return table[["source", "target"]].assign(weight=weights)
+    return table[["target"]].assign(source=table["source"].astype(str).str.normalize("NFKC"), weight=weights)
 
 
 def read_gene_sets(sets: Any, rna: AnnData) -> tuple[list[str], sparse.csr_matrix]:

@@ -30,15 +30,16 @@ def as_in(cells: pd.Index, barcodes: pd.Index) -> pd.Index:
 
 
 def _numbers(values: pd.Series, path: Path) -> Floats:
-    numbers = pd.to_numeric(values.mask(values == "", "0"), errors="coerce").to_numpy(float)
-    if (is_bad := ~(numbers >= 0) | (numbers % 1 > 0)).any():
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
+    if (is_bad := ~np.isfinite(numbers) | (numbers < 0) | (numbers != numbers.round())).any():
         raise ValueError(f"{path} has {some(values[is_bad].unique(), 3)} among its UMIs. Write them as whole numbers.")
     return numbers
 
 
 def _from_wide(path: Path, cells: pd.Index) -> AnnData:
     table = read_table(path, {})
-    table = table.set_index(table.columns[0]).rename_axis(None)
+    is_cell = table[:50].astype(str).replace("-1$", "", regex=True).isin(set(cells.str.removesuffix("-1")))
+    table = table.set_index(table.columns[is_cell.sum().argmax()]).rename_axis(None)
     down, across = (
         own.astype(str).str.removesuffix("-1").isin(cells.str.removesuffix("-1")).sum() for own in table.axes
     )
@@ -48,7 +49,7 @@ def _from_wide(path: Path, cells: pd.Index) -> AnnData:
             f"({', '.join(_HEADERS['cell'])}) and a guide column ({', '.join(_HEADERS['guide'])})."
         )
     table = table if down >= across else table.T
-    counts = _numbers(pd.Series(table.to_numpy(object).ravel()), path).reshape(table.shape)
+    counts = _numbers(pd.Series(table.to_numpy(object).ravel()).replace("", "0"), path).reshape(table.shape)
     obs, var = (pd.DataFrame(index=own.astype(str)) for own in table.axes)
     return AnnData(sparse.csr_matrix(counts, dtype=np.float32), obs, var)
 
@@ -61,6 +62,8 @@ def read_guide_table(path: Path, cells: pd.Index) -> AnnData | pd.Series:
         if "column (" not in str(error):
             raise
         return _from_wide(path, cells)
+    if table.empty:
+        raise ValueError(f"{path} has a header and no rows. Export the guides' table again.")
     table = table.assign(cell=as_in(cells, pd.Index(as_text(table["cell"]))), guide=as_text(table["guide"]))
     table = table[table["cell"].isin(cells) & ~table["guide"].str.fullmatch(NO_CALL.pattern, case=False)]
     if not (found := match_headers(list(table.columns), _UMIS)):

@@ -58,7 +58,7 @@ def _of_side(names: tuple[str, ...], *sides: str) -> tuple[str, ...]:
 
 def _two_to_a_row(source: Any) -> pd.DataFrame | None:
     """The table of a dual-guide library that has a row for each vector, with one for each guide instead."""
-    first, second = (_of_side(("sgid", *HEADERS["grna"]), *sides) for sides in ("a1", "b2"))
+    first, second = (_of_side(("sgid", "sg_id", *HEADERS["grna"]), *sides) for sides in ("a1", "b2"))
     own = {"target": _of_side(HEADERS["target"], *"a1"), "other_target": _of_side(HEADERS["target"], *"b2")}
     for targets in (own, {"target": HEADERS["target"]}):
         with suppress(ValueError):
