@@ -417,7 +417,7 @@ ADVICE = {
         fitting("all"), *(patched("glmeiv_sc._store._results.memory_limit", lambda: 1e5, step) for step in (
             gs.get.effects, partial(gs.get.effects, gene="G0"), partial(gs.get.effects, target="T0"),
             partial(gs.get.effects, fdr=0.01), gs.get.effect_matrix,
-            patched("glmeiv_sc._store._results._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
+            patched("glmeiv_sc._store._matrices._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
     "Fit it again": (then(fit, lambda m: m[:900].copy()), gs.pl.gene_expression, then(fit, gs.pl.gene_expression)),
     # Tables.
     "more than one column named": table_case("gene,target,gene\nG0,T0,G1\n"),

@@ -47,18 +47,15 @@ def test_counts_are_read_in_blocks_wherever_they_are(low, pairs, expected, conta
     for adata in low.mod.values():
         adata.X = container(adata.X)
     path = tmp_path / f"screen{how if how[0] == '.' else '.h5mu'}"
-    gs.io.write(low, path)
-    mdata = (
-        low
-        if how == "memory"
-        else mudata.read_h5mu(path, backed=True)
-        if how == "mudata"
-        else gs.io.read(path, backed=True)
-    )
+    mdata = low
+    if how != "memory":
+        gs.io.write(low, path)
+        mdata = (mudata.read_h5mu if how == "mudata" else gs.io.read)(path, backed=True)
     assert isinstance(mdata["rna"].X, np.ndarray | sparse.spmatrix) == (how == "memory")
     _same(effects(mdata, pairs), expected)
     gs.pp.assign_grnas(mdata)
-    for name in ("out.h5mu", "out.zarr"):
+    # zarr is slow to write, so each layout goes there from one source.
+    for name in ("out.h5mu", "out.zarr")[: 1 + (how == ".h5mu")]:
         gs.io.write(mdata, tmp_path / name)
         saved = gs.io.read(tmp_path / name)
         _same(gs.get.effects(saved, "fit"), expected)

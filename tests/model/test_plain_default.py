@@ -1,11 +1,13 @@
 """The compiled default against its statement in plain NumPy, and its test against real permutations."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 from hard_screens import to_mudata
 from helpers import effects
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
@@ -73,10 +75,9 @@ def _listed(cells):
     return Listed(np.zeros(len(cells), int), cells.astype(np.uint32))
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 1000), st.sampled_from([1, 4, 90]), st.sampled_from([0, 1, 3]), st.sampled_from([0, 0.5]))
-def test_the_compiled_sums_give_the_plain_answers(seed, n_batches, n_slopes, doubt):
-    y, cells, own, chance, terms = _block(np.random.default_rng(seed), n_batches, n_slopes, doubt)
+@pytest.mark.parametrize(("seed", "design"), list(enumerate(product([1, 4, 90], [0, 1, 3], [0, 0.5]))))
+def test_the_compiled_sums_give_the_plain_answers(seed, design):
+    y, cells, own, chance, terms = _block(np.random.default_rng(seed), *design)
     removed = np.arange(100, 130)
     fitted = fit_propensities(cells, N_CONTROLS, np.bincount(cells.batch), 1, _listed(own), chance, _listed(removed))
     used, chances = np.union1d(np.setdiff1d(np.arange(N_CONTROLS), removed), own), np.zeros(N)
@@ -105,8 +106,11 @@ def test_the_compiled_sums_give_the_plain_answers(seed, n_batches, n_slopes, dou
         for name in ("estimate", "std_error", "ci_low", "ci_high")[: 2 if expected.std_error[0] > 1.5 else 4]:
             # A profile interval of a few UMIs reaches far beyond two errors.
             reach = np.nan_to_num(abs(getattr(ours, name)[0] - ours.estimate[0]) / 2, posinf=0)
-            close = pytest.approx(getattr(expected, name)[0], abs=0.05 * max(ours.std_error[0], reach))
-            assert getattr(ours, name)[0] == close, (GENES[j], name)
+            left, right, unit = getattr(ours, name)[0], getattr(expected, name)[0], max(ours.std_error[0], reach)
+            # Where the lower end leaves next to nothing of the gene, its logarithm is ill-conditioned.
+            if name == "ci_low" and reach > 1.5:
+                left, right, unit = np.exp(left - ours.estimate[0]), np.exp(right - ours.estimate[0]), 0.2
+            assert left == pytest.approx(right, abs=0.05 * unit), (GENES[j], name)
 
 
 def _shuffled_scores(y, n_carriers, n_shuffles, rng):

@@ -47,9 +47,10 @@ def test_a_strong_target_that_often_shares_cells_with_another():
     rng = np.random.default_rng(0)
     carried = rng.random((8000, 50)) < 0.1
     # Any more often, and the cells with both would be left out as doubles.
-    carried[:, 1] |= carried[:, 0] & (rng.random(8000) < 0.12)
+    carried[:, 1:6] |= carried[:, [0]] & (rng.random((8000, 5)) < 0.12)
     mdata = build(rng, carried, HIGH, {(j, "T0"): 10.0 for j in range(12)})
-    _assert_null_only_with_balance(mdata, nulls(range(12), "T1"), control="complement")
+    pairs = pd.concat([nulls(range(12), f"T{k}") for k in range(1, 6)])
+    _assert_null_only_with_balance(mdata, pairs, control="complement")
     assert _fit(mdata, nulls(range(12), "T0"))["fold_change"].mean() == pytest.approx(10, rel=0.03)
 
 

@@ -71,7 +71,7 @@ def set_scores(genes: Counts, weights: sparse.csr_matrix, rows: Indices, depth: 
     """
     means = genes.totals.column_sums / genes.shape[0]
     weights = sparse.csr_matrix(sparse.diags(1 / (1 + means)) @ weights)
-    weights = sparse.csr_matrix(weights @ sparse.diags(1 / np.maximum(abs(weights).T @ means, 1e-100)), dtype="f4")
+    weights = sparse.csr_matrix(weights @ sparse.diags(1 / np.maximum(abs(weights).T @ means, 1e-20)), dtype="f4")
     sums = np.zeros((genes.shape[0], weights.shape[1]), np.float32)
     for start, piece in genes.pieces():
         if genes.by_column:

@@ -62,7 +62,7 @@ class Grid(NamedTuple):
         return np.bincount(down * _N_SCORES + across, minlength=_N_ERRORS * _N_SCORES)
 
     def priors(self, counts: Floats, n_sharing: int) -> Floats:
-        """For each set's `tally`. The first `n_sharing` sets lean on what they have in common."""
+        """For each set's `tally`, its own prior and the common one, on which the first `n_sharing` sets lean."""
         scores = ((np.arange(_N_SCORES) + 0.5) / _N_SCORES) ** 2 * _TOP_SCORE
         points = Evidence(np.tile(scores, _N_ERRORS), np.exp(self.log_errors).repeat(_N_SCORES))
         likelihoods = _likelihoods(points, self.widths)[0][:, (is_used := counts.any(axis=0))]
@@ -71,15 +71,17 @@ class Grid(NamedTuple):
             np.vstack([counts[:n_sharing].sum(axis=0), counts[n_sharing:]]), likelihoods, start, 400
         )
         # One target may do what no other does.
-        parent = _PARENT * common + start / 50
-        return np.vstack([_learn(counts[:n_sharing], likelihoods, parent, 100), *apart])
+        own = _learn(counts[:n_sharing], likelihoods, _PARENT * common + start / 50, 100)
+        return np.array([*([prior, common] for prior in own), *([prior, prior] for prior in apart)])
 
-    def posterior(self, own: Evidence, prior: Floats) -> tuple[Floats, Floats]:
-        """The posterior mean over the estimate, and the chance that the effect is 0 or has the other sign."""
-        weights, kept = _likelihoods(own, self.widths)
-        weights *= prior[:, None].astype(weights.dtype)
-        weights /= weights.sum(axis=0)
-        none, some = weights[: len(_NOISE)].sum(axis=0), weights[len(_NOISE) :]
-        return (some * kept).sum(axis=0), np.minimum(
-            none + (some * ndtr(-np.abs(own.z) * np.sqrt(kept))).sum(axis=0), 1
-        )
+    def posterior(self, own: Evidence, priors: Floats) -> tuple[Floats, Floats]:
+        """The posterior mean over the estimate, and the chance that the effect is 0 or has the other sign.
+
+        A program of genes that moves by chance misleads one target's prior, but not that of all targets. So the chance
+        is the larger of the two.
+        """
+        likelihoods, kept = _likelihoods(own, self.widths)
+        priors, n = priors.astype(likelihoods.dtype), len(_NOISE)
+        totals, some = priors @ likelihoods, likelihoods[n:]
+        wrong = priors[:, :n] @ likelihoods[:n] + priors[:, n:] @ (some * ndtr(-np.abs(own.z) * np.sqrt(kept)))
+        return priors[0, n:] @ (some * kept) / totals[0], np.minimum((wrong / totals).max(axis=0), 1)

@@ -94,7 +94,9 @@ def power(
     table, params, ax = get.power(mdata, key, gene=gene), mdata.uns[key]["params"], style.axes(ax, 4.8, 3.8)
     level = f"FDR {params['fdr']:g}" if "fdr" in params else f"p < {params['p_threshold']:g}"
     if gene is not None:
-        curves = table.sort_values("n_cells").groupby([table.get("gene_symbol", table["gene"]), "fold_change"])
+        curves = table.sort_values("n_cells").groupby(
+            [table.get("gene_symbol", table["gene"]), "fold_change"], observed=True
+        )
         kinds = {fold: ("-", "--", ":", "-.")[k % 4] for k, fold in enumerate(table["fold_change"].unique())}
         for k, ((name, fold), own) in enumerate(curves):
             look: dict[str, Any] = {

@@ -44,11 +44,11 @@ def shrink(mdata: MuData, *, key: str = "glmeiv", copy: bool = False) -> MuData 
 
     largest = max(np.abs(columns[0][rows]).max(initial=0) for rows in sets)
     grid = Grid.of(evidence(np.concatenate([rows[:: n_pairs // 200_000 + 1] for rows in sets])), largest)
+    shrunk, lfsr = np.full((2, len(effects)), np.nan, columns[0].dtype)
     with one_blas_thread():
         priors = grid.priors(np.array([grid.tally(evidence(rows)) for rows in sets]), len(lines))
-    shrunk, lfsr = np.full((2, len(effects)), np.nan, columns[0].dtype)
-    for rows, prior in zip(sets, priors, strict=True):
-        factor, lfsr[rows] = grid.posterior(evidence(rows), prior)
-        shrunk[rows] = factor * columns[0][rows]
+        for rows, prior in zip(sets, priors, strict=True):
+            factor, lfsr[rows] = grid.posterior(evidence(rows), prior)
+            shrunk[rows] = factor * columns[0][rows]
     tell(f"shrink: {np.count_nonzero(lfsr < 0.05):,} of {n_pairs:,} effects have a false sign rate below 0.05.")
     return add_to_fit(mdata, key, copy, **with_fields(effects, {"shrunk_estimate": shrunk, "lfsr": lfsr}))
