@@ -29,7 +29,8 @@ def _signature(name, member):
         parts.append(
             "**" * (own.kind == own.VAR_KEYWORD) + own.name + f"={own.default!r}" * (own.default is not own.empty)
         )
-    return textwrap.fill(f"gs.{name}({', '.join(parts)})", 110, subsequent_indent="    ")
+    # In the formatter's quotes, since it also checks the manual's code.
+    return textwrap.fill(f"gs.{name}({', '.join(parts)})".replace("'", '"'), 110, subsequent_indent="    ")
 
 
 def _entry(name, member):
