@@ -201,6 +201,7 @@ def wide(m):
 
 def by_blocks(folder):
     step = patched("glmeiv_sc._engine._genes.GENE_BLOCK", 10_000, fitting("all"))
+    step = patched("glmeiv_sc._analysis._chunks._MAX_COUNTS", 10_000, step)
     return patched("tempfile.tempdir", folder, step)
 
 

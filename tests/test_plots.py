@@ -1,5 +1,7 @@
 import inspect
+import sys
 import warnings
+from unittest import mock
 
 import matplotlib as mpl
 import numpy as np
@@ -198,7 +200,9 @@ def test_the_diagnostic_predicts_what_each_kind_of_call_loses():
     assert len(gs.pl.background_diagnostic(mdata).get_legend().get_texts()) == 3
 
 
-def test_muon_colours_an_embedding_by_target(low, tmp_path):
+def test_muon_colours_an_embedding_by_target(low, tmp_path, monkeypatch):
+    # muon's preprocessing imports UMAP, which compiles for a minute and plays no part in drawing.
+    monkeypatch.setitem(sys.modules, "muon._core.preproc", mock.MagicMock())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         muon = pytest.importorskip("muon")

@@ -201,7 +201,11 @@ def test_shrinkage_is_near_the_posterior_under_the_true_prior():
     slab = 0.1 * stats.norm.pdf(seen, 0, np.hypot(0.6, error))
     best = slab / (slab + 0.9 * stats.norm.pdf(seen, 0, error)) * seen * 0.36 / (0.36 + error**2)
     assert np.mean((factor * seen - truth) ** 2) < 1.03 * np.mean((best - truth) ** 2)
-    assert np.mean((seen * truth <= 0)[lfsr < 0.2]) == pytest.approx(lfsr[lfsr < 0.2].mean(), abs=0.012)
+    # The rate errs high on purpose, but must keep most of the findings that the true prior allows.
+    is_real = slab / (slab + 0.9 * stats.norm.pdf(seen, 0, error))
+    exact = 1 - is_real * stats.norm.cdf(abs(seen) / error * 0.6 / np.hypot(0.6, error))
+    assert np.mean((seen * truth <= 0)[lfsr < 0.2]) <= lfsr[lfsr < 0.2].mean()
+    assert 0.9 < np.sum(lfsr < 0.05) / np.sum(exact < 0.05) <= 1
 
 
 @pytest.mark.parametrize("form", ["all", "listed", "packed"])
