@@ -110,7 +110,7 @@ def _planted(rng, kind):
         cells = [
             own
             for k, name in enumerate(names)
-            for own in (np.flatnonzero(label == name)[-30:], controls[30 * k :][:30])
+            for own in (rng.permutation(np.flatnonzero(label == name))[:30], controls[30 * k :][:30])
         ]
         cells.append(controls[30 * len(names) :])
         guide = np.repeat(np.arange(len(cells)), [*map(len, cells)])
@@ -130,16 +130,16 @@ def _planted(rng, kind):
     change = {
         "100 genes fall to 0.75": lambda: (rng.choice(genes, 100, replace=False), 0.75),
         "3 genes fall to 0.3": lambda: (rng.choice(genes, 3, replace=False), 0.3),
-        "The interferon genes fall to 0.6": lambda: (names.str.match(r"IFI|ISG|OAS|MX\d"), 0.6),
+        "12 interferon genes fall to 0.3": lambda: (names.str.match(r"IFI|ISG|OAS|MX\d"), 0.3),
     }[kind]
     return low_moi(rng, rna, guide, k, {target: change() for target in range(0, k, 2)}), guide, k, "cell_type"
 
 
 def energy(n_seeds):
-    kinds = ["100 genes fall to 0.75", "3 genes fall to 0.3", "The interferon genes fall to 0.6"]
+    kinds = ["100 genes fall to 0.75", "3 genes fall to 0.3", "12 interferon genes fall to 0.3"]
     for kind in [*kinds, "A cell type is twice as common", "Papalexi's own targets, 30 cells each"]:
         found, times = [], np.zeros(2)
-        for rng in map(np.random.default_rng, range(n_seeds)):
+        for rng in map(np.random.default_rng, range(n_seeds * (5 if "Papalexi" in kind else 1))):
             mdata, guide, k, covariate = _planted(rng, kind)
             gs.tl.glmeiv(mdata, "all", covariates=covariate)
             with threadpool_limits(1):
@@ -157,7 +157,6 @@ def energy(n_seeds):
 
 def impact(n_seeds):
     genes = expressed(rna := kang(), 0.2)
-    weights = np.minimum(np.ravel(rna.X.mean(axis=0)), 1) ** 2
     for n_cells in (30, 100, 600):
         found = []
         for rng in map(np.random.default_rng, range(n_seeds * (1 + n_cells // 200))):
@@ -165,6 +164,9 @@ def impact(n_seeds):
             changes = {target: (rng.choice(genes, 60, replace=False), 0.5) for target in range(0, k, 5)}
             gs.tl.glmeiv(mdata := low_moi(rng, rna, guide, k, changes), "all", **TYPES)
             gs.tl.target_test(mdata)
+            sizes = gs.get.effects(mdata, target="T1")["nb_size"].fillna(0).to_numpy()
+            with np.errstate(divide="ignore"):
+                weights = (1 / np.ravel(rna.X.mean(axis=0)) + 1 / sizes).clip(1) ** -2
             truth = pd.Series(
                 {f"T{j}": weights[own].sum() / weights.sum() * np.log(0.5) ** 2 for j, (own, _) in changes.items()}
             )

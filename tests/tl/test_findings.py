@@ -90,6 +90,21 @@ def test_the_law_of_the_distance_is_that_of_random_draws():
     np.testing.assert_allclose(simes(np.array([[0.01, 0.5], [0.012, np.nan], [0.9, 0.2]])), [0.018, 0.4])
 
 
+def test_the_impact_on_real_cells_does_not_follow_their_number(data_dir):
+    """A few of these cells have thousands of UMIs of one gene, whose noise can hide every small target's impact."""
+    rna, rng = ad.read_h5ad(data_dir / "kang_2018" / "counts.h5ad"), np.random.default_rng(0)
+    guide = rng.permutation(np.repeat(np.arange(23), [60] * 20 + [1200, 3000, rna.n_obs - 5400]))
+    counts, genes = rna.X.toarray().astype(int), rng.choice(np.flatnonzero(np.ravel(rna.X.mean(axis=0)) > 0.2), 80)
+    changed = np.ix_(guide <= 20, genes)
+    counts[changed] = rng.binomial(counts[changed], 0.5)
+    labels = np.where(guide > 20, NT, np.char.add("T", guide.astype(str)))
+    mdata = gs.io.from_labels(ad.AnnData(sparse.csr_matrix(counts), rna.obs.assign(label=labels), rna.var), "label")
+    gs.tl.glmeiv(mdata, "all", covariates=["cell_type"])
+    impact = _tested(mdata)["impact"]
+    assert impact["T20"] == pytest.approx(0.1 * np.log(0.5) ** 2, rel=0.35)
+    assert impact.drop("T20").mean() == pytest.approx(impact["T20"], rel=0.15)
+
+
 def test_real_correlated_genes_give_no_findings(data_dir):
     rna, rng = ad.read_h5ad(data_dir / "kang_2018" / "counts.h5ad"), np.random.default_rng(0)
     grna = build(rng, single(rng, rna.n_obs, 340), [f"T{k}" for k in range(300)] + [NT] * 40, {}, 0.002, n_genes=1)[

@@ -49,12 +49,17 @@ def simes(p: Floats) -> Floats:
     return np.fmin.reduce(np.sort(p, axis=0) / ranks, axis=0) * np.isfinite(p).sum(axis=0)
 
 
-def mean_square(own: Evidence, mean_counts: Floats) -> Floats:
-    """Of each row's true effects. A gene's weight follows its expression, and never the target's number of cells."""
+def mean_square(own: Evidence, std_error: Floats, noise: Floats) -> Floats:
+    """Of each row's true effects. A gene's weight follows its `noise`, the relative variance of one cell's count.
+
+    So it does not follow the number of cells. A gene with a few huge counts is far noisier than its fit says, and
+    would swamp the rest. Its errors show that, where they are over twice those of genes like it.
+    """
     is_known = np.isfinite(own.z + own.error)
+    usual = np.ma.median(np.ma.array(std_error**2 / noise, mask=~is_known), axis=1).filled(np.nan)
+    weights = np.where(is_known, np.maximum(noise, std_error**2 / (4 * usual[:, None])).clip(1) ** -2, 0)
     squares = np.where(is_known, own.error**2 * (own.z**2 - 1), 0)
-    weights = np.minimum(mean_counts, 1) ** 2
-    return np.maximum(squares @ weights / np.where(is_known.any(axis=1), is_known @ weights, np.nan), 0)
+    return np.maximum((squares * weights).sum(axis=1) / weights.sum(axis=1), 0)
 
 
 def without_shared_noise(z: Floats, loadings: Floats) -> Floats:

@@ -26,7 +26,7 @@ from ..model._shrinkage import Evidence
 from ..model._significance import adjust
 from ..model._status import Status
 
-_MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z")
+_MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z", "nb_size")
 
 
 def _plans(fit: StoredFit) -> tuple[list[DefaultPlan], Indices, Indices]:
@@ -80,12 +80,14 @@ def target_test(
                 found[: len(p), is_fitted, k] = p[:, is_fitted]
         stored = pd.Index(find_genes(inputs.modalities.rna, effects.names("gene"), strict=False))
         if effects.matrices and stored.is_unique and (at := stored.get_indexer(columns)).min() >= 0:
-            said = Evidence.of(*(effects.matrix(name)[:, at] for name in _FIELDS))
+            estimate, error, z, nb_size = (effects.matrix(name)[:, at] for name in _FIELDS)
         else:
             named = grid_fields(fit_grid_chunk, plans, inputs.genes, columns, fit.runner, len(names))
-            said = Evidence.of(*(named[name][places * len(plans) + groups] for name in _FIELDS))
+            estimate, error, z, nb_size = (named[name][places * len(plans) + groups] for name in _FIELDS)
+        said = Evidence.of(estimate, error, z)
         said.z[own[places] >= 0, own[places][own[places] >= 0]] = np.nan
-        impact = mean_square(said, inputs.genes.totals.column_sums[columns] / inputs.genes.shape[0])
+        noise = inputs.genes.shape[0] / inputs.genes.totals.column_sums[columns] + np.nan_to_num(1 / nb_size)
+        impact = mean_square(said, error, noise)
     found = found[:, places, groups]
     found[-1] = effects.best_p_values()
     p = simes(found)
