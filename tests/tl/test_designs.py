@@ -104,7 +104,9 @@ def test_interactions_agree_with_a_glm_and_the_truth(moi):
         glm = sm.GLM(y[used, gene], design[used], family, offset=np.log(y[used, 3:].sum(axis=1))).fit()
         assert table["estimate"][gene] == pytest.approx(glm.params[0], abs=0.3 * glm.bse[0])
         assert table["std_error"][gene] == pytest.approx(glm.bse[0], rel=0.12)
-    assert gs.get.interactions(mdata, summary=True)["n_down"].tolist() == [1, 0]
+    summary = gs.get.interactions(mdata, summary=True)
+    assert summary["n_down"].tolist() == [1, 0]
+    np.testing.assert_allclose(summary["slope"], [np.log(0.12) / np.log(0.3), np.nan], rtol=0.15)
     assert np.isin(table["estimate_double"][0] / np.log(2), drawn(gs.pl.interactions(mdata)))
 
 

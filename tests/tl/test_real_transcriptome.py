@@ -44,6 +44,19 @@ def test_a_whole_transcriptome_dealt_at_random_has_no_findings(blood, moi, covar
     assert not (matrix.X == 0).any()
 
 
+def test_nor_do_its_replicates_or_its_doubles(blood):
+    rng = np.random.default_rng(2)
+    labels = rng.choice([NT, NT, "A", "B", "C", "A+B", "B+C"], blood.n_obs)
+    obs = blood.obs.assign(label=labels, donor=rng.choice([*"xyz"], blood.n_obs))
+    mdata = gs.io.from_labels(ad.AnnData(blood.X, obs, blood.var), "label")
+    gs.tl.interactions(mdata)
+    gs.tl.glmeiv(mdata, "all", replicate="donor")
+    for table in (gs.get.interactions(mdata), gs.get.effects(mdata)):
+        assert 0.02 < (table["p_value"].dropna() < 0.05).mean() < 0.06
+        assert table["adj_p_value"].min() > 0.05
+    assert gs.get.interactions(mdata, summary=True)["slope"].isna().tolist() == [True, True]
+
+
 def test_knock_downs_planted_in_real_counts_are_found_and_covered(blood):
     rng = np.random.default_rng(1)
     mdata, carried = _dealt(rng, blood, "low")

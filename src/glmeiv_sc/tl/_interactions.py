@@ -18,6 +18,7 @@ from .._store import _entries as storage
 from .._store._fits import entry_of, followed_options, prepare_like
 from .._types import Names
 from ..model import _rules as rules
+from ..model._significance import adjust, p_values
 
 _TOOL = "tl.interactions"
 _HEADERS = {f"target_{side}": (f"target_{side}", f"target_{k}", f"target{k}") for k, side in enumerate("ab", 1)}
@@ -54,14 +55,18 @@ def _warn_of_doublets(prepared: Prepared) -> None:
 
 def _summary(found: Fields, adjusted: Any, fdr: float) -> dict[str, Any]:
     """Over the genes. The slope is that of the double on what the singles predict, where that is a clear change."""
-    expected, variance = (
+    expected, (of_a, of_b, of_double) = (
         found["estimate_a"] + found["estimate_b"],
-        found["std_error_a"] ** 2 + found["std_error_b"] ** 2,
+        (found[f"std_error_{side}"] ** 2 for side in SIDES),
     )
-    is_moved = (expected**2 > rules.CLEAR_EFFECT**2 * variance) & np.isfinite(found["z"])
+    # The three effects have the same controls. This is twice the covariance of any two.
+    shared = np.maximum(of_a + of_b + of_double - found["std_error"] ** 2, 0)
+    variance = of_a + of_b + shared
+    z = np.where(np.isfinite(found["z"]), expected / np.sqrt(variance), np.nan)
+    is_moved = (np.abs(z) > rules.CLEAR_EFFECT) & (adjust(p_values(z, "two-sided")) <= fdr)
     products, squares = (
-        np.where(is_moved, own / (variance + found["std_error_double"] ** 2 + 0.01), 0).sum(axis=-1)
-        for own in (expected * found["estimate_double"], expected**2 - variance)
+        np.where(is_moved, own / (variance + of_double + 0.01), 0).sum(axis=-1)
+        for own in (expected * found["estimate_double"] - shared, expected**2 - variance)
     )
     return {f"n_{side}": found[f"n_{side}"][..., 0].round().astype(int) for side in SIDES} | {
         "n_tested": np.isfinite(found["z"]).sum(axis=-1),
