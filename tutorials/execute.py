@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 
 # The kernel is this environment's Python, whatever else is on the PATH.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+# Any other backend would leave the figures out.
+os.environ.pop("MPLBACKEND", None)
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     if (chosen := set(sys.argv[1:]) - {"--save"}) and path.stem not in chosen:
         continue
