@@ -90,6 +90,20 @@ def test_the_law_of_the_distance_is_that_of_random_draws():
     np.testing.assert_allclose(simes(np.array([[0.01, 0.5], [0.012, np.nan], [0.9, 0.2]])), [0.018, 0.4])
 
 
+def test_strong_targets_in_the_same_cells_do_not_make_the_others_act():
+    rng = np.random.default_rng(0)
+    folds = {(gene, f"T{k}"): 0.4 for gene in range(15) for k in range(6)}
+    mdata = build(rng, rng.random((8000, 24)) < 0.12, NAMES, folds)
+    gs.tl.glmeiv(mdata, "all")
+    gs.tl.phenotypes(mdata, sets := {"program": [f"G{k}" for k in range(15)]})
+    table, p = gs.get.phenotypes(mdata), _tested(mdata)["impact_p_value"]
+    np.testing.assert_allclose(table["estimate"], np.log([0.4] * 6 + [1] * 14), atol=0.06)
+    assert p[:6].max() < 1e-20
+    assert min(p[6:].min(), table["p_value"][6:].min()) > 0.003
+    gs.tl.phenotypes(mdata, sets, targets=["T7", "T0"])
+    np.testing.assert_allclose(gs.get.phenotypes(mdata)["z"], table["z"][[7, 0]])
+
+
 def test_the_impact_on_real_cells_does_not_follow_their_number(data_dir):
     """A few of these cells have thousands of UMIs of one gene, whose noise can hide every small target's impact."""
     rna, rng = ad.read_h5ad(data_dir / "kang_2018" / "counts.h5ad"), np.random.default_rng(0)

@@ -82,7 +82,8 @@ class Contrasts:
         """The design's columns × those of the `values`, which are of the cells in `rows`."""
         batches, x = self.batches[rows], self.cells.covariates[rows]
         sizes = np.maximum(np.ravel(batches.sum(axis=0)), 1)[:, None]
-        centres, means = batches.T @ x / sizes, batches.T @ values / sizes
+        centres, totals = batches.T @ x / sizes, batches.T @ values
+        means = (totals.toarray() if sparse.issparse(totals) else totals) / sizes
         x = x - batches @ centres
         slopes = np.linalg.lstsq(x.T @ x, x.T.astype(values.dtype) @ values, rcond=1e-9)[0]
         return np.vstack([means - centres @ slopes, slopes])

@@ -18,6 +18,7 @@ from .._types import Floats, Indices
 from ..model._impact import distance_p, leading_axes
 from ..model._plain_default import ceiling
 from ._contrasts import Contrasts
+from ._other_targets import OtherTargets
 
 N_GENES = 2000
 #: Where each set of axes ends.
@@ -123,7 +124,8 @@ def distances(
     values = space.residuals(counts, np.r_[sample, controls], masked)
     axes = leading_axes(values[: len(sample)], min(_AXES[-1], len(columns) // 4, len(sample) // 4))
     is_control = sparse.diags((np.arange(n_cells) < contrasts.n_controls).astype(np.float32))
-    weights = sparse.vstack([contrasts.apart, contrasts.design.T @ is_control], "csc", np.float32)
+    others = OtherTargets(contrasts)
+    weights = sparse.vstack([contrasts.apart, others.marks, contrasts.design.T @ is_control], "csc", np.float32)
 
     def add_up(block: tuple[Indices, sparse.csr_matrix]) -> tuple[Indices, Floats, Indices, Floats]:
         cells, counts = block
@@ -140,17 +142,21 @@ def distances(
     for cells, own, used, part in ordered_map(add_up, blocks, runner.n_workers):
         along[cells] = own
         sums[used] += part
-    sums, values = sums[: len(own_genes)] - contrasts.coefficients @ sums[len(own_genes) :], values[len(sample) :]
+    values = values[len(sample) :]
 
-    # Each part has its targets' sums, its cells' squared lengths, and the sampled controls.
+    # Each part has its sums with the `weights`, its cells' squared lengths, and the sampled controls.
     parts: list[Any] = [(sums - sums @ axes @ axes.T, 1 - (along**2).sum(axis=1), values - values @ axes @ axes.T)]
     for own in (_unit(part.copy()) for part in np.split(along, _AXES[:1], axis=1) if part.size):
-        parts.append((contrasts.scores(own), np.ones(n_cells), own[controls]))
+        parts.append((weights @ own.astype(float), np.ones(n_cells), own[controls]))
     squares, law, found = contrasts.fitted.shares**2, _law(contrasts, controls), []
     powers = np.array([contrasts.total(contrasts.e**k) + contrasts.control_power(k) for k in (2, 3, 4, 6)])
-    for total, lengths, sampled in parts:
+    for sums, lengths, sampled in parts:
+        apart, of_marks, of_design = np.split(sums, np.cumsum([len(own_genes), others.marks.shape[0]]))
         weight, of_controls = contrasts.over_controls(np.c_[np.ones(n_cells), lengths], squares).T
         own = contrasts.of_candidates(contrasts.e**2) @ lengths + contrasts.control_power(2) * of_controls / weight
         ratio, products = law(sampled)
+        variance = ratio * lengths.mean()
+        total = apart - contrasts.coefficients @ of_design
+        total -= others.share_of_sums(of_marks, of_design, variance, variance**2 / np.mean(products**2))
         found.append(distance_p((total**2).sum(axis=1), ratio * own, powers, products))
     return np.array(found)

@@ -9,6 +9,7 @@ from .._types import Floats, Marks
 from ..model._saddlepoint import Pool, tail_score
 from ..model._status import Status
 from ._contrasts import Contrasts
+from ._other_targets import OtherTargets
 from ._records import Fields
 
 #: How an effect is stated: as a difference, a log fold change, or a log odds ratio.
@@ -66,6 +67,9 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     members, weight = np.arange(contrasts.n_members), own.chance * np.maximum(1 - own.propensity, 0)
     residuals = values - contrasts.explained(contrasts.regression(values[members], members), slice(None))
     score = contrasts.scores(values - values[members].mean(axis=0))
+    if contrasts.plan.population.keeps_terms:
+        others = OtherTargets(contrasts)
+        score -= np.hstack([others.share_of(part[:, None], part[members].var()) for part in residuals.T])
     total, purity, square, information = (
         contrasts.total(part)[:, None] for part in (weight, weight * own.chance, e**2, e * own.chance)
     )
