@@ -71,6 +71,17 @@ class Contrasts:
         weights = by_batch[np.repeat(np.arange(len(by_batch)), np.diff(taken.starts)), self.cells.batch[taken.cells]]
         return by_batch @ (self.batches[base].T @ values[base]) - self._listed(taken, weights) @ values
 
+    @cached_property
+    def _pooled_apart(self) -> sparse.csr_matrix:
+        """Against all other cells a candidate is a control too, so next to nothing is left of this."""
+        own, taken = self.fitted.candidates, self.fitted.taken
+        return self.of_candidates(own.share * (1 - own.share)) - self._listed(taken, taken.share * (1 - taken.share))
+
+    def over_pool(self, values: Floats) -> Floats:
+        """Over all of each pair's cells, with the variance of being the target's as a batch's weight."""
+        shares, base = self.fitted.shares, slice(self.n_controls)
+        return (shares * (1 - shares)) @ (self.batches[base].T @ values[base]) + self._pooled_apart @ values
+
     def control_power(self, power: int) -> Floats:
         """Σ(−π)^power over each target's plain controls. The batches' shares give its shape, and Σe² its size."""
         ones, shares = np.ones((len(self.cells.batch), 1)), self.fitted.shares

@@ -18,13 +18,7 @@ SCALES = DIFFERENCE, RATIO, ODDS = "difference", "log_fold_change", "log_odds_ra
 
 def _pool(contrasts: Contrasts, residuals: Floats) -> Pool:
     """Targets × outcomes, over each pair's cells."""
-    shares, own = contrasts.fitted.shares, contrasts.fitted.candidates.share
-    of_own, far = contrasts.of_candidates(own * (1 - own)), 2 * residuals.std(axis=0)
-
-    def total(values: Floats) -> Floats:
-        return contrasts.over_controls(values, shares * (1 - shares)) + of_own @ values
-
-    powers, square = [], residuals * residuals
+    total, far, powers, square = contrasts.over_pool, 2 * residuals.std(axis=0), [], residuals * residuals
     for marks in ((residuals > 0) & (residuals <= far), residuals > far):
         powers += [total(marks * own) for own in (1.0, residuals, square, square * residuals)]
     n, second = total(np.ones((len(residuals), 1))) + 0 * far, total(square)
