@@ -115,7 +115,7 @@ def findings():
             "phenotypes": partial(gs.tl.phenotypes, mdata, sets, n_jobs=1),
         }
         times = np.median(
-            [[ours(mdata), *(timed(tool)[1] for tool in tools.values())] for _ in range(1 + 2 * (size[0] < 1000))],
+            [[ours(mdata), *(timed(tool)[1] for tool in tools.values())] for _ in range(3)],
             axis=0,
         )
         print(

@@ -14,6 +14,8 @@ from openpyxl import load_workbook
 from scipy import sparse, stats
 
 import glmeiv_sc as gs
+from glmeiv_sc._screen._counts import Counts
+from glmeiv_sc._screen._gene_sets import set_scores
 from glmeiv_sc.cli import main
 from glmeiv_sc.model._impact import distance_p, simes
 from glmeiv_sc.model._power import POWER, Precision, detectable, power
@@ -102,6 +104,16 @@ def test_strong_targets_in_the_same_cells_do_not_make_the_others_act():
     assert min(p[6:].min(), table["p_value"][6:].min()) > 0.003
     gs.tl.phenotypes(mdata, sets, targets=["T7", "T0"])
     np.testing.assert_allclose(gs.get.phenotypes(mdata)["z"], table["z"][[7, 0]])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_sets_score_is_the_same_from_pieces_of_either_layout(screen, layout, monkeypatch):
+    monkeypatch.setattr("glmeiv_sc._screen._counts.PIECE", 50_000)
+    rna, weights = screen["rna"], sparse.random(120, 7, 0.2, "csr", random_state=0)
+    rna.X, means = rna.X.asformat(layout), np.ravel(rna.X.mean(axis=0))
+    found = set_scores(Counts(rna, None, name="gene", option="layer"), weights, np.arange(4800), np.ones(4800))
+    dense = weights.toarray() / (1 + means[:, None])
+    np.testing.assert_allclose(found, rna.X.toarray() @ dense / (means @ dense), rtol=1e-4)
 
 
 def test_the_impact_on_real_cells_does_not_follow_their_number(data_dir):

@@ -54,6 +54,18 @@ def weigh_rows(starts: Indices, indices: Indices, values: Array, weights: Floats
 
 
 @kernel
+def add_to_sets(starts: Indices, indices: Indices, values: Array, by_column: bool, sets: Any, sums: Floats) -> None:
+    """Add the counts times the three arrays of a CSR matrix of genes × sets. scipy takes twice as long for that."""
+    ends, members, weights = sets
+    for a in range(len(starts) - 1):
+        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
+            b = np.int64(indices[k])
+            row, gene = (np.uint64(b), np.uint64(a)) if by_column else (np.uint64(a), np.uint64(b))
+            for place in range(np.uint64(ends[gene]), np.uint64(ends[gene + np.uint64(1)])):
+                sums[row, np.uint64(members[place])] += values[k] * weights[place]
+
+
+@kernel
 def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, reached: Indices, out: Any) -> None:
     """Deal the ascending `wanted` columns out of sorted rows, into a CSC matrix's three arrays, reading no others.
 

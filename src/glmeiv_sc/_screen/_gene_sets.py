@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._messages import logger, some
 from .._types import Floats, Indices
+from ._count_kernels import add_to_sets
 from ._counts import Counts
 from ._pairs import find_genes
 from ._tables import as_table
@@ -74,8 +75,7 @@ def set_scores(genes: Counts, weights: sparse.csr_matrix, rows: Indices, depth: 
     weights = sparse.csr_matrix(weights @ sparse.diags(1 / np.maximum(abs(weights).T @ means, 1e-20)), dtype="f4")
     sums = np.zeros((genes.shape[0], weights.shape[1]), np.float32)
     for start, piece in genes.pieces():
-        if genes.by_column:
-            sums += (piece @ weights[start : start + piece.shape[1]]).toarray()
-        else:
-            sums[start : start + piece.shape[0]] = (piece @ weights).toarray()
+        first_gene, first_row = (start, 0) if genes.by_column else (0, start)
+        sets = weights.indptr[first_gene:], weights.indices, weights.data
+        add_to_sets(piece.indptr, piece.indices, piece.data, genes.by_column, sets, sums[first_row:])
     return sums[rows] * (depth.mean() / depth[:, None]).astype(np.float32)

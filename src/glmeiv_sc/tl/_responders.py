@@ -42,7 +42,8 @@ def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], fo
         row = {"target": name, "status": status, "n_cells": len(target.candidates.called), "n_changed": n_changed}
         row |= {"n_responding": 0, "share": np.nan, "separation": np.nan, "top_genes": ""}
         if split is not None:
-            row |= {"n_responding": int(response.n_responding), "share": split.share}
+            # Where all respond, the genes can show a few more carriers than the guides did.
+            row |= {"n_responding": int(response.n_responding), "share": min(split.share, 1.0)}
             row |= {"separation": split.mixture.mean, "top_genes": ", ".join(genes[split.genes[:_SHOWN_GENES]])}
         rows.append(row | {"is_control": bool(library.is_control[list(target.group)].all())})
     return pd.DataFrame(rows)
