@@ -30,10 +30,13 @@ class OtherTargets:
         shape = len(own.starts) - 1, self.marks.shape[0]
         self._own = sparse.csc_matrix((contrasts.e[at], (contrasts.owners[at], own.term[at])), shape)
 
-    def share_of(self, values: Floats, variance: float) -> Floats:
-        """Of `Contrasts.scores`, for a single column."""
+    def share_of(self, values: Floats, variances: Floats) -> Floats:
+        """Of `Contrasts.scores`, for columns that are each an outcome."""
         base = slice(self._contrasts.n_controls)
-        return self.share_of_sums(self.marks @ values, self._contrasts.design[base].T @ values[base], variance, 1)
+        of_marks, of_design = self.marks @ values, self._contrasts.design[base].T @ values[base]
+        return np.hstack(
+            [self.share_of_sums(of_marks[:, [k]], of_design[:, [k]], own, 1) for k, own in enumerate(variances)]
+        )
 
     def share_of_sums(self, of_marks: Floats, of_design: Floats, variance: float, freedom: float) -> Floats:
         """For columns that are one outcome, with this `variance` in all and so many degrees of `freedom`.

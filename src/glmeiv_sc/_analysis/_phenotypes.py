@@ -62,8 +62,7 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     residuals = values - contrasts.explained(contrasts.regression(values[members], members), slice(None))
     score = contrasts.scores(values - values[members].mean(axis=0))
     if contrasts.plan.population.keeps_terms:
-        others = OtherTargets(contrasts)
-        score -= np.hstack([others.share_of(part[:, None], part[members].var()) for part in residuals.T])
+        score -= OtherTargets(contrasts).share_of(residuals, residuals[members].var(axis=0))
     total, purity, square, information = (
         contrasts.total(part)[:, None] for part in (weight, weight * own.chance, e**2, e * own.chance)
     )
