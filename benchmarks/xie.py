@@ -6,7 +6,7 @@ import numpy as np
 import glmeiv_sc as gs
 
 mdata, options = gs.datasets.xie_2019(), {"covariates": ["batch", "p_mito"]}
-gs.pp.qc(mdata, depth_quantiles=None, grna_depth_quantiles=None, min_detected=None, min_mean=None)
+gs.pp.qc(mdata, preset="paper", depth_quantiles=None, grna_depth_quantiles=None, min_detected=None, min_mean=None)
 pairs = mdata.uns["pairs"]
 gs.tl.glmeiv(mdata, pairs, **options)
 gs.tl.glmeiv(mdata, pairs, grna_model="paper", size_factor="total", key_added="paper", **options)

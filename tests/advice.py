@@ -247,7 +247,6 @@ ADVICE = {
     "would call every cell": (None, threshold(threshold=0), threshold(threshold=3)),
     "non-targeting guides, and the library has": (
         mock_controls, fitting("all", calibrate=True), fitting("all", calibrate=True, **as_mock), fitting("all")),
-    "Test more genes": (None, fitting(calibrate=True), fitting("all", calibrate=True), fitting()),
     "the paper's models take at most": (
         put("obs", "well", pd.Categorical(np.arange(N) % 210)), fitting(covariates=["well"], grna_model="paper"),
         fitting(covariates=["well"], grna_model="pooled"), fitting(grna_model="paper")),

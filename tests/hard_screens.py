@@ -101,7 +101,7 @@ def dominant_gene_after_qc(rng):
     import glmeiv_sc as gs
 
     mdata, pairs, options = dominant_gene(rng)
-    gs.pp.qc(mdata, max_p_mito=None)
+    gs.pp.qc(mdata, preset="paper", max_p_mito=None)
     return mdata, pairs, options
 
 

@@ -83,15 +83,12 @@ def test_a_screen_of_schema_1_opens_whole(backed):
     plt.close("all")
 
 
-def test_shards_and_checkpoints_of_format_1_are_still_read(tmp_path):
+def test_shards_of_schema_1_are_still_read(tmp_path):
     folder = shutil.copytree(DATA / "schema_1", tmp_path / "old")
     expected = json.loads((folder / "values.json").read_text())["glmeiv"][1]
     merged = str(tmp_path / "merged.h5mu")
     assert main(["merge", str(folder / "shard.h5"), "--screen", str(folder / "screen.h5mu"), "-o", merged]) == 0
     mdata = gs.io.read(merged)
-    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
-    with only_read(folder / "checkpoint"):
-        gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"], checkpoint=folder / "checkpoint")
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
 
 
@@ -110,19 +107,16 @@ def test_a_screen_of_schema_2_opens_whole(backed):
     np.testing.assert_allclose(*posteriors, atol=0.05)
 
 
-def test_shards_and_checkpoints_of_format_2_are_still_read(tmp_path):
+def test_shards_of_schema_2_are_still_read(tmp_path):
     folder = shutil.copytree(DATA / "schema_2", tmp_path / "old")
     expected = json.loads((folder / "values.json").read_text())["all"]["estimate"]
     shards, merged = map(str, folder.glob("shard-*.h5")), str(tmp_path / "merged.h5mu")
     assert main(["merge", *shards, "--screen", str(folder / "screen.h5mu"), "-o", merged]) == 0
     mdata = gs.io.read(merged)
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
-    with only_read(folder / "checkpoint"):
-        gs.tl.glmeiv(mdata, "all", covariates=["batch"], checkpoint=folder / "checkpoint")
-    np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], expected)
 
 
-def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path):
+def test_a_screen_and_shards_of_schema_3_open_whole(tmp_path):
     folder = shutil.copytree(DATA / "schema_3", tmp_path / "old")
     mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(gs.get.guide_efficacy(mdata)["efficacy"].dropna(), recorded["efficacy"])
@@ -132,28 +126,24 @@ def test_a_screen_shards_and_a_checkpoint_of_schema_3_open_whole(tmp_path):
     assert f"Responding ({n_responding})" in gs.pl.responders(mdata, "target_0").get_legend_handles_labels()[1]
     plt.close("all")
     assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
-    with only_read(folder / "checkpoint"):
-        gs.tl.glmeiv(mdata, "all", groupby="batch", alternative="less", checkpoint=folder / "checkpoint")
-    for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
+    for table in (gs.get.effects(mdata, "all"), pd.read_parquet(tmp_path / "all.parquet")):
         assert [*table["group"][[0, 16]], table["gene_symbol"][1]] == ["batch_1", "batch_2", "S1"]
         for column, values in recorded["all"].items():
             np.testing.assert_allclose(table[column], values)
 
 
-@pytest.mark.parametrize("schema", [2, 3])
-def test_an_unfinished_checkpoint_of_the_first_estimator_is_not_continued(schema, tmp_path, caplog):
+@pytest.mark.parametrize("schema", [1, 2, 3, 4])
+def test_a_checkpoint_of_an_earlier_estimator_is_left_alone_and_the_call_starts_afresh(schema, tmp_path, caplog):
     folder = shutil.copytree(DATA / f"schema_{schema}", tmp_path / "old")
-    mdata, options = gs.io.read(folder / "screen.h5mu"), {2: {"covariates": ["batch"]}, 3: {"groupby": "batch"}}[schema]
-    options |= {"alternative": "less"} if schema == 3 else {}
-    (folder / "checkpoint" / "genes-000008.npz").unlink()
-    kept = (folder / "checkpoint" / "genes-000000.npz").read_bytes()
-    gs.tl.glmeiv(mdata, "all", key_added="fresh", **options)
-    for _ in range(2):
-        gs.tl.glmeiv(mdata, "all", checkpoint=folder / "checkpoint", **options)
-        pd.testing.assert_frame_equal(gs.get.effects(mdata), gs.get.effects(mdata, "fresh"), check_exact=True)
-        assert mdata.uns["glmeiv"]["params"]["estimator"] == 2
+    mdata, checkpoint = gs.io.read(folder / "screen.h5mu"), folder / "checkpoint"
+    before = {path: path.read_bytes() for path in checkpoint.iterdir()}
+    gs.tl.glmeiv(mdata, "all", key_added="fresh")
+    gs.tl.glmeiv(mdata, "all", checkpoint=checkpoint)
     assert "from an earlier estimator" in caplog.text
-    assert [path.read_bytes() for path in (folder / "checkpoint").glob("*.npz")] == [kept]
+    with only_read(checkpoint):
+        gs.tl.glmeiv(mdata, "all", checkpoint=checkpoint)
+    pd.testing.assert_frame_equal(gs.get.effects(mdata), gs.get.effects(mdata, "fresh"), check_exact=True)
+    assert {path: path.read_bytes() for path in checkpoint.iterdir() if path.is_file()} == before
 
 
 def test_shards_of_two_estimators_are_not_merged(tmp_path, capsys):
@@ -167,7 +157,7 @@ def test_shards_of_two_estimators_are_not_merged(tmp_path, capsys):
     assert main([*fit, "1/2", "-o", shards[0]]) == main(merge) == 0
 
 
-@pytest.mark.parametrize(("schema", "key"), [(1, "glmeiv"), (2, "glmeiv"), (2, "all"), (3, "all")])
+@pytest.mark.parametrize(("schema", "key"), [(1, "glmeiv"), (2, "glmeiv"), (2, "all"), (3, "all"), (4, "all")])
 def test_what_earlier_results_did_not_store_is_still_computed(schema, key, tmp_path, caplog):
     mdata = gs.io.read(DATA / f"schema_{schema}" / "screen.h5mu")
     table = gs.get.effects(mdata, key)
@@ -183,15 +173,13 @@ def test_what_earlier_results_did_not_store_is_still_computed(schema, key, tmp_p
     assert ("Fit it again" in page, "no longer fits" in page) == (schema > 1, False)
 
 
-def test_a_screen_shards_and_a_checkpoint_of_schema_4_open_whole(tmp_path):
+def test_a_screen_and_shards_of_schema_4_open_whole(tmp_path):
     folder = shutil.copytree(DATA / "schema_4", tmp_path / "old")
     mdata, recorded = gs.io.read(folder / "screen.h5mu"), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(gs.get.effects(mdata)["estimate"], recorded["glmeiv"]["estimate"])
     assert "gene:log(depth)" in set(gs.get.coefficients(mdata)["term"])
     assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
-    with only_read(folder / "checkpoint"):
-        gs.tl.glmeiv(mdata, "all", min_cells=2, checkpoint=folder / "checkpoint")
-    for table in (gs.get.effects(mdata, "all"), gs.get.effects(mdata), pd.read_parquet(tmp_path / "all.parquet")):
+    for table in (gs.get.effects(mdata, "all"), pd.read_parquet(tmp_path / "all.parquet")):
         assert "uninformative" in set(table["status"])
         for column, values in recorded["all"].items():
             np.testing.assert_allclose(table[column], np.array(values, float))

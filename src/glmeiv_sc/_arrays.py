@@ -27,6 +27,18 @@ def place_rows(matrix: Any, rows: Indices, n_rows: int) -> sparse.csr_matrix:
     return sparse.csr_matrix((found.data, (rows.astype(np.int32)[found.row], found.col)), (n_rows, matrix.shape[1]))
 
 
+def largest_in_rows(matrix: sparse.csr_matrix) -> tuple[Indices, Array]:
+    """The first column that has each row's largest value, and that value. -1 and 0 for a row with none above 0."""
+    matrix.sort_indices()
+    largest = matrix.max(axis=1).toarray().ravel()
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    winners = np.flatnonzero((matrix.data == largest[rows]) & (matrix.data > 0))
+    winning_rows, firsts = np.unique(rows[winners], return_index=True)
+    columns = np.full(matrix.shape[0], -1)
+    columns[winning_rows] = matrix.indices[winners[firsts]]
+    return columns, largest
+
+
 def spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
     """Of lists that lie end to end: the places of the chosen ones' items, and where each then starts."""
     sizes = starts[chosen + 1] - starts[chosen]

@@ -33,7 +33,7 @@ class Source:
     covariates: Names = _option(
         None,
         """`obs` columns (global, a modality's, or `mod:column`), `obsm` keys, or a formula such as
-        `"~ batch + np.log(n_genes)"`.""",
+        `"~ batch + np.log(n_genes)"`. A fit adds the runs and conditions that it finds in `obs`.""",
     )
     rna_mod: str | None = _option(None, "The gene modality. By default it is found by name or by `feature_types`.")
     grna_mod: str | None = _option(None, "The guide modality. By default it is found by name or by `feature_types`.")
@@ -89,9 +89,9 @@ class Options(Source):
     )
     balance: bool | None = _option(
         None,
-        """Compare like with like: allow for depth, for the sample if no covariate is given, and at high MOI for the
-        number of guides and for other targets; at low MOI, leave out doublets. On by default, but not with the paper's
-        guide model, nor in a regression on calls whose depth is the library size, which is the paper's plain GLM.""",
+        """Compare like with like: allow for the runs and conditions in `obs`, for depth, and at high MOI for the number
+        of guides and for other targets; at low MOI, leave out doublets. On by default, but not with the paper's guide
+        model, nor in a regression on calls whose depth is the library size, which is the paper's plain GLM.""",
     )
     min_cells: int | None = _option(
         None, "A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`."
@@ -106,7 +106,12 @@ class Options(Source):
         "louis",
         """`"louis"` for the model's errors, which the default widens where cells vary more; or `"sandwich"`.""",
     )
-    calibrate: bool = _option(False, "Widen the errors to match these genes' results on the non-targeting guides.")
+    calibrate: bool | None = _option(
+        None,
+        """Test each control guide against the others. One with an effect of its own is set aside, and if the rest
+        scatter more than chance, the errors follow. On by default wherever `balance` is. True also follows scatter that
+        could be chance.""",
+    )
     exact: bool = _option(False, "Use every cell, with no shortcut or guard, and by default the paper's model.")
     alternative: Literal["two-sided", "less", "greater"] = _option(
         "two-sided", '`"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.'
@@ -136,8 +141,9 @@ class Options(Source):
             if get_origin(option.type) is Literal:
                 check_choice(option.name, getattr(self, option.name), choices(option))
         check_probability("alpha", self.alpha)
-        if self.balance not in (None, True, False):
-            raise ValueError(f"`balance` must be True, False or None, not {self.balance!r}.")
+        for name, switch in (("balance", self.balance), ("calibrate", self.calibrate)):
+            if switch not in (None, True, False):
+                raise ValueError(f"`{name}` must be True, False or None, not {switch!r}.")
         for name, column in (("groupby", self.groupby), ("replicate", self.replicate)):
             if not isinstance(column, str | None):
                 raise ValueError(f"`{name}` must be the name of one `obs` column, not {type(column).__name__}.")

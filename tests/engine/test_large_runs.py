@@ -78,8 +78,8 @@ def test_a_backed_matrix_is_never_read_whole(low, pairs, tmp_path, monkeypatch):
     monkeypatch.setattr(kind, "__getitem__", record)
     effects(mdata, pairs)
     assert max(sizes) <= 20_000
-    # One piece shows whether `X` holds the counts, one pass adds them up, and one sorts them by gene.
-    assert 0 <= sum(sizes) - 2 * low["rna"].X.nnz <= 20_000
+    # One piece shows whether `X` holds the counts. One pass adds them up, one picks the control cells, and one sorts.
+    assert 0 <= sum(sizes) - 3 * low["rna"].X.nnz <= 20_000
 
 
 @pytest.fixture

@@ -58,7 +58,7 @@ def test_one_bar_covers_the_whole_run_and_ends_when_the_work_does(low, options, 
     monkeypatch.setattr("glmeiv_sc._engine._runner.tqdm", Bar)
     effects(low, "all", progress=True, n_jobs=1, **options)
     own = [step[1:] for step in steps if step[0] == steps[0][0]]
-    assert len({stage for stage, *_ in own}) == 5
+    assert len({stage for stage, *_ in own}) == 6
     assert sum(n for _, n, _ in own) == pytest.approx(own[-1][2], rel=0.01)
     assert own[-2][1] > 0
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cellranger import write_outs
-from helpers import assert_same_effects, effects, rebuild
+from helpers import assert_same_effects, effects
 from mudata import MuData
 from scipy import io, sparse
 
@@ -15,9 +15,9 @@ from glmeiv_sc.cli import main
 
 @pytest.fixture
 def plain(low):
-    """No vendor's files have a library size."""
+    """No vendor's files have a library size or a batch."""
     del low["rna"].obs["library_size"]
-    low.obs = low.obs.drop(columns="rna:library_size", errors="ignore")
+    low.obs = low.obs.drop(columns=["rna:library_size", "batch"], errors="ignore")
     return low
 
 
@@ -64,7 +64,7 @@ def test_several_samples_keep_their_barcodes_apart(plain, tmp_path):
         pd.read_csv(tmp_path / "out.csv")["estimate"],
         effects(mdata, plain.uns["pairs"], covariates="sample")["estimate"],
     )
-    other = write_outs(rebuild(plain, rna=plain["rna"][:, 1:].copy()), tmp_path / "c")
+    other = write_outs(MuData({"rna": plain["rna"][:, 1:].copy(), "grna": plain["grna"]}), tmp_path / "c")
     with pytest.raises(ValueError, match="'two' has other genes"):
         gs.io.read_10x({"one": paths[0], "two": other})
 

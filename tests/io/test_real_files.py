@@ -87,14 +87,18 @@ def test_a_vector_with_a_control_guide_has_one_target(screen):
     assert len(_controls(screen)) == 4
 
 
-def test_numbered_lanes_are_not_taken_for_a_slope_in_silence(screen, caplog):
+@pytest.mark.parametrize("covariates", [None, "gem_group", "C(gem_group)", "~ gem_group"])
+def test_numbered_lanes_are_levels(screen, covariates, caplog):
     screen.obs["gem_group"] = np.arange(2400) % 4 + 1
-    _fit(screen, covariates=["gem_group"])
-    assert "write 'C(gem_group)'" in caplog.text
-    caplog.clear()
-    _fit(screen, covariates=["C(gem_group)"])
+    _fit(screen, covariates=covariates)
     assert sum("gem_group" in name for name in screen.uns["fit"]["params"]["design"]) == 3
     assert "slope" not in caplog.text
+
+
+def test_numbered_lanes_are_not_taken_for_a_slope_in_silence(screen, caplog):
+    screen.obs["gem_group"] = np.arange(2400) % 4 + 1
+    _fit(screen, covariates=["gem_group"], balance=False)
+    assert "write 'C(gem_group)'" in caplog.text
 
 
 def test_barcodes_that_match_by_chance_are_refused(screen):
@@ -146,7 +150,7 @@ def test_a_repeated_symbol_is_never_taken_for_its_first_gene(screen, tmp_path):
 def test_a_gene_that_qc_removed_is_said_to_be_so(screen):
     screen["rna"].var["gene_ids"] = [f"ENSG{k:011d}" for k in range(40)]
     screen["rna"].X = screen["rna"].X.multiply(np.arange(40) != 5).tocsr()
-    gs.pp.qc(screen, max_p_mito=None)
+    gs.pp.qc(screen, preset="paper", max_p_mito=None)
     with pytest.raises(ValueError, match=r"`gs.pp.qc` removed 'G5'"):
         _fit(screen, [("G5", "T0")])
     with pytest.raises(ValueError, match=r"Unknown genes: 'ENSG00000000041'\."):

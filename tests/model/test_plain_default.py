@@ -100,6 +100,7 @@ def test_the_compiled_sums_give_the_plain_answers(seed, design):
             z = plain.test(pool, score, solution, fitted.control_step, fitted.leverage)
             plain.allow_for_no_umis(z, plain.expected_cells(pool, score))
             expected = plain.interval(score, solution, fitted.leverage, 1.96, plain.OWN)
+            plain.follow_the_test(expected.estimate, expected.ci_low, expected.ci_high, z, 1.96)
         assert ours.status[0] == (Status.BOUNDARY if expected.on_boundary[0] else Status.OK), GENES[j]
         assert ours.z[0] == pytest.approx(z[0], abs=2e-3 if is_same else 0.05, rel=0 if is_same else 0.01), GENES[j]
         # With under half a UMI, in doubtful cells, the interval's far end is as good as infinite.

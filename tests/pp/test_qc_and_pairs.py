@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hard_screens import LIBRARY, build, single
 from helpers import effects, rebuild
 
 import glmeiv_sc as gs
@@ -17,7 +18,7 @@ def test_qc_applies_the_papers_filters(high):
     names, kept = rna.obs_names[cells], rna.var_names[genes]
     assert 0 < len(kept) < rna.n_vars
 
-    gs.pp.qc(high)
+    gs.pp.qc(high, preset="paper")
     assert list(high.obs_names) == list(high["grna"].obs_names) == list(names)
     assert list(high["rna"].var_names) == list(kept)
     np.testing.assert_array_equal(high["rna"].obs["library_size"], counts.sum(axis=1)[cells])
@@ -93,3 +94,36 @@ def test_a_guide_may_have_several_targets(high):
     assert (
         list(effects(high, [("gene_0", "alias"), ("gene_0", "target_0")])["estimate"]) == [expected["estimate"][0]] * 2
     )
+
+
+def _screen_with_mitochondria():
+    """T0 raises the mitochondrial share from 0.1 to 0.6, T1 shrinks its cells, and the first 30 cells are broken."""
+    rng = np.random.default_rng(0)
+    carried = single(rng, 4000)
+    means = np.tile(np.r_[60.0, 0, 0.02, np.full(117, 4.6)], (4000, 1))
+    means[carried[:, :2].any(axis=1), 0] = 800
+    means[carried[:, 2:4].any(axis=1)] *= 0.4
+    means[:30, 0] = 30_000
+    mdata = build(rng, carried, ["T0", "T0", "T1", "T1", "G1", *LIBRARY[5:]], {}, means=means)
+    mdata["rna"].var_names = ["MT-CO1", *mdata["rna"].var_names[1:]]
+    mdata.update()
+    return mdata, carried
+
+
+def test_the_default_qc_removes_broken_cells_and_none_for_what_their_target_did():
+    mdata, carried = _screen_with_mitochondria()
+    kept = gs.pp.qc(mdata, copy=True)
+    is_kept = mdata.obs_names.isin(kept.obs_names)
+    assert is_kept[30:].all()
+    assert not is_kept[:30][~carried[:30, :2].any(axis=1)].any()
+    # A silent gene stays because it is targeted, and a rare one because it could still be a finding.
+    assert kept["rna"].n_vars == 120
+    assert gs.pp.qc(mdata, max_p_mito=None, min_mean=1, copy=True)["rna"].shape == (4000, 119)
+
+
+def test_the_default_qc_keeps_papalexis_findings(papalexi):
+    found = []
+    for mdata in (gs.pp.qc(papalexi, copy=True), papalexi):
+        gs.tl.glmeiv(mdata, "all")
+        found.append(len(gs.get.effects(mdata, fdr=0.05)))
+    assert found[0] >= found[1] > 400

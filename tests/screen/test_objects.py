@@ -79,6 +79,7 @@ def _mixture_calls(mdata):
 
 @pytest.mark.parametrize(("rna", "grna"), [("GEX", "CRISPR Guide Capture"), ("gene", "guide"), ("a", "b")])
 def test_modalities_are_found_by_name_or_type(high, rna, grna):
+    del high.obs["batch"]
     expected = effects(high, covariates=None)
     if rna == "a":
         high["rna"].var["feature_types"], high["grna"].var["feature_types"] = (
@@ -99,6 +100,7 @@ def test_missing_guides_mention_gex_only(high):
 
 @pytest.mark.filterwarnings("ignore:.*not unique", "ignore:.*[Dd]uplicate", "ignore:Cannot join columns")
 def test_repeated_names_fail_only_where_ambiguous(high):
+    del high.obs["batch"]
     expected, rna, grna = effects(high, covariates=None), high["rna"].copy(), high["grna"].copy()
     rna.var_names = [*rna.var_names[:-2], "twin", "twin"]
     mdata = MuData({"rna": rna, "grna": grna})

@@ -240,6 +240,8 @@ def test_the_report_renews_its_checks_and_marks_a_stale_fit(tmp_path):
     mdata["rna"].X = sparse.csr_matrix(counts)
     assert "the gene counts changed" in page()
     gs.tl.glmeiv(mdata, PAIRS)
+    assert set(re.findall("Set aside|stale", page())) == {"Set aside"}
+    gs.tl.glmeiv(mdata, PAIRS, calibrate=False)
     assert set(re.findall("miscalibrated|stale", page())) == {"miscalibrated"}
 
 

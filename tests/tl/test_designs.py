@@ -163,8 +163,9 @@ def test_replicates_with_groups_listed_pairs_and_shards(tmp_path, monkeypatch):
     mdata = _donors(0.25)
     whole = effects(mdata, "all", replicate="donor", groupby="half")
     assert 0.92 < covers(whole.query("fold_change > 0.55")) < 0.98
-    distinct = whole["p_difference"][::2]
-    np.testing.assert_allclose(whole["adj_p_difference"][::2], stats.false_discovery_control(distinct), rtol=1e-5)
+    distinct = whole.drop_duplicates(["gene", "target"])
+    expected = stats.false_discovery_control(distinct["p_difference"])
+    np.testing.assert_allclose(distinct["adj_p_difference"], expected, rtol=1e-5)
     assert np.isin(
         gs.get.effects(mdata, gene="G0", target="T0")["log2_fold_change"].round(4),
         drawn(gs.pl.replicate_effects(mdata, gene="G0", target="T0")).round(4),
@@ -190,7 +191,7 @@ def test_a_target_in_one_replicate_has_no_mean_effect():
 
 def test_pseudobulks_are_the_sums_of_the_called_cells():
     mdata = _donors(0)
-    gs.pp.assign_grnas(mdata)
+    gs.pp.assign_grnas(mdata, covariates=["levels(donor)"])
     sums, obs = gs.get.pseudobulk(mdata, by="donor"), mdata.obs[mdata["grna"].obs["n_guides"] == 1]
     expected = (
         mdata["rna"].to_df().loc[obs.index].groupby([obs["grna:assigned_target"].astype(str), obs["donor"]]).sum()

@@ -136,7 +136,8 @@ def test_real_correlated_genes_give_no_findings(data_dir):
     grna = build(rng, single(rng, rna.n_obs, 340), [f"T{k}" for k in range(300)] + [NT] * 40, {}, 0.002, n_genes=1)[
         "grna"
     ]
-    grna.obs_names = rna.obs_names
+    # The donors would join the design, and their genes' moving together is part of what is tested.
+    grna.obs_names, rna.obs = rna.obs_names, rna.obs[[]]
     gs.tl.glmeiv(mdata := MuData({"rna": rna, "grna": grna}), "all")
     gs.tl.shrink(mdata)
     gs.tl.phenotypes(mdata, {own: rna.var_names[rna.var_names.str.match(own)] for own in ("RP[LS]", "HLA-", "CCL")})

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hard_screens import build, single
 from helpers import assert_same_effects, drawn, effects
 from matplotlib import pyplot as plt
 from responder_screens import grouped
@@ -134,4 +135,15 @@ def test_one_sided_tests(low, pairs):
     np.testing.assert_allclose(less["adj_p_value"], stats.false_discovery_control(less["p_value"]))
     pd.testing.assert_frame_equal(less[["estimate", "ci_low", "ci_high"]], both[["estimate", "ci_low", "ci_high"]])
     assert (less["min_detectable_effect"] < both["min_detectable_effect"]).all()
-    assert low.uns["fit"]["schema_version"] == 4
+    assert low.uns["fit"]["params"]["alternative"] == "greater"
+
+
+def test_what_follows_a_one_sided_fit_is_two_sided():
+    rng = np.random.default_rng(0)
+    carried = single(rng, 3000)
+    mdata = build(rng, carried, folds={(50, "T0"): 2.0})
+    gs.tl.glmeiv(mdata, "all", alternative="less")
+    gs.tl.phenotypes(mdata, {"raised": ["G50"]})
+    gs.tl.power(mdata, fold_change=2, n_cells=200)
+    assert gs.get.phenotypes(mdata, target="T0")["p_value"].iloc[0] < 1e-10
+    assert gs.get.power(mdata)["power"].min() > 0.99

@@ -64,16 +64,16 @@ def _two_samples(rng, second):
     return mdata
 
 
-def test_the_recorded_sample_is_the_covariate_unless_there_is_another(tmp_path):
+def test_the_recorded_sample_joins_the_design(tmp_path):
     mdata = _two_samples(np.random.default_rng(0), np.r_[4, 4, np.ones(22)])
     _assert_null_only_with_balance(mdata, nulls(range(40)))
-    assert list(mdata.uns["fit"]["params"]["covariates"]) == ["sample"]
+    assert list(mdata.uns["fit"]["params"]["covariates"]) == ["levels(sample)"]
     assert_same_effects(gs.get.effects(mdata, "fit"), _fit(mdata.copy(), nulls(range(40)), covariates="sample"))
     del mdata.obsm["fit_posterior"]
     assert gs.get.posterior(mdata, "G0", "T0", key="fit").sum() > 1000
     mdata.obs["x"] = np.arange(8000) / 8000
     _fit(mdata, nulls([0]), covariates="x")
-    assert list(mdata.uns["fit"]["params"]["design"]) == ["x", "log(depth)"]
+    assert list(mdata.uns["fit"]["params"]["design"]) == ["x", "sample[T.b]", "log(depth)"]
     gs.io.write(mdata, tmp_path / "in.h5mu")
     assert (
         main(["fit", str(tmp_path / "in.h5mu"), "--pairs", "all", "--no-balance", "-o", str(tmp_path / "out.h5mu")])
@@ -88,7 +88,7 @@ def test_samples_that_each_have_one_target_are_no_covariate(caplog):
     mdata = build(rng, carried)
     mdata.obs["sample"] = pd.Categorical(np.array(LIBRARY)[carried.argmax(axis=1)])
     assert set(_fit(mdata, pairs_of(KNOCK_DOWNS))["status"]) == {"ok"}
-    assert "Most samples have no control cells" in caplog.text
+    assert "The screen is confounded" in caplog.text
 
 
 def _with_doublets(rng, mdata):
@@ -173,3 +173,58 @@ def test_large_cells_with_several_guides_are_not_taken_for_doublets():
     size = rng.lognormal(-0.2, 0.6, (20_000, 1))
     mdata = build(rng, rng.random((20_000, 24)) < 0.8 * size / 24, folds=folds, means=5 * size)
     assert _fit(mdata, pairs_of(folds), control="non-targeting")["fold_change"].mean() == pytest.approx(0.1, rel=0.05)
+
+
+def _two_types(rng, n_cells):
+    """Cells of the second type are three times as large, and have 40 genes of their own."""
+    is_large = rng.random((n_cells, 1)) < 0.35
+    return np.where(is_large, np.where(np.arange(120) < 40, 12.0, 3.0), 2.0), is_large[:, 0]
+
+
+def test_a_target_that_only_shrinks_its_cells_changes_no_gene_and_no_cell_type():
+    rng = np.random.default_rng(0)
+    carried, (means, is_large) = single(rng, 9000), _two_types(rng, 9000)
+    mdata = build(rng, carried, folds={}, means=means * np.where(carried[:, :2].any(axis=1), 0.65, 1)[:, None])
+    table = _fit(mdata, nulls(range(120)))
+    assert table["adj_p_value"].min() > 0.05
+    assert table["estimate"].abs().max() < 0.15
+    mdata.obs["cell_type"] = pd.Categorical(is_large)
+    gs.tl.phenotypes(mdata, "cell_type", targets="T0")
+    own, of_controls = (is_large[cells].mean() for cells in (carried[:, :2].any(axis=1), carried[:, 20:].any(axis=1)))
+    plain_odds = own / (1 - own) / (of_controls / (1 - of_controls))
+    assert gs.get.phenotypes(mdata)["fold_change"][1] == pytest.approx(plain_odds, rel=0.1)
+    assert gs.get.phenotypes(mdata)["p_value"][1] > 0.01
+
+
+def test_a_large_variable_program_is_not_taken_for_depth():
+    rng = np.random.default_rng(0)
+    carried, is_inside = single(rng, 4000), np.arange(300) < 100
+    load = rng.lognormal(0, 0.6, (4000, 1)) * np.where(carried[:, :2].any(axis=1), 0.3, 1)[:, None]
+    mdata = build(rng, carried, folds={}, means=3 * np.where(is_inside, load, 1), n_genes=300)
+    folds = _fit(mdata, nulls(range(300)))["fold_change"]
+    assert (folds[is_inside].median(), folds[~is_inside].median()) == pytest.approx((0.3, 1), rel=0.12)
+
+
+def test_the_partner_of_a_broad_target_keeps_its_depth():
+    rng = np.random.default_rng(0)
+    carried = single(rng, 4000, 20)
+    carried[:300] = np.isin(np.arange(20), [0, 2])
+    mdata = build(rng, carried, LIBRARY[:20], {(j, "T0"): 0.5 for j in range(120)}, n_genes=400)
+    assert _fit(mdata, nulls(range(400), "T1"))["estimate"].median() == pytest.approx(0, abs=0.015)
+
+
+def test_guide_free_cells_at_high_moi_cost_a_target_none_of_its_own():
+    rng = np.random.default_rng(0)
+    carried = (rng.random((6000, 24)) < 0.2) & (rng.random((6000, 1)) < 0.4)
+    row = _fit(build(rng, carried), pairs_of(KNOCK_DOWNS)).iloc[0]
+    assert row["n_perturbed"] == pytest.approx(carried[:, :2].any(axis=1).sum(), rel=0.02)
+    assert row["fold_change"] == pytest.approx(0.3, rel=0.1)
+
+
+def test_a_few_true_controls_beat_a_complement_that_shares_a_response():
+    rng = np.random.default_rng(0)
+    carried = rng.choice(24, 5000, p=[0.99 / 20] * 20 + [0.01 / 4] * 4)[:, None] == np.arange(24)
+    mdata = build(rng, carried, folds={(j, f"T{k}"): 0.85 for j in range(20) for k in range(6)})
+    table = _fit(mdata, pd.concat([nulls(range(20), f"T{k}") for k in range(6, 10)]))
+    assert mdata.uns["fit"]["params"]["controls"] == "non-targeting"
+    assert table["adj_p_value"].min() > 0.05

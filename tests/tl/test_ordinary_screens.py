@@ -114,7 +114,7 @@ def test_the_depth_holds_when_qc_leaves_a_minority_of_the_umis():
     rng, means = np.random.default_rng(0), np.r_[np.full(50, 4.0), np.full(550, 0.6)]
     folds = {(j, "T0"): 0.2 for j in range(0, 600, 4)}
     mdata = build(rng, single(rng, 6000), folds=folds, means=means, n_genes=600)
-    gs.pp.qc(mdata, max_p_mito=None, depth_quantiles=None)
+    gs.pp.qc(mdata, preset="paper", max_p_mito=None, depth_quantiles=None)
     assert mdata["rna"].n_vars == 50
     _assert_right(_fit(mdata, nulls([j for j in range(50) if j % 4])))
 
@@ -258,7 +258,7 @@ def test_the_check_covers_rare_genes_and_names_a_rogue_control():
     assert summary["n_rare_pairs"] > 500
     assert summary["calibrated"]
     mdata["grna"].var["target"] = [*targets[:-1], NT]
-    with pytest.warns(UserWarning, match="control guides 'g23' behave like perturbations"):
+    with pytest.warns(UserWarning, match="Set aside 'g23', for behaving like a perturbation"):
         gs.tl.calibration_check(mdata)
     assert list(mdata.uns["calibration_check"]["control_guides"].query("suspect")["grna"]) == ["g23"]
 

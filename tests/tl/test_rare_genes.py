@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import LIBRARY, build, single
+from hard_screens import LIBRARY, build, single, to_mudata
 from helpers import effects
 from scipy import sparse
 
@@ -91,7 +91,7 @@ def test_packed_results_read_the_same_and_take_less_room(screen, options, always
     np.testing.assert_array_equal(gs.get.effect_matrix(saved).X, gs.get.effect_matrix(screen, "whole").X)
     sizes = [sum(own.nbytes for own in saved.uns[key]["matrices"].values()) for key in ("glmeiv", "whole")]
     assert sizes[0] < 0.95 * sizes[1]
-    assert [saved.uns[key]["schema_version"] for key in ("glmeiv", "whole")] == [5, 4]
+    assert [saved.uns[key]["matrices"]["z"].ndim for key in ("glmeiv", "whole")] == [1, 2]
 
 
 def test_shards_work_out_what_they_share_once_and_merge_in_either_layout(screen, always_packed, tmp_path, monkeypatch):
@@ -113,3 +113,17 @@ def test_shards_work_out_what_they_share_once_and_merge_in_either_layout(screen,
     assert main([*command, "1/2", "-o", "1.h5"]) == main([*command, "2/2", "-o", "2.h5"]) == 0
     assert main(["merge", "1.h5", "2.h5", "-o", "again.parquet"]) == 0
     np.testing.assert_array_equal(pd.read_parquet("again.parquet")["z"], effects(screen, "all", covariates="lane")["z"])
+
+
+def test_intervals_and_differences_of_bursty_genes_hold():
+    rng = np.random.default_rng(0)
+    mdata = build(rng, single(rng, 6000), folds={})
+    bursts = (rng.random((6000, 300)) < rng.uniform(0.001, 0.01, 300)) * rng.geometric(0.1, (6000, 300))
+    mdata = to_mudata(sparse.hstack([mdata["rna"].X, bursts]), mdata["grna"].X, mdata["grna"].var["target"])
+    mdata.obs["half"] = np.arange(6000) % 2
+    gs.tl.glmeiv(mdata, "all", groupby="half")
+    table = gs.get.effects(mdata, gene=mdata["rna"].var_names[120:]).dropna(subset="z")
+    excludes = (table["ci_low"] > 0) | (table["ci_high"] < 0)
+    assert excludes.mean() < 0.05
+    assert table["p_value"][excludes].max() <= 0.05
+    assert (table["p_difference"].dropna() < 0.01).mean() < 0.01

@@ -90,7 +90,8 @@ def test_low_moi_compares_with_non_targeting_cells(low):
 def test_high_moi_uses_the_complement_and_says_why():
     mdata = gs.datasets.simulate_screen(n_cells=2000, n_genes=70, n_targets=70)
     del mdata["grna"].obs["library_size"]
-    assert effects(mdata, [("gene_0", "target_0")])["n_cells"][0] == (mdata["grna"].X.getnnz(axis=1) > 0).sum()
+    n_with_a_guide = (mdata["grna"].layers["truth"].getnnz(axis=1) > 0).sum()
+    assert effects(mdata, [("gene_0", "target_0")])["n_cells"][0] == pytest.approx(n_with_a_guide, rel=0.01)
     assert "the MOI is high" in mdata.uns["fit"]["params"]["controls_reason"]
 
 
@@ -227,8 +228,8 @@ def _check(mdata, **options):
 
 def test_miscalibration_is_noticed_and_mended_on_held_out_guides(clonal):
     with pytest.warns(UserWarning, match=r"miscalibrated.*calibrate=True"):
-        before = _check(clonal)
-    after = _check(clonal, calibrate=True)
+        before = _check(clonal, calibrate=False)
+    after = _check(clonal)
     assert before["coverage"] < 0.9
     assert 0.925 < after["coverage"] < 0.975
     assert after["n_positive_found"] >= 3

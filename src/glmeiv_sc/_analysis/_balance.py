@@ -3,14 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from .._messages import logger
-from .._screen._design import MAX_LEVELS, as_list
-from .._screen._inputs import Inputs
 from .._screen._library import Library
-from .._screen._modalities import positions
 from .._screen._screen import Screen
 from .._types import Floats, Indices, Marks
 from ..model import _rules as rules
@@ -18,31 +13,7 @@ from ..model._design import BatchDesign
 from ._candidates import Priors
 from ._controls import Controls
 
-SAMPLE, DEPTH_TERM = "sample", "log(depth)"
-TURN_OFF = "`balance=False` turns this off."
-
-
-def add_sample(inputs: Inputs) -> None:
-    """Make the sample that `io.read` recorded the covariate, if there is no other."""
-    grna, obs = inputs.modalities.grna, inputs.modalities.data.obs
-    holder = next((own for own in (obs, inputs.modalities.rna.obs, grna.obs) if SAMPLE in own), None)
-    if as_list(inputs.source.covariates) or holder is None or pd.api.types.is_numeric_dtype(holder[SAMPLE]):
-        return
-    codes, rows = pd.factorize(holder[SAMPLE])[0], positions(holder.index, grna.obs_names, repr(SAMPLE))
-    if (codes < 0).any() or not 0 < codes.max() < min(MAX_LEVELS, len(codes) / 20):
-        return
-    codes = codes[rows[rows >= 0]]
-    if inputs.library.controls:
-        totals = inputs.guides.weigh(inputs.library.is_control * 1.0), inputs.guides.totals.row_sums
-        of_controls, of_all = (np.bincount(codes, own[rows >= 0]) for own in totals)
-        if np.mean((of_controls * of_all.sum() < 0.1 * of_controls.sum() * of_all)[codes]) >= 0.5:
-            logger.warning(
-                "Most samples have no control cells, so the sample is no covariate, and a difference between samples "
-                "will look like an effect."
-            )
-            return
-    logger.info(f"No covariate was given, so cells are compared within their {SAMPLE!r}. {TURN_OFF}")
-    inputs.source = replace(inputs.source, covariates=[SAMPLE])
+DEPTH_TERM = "log(depth)"
 
 
 def _count(calls: sparse.csc_matrix, library: Library, guides: Indices) -> Indices:
@@ -97,19 +68,25 @@ def like_with_like(screen: Screen, call: Priors, controls: Controls) -> tuple[Co
         is_known = screen.inputs.is_partial
         return controls, {"log(other guide UMIs)": np.log1p(_other_guide_umis(screen))} if is_known else {}
     elif load.sum() > rules.MAX_LOW_MOI * np.count_nonzero(load):
+        # A cell without any guide could not have been a carrier.
+        controls = controls if load.all() else controls.leaving_out(load == 0, "with no guide called")
         return controls, {"number of guides": load.astype(float)}
     elif (load == 1).any() and (load > 1).any():
         # Here a second guide is no fault in itself, since the controls have them too.
         doublets = (load > 1) & (np.median(totals[load > 1]) > rules.DOUBLET_DEPTH * np.median(totals[load == 1]))
     if not doublets.any():
         return controls, {}
-    logger.info(f"Left out {doublets.sum():,} cells with a guide too many, which may be doublets. {TURN_OFF}")
     several = doublets if controls.n_targets is None else doublets | (controls.n_targets > 1)
     diluted = 0.0 if screen.inputs.is_subset else _dilution(screen, load > 0, several)
-    return replace(controls.within(~doublets), diluted=diluted), {}
+    return replace(controls.leaving_out(doublets, "with a guide too many"), diluted=diluted), {}
 
 
-def gene_design(screen: Screen, uptake: dict[str, Floats] | None) -> tuple[BatchDesign, list[str]]:
-    """The fourth stage: the user's design, with the terms that compare like with like, and its columns' names."""
-    design, added = screen.cells.design.extended({} if uptake is None else {DEPTH_TERM: np.log(screen.depth), **uptake})
+def gene_design(
+    screen: Screen, uptake: dict[str, Floats] | None, size_shifts: Floats | None
+) -> tuple[BatchDesign, list[str]]:
+    """The user's design, with the terms that compare like with like, and its columns' names."""
+    if uptake is None:
+        return screen.cells.design, screen.cells.columns
+    size = np.log(screen.depth) if size_shifts is None else np.log(screen.depth) - size_shifts
+    design, added = screen.cells.design.extended({DEPTH_TERM: size, **uptake})
     return design, screen.cells.columns + added

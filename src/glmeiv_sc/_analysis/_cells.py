@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from .._engine._blas import one_blas_thread
-from .._messages import logger, near_matches, tell, warn
+from .._messages import logger, near_matches, warn
 from .._options import Options
 from .._screen._design import MAX_LEVELS, CellTable
 from .._screen._inputs import Inputs
 from .._screen._screen import Screen, select_cells
 from ..model import _rules as rules
 from ..model._families import NB, POISSON
-from ._balance import add_sample
-from ._records import Groups, Method, Setting
+from ._found_design import find_design
+from ._records import Groups, Known, Method, Setting
 
 
 def _guide_model(options: Options) -> tuple[Any, str]:
@@ -66,10 +66,8 @@ def why_library_size_stands(inputs: Inputs) -> str | None:
     return None
 
 
-def _wants_balance(inputs: Inputs, options: Options, method: Method) -> bool:
-    """Unless the user says, it is off only for the paper's methods: its model, and a regression on a library size."""
-    if options.balance is not None:
-        return options.balance
+def _is_guarded(inputs: Inputs, options: Options, method: Method) -> bool:
+    """Whether `balance` and `calibrate` are on by default. They are not for the paper's model or its plain GLM."""
     if inputs.is_labelled:
         return not options.exact
     if method.is_glmeiv or options.responders or options.replicate:
@@ -149,27 +147,30 @@ def _warn_of_empty_droplets(screen: Screen) -> None:
 
 
 @one_blas_thread()
-def choose_cells(inputs: Inputs, options: Options, method: Method) -> Setting:
+def choose_cells(inputs: Inputs, options: Options, method: Method, known: Known) -> Setting:
     if options.control == "non-targeting" and not inputs.library.controls:
         raise ValueError(
             "No guide is marked as non-targeting. Name their target with `control_label=`, "
             'or use `control="complement"`.'
         )
-    inputs.library.tell_controls()
+    inputs.library.warn_if_all_are_controls()
     method = _method_for(inputs, options, method)
-    if inputs.is_labelled:
-        n_left = np.count_nonzero(inputs.guides.totals.row_detected == 0)
-        left = f", and {n_left:,} cells without one are left out" * bool(n_left)
-        tell(f"The screen has no guide counts, so its labels are taken as certain{left}.")
     size_factor, depth_reason = _size_factor(options)
     model: Any = "auto" if method.name == "glmeiv" else "paper"
     model, model_reason = _guide_model(options) if method.is_glmeiv else (model, "")
     least = options.min_cells if options.min_cells is not None else 0 if options.exact else rules.MIN_CELLS
     options = replace(options, size_factor=size_factor, min_cells=least)
-    if balance := _wants_balance(inputs, options, method):
-        add_sample(inputs)
-    options = replace(options, grna_model=model, balance=balance, covariates=inputs.source.covariates)
+    is_guarded = _is_guarded(inputs, options, method)
+    balance = is_guarded if options.balance is None else options.balance
+    calibrate = False if options.calibrate is None and not is_guarded else options.calibrate
+    options = replace(options, grna_model=model, balance=balance, calibrate=calibrate)
+    reasons = {"size_factor": depth_reason} | ({"grna_model": model_reason} if method.is_glmeiv else {})
+    if known.design is not None:
+        reasons |= known.design
+    elif balance or is_guarded:
+        covariates, of_design = find_design(inputs, options, known.outcomes)
+        options, reasons = replace(options, covariates=covariates), reasons | of_design
+        inputs.source = replace(inputs.source, covariates=covariates)
     screen = build_screen(inputs, options, method)
     _warn_of_empty_droplets(screen)
-    reasons = {"size_factor": depth_reason} | ({"grna_model": model_reason} if method.is_glmeiv else {})
     return Setting(screen, options, method, read_groups(screen, options.groupby), reasons)

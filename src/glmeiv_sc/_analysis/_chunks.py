@@ -58,8 +58,6 @@ def _lane_step(n_genes: int, n_cells: int) -> int:
 
 def cut_by_counts(genes: Counts, columns: Indices, runner: Runner, n_tasks: int = 24) -> Sequence[int]:
     """Where each task starts among the `columns`. Many rare genes go together, so that they fill blocks."""
-    if runner.checkpoint and runner.checkpoint.is_closed:
-        return range(0, len(columns), _lane_step(len(columns), runner.checkpoint.n_cells))
     if not (runner.checkpoint or runner.client):
         # Each task has a fixed cost, and here more of them only keep the threads busy to the end.
         n_tasks = min(n_tasks, 6 * runner.n_workers - 5)

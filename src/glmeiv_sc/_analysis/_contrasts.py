@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import incidence
-from .._types import Array, Floats, Indices
+from .._types import Array, Floats, Indices, Marks
 from ..model._effects._propensity import CellLists
 from ._default_plan import DefaultPlan
 
@@ -89,9 +89,9 @@ class Contrasts:
         second, wanted = (self.over_controls(ones, own)[:, 0] for own in (shares**2, (-shares) ** power))
         return wanted * (square / np.maximum(second, 1e-100)) ** (power / 2)
 
-    def regression(self, values: Floats, rows: Indices) -> Floats:
-        """The design's columns × those of the `values`, which are of the cells in `rows`."""
-        batches, x = self.batches[rows], self.cells.covariates[rows]
+    def regression(self, values: Floats, rows: Indices, used: Marks | bool = True) -> Floats:
+        """The design's columns × those of the `values`, which are of the cells in `rows`. `used` marks covariates."""
+        batches, x = self.batches[rows], self.cells.covariates[rows] * used
         sizes = np.maximum(np.ravel(batches.sum(axis=0)), 1)[:, None]
         centres, totals = batches.T @ x / sizes, batches.T @ values
         means = (totals.toarray() if sparse.issparse(totals) else totals) / sizes

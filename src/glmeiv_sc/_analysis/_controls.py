@@ -45,6 +45,8 @@ class Controls:
     kept: Marks | None = None
     #: The share of a target's cells' UMIs that come from guide-free cells in the same droplets.
     diluted: float = 0.0
+    #: How many cells are not `kept`, for each reason.
+    left_out: dict[str, int] = field(default_factory=dict)
 
     @property
     def usable(self) -> Marks | None:
@@ -61,6 +63,22 @@ class Controls:
     def within(self, cells: Marks) -> "Controls":
         base, kept = (cells if own is None else own & cells for own in (self.base, self.kept))
         return replace(self, base=base, kept=kept)
+
+    def leaving_out(self, cells: Marks, reason: str) -> "Controls":
+        return replace(self.within(~cells), left_out=self.left_out | {reason: int(cells.sum())})
+
+    def without(self, guides: Group, call: Caller) -> "Controls":
+        """With these control guides as targets of their own."""
+        if not guides:
+            return self
+        library = self.library.without_controls(guides)
+        if self.n_targets is None or self.base is None:
+            return replace(self, library=library)
+        n_more = np.zeros(len(self.base), int)
+        for own in call(library.units(guides)):
+            n_more[own.called] += 1
+        n_targets = np.where(self.n_targets < 0, -1, self.n_targets + n_more)
+        return replace(self, library=library, base=self.base & (n_more == 0), n_targets=n_targets)
 
     def used(self, comparison: Comparison, n_cells: int) -> Marks | None:
         """Marks the cells whose gene counts enter a pair; None for all."""
@@ -116,6 +134,10 @@ def _dependence(signs: _Signs) -> tuple[float, float]:
     """How far the median target changes, beyond noise, the chance of some one other, and the number of others."""
     groups = sorted(set(signs.library.targeting.values()))
     carried = incidence([own.called for own in signs.call(groups)], len(signs.reliable))
+    # Cells that took up no guide would make all targets seem to go together.
+    has_guide = carried.getnnz(axis=0) > 0
+    has_guide[signs.call([signs.library.controls])[0].called] = True
+    carried = carried[:, has_guide] if signs.knows_uptake else carried
     sizes, n = carried.getnnz(axis=1), carried.shape[1]
     sample = np.flatnonzero((sizes > 0) & (sizes < n))[:: -(-len(groups) // _SAMPLE)]
     if not len(sample):

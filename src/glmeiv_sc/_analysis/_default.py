@@ -89,6 +89,11 @@ def run_jobs(
     named = {name: getattr(found, name) for name in _FIELDS} | {
         "nb_size": blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]]
     }
+    if plan.size_shifts.any():
+        slopes = (blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope).reshape(-1, WIDTH)[jobs[:, 0]]
+        with np.errstate(all="ignore"):
+            shifts, errors = plan.size_shifts[jobs[:, 1:]], plan.size_errors[jobs[:, 1:]]
+            plain.either_reading(named, slopes, shifts, errors, plan.settings.quantile)
     if listed:
         n_controls = plan.population.n_controls
         named["log_likelihood"] = pairs.pair_likelihoods(blocks.summed.genes, n_controls, fitted, jobs, found)
@@ -105,6 +110,14 @@ def _refined(plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool) -> 
     if plan.responders is not None:
         plan.responders.refine(blocks, jobs, answers, listed)
     return answers
+
+
+def _finish(plan: DefaultPlan, named: Fields, chunk: Chunk) -> None:
+    """In place. The fields have a value for each of the chunk's pairs, gene by gene."""
+    if plan.widening is not None:
+        plan.widening.apply(named, *chunk.pairs())
+    if plan.replicates is not None:
+        plan.replicates.combine(named, chunk)
 
 
 def place(out: Array, blocks: Blocks, jobs: Indices) -> Indices:
@@ -124,8 +137,7 @@ def fit_grid_chunk(plans: list[DefaultPlan], chunk: Chunk) -> Result:
                 at = place(out["z"][:, k :: len(plans)], blocks, jobs) * len(plans) + k
                 for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
                     out[name].ravel()[at] = values.ravel()
-        if plan.replicates is not None:
-            plan.replicates.combine({name: values.ravel()[k :: len(plans)] for name, values in out.items()}, chunk)
+        _finish(plan, {name: values.ravel()[k :: len(plans)] for name, values in out.items()}, chunk)
     return {name: values.T for name, values in out.items()}
 
 
@@ -175,8 +187,8 @@ def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
     order = np.argsort(owners, kind="stable")
     posteriors = {"cells": plan.order[cells[order]].astype(np.int32), "posterior": values[order]}
     records, layout = records[np.argsort(rows)], plan.design.layout
-    if plan.replicates is not None:
-        plan.replicates.combine(named := fields(records), chunk)
-        layout.parameters(records)[:, layout.effect] = named["estimate"]
-        layout.errors(records)[:, layout.effect] = named["std_error"]
+    named = fields(records)
+    _finish(plan, named | {"nb_size": np.exp(layout.parameters(records)[:, layout.dispersion])}, chunk)
+    layout.parameters(records)[:, layout.effect] = named["estimate"]
+    layout.errors(records)[:, layout.effect] = named["std_error"]
     return {"records": records, "sizes": np.bincount(owners, minlength=len(wanted))} | posteriors

@@ -1,7 +1,7 @@
 """All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from ._balance import DEPTH_TERM
 from ._controls import Target
 from ._pooled import PooledPriors
 from ._records import Fields, Prepared
+from ._widening import Widening
 
 if TYPE_CHECKING:
     from ._replicates import OverReplicates
@@ -50,10 +51,23 @@ class DefaultPlan:
     facts: Fields
     mean_depth: float
     keep_posteriors: bool
+    #: Per target, the change in log depth that it makes itself.
+    size_shifts: Floats
+    #: What the depth has taken of each gene's slope on it, for those shifts.
+    usual_slope: float
+    #: Lets the errors follow the control guides' scatter.
+    widening: Widening | None
     #: Changes the results to those among the responders.
     responders: "AmongResponders | None" = None
     #: Changes them to the mean over replicates.
     replicates: "OverReplicates | None" = None
+
+    @property
+    def size_errors(self) -> Floats:
+        """Of the `size_shifts`. The design's columns have a spread of 1."""
+        n_perturbed, n_cells = (np.maximum(self.facts[name], 1) for name in ("n_perturbed", "n_cells"))
+        information = np.maximum(n_perturbed * (1 - n_perturbed / n_cells), 0.5)
+        return 1 / (np.sqrt(information) * self.by_depth.sum() + 1e-100)
 
 
 def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
@@ -94,6 +108,15 @@ def _status(prepared: Prepared, target: Target, n_perturbed: float, n_cells: int
         return Status.NO_CONTROLS
     is_small = min(n_perturbed, n_cells - n_perturbed) < max((prepared.options.min_cells or 0) - 0.5, 0.5)
     return Status.TOO_FEW_CELLS if is_small else Status.OK
+
+
+def _own_size_shifts(prepared: Prepared, lists: list[Any], controls: Indices) -> Floats:
+    """Of each target's candidates, against the controls."""
+    shifts = prepared.size_shifts
+    if shifts is None or not len(controls):
+        return np.zeros(len(lists))
+    of_controls = shifts[controls].mean()
+    return np.array([chance @ (shifts[cells] - of_controls) / max(chance.sum(), 1) for cells, chance, _ in lists])
 
 
 def _listed(lists: list[Indices], slots: Indices) -> Listed:
@@ -209,4 +232,7 @@ def make_default_plan(
         dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
         float(screen.depth.mean()),
         keep_posteriors,
+        _own_size_shifts(prepared, lists, controls),
+        prepared.usual_slope,
+        Widening.of(prepared, targets),
     )

@@ -7,6 +7,7 @@ changes some genes changes every other gene's share, which a common shift for th
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from anndata import AnnData
@@ -23,7 +24,7 @@ from .._screen._screen import Screen
 from .._types import Floats, Indices
 from ..model import _rules as rules
 from ..model._effects._pairs import rough_folds
-from ..model._plain_default import common_shift, gene_weights
+from ..model._plain_default import gene_weights, shift_and_slope
 from ..model._status import Status
 from ._balance import gene_design
 from ._candidates import Priors, from_calls
@@ -32,8 +33,8 @@ from ._chunks import grid_fields
 from ._controls import Comparison, Target, choose_controls, compare
 from ._default import fit_blocks, grid_jobs, in_population, place
 from ._default_plan import DefaultPlan, make_default_plan
-from ._pooled import PooledPriors
 from ._records import Known, Panel, Prepared
+from ._sizes import size_shifts
 from ._targets import by_group
 
 #: A target's common shift is read off this many genes, spread over the fewest that hold this share of the depth.
@@ -76,27 +77,30 @@ def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
     return _folds(plan, in_population(plan, chunk.counts))
 
 
-def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> Floats:
-    """They always come from the default estimator."""
+def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> tuple[Floats, float]:
+    """Each target's shift, and the usual gene's slope on depth. They always come from the default estimator."""
     options = replace(prepared.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
     assert prepared.panel is not None
     screen, panel = replace(prepared.screen, family=options.families[0]), prepared.panel()
     # Each target against all others, since `_joint_shifts` then takes them apart.
-    plan = make_default_plan(replace(prepared, screen=screen, options=options), targets, keeps_terms=False)
+    plan = make_default_plan(
+        replace(prepared, screen=screen, options=options, scatter=None), targets, keeps_terms=False
+    )
     if not (is_fitted := plan.facts["status"] == Status.OK).any():
-        return np.zeros(len(targets))
+        return np.zeros(len(targets)), 0.0
     columns = np.arange(panel.counts.shape[1])
     found = grid_fields(_chunk_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
     of_rest = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
     folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
-    return np.where(is_fitted, common_shift(folds, errors, powers, panel.unseen), 0.0)
+    shifts, slope = shift_and_slope(folds, errors, powers - 1, panel.unseen, plan.size_shifts)
+    return np.where(is_fitted, shifts, 0.0), slope
 
 
 def shifts_of_cells(prepared: Prepared, sets: list[Indices], runner: Runner) -> Floats:
     """The shifts that the robust depth still leaves in some sets of cells, against the controls."""
     base = prepared.controls.base
     targets = [Target((), from_calls(own), Comparison(own[:0] if base is None else own[~base[own]])) for own in sets]
-    return _shifts(prepared, targets, runner)
+    return _shifts(prepared, targets, runner)[0]
 
 
 def _joint_shifts(marginal: Floats, carried: sparse.csr_matrix) -> Floats:
@@ -118,24 +122,35 @@ def _joint_shifts(marginal: Floats, carried: sparse.csr_matrix) -> Floats:
     return shifts
 
 
-def _factors(prepared: Prepared, runner: Runner) -> tuple[Floats, float]:
-    """The factor on each cell's depth from the targets that it carries, in its own group; and the largest shift."""
+class _Pass(NamedTuple):
+    #: On each cell's depth, from the targets that it carries, in its own group.
+    factors: Floats
+    largest_shift: float
+    usual_slope: float
+
+
+def _factors(prepared: Prepared, runner: Runner) -> _Pass:
     controls, call, n = prepared.controls, prepared.call, prepared.screen.cells.n
     groups = sorted(set(controls.library.targeting.values()))
-    # The shift goes to the cells that are called, so it is read off those.
+    # The shift goes to the cells that are called, so it is read off those, without the ones that a pair leaves out.
+    partners = [controls.library.partners(group) if controls.kind == "complement" else () for group in groups]
     targets = [
-        Target(group, from_calls(own.called), compare(controls, call, group, (), own))
-        for group, own in zip(groups, call(groups), strict=True)
+        Target(group, from_calls(own.called), compare(controls, call, group, others, own))
+        for group, others, own in zip(groups, partners, call(groups), strict=True)
     ]
-    carried, factors, largest = incidence([own.candidates.called for own in targets], n), np.ones(n), 0.0
+    carried = incidence([own.candidates.called for own in targets], n)
+    read_off = incidence([np.setdiff1d(t.candidates.called, t.comparison.removed, True) for t in targets], n)
+    factors, largest, slopes = np.ones(n), 0.0, []
     for k, (part, own) in enumerate(by_group(prepared, targets)):
-        shifts, cells = (
-            _shifts(part, own, runner),
-            slice(None) if prepared.groups is None else prepared.groups.codes == k,
-        )
-        among, largest = carried if prepared.groups is None else carried[:, cells], np.abs(shifts).max(initial=largest)
-        factors[cells] = np.exp(among.T @ (_joint_shifts(shifts, among) if controls.kind == "complement" else shifts))
-    return factors, largest
+        shifts, slope = _shifts(part, own, runner)
+        slopes.append(slope)
+        largest = np.abs(shifts).max(initial=largest)
+        if controls.kind == "complement":
+            usable = part.controls.usable
+            shifts = _joint_shifts(shifts, read_off if usable is None else read_off[:, usable])
+        cells = slice(None) if prepared.groups is None else prepared.groups.codes == k
+        factors[cells] = np.exp(carried.T @ shifts)[cells]
+    return _Pass(factors, largest, float(np.median(slopes)))
 
 
 def _say_if_changed(screen: Screen, reason: str) -> str:
@@ -152,18 +167,24 @@ def _at_depth(
     prepared: Prepared, depth: Floats, reason: str = "", panel: Callable[[], Panel] | None = None
 ) -> Prepared:
     screen, reasons = prepared.screen.with_depth(depth), prepared.reasons | {"size_factor": reason}
-    design, columns = gene_design(screen, prepared.uptake)
-    return replace(prepared, screen=screen, design=design, columns=columns, panel=panel, reasons=reasons)
+    shifts = None if prepared.uptake is None else size_shifts(prepared, depth)
+    design, columns = gene_design(screen, prepared.uptake, shifts)
+    return replace(
+        prepared, screen=screen, design=design, columns=columns, size_shifts=shifts, panel=panel, reasons=reasons
+    )
 
 
-def _with_all_calls(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
-    """Every target's shift is needed, and the paper's mixtures would be slow to call them all."""
+def with_all_calls(prepared: Prepared) -> Prepared:
+    """For what needs every target's cells, which the paper's mixtures would be slow to call."""
     if isinstance(prepared.call, Priors) or not prepared.screen.grna_family.is_count:
         return prepared
     request = "complement" if prepared.options.control == "complement" else "auto"
+    library = prepared.screen.inputs.library
+    set_aside = tuple(sorted(set(library.controls) - set(prepared.controls.library.controls)))
     with quiet_repeat():
-        call = PooledPriors(prepared.screen, runner, known.assignments)
-        return replace(prepared, call=call, controls=choose_controls(prepared.screen, call, request, False))
+        call = prepared.pooled()
+        controls = choose_controls(prepared.screen, call, request, False).without(set_aside, call)
+    return replace(prepared, call=call, controls=controls)
 
 
 def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Callable[[], Panel]:
@@ -172,38 +193,25 @@ def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Call
     )
 
 
-def _weighed(prepared: Prepared, removed: Floats, unseen: float, runner: Runner, known: Known) -> Result:
-    """The robust depth, and the genes that its shifts were read off."""
-    screen, genes, totals = prepared.screen, prepared.screen.inputs.genes, prepared.screen.totals
+def _weighed(screen: Screen, removed: Floats) -> Result:
+    """A sum of each cell's genes in which none counts for much, and the genes that shifts will be read off."""
+    genes, totals = screen.inputs.genes, screen.totals
     means, factorial = (own / screen.cells.n for own in genes.moments(_spread(screen, totals.mean() / totals)))
     weights = gene_weights(means, factorial)
     # The removed genes count as the typical one of these does.
     depth = genes.weigh(weights)[screen.cells.rna_rows] + np.average(weights, weights=means * weights) * removed
     best = np.argsort(-means, kind="stable")
     n_best = np.searchsorted(np.cumsum((means * weights)[best]), _PANEL_SHARE * means @ weights) + 1
-    columns = np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)])
-    called, panel = _with_all_calls(prepared, runner, known), _panel(genes, columns, removed, unseen)
-    for n_passes in range(3):
-        factors, largest = _factors(_at_depth(called, depth, panel=panel), runner)
-        depth = depth * factors
-        # A large shift distorts the slopes that it is read through, so it is read again.
-        if largest < 0.1:
-            break
-        if not n_passes:
-            logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
-    if prepared.options.replicate:
-        # A target's shift may differ between replicates as its effects do.
-        crossed = replace(_at_depth(called, depth, panel=panel), groups=within_replicates(prepared)[0])
-        depth = depth * _factors(crossed, runner)[0]
-    return {"depth": depth * totals.sum() / depth.sum(), "panel": columns}
+    return {"depth": depth, "panel": np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)])}
 
 
-def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
+def first_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
+    """The depth before any target's shift. That is the control cells' for good. It has a `panel` if shifts follow."""
     screen, inputs, totals = prepared.screen, prepared.screen.inputs, prepared.screen.totals
     if prepared.options.size_factor != "robust":
-        return prepared
+        return _at_depth(prepared, totals, prepared.reasons["size_factor"])
     if known.depth is not None and np.isfinite(depth := known.depth[screen.cells.grna_rows]).all():
-        return _at_depth(prepared, depth, "as stored")
+        return _at_depth(replace(prepared, usual_slope=known.usual_slope), depth, "as stored")
     genes, recorded = inputs.genes, inputs.recorded_totals
     if reason := why_library_size_stands(inputs):
         return _at_depth(prepared, totals, reason)
@@ -220,9 +228,37 @@ def measure_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
             "the rest. Keep all genes, or name a column of each cell's total UMIs with `library_size=`."
         )
 
-    found = runner.once("depth", lambda: _weighed(prepared, removed, max(1 - share, 0), runner, known))
-    depth, panel = found["depth"], _panel(genes, found["panel"], removed, max(1 - share, 0))
+    found = runner.once("weighed", lambda: _weighed(screen, removed))
+    panel = _panel(genes, found["panel"], removed, max(1 - share, 0))
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     reason = f"a robust estimate from {source}"
     reason = _say_if_changed(screen, reason) if share < 0.999 else reason
-    return _at_depth(prepared, depth, reason, panel)
+    return _at_depth(prepared, found["depth"], reason, panel)
+
+
+def _shifted(prepared: Prepared, runner: Runner) -> Result:
+    called, depth = with_all_calls(prepared), prepared.screen.depth
+    for n_passes in range(3):
+        factors, largest, slope = _factors(
+            _at_depth(called, depth, panel=prepared.panel) if n_passes else called, runner
+        )
+        depth = depth * factors
+        # A large shift distorts the slopes that it is read through, so it is read again.
+        if largest < 0.1:
+            break
+        if not n_passes:
+            logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
+    if prepared.options.replicate:
+        # A target's shift may differ between replicates as its effects do.
+        crossed = replace(_at_depth(called, depth, panel=prepared.panel), groups=within_replicates(prepared)[0])
+        depth = depth * _factors(crossed, runner).factors
+    return {"depth": depth * prepared.screen.totals.sum() / depth.sum(), "usual_slope": np.array(slope)}
+
+
+def final_depth(prepared: Prepared, runner: Runner) -> Prepared:
+    """With the shift that most genes share in each target's cells, where the first depth left that open."""
+    if prepared.panel is None:
+        return prepared
+    found = runner.once("depth", lambda: _shifted(prepared, runner))
+    prepared = replace(prepared, usual_slope=float(found["usual_slope"]))
+    return _at_depth(prepared, found["depth"], prepared.reasons["size_factor"], prepared.panel)

@@ -1,6 +1,6 @@
 """The one way from a screen to its effects, whatever the method, and whether the pairs are listed or all.
 
-    choose_cells → weigh_guides → choose_controls → gene_design → measure_depth → fit → the tables
+    choose_cells → weigh_guides → choose_controls → first_depth → check_controls → final_depth → fit → the tables
 
 No stage before `fit` depends on the pairs.
 """
@@ -13,9 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from .._engine._blas import one_blas_thread
-from .._engine._genes import Chunk, work_of
+from .._engine._genes import work_of
 from .._engine._runner import Runner
-from .._engine._tasks import Result
 from .._messages import logger, some, tell
 from .._options import Options
 from .._screen._inputs import Inputs
@@ -24,24 +23,22 @@ from .._types import Floats, Indices
 from ..model._record import STATUS
 from ..model._significance import adjust, p_difference, p_values
 from ..model._status import Status
-from . import _default as default
-from . import _paper_task as paper
-from ._balance import TURN_OFF, gene_design, like_with_like
+from ._balance import like_with_like
 from ._candidates import POSTERIOR_FLOOR, Priors
 from ._chunks import cut_by_counts, map_grid, map_listed
+from ._control_check import with_checked_controls
 from ._controls import Target, choose_controls
-from ._default_plan import DefaultPlan, make_default_plan
-from ._depth import measure_depth
+from ._default_plan import DefaultPlan
+from ._depth import final_depth, first_depth
+from ._estimators import grid_chunk, listed_chunk, make_plan
 from ._evidence import weigh_guides
 from ._packing import UNANSWERED, n_left_out, pack, side_by_side
-from ._paper_plan import make_paper_plan
 from ._records import Fields, Known, Outcome, Prepared, Setting
 from ._replicates import over_replicates
 from ._responder_effects import among_responders
 from ._signatures import find_responders, scanned_genes
 from ._table import inseparable_marker, line_fields, line_table, listed_fields
 from ._targets import by_group, find_targets
-from ._widening import MAX_GUIDES, EmpiricalNull, control_pairs, require_control_guides
 
 #: Posteriors are stored while they have at most this many entries, of 8 bytes each.
 MAX_POSTERIOR_ENTRIES = 20_000_000
@@ -55,21 +52,18 @@ def prepare(setting: Setting, runner: Runner, known: Known) -> Prepared:
     controls, uptake = choose_controls(screen, evidence.call, evidence.options.control, balance), None
     if balance and isinstance(evidence.call, Priors):
         controls, uptake = like_with_like(screen, evidence.call, controls)
-    design, columns = gene_design(screen, uptake)
+    design, columns = screen.cells.design, screen.cells.columns
     prepared = Prepared(**vars(evidence), controls=controls, uptake=uptake, design=design, columns=columns)
     runner.begin("Measuring the depth")
-    prepared = measure_depth(prepared, runner, known)
+    prepared = first_depth(prepared, runner, known)
+    runner.begin("Checking the control guides")
+    prepared = final_depth(with_checked_controls(prepared, runner, known.verdict), runner)
     logger.info(f"The depth is {prepared.reasons['size_factor']}.")
-    strong = ["the strong targets in each cell"] if uptake is not None and controls.kind == "complement" else []
-    if added := ", ".join(prepared.columns[len(screen.cells.columns) :] + strong):
-        logger.info(f"To compare like with like, the design also has: {added}. {TURN_OFF}")
     return prepared
 
 
 def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -> Pairs | Grid:
     """Check the pairs' names, before any fitting."""
-    if options.calibrate:
-        require_control_guides(inputs.library)
     if asks_for_all(pairs):
         pairs = Grid.of(inputs.modalities.rna, inputs.library, by_guide=pairs == "guides")
     if not isinstance(pairs, Pairs | Grid):
@@ -99,7 +93,7 @@ def _plans(
     plans: list[Any] = []
     statuses, sizes = [], []
     for k, (part, own) in enumerate(by_group(prepared, targets)):
-        plan = (make_default_plan if part.is_default else make_paper_plan)(part, own, keep_posteriors)
+        plan = make_plan(part, own, keep_posteriors)
         if isinstance(plan, DefaultPlan) and part.options.responders:
             found = find_responders(part, own, plan, runner.within(f"group-{k}") if prepared.groups else runner)
             statuses.append([response.status for response in found.responses])
@@ -120,27 +114,13 @@ def _plans(
     return plans, {"signature": signature.ravel(), "effect_in": effect_in.ravel()} | counts
 
 
-def _listed_chunk(plans: list[Any], chunk: Chunk) -> Result:
-    """A task fits all groups, so that its genes are read once. Each part of the result has one after another."""
-    results = [(default if isinstance(own, DefaultPlan) else paper).fit_listed_chunk(own, chunk) for own in plans]
-    return {name: np.concatenate([own[name] for own in results]) for name in results[0]}
-
-
-def _grid_chunk(plans: list[Any], chunk: Chunk) -> Result:
-    """Each field as lines × genes."""
-    if isinstance(plans[0], DefaultPlan):
-        return default.fit_grid_chunk(plans, chunk)
-    results = [paper.fit_grid_chunk(own, chunk) for own in plans]
-    return {name: np.stack([own[name] for own in results], 1).reshape(-1, len(chunk.targets)) for name in results[0]}
-
-
 def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner) -> tuple[Floats, Any]:
     """A record for each pair and group, and their posteriors where they are kept."""
     screen, n_groups = prepared.screen, len(plans)
     records = prepared.design.layout.blank_records(len(pairs) * n_groups, Status.UNKNOWN_TARGET)
     records[np.repeat(pairs.genes == UNKNOWN, n_groups), STATUS] = Status.UNKNOWN_GENE
     entries = [(np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))]
-    for own, result in map_listed(_listed_chunk, plans, screen, pairs, runner, prepared.is_default):
+    for own, result in map_listed(listed_chunk, plans, screen, pairs, runner, prepared.is_default):
         rows = (own * n_groups + np.arange(n_groups)[:, None]).ravel()
         records[rows] = result["records"]
         entries.append((result["posterior"], result["cells"], np.repeat(rows.astype(np.int32), result["sizes"])))
@@ -149,14 +129,12 @@ def _records(prepared: Prepared, pairs: Pairs, plans: list[Any], runner: Runner)
     return records, sparse.csc_matrix((values, (cells, owners)), shape) if plans[0].keep_posteriors else None
 
 
-def _work(prepared: Prepared, pairs: Pairs | Grid, runner: Runner) -> int:
+def _work(prepared: Prepared, pairs: Pairs | Grid) -> int:
     """Of all that `fit` will run."""
     genes, options, n_targets = prepared.screen.inputs.genes, prepared.options, len(pairs.target_names)
     columns, sizes = np.unique(pairs.genes[pairs.genes != UNKNOWN], return_counts=True)
     work = work_of(genes, columns, sizes if isinstance(pairs, Pairs) else n_targets)
-    if options.calibrate:
-        work += work_of(genes, columns, min(len(prepared.controls.library.controls), MAX_GUIDES))
-    return work + options.responders * prepared.n_groups * work_of(genes, scanned_genes(prepared, runner), n_targets)
+    return work + options.responders * prepared.n_groups * work_of(genes, scanned_genes(prepared), n_targets)
 
 
 def _n_left_out(prepared: Prepared, pairs: Pairs | Grid) -> int:
@@ -179,9 +157,9 @@ def _matrices(
 ) -> Fields:
     screen, n_groups, by_line = prepared.screen, len(plans), line_fields(prepared, targets, plans)
     starts = cut_by_counts(screen.inputs.genes, grid.genes, runner) if prepared.is_default else range(len(grid.genes))
-    chunks = map_grid(_grid_chunk, plans, screen.inputs.genes, grid.genes, len(targets), runner, starts)
+    chunks = map_grid(grid_chunk, plans, screen.inputs.genes, grid.genes, len(targets), runner, starts)
     places = np.arange(len(targets)).repeat(n_groups)[:, None]
-    parts = (finish(result, genes, places) for genes, result in chunks)
+    parts = (finish(result, places) for _, result in chunks)
     if _n_left_out(prepared, grid):
         return pack(parts, len(grid.genes), n_groups) | by_line
     return side_by_side(parts, len(grid.genes)) | {name: own for name, own in by_line.items() if name != UNANSWERED}
@@ -195,21 +173,14 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     n_results = len(pairs) * n_groups - _n_left_out(prepared, pairs)
     check_size(n_results, prepared.design.layout.n_columns, listed=isinstance(pairs, Pairs))
     targets, facts = find_targets(prepared, names)
-    runner.expect(_work(prepared, pairs, runner))
+    runner.expect(_work(prepared, pairs))
     runner.begin("Fitting")
-    null, mark_inseparable = None, inseparable_marker(prepared, targets)
-    if options.calibrate:
-        plain = replace(prepared, options=replace(options, calibrate=False, responders=False))
-        null = EmpiricalNull(
-            fit(plain, control_pairs(prepared, pairs.gene_names), runner.within("controls"), False), names
-        )
+    mark_inseparable = inseparable_marker(prepared, targets)
 
-    def finish(named: Fields, genes: Indices, places: Indices) -> Fields:
+    def finish(named: Fields, places: Indices) -> Fields:
         mark_inseparable(named["status"], places)
-        if null is not None:
-            null.widen(named, genes, places)
         if prepared.groups is not None:
-            named["p_difference"] = p_difference(named["estimate"], named["std_error"], n_groups)
+            named["p_difference"] = p_difference(named["estimate"], named["std_error"], named["z"], n_groups)
         return named
 
     if keep_posteriors is None:
@@ -221,7 +192,7 @@ def fit(prepared: Prepared, pairs: Pairs | Grid, runner: Runner, keep_posteriors
     if isinstance(pairs, Pairs):
         records, posterior = _records(prepared, pairs, plans, runner)
         pairs = pairs.take(np.repeat(np.arange(len(pairs)), n_groups)) if prepared.groups else pairs
-        named = finish(listed_fields(prepared, pairs, targets, records), pairs.genes, pairs.targets)
+        named = finish(listed_fields(prepared, pairs, targets, records), pairs.targets)
     else:
         named = _matrices(prepared, pairs, targets, plans, runner, finish)
     runner.begin("Adjusting the p-values")

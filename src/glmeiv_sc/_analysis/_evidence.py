@@ -161,6 +161,7 @@ def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
                 screen = build_screen(screen.inputs, options, method)
                 groups = read_groups(screen, options.groupby)
             mixtures = Mixtures.of(screen, runner.within("nb") if is_nb else runner)
+            pooled = cache(partial(PooledPriors, screen, runner, known.assignments))
         reasons = reasons | {"grna_model": reason}
     if setting.is_glmeiv:
         logger.info(f"The guide model is {options.grna_model!r}: {reasons['grna_model']}.")
@@ -170,4 +171,4 @@ def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
     is_default = (is_default or options.responders or bool(options.replicate)) and screen.family.code <= NB
     by_pooled = options.grna_model == "pooled" or (is_default and screen.grna_family.is_count)
     call = given_calls(setting) if method.is_on_calls else pooled() if by_pooled else mixtures
-    return Evidence(screen, options, method, groups, reasons, call, mixtures, is_default)
+    return Evidence(screen, options, method, groups, reasons, call, mixtures, pooled, is_default)

@@ -15,10 +15,11 @@ from .._engine._runner import Runner
 from .._screen._counts import Counts
 from .._threads import ordered_map
 from .._types import Floats, Indices
-from ..model._impact import distance_p, leading_axes
+from ..model._impact import beyond_control_guides, distance_p, leading_axes
 from ..model._plain_default import ceiling
 from ._contrasts import Contrasts
 from ._other_targets import OtherTargets
+from ._widening import Witnesses
 
 N_GENES = 2000
 #: Where each set of axes ends.
@@ -110,7 +111,13 @@ def _law(contrasts: Contrasts, cells: Indices) -> Callable[[Floats], tuple[float
 
 
 def distances(
-    contrasts: Contrasts, genes: Counts, rows: Indices, columns: Indices, own_genes: Indices, runner: Runner
+    contrasts: Contrasts,
+    genes: Counts,
+    rows: Indices,
+    columns: Indices,
+    own_genes: Indices,
+    witnesses: Witnesses,
+    runner: Runner,
 ) -> Floats:
     """Parts × targets of p-values. `rows` are the cells' in the gene matrix, and `own_genes` places among `columns`."""
     n_cells, carried = len(rows), contrasts.of_candidates(contrasts.fitted.candidates.chance > 0.01)
@@ -158,5 +165,10 @@ def distances(
         variance = ratio * lengths.mean()
         total = apart - contrasts.coefficients @ of_design
         total -= others.share_of_sums(of_marks, of_design, variance, variance**2 / np.mean(products**2))
-        found.append(distance_p((total**2).sum(axis=1), ratio * own, powers, products))
+        distance, by_chance = (total**2).sum(axis=1), ratio * own
+        error = powers[0] * np.sqrt(2 * np.mean(products**2)) / by_chance
+        left, among_controls = beyond_control_guides(
+            distance / by_chance, error, witnesses.exposure * powers[0], witnesses.is_control, witnesses.is_expected
+        )
+        found.append(np.maximum(distance_p(left * by_chance, by_chance, powers, products), among_controls))
     return np.array(found)

@@ -23,13 +23,14 @@ from ._records import Fields, Prepared
 from ._targets import by_group
 
 SIDES = ("a", "b", "double")
-_FIELDS = ("status", "estimate", "std_error", "null_error", "inflation", "nb_size")
+_FIELDS = ("status", "estimate", "std_error", "ci_low", "ci_high", "z", "null_error", "inflation", "nb_size")
 
 
 def find_doubles(prepared: Prepared) -> list[tuple[str, str]]:
     """The pairs of targets that have enough cells together, in the library's order."""
     library, controls = prepared.controls.library, prepared.controls
-    names, groups = list(library.targeting), list(library.targeting.values())
+    names = prepared.target_names
+    groups = [library.targeting[name] for name in names]
     carried = incidence([own.called for own in prepared.call(groups)], prepared.screen.cells.n)
     carried = carried if controls.n_targets is None else carried[:, controls.n_targets == 2]
     shared = sparse.triu(carried @ carried.T, 1).tocoo()
@@ -75,6 +76,10 @@ def _chunk(shared: _Shared, chunk: Chunk) -> Result:
             named["estimate"] = named["estimate"] + kept[jobs[:, 0], jobs[:, 1]]
             for name in _FIELDS:
                 out[name].ravel()[at] = named[name].ravel()
+    if plan.widening is not None:
+        # The scatter is no outlier, which is what a larger inflation would stand for.
+        widened = {name: own.ravel() for name, own in out.items()} | {"inflation": out["inflation"].flatten()}
+        plan.widening.apply(widened, *chunk.pairs())
     named = {name: own.reshape(len(own), -1, 3).T for name, own in out.items()}
     share = (plan.facts["n_perturbed"] / np.maximum(plan.facts["n_cells"], 1)).reshape(-1, 3).T[..., None]
     with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from ..model._paper._solver._problem import subtract
 from ._candidates import summed_counts
 from ._controls import Controls, Target
 from ._records import Prepared
+from ._widening import Widening
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class PaperPlan:
     #: None where the fast path is closed to every pair.
     sets: ActiveSets | None
     keep_posteriors: bool
+    widening: Widening | None
 
     @property
     def shared(self) -> Shared:
@@ -110,5 +112,17 @@ def make_paper_plan(prepared: Prepared, targets: list[Target], keep_posteriors: 
     base = model.gene if base_cells is None else model.gene.take(base_cells)
     least, slots = options.min_cells or 0, screen.gene_slots
     return PaperPlan(
-        model, guides, targets, controls, how, options.exact, least, slots, base, base_cells, sets, keep_posteriors
+        model,
+        guides,
+        targets,
+        controls,
+        how,
+        options.exact,
+        least,
+        slots,
+        base,
+        base_cells,
+        sets,
+        keep_posteriors,
+        Widening.of(prepared, targets),
     )

@@ -163,8 +163,13 @@ def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
         records.append(fitted[0])
         posteriors += fitted[1]
     cells, values = zip(*posteriors, strict=True)
+    stacked = np.concatenate(records)
+    if plan.widening is not None:
+        layout = plan.base.layout
+        size = np.exp(layout.parameters(stacked)[:, layout.dispersion]) if plan.base.family.code == NB else np.nan
+        plan.widening.apply(fields(stacked) | {"nb_size": np.broadcast_to(size, len(stacked))}, *chunk.pairs())
     return {
-        "records": np.concatenate(records),
+        "records": stacked,
         "sizes": np.array([len(own) for own in cells]),
         "cells": np.concatenate(cells),
         "posterior": np.concatenate(values),

@@ -26,7 +26,7 @@ _STANDS = -ndtri(0.025)
 
 def _refit(prepared: Prepared, pairs: pd.DataFrame, runner: Runner, **changes: Any) -> pd.DataFrame:
     """`pairs` has a column of genes and one of targets."""
-    inputs, options = prepared.screen.inputs, replace(prepared.options.plain(), calibrate=False, **changes)
+    inputs, options = prepared.screen.inputs, replace(prepared.options.plain(), **changes)
     with quiet_repeat():
         listed = Pairs.resolve(pairs.set_axis(["gene", "target"], axis=1), inputs.modalities, inputs.library, "skip")
         outcome = fit(replace(prepared, options=options), listed, runner, False)
@@ -48,7 +48,7 @@ def guide_effects(prepared: Prepared, rows: pd.DataFrame, runner: Runner) -> pd.
     units = [
         (name, library.guides[unit[0]], " + ".join(library.guides[list(unit)]))
         for name in rows["target"].unique()
-        for unit in sorted({library.vectors.get(guide, (guide,)) for guide in library.group(name) or ()})
+        for unit in library.units(library.group(name) or ())
     ]
     keys = ["gene", "target", *["group"] * ("group" in rows)]
     table = rows[keys].astype(str).merge(pd.DataFrame(units, columns=["target", "first", "grna"], dtype=str))

@@ -3,14 +3,17 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from .._types import Floats, Marks
+from ..model._plain_default import either_reading
 from ..model._saddlepoint import Pool, tail_score
+from ..model._scatter import outcome_by_outcome
 from ..model._status import Status
 from ._contrasts import Contrasts
 from ._other_targets import OtherTargets
 from ._records import Fields
+from ._widening import Witnesses
 
 #: How an effect is stated: as a difference, a log fold change, or a log odds ratio.
 SCALES = DIFFERENCE, RATIO, ODDS = "difference", "log_fold_change", "log_odds_ratio"
@@ -59,7 +62,8 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     """
     own, e, shares, ones = contrasts.fitted.candidates, contrasts.e, contrasts.fitted.shares, np.ones((len(values), 1))
     members, weight = np.arange(contrasts.n_members), own.chance * np.maximum(1 - own.propensity, 0)
-    residuals = values - contrasts.explained(contrasts.regression(values[members], members), slice(None))
+    coefficients = contrasts.regression(values[members], members)
+    residuals = values - contrasts.explained(coefficients, slice(None))
     score = contrasts.scores(values - values[members].mean(axis=0))
     if contrasts.plan.population.keeps_terms:
         score -= OtherTargets(contrasts).share_of(residuals, residuals[members].var(axis=0))
@@ -84,7 +88,9 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     own_level, level = np.maximum(on, least), np.maximum(off, least)
     found[RATIO] = np.log(own_level / level), parts[0] / own_level**2 + parts[1] / level**2, np.minimum(on, off) < least
     controls = members[: contrasts.n_controls]
-    fitted = contrasts.explained(contrasts.regression(values[controls], controls), slice(None))
+    # A cell's size follows from its type, so the odds are not those among cells of one size.
+    without_size = contrasts.regression(values[controls], controls, contrasts.plan.by_depth == 0)
+    fitted = contrasts.explained(without_size, slice(None))
     usual = of_carriers @ fitted / total
     explained = (of_carriers @ (values * fitted) / total - mean * usual) / np.maximum(usual * (1 - usual), 1e-9)
     found[ODDS] = _log_odds(on, off, sizes, explained)
@@ -102,9 +108,29 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     named = {"estimate": estimate, "std_error": np.sqrt(variance), "z": z, "mean_perturbed": on, "mean_control": off}
     named["ci_low"] = np.where((on_boundary > 0) & (estimate < 0), -np.inf, estimate - reach)
     named["ci_high"] = np.where((on_boundary > 0) & (estimate > 0), np.inf, estimate + reach)
+    # How the estimate moves with the difference of the two means.
+    rate = np.select([scales == RATIO, scales == ODDS], [1 / own_level, 1 / np.maximum(on * (1 - on), 0.01)], 1)
+    slopes = contrasts.plan.by_depth @ coefficients[contrasts.batches.shape[1] :]
+    shifts, errors = contrasts.plan.size_shifts[:, None], contrasts.plan.size_errors[:, None]
+    null_error = rate * np.sqrt(parts[0] + parts[1])
+    either_reading(named | {"null_error": null_error}, slopes * rate, shifts, errors, -ndtri(alpha / 2))
     named["standardised"] = effect / np.sqrt(of_controls)
     return (
         {name: np.where(status <= Status.BOUNDARY, own, np.nan) for name, own in named.items()}
         | facts
         | {"status": status}
     )
+
+
+def allow_for_scatter(named: Fields, witnesses: Witnesses, alpha: float) -> Fields:
+    """The targets' rows, with errors that follow those of the control guides."""
+    if witnesses.is_control.any():
+        information = named["n_perturbed"] * (1 - named["n_perturbed"] / named["n_cells"])
+        excess = witnesses.exposure[:, None] * information
+        z, on_error, on_interval = outcome_by_outcome(
+            named["z"], excess, witnesses.is_control, witnesses.is_expected, alpha
+        )
+        named = named | {"z": z, "std_error": named["std_error"] * on_error}
+        for end in ("ci_low", "ci_high"):
+            named[end] = named["estimate"] + on_interval * (named[end] - named["estimate"])
+    return {name: values[~witnesses.is_control] for name, values in named.items()}

@@ -12,15 +12,17 @@ from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
 from .._types import Array, Floats, Indices
 from ..model._design import BatchDesign
+from ..model._scatter import Scatter
 from ._candidates import Caller
 from ._controls import Controls, Target
-from ._pooled import Assignment
+from ._pooled import Assignment, PooledPriors
+from ._verdict import Verdict
 
 Threshold: TypeAlias = float | Literal["bayes", "bayes_dataset"]
 #: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or as `_packing` says.
 Fields: TypeAlias = dict[str, Array]
 #: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
-ESTIMATOR = 2
+ESTIMATOR = 3
 
 
 class Method(NamedTuple):
@@ -53,6 +55,33 @@ class Known(NamedTuple):
     assignments: Mapping[str, Assignment] = {}
     #: For each row of the guide modality.
     depth: Floats | None = None
+    #: What went with that depth.
+    usual_slope: float = 0.0
+    #: The `reasons` of a fit whose design is followed, so that none is looked for.
+    design: Mapping[str, str] | None = None
+    #: What the control guides said of that fit.
+    verdict: Verdict | None = None
+    #: Columns that are being asked about, and so cannot be in the design.
+    outcomes: tuple[str, ...] = ()
+
+
+NOTHING_KNOWN = Known()
+
+
+class GuideScatter(NamedTuple):
+    """How much the screen's control guides scatter."""
+
+    scatter: Scatter
+    #: For each column of the gene matrix, its row in the scatter's chances.
+    rows: Indices
+    #: The cells of a usual control guide.
+    usual_size: float
+    #: What one control guide's z counted for.
+    weight: float
+
+    def variance(self, columns: Indices, dispersion: Floats) -> Floats:
+        """Of one guide's level in each of these genes."""
+        return self.scatter.variance(dispersion, self.scatter.log_chances[self.rows[columns]])
 
 
 class Panel(NamedTuple):
@@ -96,6 +125,8 @@ class Evidence(Setting):
     call: Caller
     #: The paper's mixtures, which are fitted only when asked for.
     mixtures: Caller
+    #: The pooled model, likewise.
+    pooled: Callable[[], PooledPriors]
     #: Whether the default estimator fits the pairs, and not the paper's solver.
     is_default: bool
 
@@ -112,6 +143,20 @@ class Prepared(Evidence):
     columns: list[str]
     #: For sets of cells that need a depth of their own, as responders and doubles do.
     panel: Callable[[], Panel] | None = None
+    #: For each cell, the change in its log depth that its targets make. None where genes have no slope on depth.
+    size_shifts: Floats | None = None
+    #: The slope on depth of the genes that the targets' shifts in depth follow.
+    usual_slope: float = 0.0
+    #: None where the control guides were not asked.
+    verdict: Verdict | None = None
+    #: None unless they scatter more than chance.
+    scatter: GuideScatter | None = None
+
+    @property
+    def target_names(self) -> list[str]:
+        """The library's targets. A control guide that was set aside is none."""
+        set_aside = self.verdict.set_aside if self.verdict else []
+        return [name for name in self.controls.library.targeting if name not in set_aside]
 
 
 @dataclass(frozen=True)

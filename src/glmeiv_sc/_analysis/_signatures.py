@@ -13,7 +13,6 @@ from .._engine._genes import Chunk
 from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._screen._counts import runs
-from .._screen._library import Group
 from .._threads import ordered_map
 from .._types import Floats, Indices
 from ..model import _rules as rules
@@ -80,12 +79,6 @@ class Responders(NamedTuple):
     controls: Indices
 
 
-def guide_units(prepared: Prepared, target: Target) -> list[Group]:
-    """A target's guides, with those of one vector together."""
-    vectors = prepared.controls.library.vectors
-    return sorted({vectors.get(guide, (guide,)) for guide in target.group})
-
-
 def make_baseline(prepared: Prepared, depth: Floats, cells: Indices, controls: Indices) -> Baseline:
     """For the given cells, among which `controls` are places."""
     design, size = prepared.screen.cells.design, np.log(depth / np.median(depth[controls]))
@@ -96,12 +89,10 @@ def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
     return {"z": fit_grid_chunk([plan], chunk)["z"].astype(np.float32)}
 
 
-def scanned_genes(prepared: Prepared, runner: Runner) -> Indices:
-    """A gene in so few cells could neither be found changed nor tell cells apart. An older checkpoint has them all."""
+def scanned_genes(prepared: Prepared) -> Indices:
+    """A gene in so few cells could neither be found changed nor tell cells apart."""
     detected = prepared.screen.inputs.genes.totals.column_detected
-    return np.flatnonzero(
-        detected >= min(_MIN_DETECTED, detected.max()) * (not (runner.checkpoint and runner.checkpoint.is_closed))
-    )
+    return np.flatnonzero(detected >= min(_MIN_DETECTED, detected.max()))
 
 
 def _changed_genes(z: Floats, columns: Indices) -> tuple[Indices, bool]:
@@ -135,7 +126,7 @@ class _Scorer:
         return screen.inputs.genes.block(np.asarray(screen.cells.rna_rows)[cells], self._columns)
 
     def _carriers(self, target: Target, used: Indices) -> Carriers:
-        own, units = target.candidates, guide_units(self._prepared, target)
+        own, units = target.candidates, self._prepared.controls.library.units(target.group)
         chances = np.zeros((len(units), len(own.cells)))
         for row, unit in zip(chances, self._prepared.call(units), strict=True):
             row[np.searchsorted(own.cells, unit.cells)] = unit.posterior
@@ -147,7 +138,7 @@ class _Scorer:
         plan, cells = self._plan, target.candidates.cells
         listed = plan.propensities.candidates
         used = np.searchsorted(cells, plan.order[listed.cells[slice(*listed.starts[k : k + 2])]])
-        carriers, n_units = self._carriers(target, used), len(guide_units(self._prepared, target))
+        carriers, n_units = self._carriers(target, used), len(self._prepared.controls.library.units(target.group))
         places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
         kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
         if kept.sum() < rules.MIN_CELLS:
@@ -199,7 +190,7 @@ def _is_clear(split: Split, min_cells: float) -> bool:
 def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
     genes, stage = prepared.screen.inputs.genes, runner.within("signatures")
-    columns = scanned_genes(prepared, runner)
+    columns = scanned_genes(prepared)
     z = stage.once("scores", lambda: grid_fields(_scores_only, plan, genes, columns, stage, len(targets)))["z"]
     changed, has_signature = zip(*(_changed_genes(own, columns) for own in z), strict=True) if targets else ((), ())
     responses = [
@@ -218,7 +209,7 @@ def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan
         for start, stop in runs(ends, _CELLS):
             counts = scorer.read(np.concatenate([targets[k].candidates.cells for k in hopeful[start:stop]]))
             for k, first, last in zip(hopeful[start:stop], ends[start:], ends[start + 1 :], strict=False):
-                prepared.call(guide_units(prepared, targets[k]))
+                prepared.call(prepared.controls.library.units(targets[k].group))
                 yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
 
     for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), runner.n_workers), strict=True):

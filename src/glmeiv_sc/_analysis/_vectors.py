@@ -15,13 +15,16 @@ from ..model import _rules as rules
 _SAMPLE = 32
 
 
-def _often_with(calls: sparse.csc_matrix) -> tuple[Indices, Indices, Floats]:
-    """The columns that often come with another, those others, and the share of the first's cells beyond chance."""
-    (n_cells, n_columns), sizes = calls.shape, np.diff(calls.indptr)
+def _often_with(calls: sparse.csc_matrix, n_cells: int) -> tuple[Indices, Indices, Floats]:
+    """The columns that often come with another, those others, and the share of the first's cells beyond chance.
+
+    By chance, a column is in its share of `n_cells`.
+    """
+    n_columns, sizes = calls.shape[1], np.diff(calls.indptr)
     # A few of each column's cells suggest its partners. Counting all pairs would be slow at high MOI.
     owners = np.repeat(np.arange(n_columns), sizes)
     taken = (np.arange(calls.nnz) - calls.indptr[owners]) % np.maximum(sizes // _SAMPLE, 1)[owners] == 0
-    sample = sparse.csr_matrix((calls.data[taken], (owners[taken], calls.indices[taken])), (n_columns, n_cells))
+    sample = sparse.csr_matrix((calls.data[taken], (owners[taken], calls.indices[taken])), calls.shape[::-1])
     seen = (sample @ calls.tocsr()).tocoo()
     least = (rules.OFTEN_WITH / 2 + sizes[seen.col] / n_cells) * sample.getnnz(axis=1)[seen.row]
     likely = (seen.row != seen.col) & (seen.data >= np.maximum(least, 3))
@@ -54,11 +57,11 @@ def _with_vectors(library: Library, linked: list[tuple[int, int]]) -> Library:
 
 def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
     """`calls` is cells × guides. Also finds each guide's companions."""
-    first, second, shares = _often_with(calls)
-    found, load = (
-        dict(zip(zip(first.tolist(), second.tolist(), strict=True), shares, strict=True)),
-        calls.getnnz(axis=1),
-    )
+    load = calls.getnnz(axis=1)
+    # Cells that took up nothing would make all guides seem to go together. In a library of one vector, they must count.
+    n_cells = min(max(int(np.count_nonzero(load)), 2 * int(calls.getnnz(axis=0).max(initial=1))), len(load))
+    first, second, shares = _often_with(calls, n_cells)
+    found = dict(zip(zip(first.tolist(), second.tolist(), strict=True), shares, strict=True))
     both_ways = {(a, b): min(share, found.get((b, a), 0)) for (a, b), share in found.items() if a < b}
     if linked := [pair for pair, share in both_ways.items() if _are_one(library, calls, load, pair, share)]:
         library = _with_vectors(library, linked)
@@ -68,7 +71,7 @@ def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
     companions: dict[int, set[int]] = {}
     for guide, other in found:
         companions.setdefault(guide, set()).update(() if library.is_control[other] else (other,))
-    for own, other in zip(*_often_with(carried)[:2], strict=True):
+    for own, other in zip(*_often_with(carried, n_cells)[:2], strict=True):
         for guide in groups[own] if set(groups[own]).isdisjoint(groups[other]) else ():
             companions.setdefault(guide, set()).update(groups[other])
     return replace(library, companions=companions)

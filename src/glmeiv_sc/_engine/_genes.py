@@ -25,6 +25,10 @@ class Chunk(NamedTuple):
     #: A CSC matrix of just these genes, once they have been read.
     counts: Any = None
 
+    def pairs(self) -> tuple[Indices, Indices]:
+        """Each pair's column and target, gene by gene."""
+        return np.repeat(self.columns, [*map(len, self.targets)]), np.concatenate(self.targets)
+
 
 def work_of(genes: Counts, columns: Indices, n_targets: Indices | int) -> int:
     """Roughly in pairs. A gene's own fit costs a pair for every 100 cells, and one with hardly a UMI costs little."""

@@ -13,11 +13,16 @@ from scipy import sparse
 from .._messages import logger, near_matches, some, warn
 from .._types import Array, Indices, Names
 from ..model._design import is_indicator, longest_factor
+from ._column_names import BARCODE_SUFFIX, Role, barcode_suffixes, role_of
 from ._modalities import Modalities, positions
 
 #: The cost of a fit grows with the square and the cube of the number of columns. The levels of one factor are cheap.
 MAX_COLUMNS, MAX_LEVELS = 200, 2000
-_LANE = re.compile(r"lane|batch|gem|sample|rep|channel|well|donor|plate|pool|cluster|leiden", re.IGNORECASE)
+_LEVELS_TERM = re.compile(r"levels\((.+)\)")
+
+
+def _have_same_values(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return one.equals(other) or one.astype(object).equals(other.astype(object))
 
 
 class CellTable:
@@ -64,12 +69,23 @@ class CellTable:
                     # The genes have only a copy.
                     holders = [self._modalities.grna_mod]
                 frames = [self._read(m, slot, key) for m in holders]
-                if any(not frame.astype(object).equals(frames[0].astype(object)) for frame in frames[1:]):
+                if not all(_have_same_values(frame, frames[0]) for frame in frames[1:]):
                     choices = some(f"{m}:{key}" for m in holders)
                     raise ValueError(f"The modalities disagree on {key!r}. Choose one of {choices}.")
                 if frames:
                     return frames[0].rename(columns={key: name})
+        if name == BARCODE_SUFFIX:
+            cells = self._modalities.grna.obs_names[self.rows(self._modalities.grna_mod)]
+            return pd.DataFrame({name: barcode_suffixes(cells)})
         return None
+
+    def is_ambiguous(self, name: str) -> bool:
+        """Whether the modalities have different columns of this name."""
+        try:
+            self.find(name)
+        except ValueError:
+            return True
+        return False
 
     def _masks(self, mod: str | None, slot: str) -> list[str]:
         return list(self._mods) if mod is None and slot == "obsm" else []
@@ -79,7 +95,7 @@ class CellTable:
         holders = [self._modalities.data, *self._mods.values()]
         return [key for holder in holders for key in (*holder.obs.columns, *holder.obsm)]
 
-    def read(self, name: str) -> pd.DataFrame:
+    def require(self, name: str) -> pd.DataFrame:
         frame = self.find(name)
         if frame is None:
             known = self.names
@@ -87,6 +103,11 @@ class CellTable:
                 f"The covariate {name!r} is in neither `obs` nor `obsm`{near_matches(name, known)}. "
                 f"The object has {some(dict.fromkeys(known), 12) or 'no cell annotations'}."
             )
+        return frame
+
+    def read(self, name: str) -> pd.DataFrame:
+        """With a value for every cell."""
+        frame = self.require(name)
         for column in frame:
             values = frame[column]
             is_number = pd.api.types.is_numeric_dtype(values)
@@ -113,17 +134,26 @@ def _as_factor(name: str, values: pd.Series) -> pd.Series:
     return used
 
 
+def is_numbered(name: str, values: pd.Series) -> bool:
+    """Whether a column of numbers stands for runs or clusters, so that their order means nothing."""
+    if not pd.api.types.is_numeric_dtype(values):
+        return False
+    numbers = values.to_numpy(float, na_value=np.nan)
+    levels = np.unique(numbers)
+    if not 2 < len(levels) <= len(numbers) / 20 or (levels % 1).any():
+        return False
+    if role_of(name) == Role.UNKNOWN:
+        return bool(levels[0] in (0, 1) and levels[-1] <= 1.5 * len(levels))
+    return role_of(name) in (Role.RUN, Role.STATE)
+
+
 def _check_slope(name: str, values: pd.Series) -> None:
-    """Lanes are often numbered, and a slope through their numbers corrects for nothing."""
-    numbers = values.to_numpy(float)
-    if (numbers % 1).any() or not 2 < len(levels := np.unique(numbers)) <= len(numbers) / 20:
-        return
-    is_run = levels[0] in (0, 1) and levels[-1] <= 1.5 * len(levels) and not name.lower().startswith(("n_", "num"))
-    if is_run or _LANE.search(name):
+    if is_numbered(name, values):
         term = name if name.isidentifier() else f"`{name}`"
         logger.warning(
-            f"The covariate {name!r} has {len(levels):,} whole numbers, and is fitted as one slope. If they number "
-            f"lanes or samples, write 'C({term})' in its place. 'I({term})' keeps the slope without this warning."
+            f"The covariate {name!r} has {values.nunique():,} whole numbers, and is fitted as one slope. If they "
+            f"number lanes or samples, write 'C({term})' in its place. 'I({term})' keeps the slope without this "
+            "warning."
         )
 
 
@@ -141,6 +171,24 @@ def _encode(name: str, values: pd.Series) -> dict[str, Array]:
 def factor_columns(table: CellTable, name: str) -> dict[str, Array]:
     """Whether or not its values are numbers."""
     return _encode(name, table.read(name).iloc[:, 0].astype("category").cat.remove_unused_categories())
+
+
+def levels_term(name: str) -> str:
+    """The covariate that has a level for each value of a column, and one for the cells without a value."""
+    return f"levels({name})"
+
+
+def column_of(term: str) -> str | None:
+    """The reverse of `levels_term`. None for any other covariate."""
+    found = _LEVELS_TERM.fullmatch(term)
+    return found[1] if found else None
+
+
+def _level_columns(table: CellTable, name: str) -> dict[str, Array]:
+    factor = table.require(name).iloc[:, 0].astype("category").cat.remove_unused_categories()
+    if factor.hasnans:
+        factor = factor.cat.add_categories("(missing)").fillna("(missing)")
+    return _encode(name, factor)
 
 
 def _is_formula(name: str) -> bool:
@@ -167,7 +215,7 @@ def _variables_of(formula: Any) -> list[str]:
 
 def variables(covariates: Names) -> list[str]:
     """The names that the covariates may read."""
-    names = as_list(covariates)
+    names = [column_of(term) or term for term in as_list(covariates)]
     for text in filter(_is_formula, list(names)):
         from formulaic.errors import FormulaicError
 
@@ -196,7 +244,7 @@ def _check_width(formula: Any, frame: pd.DataFrame, text: str) -> None:
         )
 
 
-def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
+def _from_formula(table: CellTable, text: str, all_terms: list[str]) -> dict[str, Array]:
     from formulaic import model_matrix
     from formulaic.errors import FormulaicError
 
@@ -213,7 +261,7 @@ def _from_formula(table: CellTable, text: str) -> dict[str, Array]:
             frame[name] = found[name].to_numpy(float) if numeric else _as_factor(name, found[name])
             if re.search(rf"C\(`?{re.escape(name.replace(' ', ''))}`?[,)]", right.replace(" ", "")):
                 frame[name] = _as_factor(name, found[name])
-            elif numeric and name in map(str, formula):
+            elif numeric and name in map(str, formula) and levels_term(name) not in all_terms:
                 _check_slope(name, found[name])
         with np.errstate(all="ignore"):
             _check_width(formula, frame, text)
@@ -237,14 +285,21 @@ def as_list(covariates: Names) -> list[str]:
     return [str(name) for name in dict.fromkeys(names)]
 
 
-def read_covariates(table: CellTable, covariates: Names) -> dict[str, Array]:
+def read_covariates(table: CellTable, covariates: Names) -> tuple[dict[str, Array], set[str]]:
+    """The design's columns, and those of them that the user named one by one, and should be told the fate of."""
     columns: dict[str, Array] = {}
-    for name in as_list(covariates):
-        if _is_formula(name) and table.find(name) is None:
-            columns |= _from_formula(table, name)
+    terms = as_list(covariates)
+    for term in terms:
+        if column_of(term):
             continue
-        for column, values in table.read(name).items():
+        if _is_formula(term) and table.find(term) is None:
+            columns |= _from_formula(table, term, terms)
+            continue
+        for column, values in table.read(term).items():
             columns |= _encode(str(column), values)
+    asked = set(columns)
+    for name in filter(None, map(column_of, terms)):
+        columns |= _level_columns(table, name)
     n_levels = len(longest_factor(list(columns.values()), table.n_cells)[0]) if len(columns) > MAX_COLUMNS else 0
     if len(columns) - n_levels > MAX_COLUMNS or len(columns) + 5 > table.n_cells:
         raise ValueError(
@@ -252,4 +307,4 @@ def read_covariates(table: CellTable, covariates: Names) -> dict[str, Array]:
             f"{MAX_COLUMNS} beside the levels of one factor, and needs more cells than parameters. "
             "Use fewer covariates."
         )
-    return columns
+    return columns, asked

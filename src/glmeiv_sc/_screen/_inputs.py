@@ -1,5 +1,6 @@
 """An object's count matrices, library sizes and guide library, found and checked."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -23,8 +24,10 @@ from ._labels import calls_from_labels
 from ._library import Library
 from ._modalities import RAW, Modalities, names_raw, positions
 
-#: Where this package, the IGVF pipeline, scanpy and Seurat record each cell's gene UMIs.
-TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts")
+#: Where this package, the IGVF pipeline, scanpy, Seurat, scPerturb and Replogle's files record each cell's gene UMIs.
+TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts", "ncounts", "UMI_count")
+#: Other counts that rise with a cell's size.
+_NOT_GENE_UMIS = re.compile(r"genes|feature|read|guide|g_?rna|adt|hto|atac|protein|peak|fragment", re.IGNORECASE)
 
 
 S = TypeVar("S", bound=Source)
@@ -119,7 +122,6 @@ class Inputs:
                 if is_counts and np.mean(totals >= 0.99 * self.genes.totals.row_sums) >= 0.99:
                     yield name, totals
 
-    @cached_property
     def named_totals(self) -> tuple[str, Floats] | None:
         """Of the `TOTAL_COLUMNS`, the one from before the most genes were removed."""
         known = [name for name in TOTAL_COLUMNS if name in self.modalities.rna.obs or name in self.modalities.data.obs]
@@ -128,16 +130,30 @@ class Inputs:
         found = self._including(name for name in known if not (is_igvf and name == "n_counts"))
         return max(found, key=lambda column: column[1].sum(), default=None)
 
-    @cached_property
-    def recorded_totals(self) -> tuple[str, Floats] | None:
-        """The `obs` column that holds each cell's UMIs of all genes, if any does, whatever its name."""
-        if self.named_totals is not None:
-            return self.named_totals
+    def _unnamed_totals(self, above: float) -> tuple[str, Floats] | None:
+        """Of the columns whose sum is `above` this, the one that is most like totals."""
         sums, tables = self.genes.totals.row_sums, (self.modalities.rna.obs, self.modalities.data.obs)
         names = (str(name) for obs in tables for name, own in obs.items() if own.dtype.kind in "iuf")
-        scored = [(_likeness(totals, sums), name, totals) for name, totals in self._including(dict.fromkeys(names))]
+        columns = self._including(name for name in dict.fromkeys(names) if not _NOT_GENE_UMIS.search(name))
+        scored = [(_likeness(totals, sums), name, totals) for name, totals in columns if totals.sum() > above]
         likeness, name, totals = max(scored, key=lambda column: column[0], default=(0.0, "", sums))
         return (name, totals) if likeness > rules.LIKE_TOTALS else None
+
+    @cached_property
+    def recorded_totals(self) -> tuple[str, Floats] | None:
+        """The `obs` column that holds each cell's UMIs of all genes, if any does, whatever its name.
+
+        Tools add up whichever genes they are given. So the row sums of a selection may stand beside its true totals.
+        """
+        of_matrix = self.genes.totals.row_sums.sum()
+        found = self.named_totals() or self._unnamed_totals(above=0)
+        if found is None:
+            return None
+        name, totals = found
+        is_row_sums = "qc" in self.modalities.data.uns if name == "library_size" else totals.sum() < 1.01 * of_matrix
+        if is_row_sums and self.genes.shape[1] < rules.WHOLE_TRANSCRIPTOME:
+            return self._unnamed_totals(above=1.01 * totals.sum()) or found
+        return found
 
     @cached_property
     def grna_depth(self) -> Floats:

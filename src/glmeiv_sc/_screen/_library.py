@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._messages import logger, near_matches, some, tell
+from .._messages import logger, near_matches, some
 from .._types import Marks, Names
 from ._guides import CONTROL_LABEL, describe
 from ._modalities import Modalities
@@ -77,10 +77,12 @@ class Library:
             raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
         return names
 
-    def tell_controls(self) -> None:
+    def describe_controls(self) -> str:
         names = self.table["element"].where(self.table["element"] != "", self.table["grna"])
         labels = some(dict.fromkeys(names[self.is_control[names.index]]), 8)
-        tell(f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}.")
+        return f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}."
+
+    def warn_if_all_are_controls(self) -> None:
         if len(self.guides) > 1 and self.is_control.all():
             logger.warning(
                 "Every guide is a control. If that mark only stands in for their targets, as it often does for Cell "
@@ -120,6 +122,17 @@ class Library:
 
     def _whole(self, guides: Iterable[int]) -> Group:
         return tuple(sorted({mate for guide in guides for mate in self.vectors.get(guide, (guide,))}))
+
+    def units(self, group: Group) -> list[Group]:
+        """These guides one by one, with those of one vector together."""
+        return sorted({self.vectors.get(guide, (guide,)) for guide in group})
+
+    def without_controls(self, guides: Group) -> "Library":
+        """The library in which these control guides each stand for themselves."""
+        is_control = self.is_control.copy()
+        is_control[list(guides)] = False
+        targets = {name: tuple(guide for guide in group if guide not in guides) for name, group in self.targets.items()}
+        return replace(self, is_control=is_control, targets=targets)
 
     def guide(self, name: str) -> int | None:
         """A guide's position, by its `var` name, or else its id or other name."""

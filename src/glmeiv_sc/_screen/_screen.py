@@ -102,8 +102,7 @@ def select_cells(
             "Check `layer`, `grna_layer` and the library sizes."
         )
     table = CellTable(inputs.modalities, None if rna_rows is None else rna_rows[keep], grna_rows[keep])
-    columns = read_covariates(table, inputs.source.covariates)
-    asked = set(columns)
+    columns, asked = read_covariates(table, inputs.source.covariates)
     if factor is not None:
         columns |= factor_columns(table, factor)
     for kind, counts, depth, rows in sides if technical else ():

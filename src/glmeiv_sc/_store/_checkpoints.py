@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from .._analysis._cells import choose_cells
-from .._analysis._driver import fit, prepare, resolve
-from .._analysis._records import ESTIMATOR, Method, Outcome, Prepared, Setting
+from .._analysis._driver import fit, prepare
+from .._analysis._records import ESTIMATOR, Method, Outcome, Setting
 from .._engine._runner import Runner
 from .._engine._tasks import Result
 from .._files import replacing, try_lock
@@ -22,25 +22,15 @@ from .._options import Options
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs
 from . import _entries as storage
-from . import _older as older
 from ._assignments import known_in
 from ._fingerprints import differences, of_run
 
-#: Raise this when a task's name or result changes its meaning, and keep older folders working in `resume`.
+#: Raise this, and the estimator's version with it, when a task's name or result changes its meaning.
 FORMAT = 3
 _MANIFEST = "manifest.json"
 
 
-class _Unfinished(Exception):
-    """A checkpoint that takes no more pairs lacks some."""
-
-
 class Checkpoint:
-    #: Whether its pairs are from another estimator, so that ours must not join them.
-    is_closed = False
-    #: For a closed one, the fitted cells, by which its genes were cut.
-    n_cells = 0
-
     def __init__(self, folder: str | os.PathLike[str], identity: dict[str, str]) -> None:
         """`identity` has a fingerprint of each thing that decides the results."""
         self.folder = Path(folder)
@@ -55,11 +45,12 @@ class Checkpoint:
             draft.write_text(json.dumps({"format": FORMAT, "identity": identity}, indent=1))
 
     @staticmethod
-    def format_of(folder: str | os.PathLike[str]) -> int | None:
-        """None for a folder that is no checkpoint yet, or is damaged."""
+    def is_from_earlier_estimator(folder: Path) -> bool:
+        """False for a folder that is no checkpoint yet, or is damaged."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            return int(json.loads(Path(folder, _MANIFEST).read_text())["format"])
-        return None
+            identity = dict(json.loads((folder / _MANIFEST).read_text())["identity"])
+            return int(identity.get("estimator", 1)) < ESTIMATOR
+        return False
 
     def within(self, name: str) -> "Checkpoint":
         """For a further stage of the same run, whose tasks have the same names."""
@@ -84,12 +75,6 @@ class Checkpoint:
 
     def load(self, name: str) -> Result | None:
         """None for a task that has not finished, or whose file fails its checksums."""
-        result = self._read(name)
-        if result is None and self.is_closed and not name.startswith("guides"):
-            raise _Unfinished
-        return result
-
-    def _read(self, name: str) -> Result | None:
         if not (path := self.folder / f"{name}.npz").exists():
             return None
         try:
@@ -110,50 +95,25 @@ class Checkpoint:
 def _identity(setting: Setting, pairs: Pairs | Grid, options: Options) -> dict[str, str]:
     """`options` are those that the user gave."""
     params = storage.option_params(options, setting.screen.inputs) | storage.method_params(setting.method)
-    # An option that a later release adds must not disown older checkpoints while it has the meaning they had.
-    usual = {name: older.FIRST_RELEASE.get(name, getattr(Options, name, None)) for name in params}
-    return {name: str(value) for name, value in params.items() if value != usual[name]} | of_run(setting, pairs)
-
-
-def _begin(setting: Setting, runner: Runner, checkpoint: Checkpoint) -> tuple[Prepared, Runner]:
-    runner = replace(runner, checkpoint=checkpoint)
-    prepared = prepare(setting, runner, known_in(setting.screen.inputs))
-    return prepared, runner if prepared.options.grna_family == setting.options.grna_family else runner.within("nb")
+    return {name: str(value) for name, value in params.items()} | of_run(setting, pairs)
 
 
 def resume(
     inputs: Inputs, pairs: Pairs | Grid, options: Options, method: Method, runner: Runner, folder: Path
-) -> tuple[Outcome, int]:
-    """The outcome, and its estimator. Chunks of two never meet: a later one begins again, in a folder within."""
-    version, inner = Checkpoint.format_of(folder) or FORMAT, folder / f"estimator-{ESTIMATOR}"
-    if version < 3 and not inner.exists() and not options.balance:
-        own, listed = replace(options, balance=False), pairs
-        if version == 1:
+) -> Outcome:
+    """Chunks of two estimators never meet: a later one begins again, in a folder within."""
+    if Checkpoint.is_from_earlier_estimator(folder):
+        earlier, folder = folder, folder / f"estimator-{ESTIMATOR}"
+        if not folder.exists():
             logger.warning(
-                f"The checkpoint {folder} is from a release with the paper's guide model and library sizes, so the "
-                "run is finished with those. Delete the folder to start again with today's defaults."
+                f"The chunks in {earlier} are from an earlier estimator, and are left as they are. The run starts "
+                f"afresh, in {folder}."
             )
-            own = replace(own, **{k: v for k, v in older.FIRST_RELEASE.items() if getattr(own, k) in ("auto", None)})
-            listed = resolve(inputs, pairs.table(), own) if isinstance(pairs, Grid) else pairs
-        setting = choose_cells(older.as_first_read(inputs), own, method)
-        checkpoint = Checkpoint(folder, older.first_identity(_identity(setting, listed, own), setting))
-        prepared, reader = _begin(setting, runner, checkpoint)
-        prepared, is_same = older.as_first_fitted(prepared, version)
-        reader.checkpoint.is_closed, reader.checkpoint.n_cells = not is_same, prepared.screen.cells.n
-        with suppress(_Unfinished):
-            outcome = fit(prepared, listed, reader)
-            if not is_same:
-                logger.warning(
-                    f"The checkpoint {folder} holds a finished run of an earlier release, and these are its results. "
-                    "Name another folder to fit again."
-                )
-            return outcome, 1
-    if version < 3:
-        logger.warning(f"The chunks in {folder} are from an earlier estimator. All pairs are fitted anew, in {inner}.")
-    setting = choose_cells(inputs, options, method)
-    checkpoint = Checkpoint(inner if version < 3 else folder, _identity(setting, pairs, options))
-    prepared, runner = _begin(setting, runner, checkpoint)
-    return fit(prepared, pairs, runner), ESTIMATOR
+    known = known_in(inputs)
+    setting = choose_cells(inputs, options, method, known)
+    runner = replace(runner, checkpoint=Checkpoint(folder, _identity(setting, pairs, options)))
+    prepared = prepare(setting, runner, known)
+    return fit(prepared, pairs, runner if prepared.options.grna_family == options.grna_family else runner.within("nb"))
 
 
 class SharedWork(Checkpoint):

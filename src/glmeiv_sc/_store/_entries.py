@@ -24,7 +24,7 @@ from ._fingerprints import A_MATRIX
 from ._older import tool_of
 
 #: Raise this with any change that an earlier release would misread, and keep older entries readable.
-SCHEMA_VERSION = 5
+SCHEMA_VERSION = 6
 #: The tools whose results are of one kind, so that one may take the place of another.
 FITS = ("tl.glmeiv", "tl.thresholded_regression", "tl.assigned_regression")
 # HDF5 and zarr read a slash in a column's name as a group.
@@ -164,7 +164,13 @@ def make_entry(tool: str, params: Mapping[str, Any], made_from: Mapping[str, str
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
     # An entry has the lowest schema that can hold it.
-    needs = {5: UNANSWERED in contents.get("matrices", ()), 4: "estimator" in kept, 3: kept.keys() & CONTRAST, 2: True}
+    needs = {
+        6: kept.get("estimator", 1) >= 3,
+        5: UNANSWERED in contents.get("matrices", ()),
+        4: "estimator" in kept,
+        3: kept.keys() & CONTRAST,
+        2: True,
+    }
     version = max(version for version, is_needed in needs.items() if is_needed)
     return {"schema_version": version, "tool": tool, "params": kept, "made_from": dict(made_from), **contents}
 

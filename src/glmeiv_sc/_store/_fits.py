@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mudata import MuData
 
 from .._analysis._cells import choose_cells
 from .._analysis._driver import prepare
-from .._analysis._records import ESTIMATOR, Method, Outcome, Prepared
+from .._analysis._records import NOTHING_KNOWN, Known, Method, Outcome, Prepared
 from .._analysis._table import coefficient_table, listed_table
+from .._analysis._verdict import Verdict
 from .._arrays import place_rows
 from .._engine._runner import Runner
 from .._messages import tell
@@ -23,11 +24,23 @@ from . import _entries as storage
 from ._assignments import check_calls, known_in
 from ._fingerprints import A_MATRIX, made_from, moments
 from ._older import stored_options
+from ._stale import changes
 
 
-def prepare_in(inputs: Inputs, options: Options, method: Method, runner: Runner) -> Prepared:
-    """`prepare`, with what the object holds already."""
-    return prepare(choose_cells(inputs, options, method), runner, known_in(inputs))
+class Followed(NamedTuple):
+    """How a tool that follows a fit sets about its work."""
+
+    options: Options
+    method: Method
+    known: Known
+
+
+def prepare_in(
+    inputs: Inputs, options: Options, method: Method, runner: Runner, known: Known = NOTHING_KNOWN
+) -> Prepared:
+    """`prepare`, with the assignments that the object holds already."""
+    known = known._replace(assignments=known_in(inputs).assignments)
+    return prepare(choose_cells(inputs, options, method, known), runner, known)
 
 
 def global_rows(inputs: Inputs) -> Indices:
@@ -60,7 +73,31 @@ def stored_method(params: dict[str, Any]) -> Method:
     return Method(name, params.get("threshold"), params.get("calls")) if name.endswith("_regression") else Method()
 
 
-def fit_entry(outcome: Outcome, estimator: int = ESTIMATOR) -> dict[str, Any]:
+def stored_verdict(verdict: Verdict) -> dict[str, Any]:
+    stored = verdict._asdict() | {
+        "guides": storage.storable(verdict.guides),
+        "set_aside": np.array(verdict.set_aside, str),
+    }
+    return {name: value for name, value in stored.items() if value is not None}
+
+
+def read_verdict(entry: Mapping[str, Any]) -> Verdict | None:
+    if "control_check" not in entry:
+        return None
+    stored = entry["control_check"]
+    calibrated = bool(stored["calibrated"]) if "calibrated" in stored else None
+    guides, set_aside = storage.restored(stored["guides"]), [str(name) for name in stored["set_aside"]]
+    return Verdict(calibrated, str(stored["text"]), guides, set_aside, bool(stored["is_widened"]))
+
+
+def known_from(entry: Mapping[str, Any]) -> Known:
+    """What a stored fit has settled."""
+    params = entry["params"]
+    design = {name: str(params[f"{name}_reason"]) for name in ("design", "doubt") if f"{name}_reason" in params}
+    return Known(usual_slope=float(entry.get("usual_slope", 0)), design=design, verdict=read_verdict(entry))
+
+
+def fit_entry(outcome: Outcome) -> dict[str, Any]:
     prepared, pairs = outcome.prepared, outcome.pairs
     contents: dict[str, Any] = {"targets": storage.storable(outcome.lines), "fingerprint": moments(prepared.screen)}
     if isinstance(pairs, Pairs):
@@ -69,7 +106,10 @@ def fit_entry(outcome: Outcome, estimator: int = ESTIMATOR) -> dict[str, Any]:
         contents |= {"matrices": outcome.named, "genes": np.array(pairs.gene_names, object)}
     if symbols := gene_symbols(prepared.screen.inputs.modalities.rna, pairs.gene_names):
         contents["gene_symbols"] = storage.storable({"gene": list(symbols), "symbol": list(symbols.values())})
-    return entry_of(f"tl.{prepared.method.name}", prepared, {"estimator": estimator}, **contents)
+    contents["usual_slope"] = prepared.usual_slope
+    if prepared.verdict is not None:
+        contents["control_check"] = stored_verdict(prepared.verdict)
+    return entry_of(f"tl.{prepared.method.name}", prepared, {}, **contents)
 
 
 def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:
@@ -83,17 +123,23 @@ def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:
     return found
 
 
-def followed_options(mdata: MuData, key: str, options: Mapping[str, Any]) -> tuple[Options, Method]:
-    """Those of a stored fit, if there is one, with the given ones on top."""
-    is_stored = key != "glmeiv" or key in mdata.uns
-    params = storage.read_params(storage.find_entry(mdata, key, "tl.glmeiv", "coefficients")) if is_stored else {}
-    return Options.given(
-        vars(stored_options(params, mdata) if is_stored else Options()) | dict(options)
-    ), stored_method(params)
+def follow(mdata: MuData, key: str, options: Mapping[str, Any]) -> Followed:
+    """A stored fit's way, if there is one, with the given options on top. Its `alternative` was for its own pairs."""
+    if key == "glmeiv" and key not in mdata.uns:
+        return Followed(Options.given(options), Method(), NOTHING_KNOWN)
+    entry = storage.find_entry(mdata, key, "tl.glmeiv", "coefficients")
+    params, known = storage.read_params(entry), known_from(entry)
+    stored = vars(stored_options(params, mdata)) | {"alternative": "two-sided"}
+    if options.keys() - {"alternative", "alpha", "min_cells"} or (known.verdict and changes(mdata, entry)):
+        known = known._replace(verdict=None)
+    if options.keys() & {"covariates", "balance", "groupby", "replicate"}:
+        known = known._replace(design=None)
+    return Followed(Options.given(stored | dict(options)), stored_method(params), known)
 
 
-def prepare_like(mdata: MuData, options: Options, method: Method, runner: Runner) -> Prepared:
+def prepare_like(mdata: MuData, followed: Followed, runner: Runner) -> Prepared:
     """For a tool that rests on the default estimator, whichever method the options were those of."""
+    options, method, known = followed
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     if options.families[0].code > NB:
         raise ValueError("This tool is for counts. Pass `family='nb'`.")
@@ -103,5 +149,4 @@ def prepare_like(mdata: MuData, options: Options, method: Method, runner: Runner
         check_calls(inputs, method.calls)
     elif not inputs.is_labelled:
         method, options = Method(), replace(options, grna_model="pooled", grna_family="poisson")
-    setting = choose_cells(inputs, replace(options, responders=False, calibrate=False), method)
-    return prepare(setting, runner, known_in(inputs))
+    return prepare_in(inputs, replace(options, responders=False), method, runner, known)

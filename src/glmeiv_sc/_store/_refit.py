@@ -10,14 +10,12 @@ import pandas as pd
 from mudata import MuData
 
 from .._analysis._candidates import summed_counts
-from .._analysis._cells import build_screen, choose_cells
-from .._analysis._driver import fit, prepare
+from .._analysis._cells import build_screen
+from .._analysis._driver import fit
 from .._analysis._records import Outcome, Prepared
 from .._analysis._targets import by_group, find_targets
 from .._engine._runner import Runner
 from .._messages import quiet_repeat
-from .._options import Options
-from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, find_genes
 from .._screen._screen import Screen
 from .._types import Floats, Marks, Theta
@@ -25,24 +23,18 @@ from ..model._paper._all_cells import posterior_at
 from ..model._parameters import from_user_scale, parameter_names
 from ..model._status import Status
 from . import _older as older
-from ._assignments import known_in
 from ._entries import read_params, restored
 from ._fingerprints import moments, same_moments
-from ._fits import global_rows, stored_method
+from ._fits import global_rows, known_from, prepare_in, stored_method
 from ._results import Effects
 from ._stale import read_current, read_entry
-
-
-def _reread(mdata: MuData, params: dict[str, Any], options: Options) -> Inputs:
-    inputs = Inputs(mdata, options)
-    return older.as_first_read(inputs) if older.estimator_of(params) == 1 else inputs
 
 
 def fits_the_cells(mdata: MuData, entry: Mapping[str, Any]) -> bool:
     params = read_params(entry)
     options = older.stored_options(params, mdata)
     with quiet_repeat():
-        screen = build_screen(_reread(mdata, params, options), options, stored_method(params))
+        screen = build_screen(older.inputs_of(mdata, params, options), options, stored_method(params))
     return same_moments(moments(screen), entry["fingerprint"])
 
 
@@ -50,6 +42,7 @@ class StoredFit:
     def __init__(self, mdata: MuData, key: str, runner: Runner | None = None) -> None:
         """A tool gives its `runner`. It stores what it finds, and so refuses a stale fit."""
         self.mdata, self.key, self.runner = mdata, key, runner or Runner()
+        self.is_for_tool = runner is not None
         self.entry = (read_current if runner else read_entry)(mdata, key, "tl.glmeiv", needs="coefficients")
         self.params, self.effects = read_params(self.entry), Effects(mdata, key)
 
@@ -62,12 +55,17 @@ class StoredFit:
         # A later release may know more of the controls, and would choose otherwise.
         if self.params.get("controls") == "complement" or (method.name, options.grna_model) == ("glmeiv", "paper"):
             options = replace(options, control=self.params.get("controls", options.control))
-        inputs = _reread(self.mdata, self.params, options)
+        inputs = older.inputs_of(self.mdata, self.params, options)
         # The effects among responders need more of the depth than its values.
         stored = None if options.responders else self.mdata.obsm.get(f"{self.key}_depth")
-        known = known_in(inputs)._replace(depth=None if stored is None else np.asarray(stored)[global_rows(inputs), 0])
+        depth = None if stored is None else np.asarray(stored)[global_rows(inputs), 0]
+        known = known_from(self.entry)._replace(depth=depth)
+        if not self.is_for_tool:
+            # Posteriors and figures need no errors.
+            options = replace(options, calibrate=False)
+            known = known._replace(verdict=known.verdict and known.verdict._replace(is_widened=False))
         with quiet_repeat():
-            prepared = prepare(choose_cells(inputs, replace(options, calibrate=False), method), self.runner, known)
+            prepared = prepare_in(inputs, options, method, self.runner, known)
         if not same_moments(moments(prepared.screen), self.entry["fingerprint"]):
             raise self._stale("its cells, library sizes or covariates")
         return prepared

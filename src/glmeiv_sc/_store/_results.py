@@ -130,12 +130,12 @@ class Effects:
             yield rows, across[rows] == own[line]
 
     def best_p_values(self) -> Array:
-        """For each line, its smallest p-value beyond its own gene, allowing for how many it has (Šidák)."""
+        """For each line, its smallest two-sided p-value beyond its own gene, allowing for how many it has (Šidák)."""
         z, best, sizes = self.column("z"), [], []
         for rows, is_own in self.by_line():
-            best.append(signed(z[rows[~is_own]], self.alternative).max(initial=-np.inf))
+            best.append(np.abs(z[rows[~is_own]]).max(initial=0))
             sizes.append(np.count_nonzero(~is_own) or np.nan)
-        p = np.minimum(ndtr(-np.array(best)) * (1 + (self.alternative == "two-sided")), 1 - 1e-16)
+        p = np.minimum(2 * ndtr(-np.array(best)), 1 - 1e-16)
         return -np.expm1(np.array(sizes) * np.log1p(-p))
 
     def pair_names(self, rows: pd.DataFrame) -> list[str]:

@@ -137,6 +137,7 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     contents = _merged_matrices(entries, alternative) if "matrices" in entries[0] else _merged_tables(entries)
     if any("gene_symbols" in entry for entry in entries):
         contents["gene_symbols"] = storage.storable(_joined(entries, "gene_symbols").drop_duplicates())
+    contents |= {name: entries[0][name] for name in ("usual_slope", "control_check") if name in entries[0]}
     return storage.make_entry(
         older.tool_of(entries[0]),
         params,

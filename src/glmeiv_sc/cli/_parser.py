@@ -85,22 +85,23 @@ def _add_responders(commands: Any) -> None:
 
 
 def _add_qc(commands: Any) -> None:
-    example = "run/outs --min-mean off --min-detected 0.01 --keep-genes targets -o screen.h5mu"
-    parser = command(commands, "qc", "remove poor cells and weakly expressed genes", example)
+    example = "run/outs --max-p-mito 0.2 --min-detected 0.01 -o screen.h5mu"
+    parser = command(commands, "qc", "remove broken cells and all but silent genes", example)
     add_outputs(parser, "the filtered screen (.h5mu, .zarr), or a table of what fails each filter")
     add_source(parser, but=("covariates", "target_key"))
     add = partial(parser.add_argument_group("the filters; `off` turns one off").add_argument, default=argparse.SUPPRESS)
-    add("--max-p-mito", type=bound, metavar="P", help="a cell's largest mitochondrial share (default: 0.08)")
+    add("--preset", choices=("lenient", "paper"), help="what the other filters are unless given (default: lenient)")
+    add("--max-p-mito", type=bound, metavar="P", help="a cell's largest mitochondrial share (the paper's: 0.08)")
     for flag, kind in (("--depth-quantiles", "gene"), ("--grna-depth-quantiles", "guide")):
         add(
             flag,
             type=bound,
             nargs="+",
             metavar="Q",
-            help=f"keep the cells between these two of {kind} UMIs (default: 0.05 0.95)",
+            help=f"keep the cells between these two of {kind} UMIs (the paper's: 0.05 0.95)",
         )
-    add("--min-detected", type=bound, metavar="P", help="a gene's smallest share of cells (default: 0.1)")
-    add("--min-mean", type=bound, metavar="N", help="a gene's smallest mean (default: 1)")
+    add("--min-detected", type=bound, metavar="P", help="a gene's smallest share of cells (the paper's: 0.1)")
+    add("--min-mean", type=bound, metavar="N", help="a gene's smallest mean (the paper's: 1)")
     add("--keep-genes", nargs="+", metavar="NAME", help="genes to keep anyway: names, a table of pairs, or `targets`")
     add("--mito-prefix", metavar="TEXT", help="how mitochondrial genes' names begin (default: MT-)")
 

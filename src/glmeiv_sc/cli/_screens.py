@@ -22,7 +22,7 @@ from .._messages import logger
 from .._options import OPTIONS, Options, Source
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, asks_for_all, read_pairs
-from .._store._checkpoints import FORMAT, Checkpoint, SharedWork
+from .._store._checkpoints import SharedWork
 from .._store._entries import check_place, read_params, store_fit
 from .._store._fingerprints import of_files
 from .._store._older import tool_of
@@ -101,13 +101,10 @@ def _fit_shard(mdata: MuData, asked: Any, options: Options, arguments: Namespace
         method = thresholding("bayes" if arguments.threshold is None else arguments.threshold)
     folder = arguments.checkpoint and arguments.checkpoint / "shard-{}-of-{}".format(*shard)
     # Every shard stops at an unknown name, not just the one that has it.
-    pairs = resolve(inputs := Inputs(mdata, options), asked, options)
-    if isinstance(pairs, Grid) and folder and Checkpoint.format_of(folder) == 1:
-        # The first release cut its shards from a table of all pairs.
-        pairs = resolve(inputs, pairs.table(), options)
+    pairs = resolve(Inputs(mdata, options), asked, options)
     own = pairs.part(*shard) if isinstance(pairs, Grid) else pairs.take(rows_of_shard(pairs, *shard))
     shared = None
-    if shard[1] > 1 and not (folder and (Checkpoint.format_of(folder) or FORMAT) < FORMAT):
+    if shard[1] > 1:
         # The responders and the replicates' spread are those of the shard's own targets.
         targets, sources = (options.responders or options.replicate) and own.target_names, sources_of(arguments)
         stamp = digest(__version__, of_files(sources), arguments.grna_type, arguments.labels, options, method, targets)
@@ -133,8 +130,6 @@ def fit(arguments: Namespace) -> None:
             raise ValueError("A shard has one output, an .h5 file. `glmeiv-sc merge` makes tables and screens of them.")
         if arguments.fdr is not None or arguments.brief or arguments.shrink:
             raise ValueError("A shard keeps all its pairs. Give --fdr, --brief and --shrink to `glmeiv-sc merge`.")
-        if arguments.calibrate:
-            raise ValueError("--calibrate pools all genes, so it cannot be split by --shard. Use --scheduler instead.")
     mdata = read_input(arguments.input, arguments, arguments.grna_mod)
     pairs, key = _pairs(mdata, arguments), options["key_added"]
     with _client(arguments.scheduler) as client:

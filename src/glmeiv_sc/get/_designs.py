@@ -15,7 +15,7 @@ from .._messages import logger, quiet_repeat
 from .._public import public
 from .._screen._design import CellTable, as_list
 from .._screen._pairs import check_size
-from .._store._fits import followed_options, prepare_like
+from .._store._fits import follow, prepare_like
 from .._store._results import stored_rows
 from .._types import Names
 
@@ -118,11 +118,12 @@ def pseudobulk(
     >>> sums.obs["target"].tolist()
     ['control', 'control', 'target_0', 'target_0']
     """
-    settings, method = followed_options(mdata, key, options)
+    followed = follow(mdata, key, options)
     with quiet_repeat():
-        prepared = prepare_like(mdata, replace(settings.plain(), size_factor="total"), method, Runner())
+        settings = replace(followed.options.plain(), size_factor="total")
+        prepared = prepare_like(mdata, followed._replace(options=settings), Runner())
     screen, controls, library = prepared.screen, prepared.controls, prepared.controls.library
-    names = library.select(list(library.targeting) if target is None else target)
+    names = library.select(prepared.target_names if target is None else target)
     targets, n = find_targets(prepared, names)[0], screen.cells.n
     is_control, sets = np.ones(n, bool) if controls.base is None else controls.base.copy(), []
     for own in targets:

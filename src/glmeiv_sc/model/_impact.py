@@ -1,13 +1,16 @@
 """Whether a target moves its cells at all, how far, and which targets move them alike."""
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr, stdtr
 
-from .._types import Floats
+from .._types import Floats, Marks
+from . import _rules as rules
 from ._shrinkage import Evidence
 
 #: No gene's mean in the controls is off by more errors than this. What more all targets share is an effect.
 _MOST_BY_CHANCE = 3.0
+#: The control guides' scatter carries over to guides of another size only to within this share.
+_KAPPA_DOUBT = 0.25
 
 
 def leading_axes(rows: Floats, n_axes: int) -> Floats:
@@ -41,6 +44,33 @@ def distance_p(total: Floats, own: Floats, powers: Floats, products: Floats) -> 
     kurtosis += 48 * second * triples * (second * fourth * (forks - square**2) + 2 * third**2 * doubled)
     freedom = np.array([8 / np.maximum(skew, 0.01) ** 2, 12 / np.maximum(kurtosis / variance**2, 1e-4)])
     return chdtrc(freedom, np.maximum(freedom + (total - own) * np.sqrt(2 * freedom / variance), 0)).max(axis=0)
+
+
+def beyond_control_guides(
+    ratio: Floats, error: Floats, reach: Floats, is_control: Marks, is_expected: bool
+) -> tuple[Floats, Floats]:
+    """Each target's `ratio` as it would be without scatter, and the p-value of its own among the control guides'.
+
+    `ratio` is the distance over what independent cells give, and `error` its error for those. Scatter adds κ × `reach`
+    to it, with one κ for all. A distance over many genes is so precise that the doubt about κ matters most.
+    """
+    kappa, noise = (ratio - 1) / reach, (error / reach) ** 2
+    known = is_control & np.isfinite(kappa + noise)
+    n_guides, nothing = np.count_nonzero(known), (ratio, np.zeros(len(ratio)))
+    if n_guides < 2:
+        return nothing
+    usual = np.average(kappa[known], weights=1 / noise[known])
+    score = usual * np.sqrt(np.sum(1 / noise[known]) * (n_guides - 1) / n_guides)
+    if usual <= 0 or not (is_expected or ndtr(-score) < rules.SCATTER_P / 2):
+        return nothing
+    expected = 1 + usual * reach
+    noise = noise * expected**2
+    between_guides = kappa[known].var(ddof=1)
+    unexplained = max(between_guides - noise[known].mean(), 0) + between_guides / n_guides
+    variance = noise + unexplained + (_KAPPA_DOUBT * usual) ** 2
+    # Guides that scatter at all may differ in how much, and only these few say how far.
+    without_scatter = 1 + (ratio / expected - 1) * np.sqrt(noise / variance)
+    return without_scatter, stdtr(n_guides - 1, -(kappa - usual) / np.sqrt(variance))
 
 
 def simes(p: Floats) -> Floats:

@@ -34,6 +34,8 @@ OUTLYING_GENE = 3.5
 NEAR_THE_REST = 0.25
 #: No gene is taken to be unchanged more exactly than this. One that was would rule the shift or miss it by a hair.
 NEVER_EXACT = 0.01
+#: A target's cells are larger or smaller by its own doing only beyond this many errors.
+CHANCE_SIZE = 2.0
 MAX_ROUNDS = 20
 
 # -- Depth: a weighted sum of a cell's genes, times the shift that most genes share in the cells of its targets.
@@ -73,6 +75,28 @@ def common_shift(folds: Floats, errors: Floats, powers: Floats, unseen: float) -
         # One more gene, unchanged and with an error of 1, holds a target that has no usable ones.
         shift += ((weights * (ratios - 1)).sum(axis=1) - shift) / ((weights * powers).sum(axis=1) + 1)
     return shift
+
+
+def shift_and_slope(
+    folds: Floats, errors: Floats, slopes: Floats, unseen: float, size_shifts: Floats
+) -> tuple[Floats, float]:
+    """The `common_shift` of each target, and the slope on depth of the genes that it follows.
+
+    The genes' `slopes` do not act on a change in size that is the target's own. If they did, the common shift would be
+    another, and the gap between the two is that usual slope times the change.
+    """
+    is_own = np.abs(size_shifts) > NEVER_EXACT
+    shifts = common_shift(folds, errors, 1 + np.where(is_own[:, None], 0, slopes), unseen)
+    if not is_own.any():
+        return shifts, 0.0
+    sizes = size_shifts[is_own]
+    otherwise = common_shift(folds[is_own] * np.exp(-slopes * sizes[:, None]), errors[is_own], 1 + slopes, unseen)
+    return shifts, float(sizes @ (shifts[is_own] - otherwise) / (sizes @ sizes))
+
+
+def beyond_chance(shifts: Floats, errors: Floats) -> Floats:
+    """What a target owns of its shift in log depth: none of a small one, and nearly all of a clear one."""
+    return shifts * np.maximum(1 - (CHANCE_SIZE * errors) ** 2 / (shifts**2 + 1e-100), 0)
 
 
 # -- The gene's own fit. It knows nothing of the labels, apart from a term for each target that plainly moves the gene.
@@ -429,9 +453,15 @@ def interval(score: Score, found: Maximum, leverage: Values, quantile: float, er
     # theirs are all in doubtful cells, and the fit leaves them under a quarter of one.
     down = (score.seen <= 0) | ((own > 4) & (other < own))
     at, sign = down | (other > rules.BOUNDARY_ERROR**2), np.where(down, -1.0, 1.0)
-    expected = np.where(down, score.expected * found.controls, found.carriers / found.controls / other)
-    noise = np.minimum(np.where(down, other, own), 10)
-    near = sign * np.log(expected * noise / (np.exp(0.5 * quantile**2 * noise) - 1))
+    # UMIs that come in bursts are as easily missed as the bursts are, so they count as that many.
+    burst = np.where(down, spread, 1.0) if errors == OWN else 1 + 0 * n
+    expected = np.where(down, score.expected * found.controls, found.carriers / found.controls / other) / burst
+    noise = np.minimum(np.where(down, other, own) * burst, 10)
+    # The interval ends where having none has the chance α. That is 3 UMIs at 95%, and the likelihood alone says 1.9.
+    surprise = 0.5 * quantile**2
+    if errors == OWN:
+        surprise += np.log(np.sqrt(np.pi / 32) * (3 * quantile + np.sqrt(quantile**2 + 8)))
+    near = sign * np.log(expected * noise / (np.exp(surprise * noise) - 1))
     square = 4 * expected * expected
     return Interval(
         # The second form takes over where the first would round to 0.
@@ -455,3 +485,34 @@ def unmixed(effect: Values, missed: Values, diluted: float) -> tuple[Values, Val
     ratio = np.exp(np.minimum(np.maximum(effect, -100), 100))
     own, other = np.maximum(1 - diluted / ratio, 0.5), np.maximum(1 - missed * ratio, 0.5)
     return effect + np.log(own / (1 - diluted) * (1 - missed) / other), own * other
+
+
+def follow_the_test(estimate: Floats, low: Floats, high: Floats, z: Floats, quantile: float) -> None:
+    """Let an interval reach no effect if the test cannot rule that out, in place.
+
+    The test knows the controls' bursts better than an error can. For a normal estimate this changes nothing.
+    """
+    end = estimate * (np.abs(z) / quantile - 1)
+    is_weak = np.abs(z) < 2 * quantile
+    np.minimum(low, end, out=low, where=is_weak)
+    np.maximum(high, end, out=high, where=is_weak)
+
+
+def either_reading(
+    found: dict[str, Floats], slope: Floats, shift: Floats, shift_error: Floats, quantile: float
+) -> None:
+    """Let the interval and the test hold whether or not the slope on depth applies to a target's own shift. In place.
+
+    Shrunken cells may have more ambient RNA, as small cells do, or be the same cells with fewer UMIs. The data cannot
+    say. The estimate is for the second, and the first would take slope × shift from it. A part of the shift is chance,
+    for which the slope no longer corrects, so its error counts too.
+    """
+    estimate, error, gap = found["estimate"], found["std_error"], -slope * shift
+    noise = np.abs(slope) * np.minimum(shift_error, np.abs(shift))
+    noisier = np.sqrt(1 + (noise / error) ** 2)
+    found["ci_low"][:] = estimate + noisier * (found["ci_low"] - estimate) + np.minimum(gap, 0)
+    found["ci_high"][:] = estimate + noisier * (found["ci_high"] - estimate) + np.maximum(gap, 0)
+    found["z"] *= np.clip(1 + gap / (estimate + 1e-100), 0, 1) / np.sqrt(1 + (noise / found["null_error"]) ** 2)
+    widening = noisier + np.abs(gap) / (2 * quantile * error)
+    for name in found.keys() & {"std_error", "inflation"}:
+        found[name] *= widening

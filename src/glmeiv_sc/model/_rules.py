@@ -9,6 +9,18 @@ CLEAR_CALLS, USELESS_CALLS = 0.95, 0.4
 #: coefficient of variation of a guide's counts between batches.
 MAX_VARIANCE, MAX_OWN_SHARE, MAX_UNEVENNESS = 1.3, 0.3, 0.5
 
+# -- Which columns of `obs` join the design.
+#: A column with fewer cells to a level is a measurement or a name, and no factor.
+CELLS_PER_LEVEL = 10
+#: A factor that leaves this share of the information on the effects is taken. A dearer one must go with the targets.
+CHEAP_FACTOR = 0.9
+#: One that leaves less than this only restates the targets, or is confounded with them.
+CONFOUNDED = 0.1
+#: The p-value below which a column goes with the targets, or with the genes.
+BEYOND_CHANCE = 1e-3
+#: Before any guide is called, the MOI counts as low if one target has this share of the median cell's guide UMIs.
+MAIN_TARGET_SHARE = 0.6
+
 # -- Which cells.
 #: A guide library size this far above the row sums means that the matrix holds only some of the guides.
 PARTIAL_LIBRARY = 1.25
@@ -21,8 +33,8 @@ NEVER_APART = 0.95
 MISSED_APART, MISSED_WITHIN_TARGET = 0.8, 0.55
 #: A guide or a target often comes with another that is in this share of its cells, beyond chance.
 OFTEN_WITH = 0.2
-#: With fewer non-targeting cells, their noise would swamp every estimate.
-MIN_CONTROL_CELLS = 100
+#: With fewer non-targeting cells, their noise would swamp every estimate. A few more still beat an unfair complement.
+MIN_CONTROL_CELLS = 20
 #: They are the controls if this share of the targets' cells carry no other target, so that few are lost.
 MIN_ALONE = 0.3
 #: Or if a target changes the chance of another, or the number of others, by this much, which biases the complement.
@@ -38,6 +50,8 @@ DOUBLET_DEPTH = 1.3
 # -- Which depth.
 #: A column of whole numbers that are above the row sums holds totals if it explains this share of their variation.
 LIKE_TOTALS = 0.2
+#: A matrix with this many genes is no selection, so a column that holds its row sums holds the totals.
+WHOLE_TRANSCRIPTOME = 10_000
 #: A `library_size` of the user's own need not include the genes. It stands while they hold less than this share of it.
 SMALL_SHARE = 0.1
 #: Fewer genes than this, with less than this share of the UMIs, may have been picked because they respond.
@@ -52,6 +66,16 @@ STRONG = 5.0
 MAX_DISPERSION = 2.0
 #: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one.
 NEXT_TO_NONE = 0.02
+
+# -- The check on the control guides.
+#: A control guide needs this many cells to be tested.
+MIN_CHECKED_CELLS = 3
+#: One with a discovery at this false discovery rate has an effect of its own.
+CONTROL_FDR = 0.01
+#: The control guides scatter more than chance below this p-value.
+SCATTER_P = 0.02
+#: A gene in a smaller share of the cells is rare, and its intervals are judged apart.
+RARE_GENE = 0.1
 
 # -- Replicates.
 #: One with fewer of a target's cells has no say in how much they differ.

@@ -35,10 +35,14 @@ def adjust(p: Floats) -> Floats:
     return levels[np.searchsorted(steps, p)]
 
 
-def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:
-    """Cochran's test that a pair has one effect in all groups that have an estimate. Its groups are neighbours."""
+def p_difference(estimate: Floats, error: Floats, z: Floats, n_groups: int) -> Floats:
+    """Cochran's test that a pair has one effect in all groups that have an estimate. Its groups are neighbours.
+
+    No effect at all is one way to have the same effect, so the evidence of a difference is at most Σz². That holds
+    back an estimate that rests on one burst, whose z knows better than its error.
+    """
     # Groups come first, so that each step of a sum runs over all pairs at once.
-    values, errors = (own.reshape(-1, n_groups, *own.shape[1:]).swapaxes(0, 1) for own in (estimate, error))
+    values, errors, z = (own.reshape(-1, n_groups, *own.shape[1:]).swapaxes(0, 1) for own in (estimate, error, z))
     (total, first, second), freedom = np.zeros((3, *values.shape[1:])), np.full(values.shape[1:], -1)
     with np.errstate(all="ignore"):
         for value, own in zip(values, errors, strict=True):
@@ -46,7 +50,7 @@ def p_difference(estimate: Floats, error: Floats, n_groups: int) -> Floats:
             value, weight = np.where(is_known, value, 0), np.where(is_known, 1 / own.astype(float) ** 2, 0)
             total, first, second = total + weight, first + weight * value, second + weight * value * value
             freedom += is_known
-        distance = np.maximum(second - first * first / total, 0)
+        distance = np.clip(second - first * first / total, 0, np.nansum(z**2, axis=0))
     p = np.where(freedom == 1, 2 * ndtr(-np.sqrt(distance)), np.nan)
     # With one degree of freedom this would be ten times slower.
     p[freedom > 1] = chdtrc(freedom[freedom > 1], distance[freedom > 1])

@@ -113,7 +113,8 @@ def assign_grnas(
     storage.check_place(inputs.modalities.grna, Slots(key_added)("assign_grnas"), "pp.assign_grnas")
     runner = Runner(n_jobs, progress)
     logger.info(f"assign_grnas: {len(inputs.library.guides):,} guides, by {method}.")
-    inputs.library.tell_controls()
+    logger.info(inputs.library.describe_controls())
+    inputs.library.warn_if_all_are_controls()
     if method == "pooled":
         if not resolved.is_count:
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')

@@ -1,12 +1,14 @@
 import os
 from collections.abc import Iterable
-from typing import Any
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._messages import some, tell, warn
+from .._analysis._found_design import MainTargets
+from .._messages import check_choice, some, tell, warn
 from .._options import SOURCE, Source, takes
 from .._public import public
 from .._screen._design import CellTable
@@ -15,7 +17,53 @@ from .._screen._modalities import GENE_ALIASES, keep_only, positions
 from .._screen._pairs import PairsLike, find_genes, own_genes, read_pairs
 from .._store import _entries as storage
 from .._store._older import tool_of
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Marks
+
+#: Under the lenient preset, a gene must be in this many cells.
+_FEWEST_CELLS = 3
+#: And a cell is broken if its mitochondrial share is above this, and this many times that of its target's median cell.
+_BROKEN_SHARE, _BROKEN_RATIO = 0.5, 2.0
+
+
+class _Filters(NamedTuple):
+    """None is off."""
+
+    max_p_mito: Any
+    depth_quantiles: Any
+    grna_depth_quantiles: Any
+    min_detected: Any
+    min_mean: Any
+
+    def check(self) -> None:
+        for name in ("depth_quantiles", "grna_depth_quantiles"):
+            bounds = getattr(self, name)
+            if bounds is not None and not (np.shape(bounds) == (2,) and 0 <= bounds[0] < bounds[1] <= 1):
+                raise ValueError(f"`{name}` must be two rising shares between 0 and 1, not {bounds!r}.")
+        for name in ("max_p_mito", "min_detected"):
+            share = getattr(self, name)
+            if share is not None and not (isinstance(share, Real) and 0 <= float(share) <= 1):
+                raise ValueError(f"`{name}` is a share between 0 and 1, not {share!r}.")
+
+
+_PRESETS = {
+    "lenient": _Filters(None, None, None, None, None),
+    "paper": _Filters(0.08, (0.05, 0.95), (0.05, 0.95), 0.1, 1.0),
+}
+
+
+def _is_preset(value: Any) -> bool:
+    return isinstance(value, str) and value == "preset"
+
+
+def _broken_cells(inputs: Inputs, grna_rows: Indices, p_mito: Floats) -> Marks:
+    """A cell is held against its own target's, so that a target which raises the share keeps its cells."""
+    usual = pd.Series(p_mito).groupby(MainTargets(inputs, grna_rows).codes).transform("median").to_numpy()
+    return (p_mito > _BROKEN_SHARE) & (p_mito > _BROKEN_RATIO * usual)
+
+
+def _targeted_genes(inputs: Inputs) -> Indices:
+    columns = own_genes(inputs.modalities, inputs.library, np.array(list(inputs.library.targeting), object))
+    return columns[columns >= 0]
 
 
 def _mitochondrial_share(inputs: Inputs, table: CellTable, rna_rows: Indices, prefix: str) -> Floats | None:
@@ -46,10 +94,9 @@ def _gene_totals(inputs: Inputs, rows: Indices) -> tuple[Floats, Floats]:
 
 def _spared(inputs: Inputs, keep: PairsLike | Iterable[str] | None) -> Indices:
     if isinstance(keep, str) and keep == "targets":
-        columns = own_genes(inputs.modalities, inputs.library, np.array(list(inputs.library.targeting), object))
-        if not (columns >= 0).any():
+        if not len(columns := _targeted_genes(inputs)):
             warn('No target is named like a gene, so `keep_genes="targets"` spares none.')
-        return columns[columns >= 0]
+        return columns
     is_table = isinstance(keep, pd.DataFrame | os.PathLike) or (isinstance(keep, str) and os.path.isfile(keep))
     items: Any = keep if is_table else [keep] if isinstance(keep, str) else list(() if keep is None else keep)  # type: ignore[arg-type]
     names = read_pairs(items)["gene"].unique() if is_table or (items and not isinstance(items[0], str)) else items
@@ -64,22 +111,28 @@ def _spared(inputs: Inputs, keep: PairsLike | Iterable[str] | None) -> Indices:
 def qc(
     mdata: MuData,
     *,
-    max_p_mito: float | None = 0.08,
-    depth_quantiles: tuple[float, float] | None = (0.05, 0.95),
-    grna_depth_quantiles: tuple[float, float] | None = (0.05, 0.95),
-    min_detected: float | None = 0.1,
-    min_mean: float | None = 1.0,
+    preset: Literal["lenient", "paper"] = "lenient",
+    max_p_mito: float | Literal["preset"] | None = "preset",
+    depth_quantiles: tuple[float, float] | Literal["preset"] | None = "preset",
+    grna_depth_quantiles: tuple[float, float] | Literal["preset"] | None = "preset",
+    min_detected: float | Literal["preset"] | None = "preset",
+    min_mean: float | Literal["preset"] | None = "preset",
     keep_genes: PairsLike | Iterable[str] | None = None,
     mito_prefix: str = "MT-",
     copy: bool = False,
     **options: Any,
 ) -> MuData | None:
-    """Remove poor cells and weakly expressed genes, by the paper's filters. None turns a filter off.
+    """Remove broken cells and all but silent genes. A filter's own value replaces the preset's, and None turns it off.
 
     Parameters
     ----------
     mdata
         A screen with raw counts, in memory.
+    preset
+        `"lenient"` loses no finding. It removes the genes that are in under three cells, and the cells whose
+        mitochondrial share is over a half and twice that of their target's other cells. It keeps the targets' own genes
+        whatever the other filters say. `"paper"` has the paper's filters: `max_p_mito=0.08`, both quantiles at 0.05
+        and 0.95, `min_detected=0.1` and `min_mean=1`. Those remove cells for what a target may have done to them.
     max_p_mito
         The largest mitochondrial share of a cell's UMIs. An existing `p_mito` column is used as it is.
     depth_quantiles, grna_depth_quantiles
@@ -88,7 +141,7 @@ def qc(
         Genes are removed that are detected in a smaller share of the remaining cells, or have a lower mean.
     keep_genes
         Genes to keep however weakly they are expressed: their names or ids, a table of pairs, or `"targets"` for the
-        genes that the guides target. A CRISPRa screen needs this, since its genes are off in most cells.
+        genes that the guides target.
     mito_prefix
         How the names or symbols of mitochondrial genes begin, in any case.
     {options}
@@ -104,14 +157,12 @@ def qc(
     >>> mdata = gs.datasets.simulate_screen()
     >>> gs.pp.qc(mdata, min_mean=0.5)
     """
-    params = {"max_p_mito": max_p_mito, "min_detected": min_detected, "min_mean": min_mean}
-    ranges = {"depth_quantiles": depth_quantiles, "grna_depth_quantiles": grna_depth_quantiles}
-    for name, bounds in ranges.items():
-        if bounds is not None and not (np.shape(bounds) == (2,) and 0 <= bounds[0] < bounds[1] <= 1):
-            raise ValueError(f"`{name}` must be two rising shares between 0 and 1, not {bounds!r}.")
-    for name in ("max_p_mito", "min_detected"):
-        if not 0 <= (params[name] or 0) <= 1:
-            raise ValueError(f"`{name}` is a share between 0 and 1, not {params[name]!r}.")
+    check_choice("preset", preset, list(_PRESETS))
+    given = _Filters(max_p_mito, depth_quantiles, grna_depth_quantiles, min_detected, min_mean)
+    filters = _PRESETS[preset]._replace(**{name: own for name, own in given._asdict().items() if not _is_preset(own)})
+    filters.check()
+    is_lenient = preset == "lenient"
+    ranges = {name: getattr(filters, name) for name in ("depth_quantiles", "grna_depth_quantiles")}
     inputs = Inputs(mdata, Source(**options))
     if tool_of(mdata.uns.get("qc")):
         storage.check_place(mdata, "qc", "pp.qc")
@@ -125,9 +176,11 @@ def qc(
     p_mito = _mitochondrial_share(inputs, table, rna_rows, mito_prefix)
 
     failing = {}
-    if max_p_mito is not None and p_mito is not None:
-        failing["max_p_mito"] = p_mito > max_p_mito
-    elif max_p_mito is not None:
+    if is_lenient and _is_preset(max_p_mito) and p_mito is not None:
+        failing["max_p_mito"] = _broken_cells(inputs, grna_rows, p_mito)
+    elif filters.max_p_mito is not None and p_mito is not None:
+        failing["max_p_mito"] = p_mito > filters.max_p_mito
+    elif filters.max_p_mito is not None:
         warn(f"No gene's name begins with {mito_prefix!r}, so no cell is removed for its mitochondrial share.")
     depths = inputs.gene_depth[rna_rows], inputs.grna_depth[grna_rows]
     for (name, bounds), depth in zip(ranges.items(), depths, strict=True):
@@ -136,8 +189,12 @@ def qc(
             failing[name] = (depth < low) | (depth > high)
     cells = ~np.any([np.zeros(len(rna_rows), bool), *failing.values()], axis=0)
     umis, detected = (total / max(int(cells.sum()), 1) for total in _gene_totals(inputs, rna_rows[cells]))
-    weak = {"min_detected": detected < (min_detected or 0), "min_mean": umis < (min_mean or 0)}
+    if is_lenient and _is_preset(min_detected):
+        filters = filters._replace(min_detected=(_FEWEST_CELLS - 0.5) / max(int(cells.sum()), _FEWEST_CELLS))
+    weak = {"min_detected": detected < (filters.min_detected or 0), "min_mean": umis < (filters.min_mean or 0)}
     spared = _spared(inputs, keep_genes)
+    if is_lenient:
+        spared = np.r_[spared, _targeted_genes(inputs)].astype(int)
     for marks in weak.values():
         marks[spared] = False
     genes = ~(weak["min_detected"] | weak["min_mean"])
@@ -162,17 +219,18 @@ def qc(
         for name, values in columns.items():
             if values is not None:
                 adata.obs[name] = values[cells][rows]
-    shares: dict[str, Any] = {name: list(bounds) for name, bounds in ranges.items() if bounds is not None}
+    params = filters._asdict() | {name: list(bounds) for name, bounds in ranges.items() if bounds is not None}
+    params["preset"] = preset
     totals = inputs.recorded_totals
     if not modalities.in_raw and (totals is None or totals[1].sum() < 1.01 * inputs.genes.totals.row_sums.sum()):
         # Tells the robust depth that these genes were kept for their expression, and not picked by hand.
-        shares["n_genes_of_all"] = int(genes.sum())
+        params["n_genes_of_all"] = int(genes.sum())
     var, earlier = modalities.rna.var[~genes], mdata.uns.get("qc", {}).get("removed_genes", ())
     spellings = [earlier, var.index, *(var[key].dropna() for key in GENE_ALIASES if key in var)]
     removed = {"removed_genes": pd.unique(np.array([str(name) for own in spellings for name in own], object))}
     removed = removed if len(removed["removed_genes"]) else {}
     # It tells what was removed, which no later change makes untrue.
-    kept.uns["qc"] = storage.make_entry("pp.qc", params | shares, {}, results=storage.storable(report), **removed)
+    kept.uns["qc"] = storage.make_entry("pp.qc", params, {}, results=storage.storable(report), **removed)
     tell(f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}")
     if copy:
         return kept

@@ -73,11 +73,7 @@ def controls(summary: Mapping[str, Any] | None) -> Answer:
     question = "Are the controls calibrated?"
     if summary is None:
         return Answer(question, "Not known", "The check could not be made. The section on calibration says why.", True)
-    text = (
-        f"Non-targeting guides give {summary['false_discoveries']:,} discoveries in {summary['n_pairs']:,} pairs, and "
-        f"{summary['coverage']:.1%} of their intervals include no change."
-    )
-    return Answer(question, "Yes" if summary["calibrated"] else "No", text, not summary["calibrated"])
+    return Answer(question, "Yes" if summary["calibrated"] else "No", summary["verdict"], not summary["calibrated"])
 
 
 def acting(table: pd.DataFrame) -> Answer:

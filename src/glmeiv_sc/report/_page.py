@@ -10,8 +10,9 @@ import pandas as pd
 from mudata import MuData
 
 from .. import __version__, get, pl, pp, tl
+from .._analysis._records import ESTIMATOR
 from .._files import check_output, replacing
-from .._messages import some
+from .._messages import quiet_repeat
 from .._options import Source
 from .._public import public
 from .._screen._assignments import Slots, has_calls, read_calls
@@ -19,7 +20,7 @@ from .._screen._guides import LABELS_KEY
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
 from .._store._assignments import stored_params
-from .._store._entries import read_params, restored
+from .._store._entries import read_params
 from .._store._fingerprints import CELLS
 from .._store._older import outdated, stored_options, tool_of
 from .._store._results import Effects
@@ -114,20 +115,15 @@ def _choices(params: dict[str, Any]) -> dict[str, Any]:
 def _calibration(mdata: MuData, key: str) -> Iterator[str]:
     stored = read_params(mdata.uns["calibration_check"]) if _is_current(mdata, "calibration_check") else {}
     # A stored check counts only if it repeated this fit.
-    if _choices(stored) != _choices(read_params(mdata.uns[key])):
+    if stored.get("estimator") != ESTIMATOR or _choices(stored) != _choices(read_params(mdata.uns[key])):
         mdata.uns.pop("calibration_check", None)
-        tl.calibration_check(mdata, key=key)
-    if mdata.uns["calibration_check"]["summary"]["calibrated"]:
-        yield html.paragraph("Non-targeting guides, grouped like targets and put through the same fit, show no effect.")
-    else:
-        yield html.paragraph(
-            "The negative controls are miscalibrated, so the p-values on this page are too small.", alert=True
-        )
-    guides = restored(mdata.uns["calibration_check"].get("control_guides", pd.DataFrame({"grna": [], "suspect": []})))
-    if stored and guides["suspect"].any():
-        yield html.paragraph(
-            f"The controls {some(guides['grna'][guides['suspect']])} behave like perturbations.", alert=True
-        )
+        # Its one warning is the verdict, which follows.
+        with quiet_repeat():
+            tl.calibration_check(mdata, key=key)
+    summary = mdata.uns["calibration_check"]["summary"]
+    if not summary["calibrated"]:
+        yield html.paragraph("The fit is miscalibrated, so the p-values on this page may be too small.", alert=True)
+    yield html.paragraph(summary["verdict"])
     yield html.row([html.figure(partial(pl.calibration, mdata), "QQ plot of the negative controls", height=3.9)])
 
 

@@ -8,11 +8,12 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._analysis._control_check import check_controls
 from .._analysis._driver import fit
 from .._analysis._table import listed_table
+from .._analysis._verdict import Verdict, coverages, failures
 from .._engine._runner import Runner
-from .._messages import check_probability, logger, quiet_repeat, some, tell, warn
-from .._options import Options
+from .._messages import check_probability, logger, tell, warn
 from .._public import public
 from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
@@ -20,17 +21,15 @@ from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
 from .._store import _entries as storage
 from .._store._fingerprints import made_from
-from .._store._fits import fit_params, followed_options, prepare_in
+from .._store._fits import fit_params, follow, prepare_in
 from .._types import Seed
 from ..model._significance import adjust
-from ._control_guides import judge_guides
 
 _TOOL = "tl.calibration_check"
 NEGATIVE, POSITIVE = "negative_control", "positive_control"
 _MIN_GROUPS, _MAX_GROUPS, _MAX_PAIRS = 10, 50, 20_000
 # A gene in fewer cells than this could give no small p-value, true or false.
 _MIN_RARE_CELLS = 20
-_MAX_GUIDES = 1000
 
 
 def _require_controls(library: Library) -> None:
@@ -87,37 +86,31 @@ def _control_groups(library: Library, size: int | None, rng: np.random.Generator
     return {" + ".join(library.guides[list(group)]): group for group in list(groups)[:_MAX_GROUPS]}
 
 
-def _summarise(table: pd.DataFrame, alpha: float, fdr: float) -> dict[str, float]:
-    """Coverage's error allows for the pairs of one control group moving together.
-
-    Intervals on a few counts cover more often than they claim, so rare genes would hide a shortfall in the others.
-    """
+def _summarise(table: pd.DataFrame, alpha: float, fdr: float) -> tuple[dict[str, Any], list[str]]:
+    """The figures of the negative controls, and those of them that fail."""
     fitted = table[table["z"].notna()]
     if fitted.empty:
         raise ValueError(f"No control pair has an estimate: their statuses are {sorted(set(table['status']))}.")
-    covered = (fitted["ci_low"] <= 0) & (fitted["ci_high"] >= 0)
-    rare = fitted["is_rare"] & ~fitted["is_rare"].all()
-    of_rare = {"n_rare_pairs": int(rare.sum()), "rare_coverage": covered[rare].mean()} if rare.any() else {}
-    covered = covered[~rare]
-    between = covered.groupby(fitted["target"]).mean().sem()
-    return of_rare | {
+    is_covered = ((fitted["ci_low"] <= 0) & (fitted["ci_high"] >= 0)).to_numpy()
+    covered = coverages(is_covered, fitted["target"].to_numpy(), fitted["is_rare"].to_numpy(), alpha)
+    summary = {
         "n_pairs": len(fitted),
-        "coverage": covered.mean(),
-        "coverage_error": float(np.fmax(np.sqrt(alpha * (1 - alpha) / len(covered)), between)),
+        "coverage": covered["common"].share,
+        "coverage_error": covered["common"].error,
         "false_discoveries": int((fitted["adj_p_value"] < fdr).sum()),
         "max_abs_z": fitted["z"].abs().max(),
     }
+    if "rare" in covered:
+        summary |= {"n_rare_pairs": covered["rare"].n_pairs, "rare_coverage": covered["rare"].share}
+    return summary, failures(covered, fitted["z"].to_numpy(), alpha)
 
 
-def _advice(options: Options, controls: str) -> str:
-    steps = ["add covariates such as batch, `p_mito` and log library size"]
-    if controls == "complement":
-        steps.append('in a low-MOI screen, pass `control="non-targeting"`')
-    if options.families[0].name != "nb":
-        steps.append('use `family="nb"`')
-    if not options.calibrate:
-        steps.append("pass `calibrate=True`, which widens errors to match these controls")
-    return "; ".join(steps)
+def _with_own_pairs(verdict: Verdict, failed: list[str]) -> Verdict:
+    """Pairs that the user chose, or that the fit's own check could not have, get a say too."""
+    if failed:
+        text = f"On the pairs of this check the controls are miscalibrated: {', and '.join(failed)}."
+        return verdict._replace(calibrated=False, text=f"{verdict.text} {text}")
+    return verdict._replace(calibrated=verdict.calibrated is not False)
 
 
 @public
@@ -138,7 +131,10 @@ def calibration_check(
     copy: bool = False,
     **options: Any,
 ) -> MuData | None:
-    """Put negative controls through the same fit, and warn if they do not look like no effect.
+    """Show what the control guides say of a fit, and warn if they do not look like no effect.
+
+    The verdict is the one that the fit reached by testing every control guide against the others. This adds a table of
+    negative controls in groups as large as a target, for `pl.calibration`, and the positive controls.
 
     Parameters
     ----------
@@ -169,10 +165,10 @@ def calibration_check(
     -------
     None, or the copy. Writes `uns[key_added]`. Its `results` is the table of `glmeiv` with a `type` column,
     p-values being adjusted within each type, and `is_rare`. Its `summary` has `n_pairs`, `coverage`, `coverage_error`,
-    `false_discoveries`, `max_abs_z` and `calibrated`; with rare genes `n_rare_pairs` and `rare_coverage`, which
-    `coverage` leaves out; and with positive controls `n_positive`,
-    `n_positive_found` and `median_positive_estimate`. Its `control_guides` has a row for each non-targeting
-    guide, tested alone against the others. Those that behave like perturbations are `suspect`, and named in a warning.
+    `false_discoveries` and `max_abs_z`; with rare genes `n_rare_pairs` and `rare_coverage`, which `coverage` leaves
+    out; with positive controls `n_positive`, `n_positive_found` and `median_positive_estimate`; and the verdict, as
+    `calibrated` and in words as `verdict`. With `genes` or `group_size`, those pairs must pass as well. Its
+    `control_guides` has a row for each non-targeting guide. Those that behave like perturbations are `suspect`.
 
     Examples
     --------
@@ -182,18 +178,19 @@ def calibration_check(
     """
     store, random = storage.storer(mdata, key_added, _TOOL, copy), np.random.default_rng(rng)
     check_probability("fdr", fdr)
-    (settings, method), stored = followed_options(mdata, key, options), mdata.uns.get(key)
+    (settings, method, known), stored = follow(mdata, key, options), mdata.uns.get(key)
     # Control guides have no responders, and no side on which to expect an effect.
     settings = replace(settings.plain(), groupby=settings.groupby, replicate=settings.replicate)
     runner = Runner(n_jobs, progress)
     inputs = Inputs(mdata, settings, n_threads=runner.n_workers)
     given = inputs
     if inputs.is_labelled and len(inputs.library.controls) == 1:
-        inputs = _with_split_controls(inputs, random)
+        inputs, known = _with_split_controls(inputs, random), known._replace(verdict=None)
     _require_controls(inputs.library)
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
-    prepared = prepare_in(inputs, settings, method, runner)
+    prepared = prepare_in(inputs, settings, method, runner, known)
+    verdict = prepared.verdict or check_controls(prepared, runner)[0]
     params = fit_params(prepared) | {"fdr": fdr}
     entry = storage.make_entry(_TOOL, params, made_from(given, params))
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
@@ -215,42 +212,20 @@ def calibration_check(
 
     pairs = pd.concat([crossed(groups).assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
     table = effects(pairs).assign(is_rare=lambda own: own["gene"].isin(rare))
-    singles = library.guides[library.is_control][:_MAX_GUIDES]
-    with quiet_repeat():
-        guides = judge_guides(effects(crossed(singles)))
-
     table["adj_p_value"] = table.groupby("type")["p_value"].transform(lambda p: adjust(p.to_numpy()))
-    summary = _summarise(table[table["type"] == NEGATIVE], settings.alpha, fdr)
-    shortfall = 1 - settings.alpha - summary["coverage"]
-    allowed = max(0.01, 2.5 * summary["coverage_error"])
-    rare_shortfall = 1 - settings.alpha - summary.get("rare_coverage", 1.0)
-    rare_allowed = max(allowed, 2.5 * np.sqrt(settings.alpha / summary.get("n_rare_pairs", 1)))
-    summary["calibrated"] = bool(
-        shortfall <= allowed and rare_shortfall <= rare_allowed and summary["false_discoveries"] <= 2
-    )
-    found = (
-        f"{1 - settings.alpha:.0%} intervals cover {summary['coverage']:.3f} of {summary['n_pairs']:,} negative "
-        f"controls, with {summary['false_discoveries']} discoveries at FDR {fdr:g}"
-    )
-    problems = []
-    if summary["calibrated"]:
-        logger.info(f"calibration_check: {found}.")
+    summary, failed = _summarise(table[table["type"] == NEGATIVE], settings.alpha, fdr)
+    if verdict.calibrated is None or genes is not None or group_size is not None:
+        verdict = _with_own_pairs(verdict, failed)
+    summary |= {"calibrated": verdict.calibrated, "verdict": verdict.text}
+    if verdict.calibrated and not verdict.guides["suspect"].any():
+        tell(f"calibration_check: {verdict.text}")
     else:
-        problems.append(
-            f"The controls are miscalibrated: {found}. To try: {_advice(settings, prepared.controls.kind)}."
-        )
-    if len(suspects := guides[guides["suspect"]].sort_values("max_abs_z", ascending=False)):
-        problems.append(
-            f"The control guides {some(suspects['grna'])} behave like perturbations, with |z| up to "
-            f"{suspects['max_abs_z'].max():.1f}. Give them a target of their own, so that their cells are no controls."
-        )
-    if problems:
-        warn(" ".join(problems))
+        warn(verdict.text)
     if len(hits := table[table["type"] == POSITIVE]):
         summary["n_positive"], summary["n_positive_found"] = len(hits), int((hits["adj_p_value"] < fdr).sum())
         summary["median_positive_estimate"] = hits["estimate"].dropna().median()
         logger.info(f"calibration_check: found {summary['n_positive_found']} of {len(hits)} positive controls.")
-    tables = {"results": storage.storable(table), "control_guides": storage.storable(guides)}
+    tables = {"results": storage.storable(table), "control_guides": storage.storable(verdict.guides)}
     return store(entry | {"summary": summary} | tables)
 
 

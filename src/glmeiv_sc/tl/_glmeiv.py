@@ -6,12 +6,13 @@ from typing import Any
 
 from mudata import MuData
 
+from .._analysis._decisions import describe
 from .._analysis._driver import fit, resolve
-from .._analysis._records import ESTIMATOR, Method, Threshold
+from .._analysis._records import Method, Threshold
 from .._analysis._table import summarise
 from .._analysis._targets import thresholding
 from .._engine._runner import Runner
-from .._messages import logger
+from .._messages import logger, tell
 from .._options import OPTIONS, Options, takes
 from .._public import public
 from .._screen._inputs import Inputs
@@ -36,11 +37,12 @@ def run(
         if runner.shared:
             inputs.genes.share_totals(runner.once)
         if checkpoint is None:
-            outcome, estimator = fit(prepare_in(inputs, options, method, runner), pairs, runner), ESTIMATOR
+            outcome = fit(prepare_in(inputs, options, method, runner), pairs, runner)
         else:
-            outcome, estimator = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+            outcome = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+    tell(describe(outcome.prepared))
     summarise(outcome)
-    entry, matrices = fit_entry(outcome, estimator), by_cell(outcome, rows, mdata.n_obs)
+    entry, matrices = fit_entry(outcome), by_cell(outcome, rows, mdata.n_obs)
     mdata = storage.writable(mdata, copy)
     storage.store_fit(mdata, key, entry, matrices)
     logger.info(f"{method.name}: stored {outcome.named['status'].size:,} pairs in uns[{key!r}].")

@@ -15,7 +15,7 @@ from .._public import public
 from .._screen._pairs import PairsLike, check_size, select_genes
 from .._screen._tables import as_table
 from .._store import _entries as storage
-from .._store._fits import entry_of, followed_options, prepare_like
+from .._store._fits import entry_of, follow, prepare_like
 from .._types import Names
 from ..model import _rules as rules
 from ..model._significance import adjust, p_values
@@ -120,7 +120,7 @@ def interactions(
     >>> table = gs.get.interactions(fitted)
     """
     store, runner = storage.storer(mdata, key_added, _TOOL, copy), Runner(n_jobs, progress)
-    prepared = prepare_like(mdata, *followed_options(mdata, key, options), runner)
+    prepared = prepare_like(mdata, follow(mdata, key, options), runner)
     doubles, rna = _named_doubles(prepared, pairs), prepared.screen.inputs.modalities.rna
     columns, names = select_genes(rna, genes)
     check_size(len(doubles) * prepared.n_groups * len(columns), advice="Name fewer `pairs` or `genes`.")

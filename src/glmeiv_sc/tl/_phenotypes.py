@@ -9,10 +9,11 @@ from mudata import MuData
 
 from .._analysis._contrasts import Contrasts
 from .._analysis._default_plan import make_default_plan
-from .._analysis._phenotypes import DIFFERENCE, ODDS, RATIO, fit_phenotypes
+from .._analysis._phenotypes import DIFFERENCE, ODDS, RATIO, allow_for_scatter, fit_phenotypes
 from .._analysis._records import Fields, Prepared
 from .._analysis._table import effect_columns, inseparable_marker, status_column
 from .._analysis._targets import by_group, find_targets
+from .._analysis._widening import Witnesses
 from .._arrays import categorical
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
@@ -23,7 +24,7 @@ from .._screen._design import MAX_COLUMNS, CellTable, as_list, variables
 from .._screen._gene_sets import read_gene_sets, set_scores
 from .._screen._pairs import check_size
 from .._store import _entries as storage
-from .._store._fits import entry_of, followed_options, prepare_like
+from .._store._fits import Followed, entry_of, follow, prepare_like
 from .._threads import ordered_map
 from .._types import Array, Floats, Names
 from ..model._status import Status
@@ -93,7 +94,8 @@ def _without(options: Options, keys: list[str], given: Mapping[str, Any]) -> Opt
 
 def _fit(prepared: Prepared, names: list[str], outcomes: _Outcomes, runner: Runner) -> Fields:
     """Each field as targets × groups × outcomes. Outcomes that the same cells have are fitted together."""
-    targets, is_known = find_targets(prepared, names)[0], np.isfinite(outcomes.values)
+    witnesses = Witnesses.beside(prepared, find_targets(prepared, names)[0])
+    targets, is_known = witnesses.targets, np.isfinite(outcomes.values)
     patterns = pd.factorize(np.array([np.packbits(own).tobytes() for own in is_known.T], object))[0]
 
     def tasks() -> Iterator[tuple[int, Contrasts, Any]]:
@@ -112,13 +114,14 @@ def _fit(prepared: Prepared, names: list[str], outcomes: _Outcomes, runner: Runn
         values = outcomes.values[np.ix_(contrasts.plan.order, columns)].astype(float)
         with np.errstate(all="ignore"):
             values = np.where(np.isfinite(values), values, 0)
-            return k, columns, fit_phenotypes(contrasts, values, outcomes.scales[columns], prepared.options.alpha)
+            found = fit_phenotypes(contrasts, values, outcomes.scales[columns], prepared.options.alpha)
+            return k, columns, allow_for_scatter(found, witnesses, prepared.options.alpha)
 
     named: Fields = {}
     for k, columns, found in ordered_map(run, tasks(), runner.n_workers):
         for name, values in found.items():
             named.setdefault(name, np.empty((len(names), prepared.n_groups, len(patterns))))[:, k, columns] = values
-    inseparable_marker(prepared, targets)(named["status"], np.arange(len(names))[:, None, None])
+    inseparable_marker(prepared, targets[: len(names)])(named["status"], np.arange(len(names))[:, None, None])
     return named
 
 
@@ -172,10 +175,12 @@ def phenotypes(
             "`what` takes names or gene sets. Put the cells' values in `obs` or `obsm`, and give their name."
         )
     keys = None if keys is None else [str(own) for own in keys]
-    settings, method = followed_options(mdata, key, options)
-    prepared = prepare_like(mdata, settings if keys is None else _without(settings, keys, options), method, runner)
+    settings, method, known = follow(mdata, key, options)
+    if keys is not None:
+        settings, known = _without(settings, keys, options), known._replace(outcomes=tuple(keys))
+    prepared = prepare_like(mdata, Followed(settings, method, known), runner)
     library = prepared.controls.library
-    names = library.select(list(library.targeting) if targets is None else targets)
+    names = library.select(prepared.target_names if targets is None else targets)
     outcomes = _from_sets(prepared, what) if keys is None else _from_columns(prepared, keys)
     check_size(len(names) * prepared.n_groups * len(outcomes.names), advice="Name fewer `targets` or phenotypes.")
     with one_blas_thread():

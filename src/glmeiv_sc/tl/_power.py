@@ -9,6 +9,9 @@ from mudata import MuData
 from .._analysis._chunks import grid_fields
 from .._analysis._default import fit_blocks, in_population
 from .._analysis._default_plan import DefaultPlan, make_default_plan
+from .._analysis._records import Prepared
+from .._analysis._targets import find_targets
+from .._analysis._widening import exposures
 from .._arrays import categorical
 from .._engine._blas import one_blas_thread
 from .._engine._genes import Chunk
@@ -19,8 +22,8 @@ from .._public import public
 from .._screen._design import as_list
 from .._screen._pairs import check_size, select_genes
 from .._store import _entries as storage
-from .._store._fits import entry_of, followed_options, prepare_like
-from .._types import Floats, Names
+from .._store._fits import Followed, entry_of, follow, prepare_like
+from .._types import Floats, Indices, Names
 from ..model import _power as formulas
 from ..model._effects._genes import from_lanes
 from ..model._saddlepoint import Pool
@@ -41,6 +44,15 @@ def _noise(plan: DefaultPlan, chunk: Chunk) -> Result:
         variance = np.maximum(pool.second / n - (pool.first / n) ** 2, 0.5 * seen) / seen**2
         out[1:, blocks.fits.columns] = variance - (rest := np.minimum(dispersion, 0.99 * variance)), rest
     return {"noise": out}
+
+
+def _scatter_of_guides(prepared: Prepared, columns: Indices, dispersion: Floats) -> Floats:
+    """The variance that a usual target's effect on each gene has from its guides' scatter, however many its cells."""
+    if prepared.scatter is None:
+        return np.zeros(len(columns))
+    targets = find_targets(prepared, prepared.target_names)[0]
+    exposure = np.add(*exposures(prepared, targets, prepared.scatter.usual_size))
+    return prepared.scatter.variance(columns, dispersion) * (np.median(exposure) if len(exposure) else 1.0)
 
 
 def _positive(name: str, values: Any) -> Floats:
@@ -121,12 +133,12 @@ def power(
     for name, value in chances.items():
         check_probability(name, 0.5 if value is None else value)
     store, runner = storage.storer(mdata, key_added, _TOOL, copy), Runner(n_jobs, progress)
-    settings, method = followed_options(mdata, key, options)
+    settings, method, known = follow(mdata, key, options)
     if options.get("groupby"):
         raise ValueError("`power` takes no `groupby`. Run it on the cells of one group.")
     if settings.groupby:
         settings = replace(settings, groupby=None, covariates=[*as_list(settings.covariates), settings.groupby])
-    prepared = prepare_like(mdata, settings, method, runner)
+    prepared = prepare_like(mdata, Followed(settings, method, known), runner)
     (columns, names), plan = select_genes(prepared.screen.inputs.modalities.rna, genes), make_default_plan(prepared, [])
     check_size(len(columns) * len(folds) * len(sizes), advice="Name fewer `genes`, fold changes or numbers of cells.")
     with one_blas_thread():
@@ -137,10 +149,11 @@ def power(
         _positive("n_controls", n_controls or plan.population.n_controls),
     )
 
+    of_guides = _scatter_of_guides(prepared, columns, rest)
+
     def precision(n: Any, at: Any = slice(None)) -> formulas.Precision:
-        return formulas.Precision(
-            np.sqrt(variance[at] * (1 / n + 1 / controls)), n / (n + controls), (rest / variance)[at]
-        )
+        error = np.sqrt(variance[at] * (1 / n + 1 / controls) + of_guides[at])
+        return formulas.Precision(error, n / (n + controls), (rest / variance)[at])
 
     def found_at(fold: float, n: Any, level: float) -> Floats:
         is_tested = direction == "two-sided" or (direction == "less") == (fold < 1)

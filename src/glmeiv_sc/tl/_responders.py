@@ -12,7 +12,7 @@ from .._analysis._candidates import POSTERIOR_FLOOR
 from .._analysis._controls import Target
 from .._analysis._default_plan import make_default_plan
 from .._analysis._records import Method, Prepared
-from .._analysis._signatures import Responders, Signature, find_responders, guide_units
+from .._analysis._signatures import Responders, Signature, find_responders
 from .._analysis._targets import find_targets
 from .._arrays import categorical
 from .._engine._blas import one_blas_thread
@@ -50,7 +50,7 @@ def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], fo
 
 
 def _guide_rows(prepared: Prepared, name: str, target: Target, response: Signature) -> list[dict[str, Any]]:
-    library, split, units = prepared.controls.library, response.split, guide_units(prepared, target)
+    library, split, units = prepared.controls.library, response.split, prepared.controls.library.units(target.group)
     sizes = [float(len(own.called)) for own in prepared.call(units)]
     values, statuses = np.full((len(units), 3), np.nan), [response.status] * len(units)
     if split is not None:
@@ -183,6 +183,7 @@ def responders(
     if targets is None:
         # A control guide in a targeting vector is part of that target.
         riders = set(library.guides[library.is_control & ~prepared.controls.library.is_control])
+        riders -= set(prepared.verdict.set_aside if prepared.verdict else ())
         names = [name for name in names if name not in riders]
     chosen = find_targets(prepared, names)[0]
     with one_blas_thread():

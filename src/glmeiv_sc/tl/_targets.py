@@ -7,10 +7,12 @@ from scipy.linalg import block_diag
 
 from .._analysis._chunks import grid_fields
 from .._analysis._contrasts import Contrasts
+from .._analysis._controls import Target
 from .._analysis._default import fit_grid_chunk
 from .._analysis._default_plan import DefaultPlan, control_loadings, make_default_plan
 from .._analysis._impact import best_expressed, distances
 from .._analysis._targets import by_group, find_targets
+from .._analysis._widening import Witnesses, exposures
 from .._engine._blas import one_blas_thread
 from .._engine._runner import Runner
 from .._messages import tell
@@ -20,7 +22,7 @@ from .._store import _entries as storage
 from .._store._additions import add_to_fit
 from .._store._fits import entry_of
 from .._store._refit import StoredFit
-from .._types import Indices
+from .._types import Floats, Indices
 from ..model._impact import mean_square, simes, without_shared_noise
 from ..model._shrinkage import Evidence
 from ..model._significance import adjust
@@ -29,12 +31,48 @@ from ..model._status import Status
 _MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z", "nb_size")
 
 
-def _plans(fit: StoredFit) -> tuple[list[DefaultPlan], Indices, Indices]:
-    """A plan for each group, and each line's target and group in them."""
-    prepared, lines = fit.prepared, fit.effects.lines
-    places, names = pd.factorize(lines["target"])
-    plans = [make_default_plan(*own) for own in by_group(prepared, find_targets(prepared, list(names))[0])]
-    return plans, places, pd.Index(prepared.groups.names).get_indexer(lines["group"]) if prepared.groups else 0 * places
+def _places(fit: StoredFit) -> tuple[Indices, Indices]:
+    """Each line's target and group."""
+    groups, lines = fit.prepared.groups, fit.effects.lines
+    places = pd.factorize(lines["target"])[0]
+    return places, pd.Index(groups.names).get_indexer(lines["group"]) if groups else 0 * places
+
+
+def _targets(fit: StoredFit) -> list[Target]:
+    return find_targets(fit.prepared, list(pd.unique(fit.effects.lines["target"])))[0]
+
+
+def _plans(fit: StoredFit) -> list[DefaultPlan]:
+    """One for each group."""
+    return [make_default_plan(*own) for own in by_group(fit.prepared, _targets(fit))]
+
+
+def _distance_p_values(fit: StoredFit, columns: Indices, own_genes: Indices) -> Floats:
+    """Parts × targets × groups, with room for one more part."""
+    screen, witnesses = fit.screen, Witnesses.beside(fit.prepared, _targets(fit))
+    own_genes = np.r_[own_genes, np.full(witnesses.is_control.sum(), -1)]
+    found = np.full((4, len(own_genes), fit.prepared.n_groups), np.nan)
+    for group, part in enumerate(by_group(fit.prepared, witnesses.targets)):
+        plan = make_default_plan(*part)
+        if (is_fitted := plan.facts["status"] == Status.OK).any():
+            rows = np.asarray(screen.cells.rna_rows)[plan.order]
+            p = distances(Contrasts(plan), screen.inputs.genes, rows, columns, own_genes, witnesses, fit.runner)
+            found[: len(p), is_fitted, group] = p[:, is_fitted]
+    return found[:, ~witnesses.is_control]
+
+
+def _with_shared_scatter(fit: StoredFit, loadings: Floats, columns: Indices, used: Indices) -> Floats:
+    """The control guides' own levels are in every target's effects too, as one more source of likeness."""
+    scatter = fit.prepared.scatter
+    if scatter is None:
+        return loadings
+    places = _places(fit)[0]
+    own, of_controls = (part[places] for part in exposures(fit.prepared, _targets(fit), scatter.usual_size))
+    error, size = (fit.effects.matrix(name)[:, used] for name in ("std_error", "nb_size"))
+    shares = scatter.variance(columns[used], np.nan_to_num(1 / size, nan=1.0)) / error**2
+    per_exposure = np.ma.masked_invalid(shares).mean(axis=1).filled(0)
+    left = np.maximum(1 - per_exposure * (own + of_controls), 0)
+    return np.c_[loadings * np.sqrt(left)[:, None], np.sqrt(per_exposure * of_controls)]
 
 
 @public
@@ -70,18 +108,15 @@ def target_test(
         tell("The test of targets is for these cells, and does not allow for replicates that disagree.")
     if len(columns := best_expressed(inputs.genes)) < _MIN_GENES:
         raise ValueError(f"The screen has {len(columns)} expressed genes, and this test needs {_MIN_GENES}.")
-    (plans, places, groups), names = _plans(fit), pd.unique(effects.names("target"))
+    (places, groups), names = _places(fit), pd.unique(effects.names("target"))
     own = pd.Index(columns).get_indexer(effects.own_genes(inputs.modalities, inputs.library, names))
-    found, rows = np.full((4, len(names), len(plans)), np.nan), np.asarray(screen.cells.rna_rows)
     with one_blas_thread(), np.errstate(all="ignore"):
-        for k, plan in enumerate(plans):
-            if (is_fitted := plan.facts["status"] == Status.OK).any():
-                p = distances(Contrasts(plan), inputs.genes, rows[plan.order], columns, own, fit.runner)
-                found[: len(p), is_fitted, k] = p[:, is_fitted]
+        found = _distance_p_values(fit, columns, own)
         stored = pd.Index(find_genes(inputs.modalities.rna, effects.names("gene"), strict=False))
         if effects.matrices and stored.is_unique and (at := stored.get_indexer(columns)).min() >= 0:
             estimate, error, z, nb_size = (effects.matrix(name)[:, at] for name in _FIELDS)
         else:
+            plans = _plans(fit)
             named = grid_fields(fit_grid_chunk, plans, inputs.genes, columns, fit.runner, len(names))
             estimate, error, z, nb_size = (named[name][places * len(plans) + groups] for name in _FIELDS)
         said = Evidence.of(estimate, error, z)
@@ -144,10 +179,11 @@ def target_similarity(
         raise ValueError(
             f'Targets are compared on {_MIN_GENES} or more genes that they share. Fit `"all"` pairs first.'
         )
-    plans, places, groups = _plans(fit)
+    plans, (places, groups) = _plans(fit), _places(fit)
     lines, z = groups * (places.max() + 1) + places, np.nan_to_num(z)
     is_shared = fit.prepared.controls.kind == "non-targeting"
     loadings = block_diag(*(control_loadings(plan) * is_shared for plan in plans))[lines]
+    loadings = _with_shared_scatter(fit, loadings, columns, used)
     with one_blas_thread():
         products = without_shared_noise(z, loadings)
     if not is_shared:

@@ -46,6 +46,8 @@ def answer(
     found = Answer(*out[0])
     with np.errstate(all="ignore"):
         plain.allow_for_no_umis(found.z.ravel(), found.expected_cells.ravel())
+        if how.errors == plain.OWN:
+            plain.follow_the_test(found.estimate, found.ci_low, found.ci_high, found.z, how.quantile)
     return found, out[1]
 
 
