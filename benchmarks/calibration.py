@@ -1,6 +1,6 @@
 """Negative and positive controls of both real screens, under each way of computing errors.
 
-With `calibrate=True`, each control guide is judged by a null that was fitted without it. The last screen is
+Where errors follow the control guides, a guide's own z has no say in its gene's scatter. The last screen is
 simulated with clones, so that cells of one guide resemble each other as in a screen that is miscalibrated.
 
 Usage: python benchmarks/calibration.py [agreement] [paper]. The arguments add the default against its fit without
@@ -60,7 +60,7 @@ def agreement(mdata, covariates, model):
 
 SETTINGS = {
     "default": {},
-    "calibrate=True": {"calibrate": True},
+    "calibrate=False": {"calibrate": False},
     'se="sandwich"': {"se": "sandwich"},
     'grna_model="paper"': {"grna_model": "paper"},
     'control="complement"': {"control": "complement"},

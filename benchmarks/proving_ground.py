@@ -3,15 +3,19 @@
 Usage: python benchmarks/proving_ground.py [REPEATS [FIRST_SEED]]
 
 Each kind of counts meets each design. Cells get their guides by a lottery, so no gene differs. Then a quarter of the
-targets each lose UMIs of twenty genes. The rival is a t-test on log-normalised counts, which is told the true guides.
-Its p-values are far off for rare genes, so power is compared on expressed genes, at the same true error of 0.01.
+targets each lose UMIs of twenty genes. The last four designs have a nuisance that the fit is not told of.
+
+The rival is a t-test on log-normalised counts, which is told the true guides. Its p-values are far off for rare genes,
+so power is compared on expressed genes, at the same true error of 0.01.
 """
 
 import logging
 import os
 import sys
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import anndata as ad
 import numpy as np
@@ -65,36 +69,84 @@ def papalexi(rng):
     return sparse.csr_matrix(mdata["rna"].X, dtype=np.int32)[cells], pd.factorize(mdata.obs["bio_rep"])[0][cells]
 
 
-def one_guide(rng, size, kinds):
-    return rng.multinomial(1, np.r_[np.full(N_TARGETS, 1.0), np.full(N_CONTROLS, 1.5)] / 44, len(size)) > 0, None
+class Design(NamedTuple):
+    #: Cells × guides. Each target has one guide, and the control guides come last.
+    carried: np.ndarray
+    #: Columns of `obs`, and the one that the analyst names.
+    obs: Mapping = {}
+    covariate: str | None = None
+    #: The chance that a UMI stays, given the cells and the genes of the counts.
+    kept: Callable = lambda cells, genes: 1.0
 
 
-def sorted_by_type(rng, size, kinds):
+def _lottery(rng, n_cells):
+    return rng.multinomial(1, np.r_[np.full(N_TARGETS, 1.0), np.full(N_CONTROLS, 1.5)] / 44, n_cells) > 0
+
+
+def one_guide(rng, counts, size, kinds):
+    return Design(_lottery(rng, len(size)))
+
+
+def sorted_by_type(rng, counts, size, kinds):
     """Each guide prefers some cell types, and the type is a covariate."""
     tastes = rng.dirichlet(np.r_[np.full(N_TARGETS, 3.0), np.full(N_CONTROLS, 6.0)], kinds.max() + 1)
-    return rng.multinomial(1, tastes[kinds]) > 0, "kind"
+    return Design(rng.multinomial(1, tastes[kinds]) > 0, {"kind": pd.Categorical(kinds)}, "kind")
 
 
-def large_cells_take_more(rng, size, kinds):
+def large_cells_take_more(rng, counts, size, kinds):
     """About five guides a cell."""
-    return rng.random((len(size), N_TARGETS + N_CONTROLS)) < 0.125 * size[:, None] ** 0.6, None
+    return Design(rng.random((len(size), N_TARGETS + N_CONTROLS)) < 0.125 * size[:, None] ** 0.6)
 
 
-def doublets(rng, size, kinds):
+def doublets(rng, counts, size, kinds):
     """A fifth of the cells have no guide, and one droplet in twelve has two cells."""
-    return one_guide(rng, size, kinds)[0] & (rng.random((len(size), 1)) < 0.8), None
+    return Design(_lottery(rng, len(size)) & (rng.random((len(size), 1)) < 0.8))
+
+
+def sublibraries(rng, counts, size, kinds):
+    """Each of three numbered runs has its own targets, and its own level of every gene. All have controls."""
+    carried = _lottery(rng, len(size))
+    guide = carried.argmax(axis=1)
+    run = np.where(guide < N_TARGETS, guide % 3, rng.integers(3, size=len(size)))
+    levels = rng.uniform(0.7, 1, (3, counts.shape[1]))
+    return Design(carried, {"gem_group": run + 1}, kept=lambda cells, genes: levels[run[cells], genes])
+
+
+def clones(rng, counts, size, kinds):
+    """Each guide has twelve founders, and each of those its own level of every gene."""
+    carried = _lottery(rng, len(size))
+    founder = 12 * carried.argmax(axis=1) + rng.integers(12, size=len(size))
+    levels = rng.beta(12, 6, (founder.max() + 1, counts.shape[1]))
+    return Design(carried, kept=lambda cells, genes: levels[founder[cells], genes])
+
+
+def odd_control(rng, counts, size, kinds):
+    """The last control guide cuts eight well-expressed genes to 0.4."""
+    carried = _lottery(rng, len(size))
+    is_cut = np.zeros(counts.shape[1], bool)
+    is_cut[rng.choice(np.argsort(-np.ravel(counts.sum(axis=0)))[:50], 8, replace=False)] = True
+    return Design(carried, kept=lambda cells, genes: np.where(carried[cells, -1] & is_cut[genes], 0.4, 1))
+
+
+def shrunken_cells(rng, counts, size, kinds):
+    """A quarter of the targets leave their cells 0.7 of every gene's UMIs."""
+    carried = _lottery(rng, len(size))
+    is_small = carried[:, 1:N_TARGETS:4].any(axis=1)
+    return Design(carried, kept=lambda cells, genes: np.where(is_small[cells], 0.7, 1))
 
 
 COUNTS = blood, stimulated_blood, deep_blood, panel, papalexi
-DESIGNS = one_guide, sorted_by_type, large_cells_take_more, doublets
+DESIGNS = one_guide, sorted_by_type, large_cells_take_more, doublets, sublibraries, clones, odd_control, shrunken_cells
 
 
-def experiment(rng, source, design):
+def experiment(rng, source, make_design):
     """The screen, its covariate, which cells carry which target, and the true log fold changes."""
     counts, kinds = source(rng)
     size = np.ravel(counts.sum(axis=1)) / np.median(np.ravel(counts.sum(axis=1)))
-    carried, covariate = design(rng, size, kinds)
-    counts, truth = counts.tocsc(copy=True), np.zeros((N_TARGETS, counts.shape[1]))
+    design = make_design(rng, counts, size, kinds)
+    carried, counts = design.carried, counts.tocoo(copy=True)
+    counts.data = rng.binomial(counts.data, design.kept(counts.row, counts.col))
+    counts, truth = counts.tocsc(), np.zeros((N_TARGETS, counts.shape[1]))
     expressed = np.flatnonzero(np.ravel(counts.mean(axis=0)) > 0.3)
     for target in range(0, N_TARGETS, 4):
         for gene in rng.choice(expressed, min(PLANTED, len(expressed) // 10), replace=False):
@@ -102,15 +154,15 @@ def experiment(rng, source, design):
             counts.data[own] = rng.binomial(counts.data[own], np.where(carried[counts.indices[own], target], kept, 1))
             truth[target, gene] = np.log(kept)
     reads = rng.poisson(np.sqrt(size)[:, None] * (carried * rng.gamma(2.5, 14, carried.shape) + 0.03))
-    if design is doublets:
+    if make_design is doublets:
         partner = sparse.eye(len(size), dtype=np.int32, format="csr")
         partner += sparse.diags(rng.random(len(size)) < 1 / 12, dtype=np.int32) @ partner[rng.permutation(len(size))]
         counts, reads = partner @ counts, partner @ reads
-    obs = pd.DataFrame({"kind": pd.Categorical(kinds)}, np.arange(len(size)).astype(str))
+    obs = pd.DataFrame(dict(design.obs), np.arange(len(size)).astype(str))
     var = pd.DataFrame({"target": NAMES + ["non-targeting"] * N_CONTROLS}, [f"g{k}" for k in range(reads.shape[1])])
     rna, grna = ad.AnnData(sparse.csr_matrix(counts, dtype="f4"), obs), ad.AnnData(reads.astype("f4"), obs[[]], var)
     rna.X.eliminate_zeros()
-    return MuData({"rna": rna, "grna": grna}), covariate, carried, truth
+    return MuData({"rna": rna, "grna": grna}), design.covariate, carried, truth
 
 
 def t_test(counts, carried):

@@ -13,7 +13,7 @@ from .._arrays import incidence, largest_in_rows
 from .._messages import logger, some
 from .._options import Options
 from .._screen._column_names import BARCODE_SUFFIX, Role, barcode_suffixes, role_of
-from .._screen._design import MAX_COLUMNS, MAX_LEVELS, CellTable, as_list, is_numbered, levels_term, variables
+from .._screen._design import MAX_COLUMNS, MAX_LEVELS, CellTable, as_list, levels_term, numbered_as_levels, variables
 from .._screen._inputs import Inputs
 from .._types import Indices
 from ..model import _rules as rules
@@ -111,12 +111,8 @@ class _Columns:
     def targets(self) -> MainTargets:
         return MainTargets(self.inputs, self.grna_rows)
 
-    def values(self, name: str) -> pd.Series | None:
-        frame = self.table.find(name)
-        return frame[name] if frame is not None and name in frame else None
-
     def factor(self, name: str) -> Factor | None:
-        values = self.values(name)
+        values = self.table.column(name)
         if values is None:
             return None
         factor = Factor(name, pd.factorize(values, use_na_sentinel=False)[0])
@@ -159,18 +155,6 @@ class _Columns:
         freedom = max(levels.ngroups - 1, 1), max(len(cells) - levels.ngroups, 1)
         p = fdtrc(*freedom, between / freedom[0] / (within / freedom[1] + 1e-12))
         return bool(p.min() * len(p) < rules.BEYOND_CHANCE)
-
-
-def _with_numbered_as_levels(columns: _Columns, given: list[str]) -> list[str]:
-    """A slope through the numbers of runs corrects for nothing. In a formula, the levels join the slope."""
-
-    def is_runs(name: str) -> bool:
-        values = columns.values(name)
-        return values is not None and is_numbered(name, values)
-
-    terms = [levels_term(term) if is_runs(term) else term for term in given]
-    bare = (part.strip(" `") for term in given for part in term.rpartition("~")[2].split("+") if part != term)
-    return terms + [levels_term(name) for name in bare if is_runs(name)]
 
 
 def _has_room(factors: list[Factor]) -> bool:
@@ -229,7 +213,7 @@ def find_design(inputs: Inputs, options: Options, outcomes: Collection[str]) -> 
     """Without `balance` nothing is added, but what should have been is named. `outcomes` are left alone."""
     columns, given = _Columns(inputs), as_list(options.covariates)
     if options.balance:
-        given = _with_numbered_as_levels(columns, given)
+        given = numbered_as_levels(columns.table, given)
     named = [*variables(given), *filter(None, (options.groupby, options.replicate)), *outcomes]
     settled = [factor for factor in map(columns.factor, named) if factor is not None]
     found = _sort(columns, settled, bool(options.balance))

@@ -79,6 +79,11 @@ class CellTable:
             return pd.DataFrame({name: barcode_suffixes(cells)})
         return None
 
+    def column(self, name: str) -> pd.Series | None:
+        """None for anything but an `obs` column."""
+        frame = self.find(name)
+        return frame[name] if frame is not None and name in frame else None
+
     def is_ambiguous(self, name: str) -> bool:
         """Whether the modalities have different columns of this name."""
         try:
@@ -134,7 +139,7 @@ def _as_factor(name: str, values: pd.Series) -> pd.Series:
     return used
 
 
-def is_numbered(name: str, values: pd.Series) -> bool:
+def _is_numbered(name: str, values: pd.Series) -> bool:
     """Whether a column of numbers stands for runs or clusters, so that their order means nothing."""
     if not pd.api.types.is_numeric_dtype(values):
         return False
@@ -148,7 +153,7 @@ def is_numbered(name: str, values: pd.Series) -> bool:
 
 
 def _check_slope(name: str, values: pd.Series) -> None:
-    if is_numbered(name, values):
+    if _is_numbered(name, values):
         term = name if name.isidentifier() else f"`{name}`"
         logger.warning(
             f"The covariate {name!r} has {values.nunique():,} whole numbers, and is fitted as one slope. If they "
@@ -176,6 +181,18 @@ def factor_columns(table: CellTable, name: str) -> dict[str, Array]:
 def levels_term(name: str) -> str:
     """The covariate that has a level for each value of a column, and one for the cells without a value."""
     return f"levels({name})"
+
+
+def numbered_as_levels(table: CellTable, terms: list[str]) -> list[str]:
+    """A slope through the numbers of runs corrects for nothing. In a formula, the levels join the slope."""
+
+    def is_runs(name: str) -> bool:
+        values = table.column(name)
+        return values is not None and _is_numbered(name, values)
+
+    plain = [levels_term(term) if is_runs(term) else term for term in terms]
+    in_formulas = (part.strip(" `") for term in terms for part in term.rpartition("~")[2].split("+") if part != term)
+    return plain + [levels_term(name) for name in in_formulas if is_runs(name)]
 
 
 def column_of(term: str) -> str | None:

@@ -403,7 +403,7 @@ def allow_for_no_umis(z: Floats, expected: Floats) -> None:
     z[at] = np.clip(ndtri_exp(-expected[at] - np.log(2)), z[at], 0)
     # Such a pair is tested only because it has a UMI, which its p-value must allow for.
     at = np.flatnonzero(expected < rules.NEXT_TO_NONE)
-    z[at] = -np.sign(z[at]) * ndtri(np.minimum(ndtr(-np.abs(z[at])) / expected[at], 0.5))
+    z[at] = -np.sign(z[at]) * ndtri(np.minimum(ndtr(-np.abs(z[at])) / -np.expm1(-expected[at]), 0.5))
 
 
 # -- The estimate and its interval.

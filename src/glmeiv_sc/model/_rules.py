@@ -64,8 +64,9 @@ FEW_GENES = 30
 STRONG = 5.0
 #: With a larger α, a count where almost none is expected would outweigh all others. The errors still see all variance.
 MAX_DISPERSION = 2.0
-#: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one.
-NEXT_TO_NONE = 0.02
+#: A pair without UMIs is `uninformative` if fewer of its carriers than this were expected to have one. Such a pair
+#: could never show a fall, and would only add to the number of tests.
+NEXT_TO_NONE = 0.25
 
 # -- The check on the control guides.
 #: A control guide needs this many cells to be tested.

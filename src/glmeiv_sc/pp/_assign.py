@@ -63,8 +63,8 @@ def assign_grnas(
         The mixture's distribution: `"poisson"`, `"nb"` (its size estimated unless given), `"gaussian"`,
         or a statsmodels family.
     for_fit
-        For `"pooled"`: use just the cells that `tl.glmeiv` will, which are those with gene UMIs. With the same
-        covariates, it then always reuses this result.
+        For `"pooled"`: use the design and the cells that `tl.glmeiv` will, which are those with gene UMIs. With the
+        same covariates, it then always reuses this result.
     {options}
     {threads}
     {fixed_rng}

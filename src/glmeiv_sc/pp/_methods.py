@@ -1,19 +1,21 @@
 """The ways of assigning guides. Each gives posteriors for the guide modality's cells, and a row per guide."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from .._analysis._cells import build_screen
+from .._analysis._cells import choose_cells
 from .._analysis._mixtures import Mixtures
 from .._analysis._pooled import Assignment, PooledModel
-from .._analysis._records import Method
+from .._analysis._records import NOTHING_KNOWN, Method
 from .._arrays import place_rows
 from .._engine._runner import Runner
 from .._messages import logger, quiet_repeat, warn
 from .._options import Options
+from .._screen._design import CellTable, as_list, numbered_as_levels
 from .._screen._inputs import Inputs
 from .._screen._screen import FittedCells, guide_modality, select_cells
 from .._types import Marks
@@ -84,8 +86,14 @@ def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: b
 
 
 def pooled(inputs: Inputs, runner: Runner, for_fit: bool) -> Assignment:
-    with quiet_repeat():
-        screen = build_screen(inputs, Options(size_factor="robust"), Method()) if for_fit else None
+    screen = None
+    if for_fit:
+        options = Options(**vars(inputs.source), grna_model="pooled")
+        with quiet_repeat():
+            screen = choose_cells(inputs, options, Method(), NOTHING_KNOWN).screen
+    else:
+        table = CellTable(inputs.modalities, None, np.arange(inputs.guides.shape[0]))
+        inputs.source = replace(inputs.source, covariates=numbered_as_levels(table, as_list(inputs.source.covariates)))
     model = PooledModel(inputs, screen)
     assignment = model.fit(runner)
     # Lets `tl.glmeiv` recognise this fit, and reuse it.
