@@ -195,6 +195,20 @@ def test_a_screen_and_shards_of_schema_5_open_whole(tmp_path):
             np.testing.assert_allclose(table[column], np.array(values, float))
 
 
+def test_a_screen_and_shards_of_schema_6_open_whole(tmp_path, caplog):
+    folder = DATA / "schema_6"
+    mdata = gs.io.read(folder / "screen.h5mu")
+    recorded = json.loads((folder / "values.json").read_text())
+    assert main(["merge", *map(str, folder.glob("shard-*.h5")), "-o", str(tmp_path / "all.parquet")]) == 0
+    tables = [(key, gs.get.effects(mdata, key)) for key in recorded]
+    for key, table in [*tables, ("all", pd.read_parquet(tmp_path / "all.parquet"))]:
+        for column, values in recorded[key].items():
+            np.testing.assert_allclose(table[column], values, rtol=1e-6)
+    assert list(mdata.uns["all"]["control_check"]["set_aside"]) == ["g9"]
+    gs.tl.target_test(mdata, key="all")
+    assert "stale" not in caplog.text
+
+
 @pytest.fixture(scope="module")
 def fitted():
     mdata = gs.datasets.simulate_screen(n_cells=3000, n_genes=12, n_targets=4)
