@@ -1,0 +1,16 @@
+import golden
+import numpy as np
+import pytest
+
+
+@pytest.mark.parametrize("case", golden.CASES)
+def test_the_numbers_are_those_that_were_recorded(case):
+    found = golden.numbers(case)
+    with np.load(golden.RECORD) as record:
+        recorded = {name: record[name] for name in record if name.startswith(f"{case}: ")}
+    assert found.keys() == recorded.keys()
+    for name, values in recorded.items():
+        if name.endswith("values"):
+            np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-6, err_msg=name)
+        else:
+            assert list(found[name]) == list(values), name
