@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from common import timed
 
-from glmeiv_sc.model._numerics._lanes import WIDTH, lanes, rows, total
+from glmeiv_sc._runtime._lanes import WIDTH, lanes, rows, total
 
 
 @numba.njit(fastmath={"contract"}, error_model="numpy")

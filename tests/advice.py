@@ -200,8 +200,8 @@ def wide(m):
 
 
 def by_blocks(folder):
-    step = patched("glmeiv_sc._engine._genes.GENE_BLOCK", 10_000, fitting("all"))
-    step = patched("glmeiv_sc._analysis._chunks._MAX_COUNTS", 10_000, step)
+    step = patched("glmeiv_sc._screen._gene_chunks.GENE_BLOCK", 10_000, fitting("all"))
+    step = patched("glmeiv_sc._estimator._chunks._MAX_COUNTS", 10_000, step)
     return patched("tempfile.tempdir", folder, step)
 
 
@@ -414,10 +414,10 @@ ADVICE = {
         then(assign, fit), lambda m: gs.get.posterior(m, "G0"), lambda m: gs.get.posterior(m, "G0", "T0"),
         partial(gs.get.posterior, grna="g0")),
     "would not fit in memory": (
-        fitting("all"), *(patched("glmeiv_sc._store._results.memory_limit", lambda: 1e5, step) for step in (
+        fitting("all"), *(patched("glmeiv_sc._results._table.memory_limit", lambda: 1e5, step) for step in (
             gs.get.effects, partial(gs.get.effects, gene="G0"), partial(gs.get.effects, target="T0"),
             partial(gs.get.effects, fdr=0.01), gs.get.effect_matrix,
-            patched("glmeiv_sc._store._matrices._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
+            patched("glmeiv_sc._results._matrices._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
     "Fit it again": (then(fit, lambda m: m[:900].copy()), gs.pl.gene_expression, then(fit, gs.pl.gene_expression)),
     # Tables.
     "more than one column named": table_case("gene,target,gene\nG0,T0,G1\n"),

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from glmeiv_sc import _limits
+from glmeiv_sc._runtime import _limits
 
 
 def _pretend(membership, limits, tmp_path, monkeypatch):

@@ -20,9 +20,9 @@ from matplotlib import pyplot as plt
 
 import glmeiv_sc as gs
 from glmeiv_sc._options import OPTIONS
+from glmeiv_sc._statistics._status import Status
 from glmeiv_sc.cli import main
 from glmeiv_sc.cli._parser import build_parser
-from glmeiv_sc.model._status import Status
 
 DATA, ROOT = Path(__file__).with_name("data"), Path(__file__).parents[1]
 PUBLIC = {

@@ -11,7 +11,7 @@ from ._messages import check_choice, check_probability, near_matches
 from ._types import FamilyLike, Names
 
 if TYPE_CHECKING:
-    from .model._families import Family
+    from ._statistics._families import Family
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -165,7 +165,7 @@ class Options(Source):
     @property
     def families(self) -> "tuple[Family, Family]":
         # The command line reads this file for its flags, and must not wait for the models to load.
-        from .model._families import Family
+        from ._statistics._families import Family
 
         return (
             Family.resolve(self.family, size=self.nb_size, variance=self.variance),

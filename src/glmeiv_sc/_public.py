@@ -7,8 +7,8 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from ._limits import memory_limit
 from ._options import describe
+from ._runtime._limits import memory_limit
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -14,9 +14,9 @@ from helpers import COVARIATES, effects
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._engine import _genes
+from glmeiv_sc._fit._checkpoints import Checkpoint
 from glmeiv_sc._screen import _counts, _pairs
-from glmeiv_sc._store._checkpoints import Checkpoint
+from glmeiv_sc._screen import _gene_chunks as _genes
 from glmeiv_sc.cli import main
 
 
@@ -261,7 +261,7 @@ def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
     screen = gs.datasets.simulate_screen(n_cells=2000, n_genes=400, n_targets=4, n_controls=6, moi="low")
     expected, sent, scatter = effects(screen, "all"), [], client.scatter
     monkeypatch.setattr(client, "scatter", lambda data, **own: sent.append(len(data[0])) or scatter(data, **own))
-    monkeypatch.setattr("glmeiv_sc._engine._genes.GENE_BLOCK", 150_000)
+    monkeypatch.setattr("glmeiv_sc._screen._gene_chunks.GENE_BLOCK", 150_000)
     monkeypatch.setattr("glmeiv_sc._screen._counts.PIECE", 200_000)
     size = 8 * screen["rna"].X.nnz
     for name, layout in (("rows.h5mu", "csr"), ("columns.h5mu", "csc"), ("rows.zarr", "csr"), ("dense.h5mu", "array")):

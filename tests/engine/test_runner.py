@@ -12,7 +12,7 @@ from scipy import sparse
 from tqdm import tqdm
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _paper_task as _pairs
+from glmeiv_sc._paper import _estimator as _pairs
 
 
 def test_ctrl_c_stops_the_workers_and_leaves_the_object_alone(high, monkeypatch):
@@ -55,7 +55,7 @@ def test_one_bar_covers_the_whole_run_and_ends_when_the_work_does(low, options, 
             steps.append((id(self), self.desc, n, self.total))
             return super().update(n)
 
-    monkeypatch.setattr("glmeiv_sc._engine._runner.tqdm", Bar)
+    monkeypatch.setattr("glmeiv_sc._runtime._runner.tqdm", Bar)
     effects(low, "all", progress=True, n_jobs=1, **options)
     own = [step[1:] for step in steps if step[0] == steps[0][0]]
     assert len({stage for stage, *_ in own}) == 6

@@ -19,8 +19,8 @@ import pandas as pd
 import pytest
 
 import glmeiv_sc as gs
-from glmeiv_sc import _limits
-from glmeiv_sc._files import replacing
+from glmeiv_sc._runtime import _limits
+from glmeiv_sc._runtime._files import replacing
 from glmeiv_sc.cli import main
 from glmeiv_sc.datasets._download import Remote
 

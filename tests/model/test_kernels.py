@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from glmeiv_sc.model._numerics import _elementary as elementary
-from glmeiv_sc.model._numerics._lanes import rows, total
-from glmeiv_sc.model._paper._solver._densities import gamma_terms, tally_counts
+from glmeiv_sc._runtime import _elementary as elementary
+from glmeiv_sc._runtime._lanes import rows, total
+from glmeiv_sc._statistics._solver._densities import gamma_terms, tally_counts
 
 
 @numba.njit

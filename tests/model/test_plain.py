@@ -7,7 +7,7 @@ from helpers import effects, fit_arrays, simulate_pair
 from scipy import stats
 
 import glmeiv_sc as gs
-from glmeiv_sc.model import _plain as plain
+from glmeiv_sc._paper import _plain as plain
 
 
 @pytest.mark.parametrize("grna_fold", [3, 30])

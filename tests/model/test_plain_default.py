@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import glmeiv_sc as gs
-from glmeiv_sc.model import _plain_default as plain
-from glmeiv_sc.model._effects._gene_sums import TargetCells
-from glmeiv_sc.model._effects._genes import Population, fit_genes
-from glmeiv_sc.model._effects._pair_sums import Answer, Settings
-from glmeiv_sc.model._effects._pairs import ALL_RESPOND, answer, complete_means, sum_controls
-from glmeiv_sc.model._effects._propensity import Listed, fit_propensities
-from glmeiv_sc.model._status import Status
+from glmeiv_sc._effects import _plain as plain
+from glmeiv_sc._effects._kernels._gene_sums import TargetCells
+from glmeiv_sc._effects._kernels._genes import Population, fit_genes
+from glmeiv_sc._effects._kernels._pair_sums import Answer, Settings
+from glmeiv_sc._effects._kernels._pairs import ALL_RESPOND, answer, complete_means, sum_controls
+from glmeiv_sc._effects._kernels._propensity import Listed, fit_propensities
+from glmeiv_sc._statistics._status import Status
 
 N, N_CONTROLS = 900, 600
 GENES = ("common", "rare", "no UMIs in the carriers", "one wild cell", "bursty", "cut", "switched on", "one batch")

@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from glmeiv_sc.model._design import redundant_columns
-from glmeiv_sc.model._guides._pooled import Columns
-from glmeiv_sc.model._significance import adjust
+from glmeiv_sc._guides._pooled._model import Columns
+from glmeiv_sc._statistics._design import redundant_columns
+from glmeiv_sc._statistics._significance import adjust
 
 
 @given(st.lists(st.floats(0, 1, allow_subnormal=False) | st.sampled_from([np.nan, 0.0, 0.01, 1.0]), max_size=60))

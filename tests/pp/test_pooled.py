@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
 import glmeiv_sc as gs
-from glmeiv_sc.model._guides import _densities as densities
-from glmeiv_sc.model._guides import _pooled
-from glmeiv_sc.model._guides._densities import signal_odds
-from glmeiv_sc.model._numerics._lanes import lanes, rows
+from glmeiv_sc._guides._pooled import _densities as densities
+from glmeiv_sc._guides._pooled import _model as _pooled
+from glmeiv_sc._guides._pooled._densities import signal_odds
+from glmeiv_sc._runtime._lanes import lanes, rows
 
 
 def _calls(guides, **options):

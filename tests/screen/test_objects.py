@@ -225,7 +225,7 @@ def test_useless_covariates_are_dropped_by_name(high):
     ],
 )
 def test_unusable_options_fail_before_fitting(high, options, message, monkeypatch):
-    from glmeiv_sc._engine._runner import Runner
+    from glmeiv_sc._runtime._runner import Runner
 
     monkeypatch.delattr(Runner, "map")
     high.obs["gappy"], high.obs["barcode"] = np.r_[np.nan, np.arange(3999)], high.obs_names

@@ -36,7 +36,7 @@ def fitted(low):
     ],
 )
 def test_the_rows_are_those_of_the_list(fitted, options, monkeypatch):
-    monkeypatch.setattr("glmeiv_sc._store._matrices._BLOCK", 100)
+    monkeypatch.setattr("glmeiv_sc._results._matrices._BLOCK", 100)
     listed, crossed = (effects(fitted, pairs, **options) for pairs in (gs.pp.trans_pairs(fitted), "all"))
     # The default estimator does not spend time on the log-likelihoods of all pairs.
     _close(*(table.drop(columns="log_likelihood") for table in (crossed, listed)))

@@ -4,7 +4,7 @@ import pytest
 from helpers import COVARIATES
 
 import glmeiv_sc as gs
-from glmeiv_sc.model._paper._contamination import contaminate
+from glmeiv_sc._paper._contamination import contaminate
 
 
 def test_contamination_keeps_the_perturbed_mean():

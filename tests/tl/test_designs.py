@@ -9,8 +9,8 @@ from helpers import drawn
 from scipy import sparse, stats
 
 import glmeiv_sc as gs
+from glmeiv_sc._replicates._mean_effect import SPREADS, at_each_spread
 from glmeiv_sc.cli import main
-from glmeiv_sc.model._replicates import SPREADS, at_each_spread
 
 
 def covers(table, truth=0.0):
@@ -159,7 +159,7 @@ def test_the_scatters_likelihood_is_that_of_the_contrasts():
 
 def test_replicates_with_groups_listed_pairs_and_shards(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("glmeiv_sc._analysis._replicates._MAX_GENES", 60)
+    monkeypatch.setattr("glmeiv_sc._replicates._estimator._MAX_GENES", 60)
     mdata = _donors(0.25)
     whole = effects(mdata, "all", replicate="donor", groupby="half")
     assert 0.92 < covers(whole.query("fold_change > 0.55")) < 0.98

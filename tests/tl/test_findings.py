@@ -14,12 +14,12 @@ from openpyxl import load_workbook
 from scipy import sparse, stats
 
 import glmeiv_sc as gs
+from glmeiv_sc._questions._impact._formulas import distance_p, simes
+from glmeiv_sc._questions._shrinkage import Evidence, Grid
 from glmeiv_sc._screen._counts import Counts
 from glmeiv_sc._screen._gene_sets import set_scores
+from glmeiv_sc._statistics._power import POWER, Precision, detectable, power
 from glmeiv_sc.cli import main
-from glmeiv_sc.model._impact import distance_p, simes
-from glmeiv_sc.model._power import POWER, Precision, detectable, power
-from glmeiv_sc.model._shrinkage import Evidence, Grid
 
 NAMES = [f"T{k}" for k in range(20)] + [NT] * 4
 #: T0 and T1 share many small changes, T2 has one large one, and T3 changes only its own gene.
@@ -252,7 +252,7 @@ def test_shrinkage_is_near_the_posterior_under_the_true_prior():
 
 @pytest.mark.parametrize("form", ["all", "listed", "packed"])
 def test_shrunken_effects_are_stored_with_the_fit_and_go_with_it(screen, form, tmp_path, monkeypatch):
-    monkeypatch.setattr("glmeiv_sc._analysis._driver._n_left_out", lambda *_: int(form == "packed"))
+    monkeypatch.setattr("glmeiv_sc._fit._driver._n_left_out", lambda *_: int(form == "packed"))
     gs.tl.glmeiv(screen, pairs := gs.pp.trans_pairs(screen) if form == "listed" else "all")
     shrunk = gs.tl.shrink(screen, copy=True)
     assert "lfsr" not in gs.get.effects(screen)

@@ -9,7 +9,7 @@ from scipy import sparse
 from statsmodels.stats.multitest import multipletests
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _paper_task as _pairs
+from glmeiv_sc._paper import _estimator as _pairs
 
 CONTRACT = """gene target estimate std_error ci_low ci_high fold_change fold_change_low fold_change_high p_value
 adj_p_value n_perturbed n_cells pi grna_fold_change nb_size log_likelihood n_iter status""".split()  # noqa: SIM905
@@ -85,7 +85,7 @@ def test_posteriors_are_stored_or_recomputed_alike(screen, family, grna_model, r
     assert truth[stored > 0.5].mean() > 0.98
     assert stored.sum() == pytest.approx(gs.get.effects(mdata)["n_perturbed"][1], rel=0.01)
 
-    monkeypatch.setattr("glmeiv_sc._analysis._driver.MAX_POSTERIOR_ENTRIES", 10)
+    monkeypatch.setattr("glmeiv_sc._fit._driver.MAX_POSTERIOR_ENTRIES", 10)
     with caplog.at_level("INFO"):
         gs.tl.glmeiv(mdata, pairs, covariates=COVARIATES, family=family, grna_model=grna_model)
     assert "glmeiv_posterior" not in mdata.obsm

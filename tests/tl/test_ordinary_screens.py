@@ -13,7 +13,7 @@ from mudata import MuData
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _pooled
+from glmeiv_sc._guides._pooled import _on_screen as _pooled
 
 
 def _fit(mdata, pairs, tool=None, **options):

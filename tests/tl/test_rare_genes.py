@@ -8,7 +8,8 @@ from helpers import effects
 from scipy import sparse
 
 import glmeiv_sc as gs
-from glmeiv_sc._analysis import _packing, _pooled
+from glmeiv_sc._estimator import _packing
+from glmeiv_sc._guides._pooled import _on_screen as _pooled
 from glmeiv_sc._screen._counts import Counts
 from glmeiv_sc.cli import main
 

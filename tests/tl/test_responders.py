@@ -10,9 +10,9 @@ from responder_screens import N_TARGETS, SCENARIOS, simulate
 from scipy import stats
 
 import glmeiv_sc as gs
+from glmeiv_sc._responders._mixture import Carriers, fit_mixture, null_density
+from glmeiv_sc._responders._score import score_cells
 from glmeiv_sc.cli import main
-from glmeiv_sc.model._responders._mixture import Carriers, fit_mixture, null_density
-from glmeiv_sc.model._responders._score import score_cells
 
 BATCH = {"covariates": ["batch"]}
 

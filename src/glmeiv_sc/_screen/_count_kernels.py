@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._jit import kernel
+from .._runtime._jit import kernel
+from .._runtime._lanes import prefetch
 from .._types import Array, Floats, Indices
-from ..model._numerics._lanes import prefetch
 
 
 @kernel

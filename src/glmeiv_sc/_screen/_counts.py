@@ -13,7 +13,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._messages import logger, near_matches, some
-from .._threads import ordered_map
+from .._runtime._threads import ordered_map
 from .._types import Array, Floats, Indices
 from . import _count_kernels as kernels
 from ._corrected import look_corrected

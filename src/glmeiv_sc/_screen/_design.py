@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._messages import logger, near_matches, some, warn
+from .._statistics._design import is_indicator, longest_factor
 from .._types import Array, Indices, Names
-from ..model._design import is_indicator, longest_factor
 from ._column_names import BARCODE_SUFFIX, Role, barcode_suffixes, role_of
 from ._modalities import Modalities, positions
 

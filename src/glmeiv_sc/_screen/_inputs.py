@@ -14,9 +14,9 @@ from scipy import sparse
 
 from .._messages import logger, near_matches, warn
 from .._options import Source
+from .._statistics import _rules as rules
+from .._statistics._families import Family
 from .._types import Floats
-from ..model import _rules as rules
-from ..model._families import Family
 from ._assignments import read_calls
 from ._counts import Counts, layer_of_counts, seems_counts
 from ._guides import LABELS_KEY

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from .._arrays import stable_order
 from .._messages import logger, some, warn
+from .._statistics._design import BatchDesign, Design, longest_factor, redundant_columns
+from .._statistics._families import Family
+from .._statistics._solver._modality import Modality, Model, as_floats
 from .._types import Array, Floats, Indices
-from ..model._design import BatchDesign, Design, longest_factor, redundant_columns
-from ..model._families import Family
-from ..model._paper._solver._modality import Modality, Model, as_floats
 from ._design import MAX_COLUMNS, CellTable, factor_columns, read_covariates
 from ._inputs import Inputs
 

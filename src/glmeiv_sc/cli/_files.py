@@ -9,8 +9,8 @@ from typing import Any
 from mudata import MuData
 
 from .. import io
-from .._files import check_output
 from .._messages import logger
+from .._runtime._files import check_output
 from ..io._exports import check_table_path
 from ..io._objects import SCREEN_FORMATS, check_screen_path
 from ..io._read import Reading, read_screen

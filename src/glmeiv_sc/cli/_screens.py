@@ -12,23 +12,23 @@ from typing import Any
 from mudata import MuData
 
 from .. import __version__, get, io, pp, tl
-from .._analysis._driver import resolve
-from .._analysis._records import Method
-from .._analysis._targets import thresholding
 from .._arrays import digest
-from .._engine._runner import Runner
-from .._files import check_output
+from .._comparison._records import Method
+from .._comparison._targets import thresholding
+from .._fit._checkpoints import SharedWork
+from .._fit._driver import resolve
+from .._fit._stored import fits_the_cells
 from .._messages import logger
 from .._options import OPTIONS, Options, Source
+from .._results._entries import check_place, read_params, store_fit
+from .._results._fingerprints import of_files
+from .._results._migrate import tool_of
+from .._results._shards import merge_shards, rows_of_shard, write_shard
+from .._results._stale import changes
+from .._runtime._files import check_output
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, asks_for_all, read_pairs
-from .._store._checkpoints import SharedWork
-from .._store._entries import check_place, read_params, store_fit
-from .._store._fingerprints import of_files
-from .._store._older import tool_of
-from .._store._refit import fits_the_cells
-from .._store._shards import merge_shards, rows_of_shard, write_shard
-from .._store._stale import changes
 from ..io._objects import SCREEN_FORMATS
 from ..io._read import Reading, read_screen
 from ..tl._glmeiv import run

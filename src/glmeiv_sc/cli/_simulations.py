@@ -4,8 +4,8 @@ from argparse import Namespace
 from itertools import product
 
 from .. import datasets, get, io, pp, studies, tl
-from .._files import check_output
 from .._messages import logger, quiet_repeat
+from .._runtime._files import check_output
 from ..io._exports import check_table_path
 from ..io._objects import check_screen_path
 

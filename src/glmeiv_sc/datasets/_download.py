@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pooch
 
-from .._files import replacing
+from .._runtime._files import replacing
 
 DATA_DIR_VARIABLE = "GLMEIV_SC_DATA_DIR"
 

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from .._arrays import categorical
 from .._public import public
+from .._results._entries import storable
 from .._screen._modalities import assemble
-from .._store._entries import storable
 from ._download import Remote
 
 _HOST = "https://raw.githubusercontent.com/Katsevich-Lab"

@@ -11,9 +11,9 @@ from scipy import sparse
 from .._arrays import categorical
 from .._messages import check_choice
 from .._public import public
+from .._results._entries import storable
 from .._screen._guides import CONTROL_LABEL
 from .._screen._modalities import assemble
-from .._store._entries import storable
 from .._types import Indices, Seed
 
 # The mean UMIs of a guide in a cell that carries it, and of a cell's whole transcriptome.

@@ -4,11 +4,11 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._public import public
+from .._results._assignments import check_assignment, read_assignment, read_posterior, source_of
 from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
 from .._screen._guides import LABELS_KEY
 from .._screen._modalities import Modalities
-from .._store._assignments import check_assignment, read_assignment, read_posterior, source_of
 
 
 @public

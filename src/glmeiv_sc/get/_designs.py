@@ -8,15 +8,15 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._analysis._targets import find_targets
 from .._arrays import incidence
-from .._engine._runner import Runner
+from .._comparison._targets import find_targets
+from .._fit._follow import follow, prepare_like
 from .._messages import logger, quiet_repeat
 from .._public import public
+from .._results._table import stored_rows
+from .._runtime._runner import Runner
 from .._screen._design import CellTable, as_list
 from .._screen._pairs import check_size
-from .._store._fits import follow, prepare_like
-from .._store._results import stored_rows
 from .._types import Names
 
 

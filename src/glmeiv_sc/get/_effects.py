@@ -4,14 +4,14 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
-from .._analysis._table import coefficient_table
+from .._fit._stored import StoredFit
 from .._messages import logger
 from .._public import public
-from .._store._entries import read_params
-from .._store._older import outdated
-from .._store._refit import StoredFit
-from .._store._results import Effects
-from .._store._stale import read_entry
+from .._results._columns import coefficient_table
+from .._results._entries import read_params
+from .._results._migrate import outdated
+from .._results._stale import read_entry
+from .._results._table import Effects
 from .._types import Names
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 from mudata import MuData
 
 from .._public import public
-from .._store._entries import restored
-from .._store._results import line_names, stored_rows
-from .._store._stale import read_entry
+from .._results._entries import restored
+from .._results._stale import read_entry
+from .._results._table import line_names, stored_rows
 from .._types import Names
 
 

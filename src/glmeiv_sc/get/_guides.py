@@ -4,12 +4,12 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._public import public
+from .._results._entries import restored
+from .._results._migrate import tool_of
+from .._results._stale import read_entry
 from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._store._entries import restored
-from .._store._older import tool_of
-from .._store._stale import read_entry
 from .._types import Names
 
 

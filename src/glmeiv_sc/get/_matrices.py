@@ -5,13 +5,13 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._analysis._table import SHRUNK
 from .._messages import check_choice, check_probability
 from .._public import public
-from .._store._entries import restored
-from .._store._results import Effects, line_names
+from .._results._columns import SHRUNK
+from .._results._entries import restored
+from .._results._table import Effects, line_names
+from .._statistics._significance import in_log2, p_values
 from .._types import Indices, Marks
-from ..model._significance import in_log2, p_values
 
 _FACTS = ("effect_in", "signature", "shares_vector_with", "often_with")
 _NUMBERS = ("n_responding",)

@@ -3,12 +3,12 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
+from .._fit._stored import StoredFit
 from .._messages import near_matches
 from .._public import public
+from .._results._assignments import check_assignment, read_posterior
 from .._screen._assignments import Slots
 from .._screen._modalities import Modalities
-from .._store._assignments import check_assignment, read_posterior
-from .._store._refit import StoredFit
 
 
 @public

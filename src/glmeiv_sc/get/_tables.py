@@ -5,9 +5,9 @@ from mudata import MuData
 from scipy import sparse
 
 from .._public import public
-from .._store._entries import restored
-from .._store._results import Effects
-from .._store._stale import read_entry
+from .._results._entries import restored
+from .._results._stale import read_entry
+from .._results._table import Effects
 from .._types import Names
 
 

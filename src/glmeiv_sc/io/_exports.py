@@ -16,13 +16,13 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._files import check_output, hdf5_file, replacing
 from .._messages import check_choice, some
 from .._public import public
+from .._results._entries import any_strings
+from .._results._table import Effects
+from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._store._entries import any_strings
-from .._store._results import Effects
 from ..get import assignments, effect_matrix
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")

@@ -11,6 +11,8 @@ from mudata import MuData
 from .._arrays import categorical, incidence
 from .._messages import logger, near_matches, some
 from .._public import public
+from .._results._assignments import write_labels
+from .._results._entries import is_backed
 from .._screen._assignments import Slots, cell_labels
 from .._screen._counts import Counts
 from .._screen._guides import LABELS_KEY, TABLE_KEY, as_text
@@ -19,8 +21,6 @@ from .._screen._library import Library
 from .._screen._modalities import GENE_ALIASES, Modalities, assemble, shallow_modality
 from .._screen._spellings import is_spelled_as_control, known_parts
 from .._screen._tables import plain_header
-from .._store._assignments import write_labels
-from .._store._entries import is_backed
 from .._types import Names
 from ..pp._targets import GuideTable, read_guides, set_targets
 from ._features import make_names_unique

@@ -11,10 +11,10 @@ import h5py
 import mudata
 from mudata import MuData
 
-from .._files import check_output, hdf5_file, replacing
 from .._public import public
+from .._results._entries import any_strings, is_backed
+from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._modalities import quiet_mudata
-from .._store._entries import any_strings, is_backed
 from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
 from ._matrix_market import PathLike
 from ._zarr import check_store, count_chunks, open_held

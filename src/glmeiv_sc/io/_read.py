@@ -11,10 +11,10 @@ from mudata import MuData
 
 from .._messages import logger, some
 from .._public import public
+from .._results._entries import is_backed
 from .._screen._counts import is_on_disk
 from .._screen._guides import TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
-from .._store._entries import is_backed
 from .._types import Names
 from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
 from ._cellranger import Paths, read_10x, read_features

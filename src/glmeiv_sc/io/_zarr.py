@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import folder_beside
 from .._messages import logger, some
+from .._runtime._files import folder_beside
 
 #: zarr stores no chunk that is all zeros, so only the writer knows how many an array should have.
 _N_CHUNKS = "glmeiv-sc-chunks"

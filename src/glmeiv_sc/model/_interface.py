@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import expit
 
+from .._guides._mixture import fit_guide
 from .._messages import check_choice, some
+from .._paper._all_cells import fit_pair
+from .._paper._em import fit_em
+from .._paper._regression import PairFit, conclude, fit_labels, no_fit
+from .._statistics import _record as fields
+from .._statistics._design import Design, redundant_columns
+from .._statistics._families import Family
+from .._statistics._parameters import parameter_names
+from .._statistics._record import LOGIT_PI, layout_of
+from .._statistics._solver._inference import Inference, make_inference
+from .._statistics._solver._modality import Modality, Model, as_floats
+from .._statistics._status import Status
 from .._types import FamilyLike, Floats, Seed
-from . import _record as fields
-from ._design import Design, redundant_columns
-from ._families import Family
-from ._paper._all_cells import fit_pair
-from ._paper._em import fit_em
-from ._paper._guide_mixture import fit_guide
-from ._paper._regression import PairFit, conclude, fit_labels, no_fit
-from ._paper._solver._inference import Inference, make_inference
-from ._paper._solver._modality import Modality, Model, as_floats
-from ._parameters import parameter_names
-from ._record import LOGIT_PI, layout_of
-from ._status import Status
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from mudata import MuData
 
 from .._messages import near_matches
 from .._options import Source
+from .._results._assignments import source_of
+from .._results._entries import find_entry, read_params, restored
+from .._results._fingerprints import A_MATRIX
+from .._results._stale import read_entry
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs, following
-from .._store._assignments import source_of
-from .._store._entries import find_entry, read_params, restored
-from .._store._fingerprints import A_MATRIX
-from .._store._stale import read_entry
 from ..tl._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
 from . import _style as style
 from ._style import BLUE, DARK

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._engine._runner import Runner
-from .._store._entries import find_entry, read_params
-from .._store._older import stored_options
-from .._store._results import Effects
+from .._results._entries import find_entry, read_params
+from .._results._migrate import stored_options
+from .._results._table import Effects
+from .._runtime._runner import Runner
+from .._statistics._significance import in_log2
 from .._types import Names
-from ..model._significance import in_log2
 from ..tl._background import MAX_BIAS, MIN_SENSITIVITY, diagnose
 from . import _style as style
 from ._style import GREY, METHODS, REFERENCE_LINE

@@ -9,14 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._analysis._driver import fit, resolve
-from .._analysis._targets import thresholding
-from .._engine._runner import Runner
+from .._comparison._targets import thresholding
+from .._fit._driver import fit, resolve
+from .._fit._follow import fit_entry, prepare_in
 from .._messages import check_choice
+from .._results._migrate import stored_options
+from .._results._table import Effects
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
-from .._store._fits import fit_entry, prepare_in
-from .._store._older import stored_options
-from .._store._results import Effects
 from .._types import Names
 from ..tl._sensitivity import THRESHOLDS, sweep
 from . import _style as style

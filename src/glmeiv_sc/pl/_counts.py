@@ -9,17 +9,17 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
+from .._fit._stored import StoredFit
+from .._guides._methods import mixture_model
+from .._guides._mixture import fit_guide
 from .._messages import near_matches
+from .._results._assignments import source_of, stored_params
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs
-from .._store._assignments import source_of, stored_params
-from .._store._refit import StoredFit
+from .._statistics._families import NB, POISSON, Family
+from .._statistics._record import LOGIT_PI
+from .._statistics._solver._modality import Modality, as_floats
 from .._types import Floats, Theta
-from ..model._families import NB, POISSON, Family
-from ..model._paper._guide_mixture import fit_guide
-from ..model._paper._solver._modality import Modality, as_floats
-from ..model._record import LOGIT_PI
-from ..pp._methods import mixture_model
 from ..tl._metrics import read_reference
 from . import _style as style
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
-from .._analysis._parts import replicate_rows
-from .._store._refit import StoredFit
+from .._fit._stored import StoredFit
+from .._questions._agreement import replicate_rows
+from .._statistics._significance import in_log2
 from .._types import Names
-from ..model._significance import in_log2
 from . import _style as style
 from ._effects import draw_with_parts, label_points
 from ._style import BLUE, GREY, REFERENCE_LINE, VERMILION, ZERO_LINE

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._analysis._parts import guide_effects
+from .._fit._stored import StoredFit
+from .._questions._agreement import guide_effects
+from .._results._table import Effects
 from .._screen._pairs import PairsLike, read_pairs
-from .._store._refit import StoredFit
-from .._store._results import Effects
 from .._types import Floats, Indices, Names
 from . import _style as style
 from ._p_values import minus_log10_p

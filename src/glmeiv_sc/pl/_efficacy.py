@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
-from .._store._results import Effects
+from .._results._table import Effects
 from .._types import Names
 from . import _style as style
 from ._style import BLUE, DARK, ORANGE

@@ -8,9 +8,9 @@ from mudata import MuData
 
 from .. import get
 from .._messages import check_probability
-from .._store._results import line_names
+from .._results._table import line_names
+from .._statistics._significance import in_log2
 from .._types import Names
-from ..model._significance import in_log2
 from . import _style as style
 from ._effects import label_points
 from ._style import GREY, VERMILION

@@ -14,9 +14,9 @@ from scipy.spatial.distance import squareform
 
 from .. import get
 from .._messages import check_choice, check_probability, some
-from .._store._older import tool_of
-from .._store._results import Effects, line_names
-from .._store._stale import changes, say_stale
+from .._results._migrate import tool_of
+from .._results._stale import changes, say_stale
+from .._results._table import Effects, line_names
 from .._types import Array, Floats, Indices, Marks, Names
 from . import _style as style
 

@@ -8,10 +8,10 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import log_ndtr
 
-from .._store._results import Effects
-from .._store._stale import read_entry
+from .._results._stale import read_entry
+from .._results._table import Effects
+from .._statistics._significance import signed
 from .._types import Floats, Names
-from ..model._significance import signed
 from . import _style as style
 from ._style import BLUE, GREY, REFERENCE_LINE
 

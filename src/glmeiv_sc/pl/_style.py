@@ -12,10 +12,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 
-from .._files import check_output, replacing
 from .._public import public
+from .._runtime._files import check_output, replacing
+from .._statistics._significance import in_log2
 from .._types import Floats
-from ..model._significance import in_log2
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"

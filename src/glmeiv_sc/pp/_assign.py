@@ -5,17 +5,17 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
-from .._engine._runner import Runner
+from .._guides import _methods as methods
 from .._messages import check_choice, logger, warn
 from .._options import SOURCE, Source, takes
 from .._public import public
+from .._results import _entries as storage
+from .._runtime._runner import Runner
 from .._screen._assignments import Slots
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
-from .._store import _entries as storage
+from .._statistics._families import Family
 from .._types import FamilyLike, Seed
-from ..model._families import Family
-from . import _methods as methods
 from ._calls import CallingRule, store_calls
 
 

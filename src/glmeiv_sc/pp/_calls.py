@@ -9,15 +9,13 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._analysis._candidates import POSTERIOR_FLOOR
-from .._analysis._controls import warn_of_no_controls
-from .._analysis._pooled import Assignment
+from .._comparison._controls import warn_of_no_controls
+from .._guides._candidates import POSTERIOR_FLOOR
+from .._guides._pooled._on_screen import Assignment
 from .._messages import check_probability, logger, some
 from .._public import public
-from .._screen._assignments import Slots
-from .._screen._inputs import Inputs
-from .._store import _entries as storage
-from .._store._assignments import (
+from .._results import _entries as storage
+from .._results._assignments import (
     assignment_changes,
     assignment_entry,
     labels_of,
@@ -26,8 +24,10 @@ from .._store._assignments import (
     source_of,
     write_assignment,
 )
-from .._store._fingerprints import GUIDE_COUNTS
-from ..model._families import Family
+from .._results._fingerprints import GUIDE_COUNTS
+from .._screen._assignments import Slots
+from .._screen._inputs import Inputs
+from .._statistics._families import Family
 
 
 @dataclass(frozen=True)

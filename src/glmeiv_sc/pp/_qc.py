@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._found_design import MainTargets
+from .._comparison._found_design import MainTargets
 from .._messages import check_choice, some, tell, warn
 from .._options import SOURCE, Source, takes
 from .._public import public
+from .._results import _entries as storage
+from .._results._migrate import tool_of
 from .._screen._design import CellTable
 from .._screen._inputs import Inputs
 from .._screen._modalities import GENE_ALIASES, keep_only, positions
 from .._screen._pairs import PairsLike, find_genes, own_genes, read_pairs
-from .._store import _entries as storage
-from .._store._older import tool_of
 from .._types import Floats, Indices, Marks
 
 #: Under the lenient preset, a gene must be in this many cells.

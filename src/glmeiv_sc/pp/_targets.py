@@ -11,6 +11,8 @@ from mudata import MuData
 from .._arrays import categorical
 from .._messages import logger, near_matches, some, warn
 from .._public import public
+from .._results import _entries as storage
+from .._results._assignments import relabel
 from .._screen._guides import (
     ID_KEYS,
     NAME_KEYS,
@@ -27,8 +29,6 @@ from .._screen._guides import (
 from .._screen._modalities import Modalities
 from .._screen._spellings import is_spelled_as_control
 from .._screen._tables import as_table, date_hint, plain_header, typed
-from .._store import _entries as storage
-from .._store._assignments import relabel
 
 GuideTable: TypeAlias = pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 HEADERS = {

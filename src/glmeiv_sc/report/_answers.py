@@ -9,8 +9,8 @@ import pandas as pd
 from mudata import MuData
 
 from .. import get, pl
-from .._store._results import Effects, line_names
-from ..model._significance import adjust
+from .._results._table import Effects, line_names
+from .._statistics._significance import adjust
 from . import _html as html
 
 FDR = 0.05

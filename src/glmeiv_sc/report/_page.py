@@ -10,22 +10,22 @@ import pandas as pd
 from mudata import MuData
 
 from .. import __version__, get, pl, pp, tl
-from .._analysis._records import ESTIMATOR
-from .._files import check_output, replacing
+from .._comparison._records import ESTIMATOR
 from .._messages import quiet_repeat
 from .._options import Source
 from .._public import public
+from .._results._assignments import stored_params
+from .._results._entries import read_params
+from .._results._fingerprints import CELLS
+from .._results._migrate import outdated, stored_options, tool_of
+from .._results._stale import changes, notices, read_entry
+from .._results._table import Effects
+from .._runtime._files import check_output, replacing
 from .._screen._assignments import Slots, has_calls, read_calls
 from .._screen._guides import LABELS_KEY
 from .._screen._library import Library
 from .._screen._modalities import Modalities, shallow_copy
-from .._store._assignments import stored_params
-from .._store._entries import read_params
-from .._store._fingerprints import CELLS
-from .._store._older import outdated, stored_options, tool_of
-from .._store._results import Effects
-from .._store._stale import changes, notices, read_entry
-from ..model._significance import in_log2
+from .._statistics._significance import in_log2
 from ..tl._background import HARD_CALLS
 from . import _answers as answers
 from . import _html as html

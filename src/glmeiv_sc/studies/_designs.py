@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._guides._threshold import gaussian_boundary, poisson_boundary
 from .._types import Array, Floats
-from ..model._paper._threshold import gaussian_boundary, poisson_boundary
 
 POISSON, KNOWN, ESTIMATED = "Poisson", "NB, known size", "NB, estimated size"
 

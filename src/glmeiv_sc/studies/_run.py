@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .. import model
-from .._engine._runner import Runner
-from .._engine._tasks import Result, Task, stop_if_asked
 from .._messages import check_choice, logger
 from .._public import public
+from .._runtime._runner import Runner
+from .._runtime._tasks import Result, Task, stop_if_asked
 from .._types import Seed, entropy
 from ._designs import STUDIES, Data, Point, simulate
 

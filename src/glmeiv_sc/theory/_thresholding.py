@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, log_ndtr, logit, ndtr, ndtri
 
+from .._guides._threshold import gaussian_boundary, nb_boundary, poisson_boundary
 from .._messages import check_choice
 from .._types import Floats
-from ..model._paper._threshold import gaussian_boundary, nb_boundary, poisson_boundary
 
 #: At `pi` = 1/2, a huge threshold is less biased than the Bayes threshold when the guide effect is below this.
 CRITICAL_GRNA_EFFECT = float(2 * ndtri(0.75))

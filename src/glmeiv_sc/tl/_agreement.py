@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._parts import COLUMNS, agreement, guide_effects
-from .._engine._runner import Runner
+from .._fit._follow import entry_of
+from .._fit._stored import StoredFit
 from .._messages import check_probability, tell
 from .._public import public
-from .._store import _entries as storage
-from .._store._fits import entry_of
-from .._store._refit import StoredFit
+from .._questions._agreement import COLUMNS, agreement, guide_effects
+from .._results import _entries as storage
+from .._runtime._runner import Runner
 
 _TOOL = "tl.guide_agreement"
 

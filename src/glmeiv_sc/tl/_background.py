@@ -6,23 +6,23 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import expit
 
-from .._analysis._candidates import Candidates, summed_counts
-from .._analysis._mixtures import Mixtures
-from .._engine._runner import Runner
+from .._guides._candidates import Candidates, summed_counts
+from .._guides._mixtures import Mixtures
+from .._guides._threshold import bayes_threshold
 from .._messages import check_probability, logger
 from .._options import Options
 from .._public import public
+from .._results import _entries as storage
+from .._results._fingerprints import made_from
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._screen import guide_modality, select_cells
-from .._store import _entries as storage
-from .._store._fingerprints import made_from
+from .._statistics._families import GENERAL
+from .._statistics._record import LOGIT_PI
+from .._statistics._solver._blocks import VALUE
+from .._statistics._solver._likelihood import expand
+from .._statistics._solver._modality import Modality
 from .._types import Floats, Marks
-from ..model._families import GENERAL
-from ..model._paper._solver._blocks import VALUE
-from ..model._paper._solver._likelihood import expand
-from ..model._paper._solver._modality import Modality
-from ..model._paper._threshold import bayes_threshold
-from ..model._record import LOGIT_PI
 
 HARD_CALLS, JOINT_FIT = "hard calls", "glmeiv"
 MAX_BIAS = 0.05

@@ -8,22 +8,22 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
-from .._analysis._control_check import check_controls
-from .._analysis._driver import fit
-from .._analysis._table import listed_table
-from .._analysis._verdict import Verdict, coverages, failures
-from .._engine._runner import Runner
+from .._comparison._verdict import Verdict, coverages, failures
+from .._fit._control_check._check import check_controls
+from .._fit._driver import fit
+from .._fit._follow import fit_params, follow, prepare_in
 from .._messages import check_probability, logger, tell, warn
 from .._public import public
+from .._results import _entries as storage
+from .._results._columns import listed_table
+from .._results._fingerprints import made_from
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._library import Group, Library
 from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
-from .._store import _entries as storage
-from .._store._fingerprints import made_from
-from .._store._fits import fit_params, follow, prepare_in
+from .._statistics._significance import adjust
 from .._types import Seed
-from ..model._significance import adjust
 
 _TOOL = "tl.calibration_check"
 NEGATIVE, POSITIVE = "negative_control", "positive_control"

@@ -8,28 +8,28 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import logit
 
-from .._analysis._candidates import summed_counts
-from .._analysis._driver import fit, resolve
-from .._analysis._records import Method, Outcome
-from .._analysis._table import listed_table
-from .._engine._runner import Runner
-from .._engine._tasks import Result, Task, stop_if_asked
+from .._comparison._records import Method, Outcome
+from .._fit._driver import fit, resolve
+from .._fit._follow import prepare_in
+from .._guides._candidates import summed_counts
 from .._messages import check_choice, logger, some, warn
 from .._options import Options
+from .._paper._all_cells import posterior_at
+from .._paper._contamination import FittedPair, refit
 from .._public import public
+from .._results import _entries as storage
+from .._results._columns import listed_table
+from .._results._fingerprints import made_from
+from .._runtime._runner import Runner
+from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
-from .._store import _entries as storage
-from .._store._fingerprints import made_from
-from .._store._fits import prepare_in
+from .._statistics._families import NB
+from .._statistics._record import LOGIT_PI, STATUS
+from .._statistics._significance import in_log2
+from .._statistics._solver._inference import Inference, make_inference
+from .._statistics._status import Status
 from .._types import Floats, Seed, entropy
-from ..model._families import NB
-from ..model._paper._all_cells import posterior_at
-from ..model._paper._contamination import FittedPair, refit
-from ..model._paper._solver._inference import Inference, make_inference
-from ..model._record import LOGIT_PI, STATUS
-from ..model._significance import in_log2
-from ..model._status import Status
 
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
 _TOOL = "tl.contamination"

@@ -6,21 +6,21 @@ from typing import Any
 
 from mudata import MuData
 
-from .._analysis._decisions import describe
-from .._analysis._driver import fit, resolve
-from .._analysis._records import Method, Threshold
-from .._analysis._table import summarise
-from .._analysis._targets import thresholding
-from .._engine._runner import Runner
+from .._comparison._records import Method, Threshold
+from .._comparison._targets import thresholding
+from .._fit._checkpoints import resume
+from .._fit._decisions import describe
+from .._fit._driver import fit, resolve
+from .._fit._follow import by_cell, fit_entry, global_rows, prepare_in
 from .._messages import logger, tell
 from .._options import OPTIONS, Options, takes
 from .._public import public
+from .._results import _entries as storage
+from .._results._assignments import check_calls
+from .._results._columns import summarise
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike
-from .._store import _entries as storage
-from .._store._assignments import check_calls
-from .._store._checkpoints import resume
-from .._store._fits import by_cell, fit_entry, global_rows, prepare_in
 from .._types import Seed
 
 

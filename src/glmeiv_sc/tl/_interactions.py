@@ -4,21 +4,21 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._interactions import SIDES, find_doubles, fit_interactions
-from .._analysis._records import Fields, Prepared
-from .._analysis._table import effect_columns, status_column
 from .._arrays import categorical
-from .._engine._blas import one_blas_thread
-from .._engine._runner import Runner
+from .._comparison._records import Fields, Prepared
+from .._fit._follow import entry_of, follow, prepare_like
 from .._messages import logger, some, tell
 from .._public import public
+from .._questions._interactions._fit import SIDES, find_doubles, fit_interactions
+from .._results import _entries as storage
+from .._results._columns import effect_columns, status_column
+from .._runtime._blas import one_blas_thread
+from .._runtime._runner import Runner
 from .._screen._pairs import PairsLike, check_size, select_genes
 from .._screen._tables import as_table
-from .._store import _entries as storage
-from .._store._fits import entry_of, follow, prepare_like
+from .._statistics import _rules as rules
+from .._statistics._significance import adjust, p_values
 from .._types import Names
-from ..model import _rules as rules
-from ..model._significance import adjust, p_values
 
 _TOOL = "tl.interactions"
 _HEADERS = {f"target_{side}": (f"target_{side}", f"target_{k}", f"target{k}") for k, side in enumerate("ab", 1)}

@@ -6,14 +6,14 @@ from anndata import AnnData
 from mudata import MuData
 from scipy import sparse
 
+from .._guides._methods import DEFAULT_FRACTION, fraction
 from .._messages import logger
 from .._options import Source
 from .._public import public
+from .._results import _entries as storage
+from .._results._assignments import check_calls
+from .._results._fingerprints import made_from
 from .._screen._inputs import Inputs
-from .._store import _entries as storage
-from .._store._assignments import check_calls
-from .._store._fingerprints import made_from
-from ..pp._methods import DEFAULT_FRACTION, fraction
 
 _TOOL = "tl.assignment_metrics"
 COUNTS = ["true_positives", "false_positives", "false_negatives", "true_negatives"]

@@ -7,27 +7,27 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._contrasts import Contrasts
-from .._analysis._default_plan import make_default_plan
-from .._analysis._phenotypes import DIFFERENCE, ODDS, RATIO, allow_for_scatter, fit_phenotypes
-from .._analysis._records import Fields, Prepared
-from .._analysis._table import effect_columns, inseparable_marker, status_column
-from .._analysis._targets import by_group, find_targets
-from .._analysis._widening import Witnesses
 from .._arrays import categorical
-from .._engine._blas import one_blas_thread
-from .._engine._runner import Runner
+from .._comparison._records import Fields, Prepared
+from .._comparison._targets import by_group, find_targets
+from .._effects._plan import make_default_plan
+from .._fit._control_check._widening import Witnesses
+from .._fit._follow import Followed, entry_of, follow, prepare_like
 from .._messages import logger, near_matches, tell
 from .._options import Options
 from .._public import public
+from .._questions._contrasts import Contrasts
+from .._questions._phenotypes import DIFFERENCE, ODDS, RATIO, allow_for_scatter, fit_phenotypes
+from .._results import _entries as storage
+from .._results._columns import effect_columns, inseparable_marker, status_column
+from .._runtime._blas import one_blas_thread
+from .._runtime._runner import Runner
+from .._runtime._threads import ordered_map
 from .._screen._design import MAX_COLUMNS, CellTable, as_list, variables
 from .._screen._gene_sets import read_gene_sets, set_scores
 from .._screen._pairs import check_size
-from .._store import _entries as storage
-from .._store._fits import Followed, entry_of, follow, prepare_like
-from .._threads import ordered_map
+from .._statistics._status import Status
 from .._types import Array, Floats, Names
-from ..model._status import Status
 
 _TOOL = "tl.phenotypes"
 #: Values that are fitted at a time.

@@ -6,27 +6,27 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._chunks import grid_fields
-from .._analysis._default import fit_blocks, in_population
-from .._analysis._default_plan import DefaultPlan, make_default_plan
-from .._analysis._records import Prepared
-from .._analysis._targets import find_targets
-from .._analysis._widening import exposures
 from .._arrays import categorical
-from .._engine._blas import one_blas_thread
-from .._engine._genes import Chunk
-from .._engine._runner import Runner
-from .._engine._tasks import Result
+from .._comparison._records import Prepared
+from .._comparison._targets import find_targets
+from .._effects._estimator import fit_blocks, in_population
+from .._effects._kernels._genes import from_lanes
+from .._effects._plan import DefaultPlan, make_default_plan
+from .._estimator._chunks import grid_fields
+from .._fit._control_check._widening import exposures
+from .._fit._follow import Followed, entry_of, follow, prepare_like
 from .._messages import check_probability, tell
 from .._public import public
+from .._results import _entries as storage
+from .._runtime._blas import one_blas_thread
+from .._runtime._runner import Runner
+from .._runtime._tasks import Result
 from .._screen._design import as_list
+from .._screen._gene_chunks import Chunk
 from .._screen._pairs import check_size, select_genes
-from .._store import _entries as storage
-from .._store._fits import Followed, entry_of, follow, prepare_like
+from .._statistics import _power as formulas
+from .._statistics._saddlepoint import Pool
 from .._types import Floats, Indices, Names
-from ..model import _power as formulas
-from ..model._effects._genes import from_lanes
-from ..model._saddlepoint import Pool
 
 _TOOL = "tl.power"
 _MOST_CELLS = 1e6

@@ -8,27 +8,27 @@ from mudata import MuData
 from scipy import sparse
 from scipy.special import ndtri
 
-from .._analysis._candidates import POSTERIOR_FLOOR
-from .._analysis._controls import Target
-from .._analysis._default_plan import make_default_plan
-from .._analysis._records import Method, Prepared
-from .._analysis._signatures import Responders, Signature, find_responders
-from .._analysis._targets import find_targets
 from .._arrays import categorical
-from .._engine._blas import one_blas_thread
-from .._engine._runner import Runner
+from .._comparison._controls import Target
+from .._comparison._records import Method, Prepared
+from .._comparison._targets import find_targets
+from .._effects._plan import make_default_plan
+from .._fit._follow import entry_of, global_rows, prepare_in
+from .._guides._candidates import POSTERIOR_FLOOR
 from .._messages import quiet_repeat, tell
 from .._options import Options, Source
 from .._public import public
+from .._responders._mixture import share_intervals
+from .._responders._signatures import Responders, Signature, find_responders
+from .._results import _entries as storage
+from .._results._assignments import copy_assignment
+from .._runtime._blas import one_blas_thread
+from .._runtime._runner import Runner
 from .._screen._assignments import has_calls
 from .._screen._inputs import Inputs
 from .._screen._modalities import shallow_copy
-from .._store import _entries as storage
-from .._store._assignments import copy_assignment
-from .._store._fits import entry_of, global_rows, prepare_in
+from .._statistics._status import Status
 from .._types import Indices
-from ..model._responders._mixture import share_intervals
-from ..model._status import Status
 from ..pp import assign_grnas
 
 LABELS = ("responding", "not responding", "control", "unknown", "multiple", "none")

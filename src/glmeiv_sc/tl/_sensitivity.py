@@ -5,17 +5,17 @@ from typing import Any
 import pandas as pd
 from mudata import MuData
 
-from .._analysis._driver import fit, resolve
-from .._analysis._table import listed_table
-from .._analysis._targets import thresholding
-from .._engine._runner import Runner
+from .._comparison._targets import thresholding
+from .._fit._driver import fit, resolve
+from .._fit._follow import prepare_in
 from .._options import Options
 from .._public import public
+from .._results import _entries as storage
+from .._results._columns import listed_table
+from .._results._fingerprints import made_from
+from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike, read_pairs
-from .._store import _entries as storage
-from .._store._fingerprints import made_from
-from .._store._fits import prepare_in
 
 _TOOL = "tl.threshold_sensitivity"
 THRESHOLDS = (1, 2, 3, 5, 10, 20)

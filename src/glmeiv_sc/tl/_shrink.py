@@ -1,14 +1,14 @@
 import numpy as np
 from mudata import MuData
 
-from .._engine._blas import one_blas_thread
 from .._messages import tell
 from .._public import public
-from .._store._additions import add_to_fit, with_fields
-from .._store._results import Effects
-from .._store._stale import read_entry
+from .._questions._shrinkage import Evidence, Grid
+from .._results._additions import add_to_fit, with_fields
+from .._results._stale import read_entry
+from .._results._table import Effects
+from .._runtime._blas import one_blas_thread
 from .._types import Indices
-from ..model._shrinkage import Evidence, Grid
 
 
 @public

@@ -5,28 +5,28 @@ import pandas as pd
 from mudata import MuData
 from scipy.linalg import block_diag
 
-from .._analysis._chunks import grid_fields
-from .._analysis._contrasts import Contrasts
-from .._analysis._controls import Target
-from .._analysis._default import fit_grid_chunk
-from .._analysis._default_plan import DefaultPlan, control_loadings, make_default_plan
-from .._analysis._impact import best_expressed, distances
-from .._analysis._targets import by_group, find_targets
-from .._analysis._widening import Witnesses, exposures
-from .._engine._blas import one_blas_thread
-from .._engine._runner import Runner
+from .._comparison._controls import Target
+from .._comparison._targets import by_group, find_targets
+from .._effects._estimator import fit_grid_chunk
+from .._effects._plan import DefaultPlan, control_loadings, make_default_plan
+from .._estimator._chunks import grid_fields
+from .._fit._control_check._widening import Witnesses, exposures
+from .._fit._follow import entry_of
+from .._fit._stored import StoredFit
 from .._messages import tell
 from .._public import public
+from .._questions._contrasts import Contrasts
+from .._questions._impact._distance import best_expressed, distances
+from .._questions._impact._formulas import mean_square, simes, without_shared_noise
+from .._questions._shrinkage import Evidence
+from .._results import _entries as storage
+from .._results._additions import add_to_fit
+from .._runtime._blas import one_blas_thread
+from .._runtime._runner import Runner
 from .._screen._pairs import check_size, find_genes
-from .._store import _entries as storage
-from .._store._additions import add_to_fit
-from .._store._fits import entry_of
-from .._store._refit import StoredFit
+from .._statistics._significance import adjust
+from .._statistics._status import Status
 from .._types import Floats, Indices
-from ..model._impact import mean_square, simes, without_shared_noise
-from ..model._shrinkage import Evidence
-from ..model._significance import adjust
-from ..model._status import Status
 
 _MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z", "nb_size")
 

@@ -1,1 +1,0 @@
-"""From a validated screen to effects, in two steps: `prepare` settles all that the pairs share, and `fit` fits them."""

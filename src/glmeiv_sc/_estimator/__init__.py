@@ -1,0 +1,1 @@
+"""What an estimator is: it takes a chunk of pairs, and gives their `Effects`."""

@@ -1,0 +1,1 @@
+"""Which guides each cell carries: counts go in, and chances come out."""

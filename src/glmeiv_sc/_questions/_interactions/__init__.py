@@ -1,0 +1,1 @@
+"""Whether two targets together do more, or less, than each does alone."""

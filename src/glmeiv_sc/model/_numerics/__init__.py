@@ -1,1 +1,0 @@
-"""Vector arithmetic for the kernels. It knows no statistics."""
