@@ -1,4 +1,4 @@
-"""What each rule of `model/_rules.py` is good for: the first of the benchmarks' screens that changes without it.
+"""What each rule of `_statistics/_rules.py` is good for: the first of the benchmarks' screens that changes without it.
 
 Usage: python benchmarks/rules.py [RULE ...] [SCRIPT.py ...]. Linux only. A script adds its `CASES`, functions of a
 random generator that end by reading a table of effects.

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 
+@pytest.mark.filterwarnings("ignore:Set aside")
 @pytest.mark.parametrize("case", golden.CASES)
 def test_the_numbers_are_those_that_were_recorded(case):
     found = golden.numbers(case)

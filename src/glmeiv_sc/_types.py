@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Marks: TypeAlias = NDArray[np.bool_]
-#: A fit's parameters, laid out by `model._record.Layout`.
+#: Arrays by name.
+Fields: TypeAlias = "dict[str, Array]"
+#: A fit's parameters, laid out by `Layout`.
 Theta: TypeAlias = Floats
 #: One number, or one for each of many pairs.
 Values: TypeAlias = Any

@@ -14,8 +14,8 @@ from .._screen._inputs import Inputs
 from .._screen._screen import Screen, select_cells
 from .._statistics import _rules as rules
 from .._statistics._families import NB, POISSON
+from ._comparison import Comparison, Groups, Known, Method, Setting
 from ._found_design import find_design
-from ._records import Groups, Known, Method, Setting
 
 
 def _guide_model(options: Options) -> tuple[Any, str]:
@@ -127,12 +127,12 @@ def read_groups(screen: Screen, column: str | None, option: str = "groupby") -> 
     return Groups([str(name) for name in names], codes)
 
 
-def within_replicates(setting: Setting) -> tuple[Groups, list[str]]:
+def within_replicates(comparison: Comparison) -> tuple[Groups, list[str]]:
     """Each group once for every replicate, and the replicates' names."""
-    replicates = read_groups(setting.screen, setting.options.replicate, "replicate")
+    replicates = read_groups(comparison.screen, comparison.options.replicate, "replicate")
     if replicates is None or len(replicates.names) < 2:
-        raise ValueError(f"`replicate` needs two values or more, and {setting.options.replicate!r} has one.")
-    names, codes = setting.groups or Groups([""], 0 * replicates.codes)
+        raise ValueError(f"`replicate` needs two values or more, and {comparison.options.replicate!r} has one.")
+    names, codes = comparison.groups or Groups([""], 0 * replicates.codes)
     codes = np.where(codes < 0, -1, codes * len(replicates.names) + replicates.codes)
     return Groups([name for name in names for _ in replicates.names], codes), replicates.names
 

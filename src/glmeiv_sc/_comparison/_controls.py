@@ -10,7 +10,7 @@ from .._guides._candidates import Caller, Candidates, Priors
 from .._guides._vectors import find_vectors
 from .._messages import logger, some
 from .._screen._inputs import Inputs
-from .._screen._library import Group, Library
+from .._screen._library import GuideSet, Library
 from .._screen._screen import NO_DEPTH, Screen
 from .._statistics import _rules as rules
 from .._types import Indices, Marks
@@ -21,7 +21,7 @@ _NO_CELLS = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PairCells:
     """How one target's cells differ from the base cells that every gene is fitted on."""
 
     added: Indices = field(default_factory=lambda: _NO_CELLS)
@@ -67,7 +67,7 @@ class Controls:
     def leaving_out(self, cells: Marks, reason: str) -> "Controls":
         return replace(self.within(~cells), left_out=self.left_out | {reason: int(cells.sum())})
 
-    def without(self, guides: Group, call: Caller) -> "Controls":
+    def without(self, guides: GuideSet, call: Caller) -> "Controls":
         """With these control guides as targets of their own."""
         if not guides:
             return self
@@ -80,12 +80,12 @@ class Controls:
         n_targets = np.where(self.n_targets < 0, -1, self.n_targets + n_more)
         return replace(self, library=library, base=self.base & (n_more == 0), n_targets=n_targets)
 
-    def used(self, comparison: Comparison, n_cells: int) -> Marks | None:
+    def used(self, pair_cells: PairCells, n_cells: int) -> Marks | None:
         """Marks the cells whose gene counts enter a pair; None for all."""
-        if self.base is None and not len(comparison.removed):
+        if self.base is None and not len(pair_cells.removed):
             return None
         used = np.ones(n_cells, bool) if self.base is None else self.base.copy()
-        used[comparison.added], used[comparison.removed] = True, False
+        used[pair_cells.added], used[pair_cells.removed] = True, False
         return used
 
 
@@ -236,33 +236,33 @@ def choose_controls(screen: Screen, call: Caller, request: str, knows_uptake: bo
     return controls
 
 
-def compare(controls: Controls, call: Caller, group: Group, siblings: Group, own: Candidates) -> Comparison:
+def compare(controls: Controls, call: Caller, group: GuideSet, siblings: GuideSet, own: Candidates) -> PairCells:
     """The cells of the `siblings` are on neither side."""
     library, base, cells = controls.library, controls.base, own.called
     removed = _NO_CELLS
     if siblings:
         removed = np.unique(np.concatenate([fit.called for fit in call([(guide,) for guide in siblings])]))
     if base is None or controls.n_targets is None:
-        return Comparison(removed=removed)
+        return PairCells(removed=removed)
     others = controls.n_targets[cells]
     for fit in call(list({library.targeting[name] for guide in group for name in library.targets_of[guide]})):
         others = others - (1 if fit is own else np.isin(cells, fit.called))
     added = cells[(others == 0) & ~base[cells] & (True if controls.kept is None else controls.kept[cells])]
     has_controls = len(group) < len(library.controls) or not set(library.controls) <= set(group)
-    return Comparison(np.setdiff1d(added, removed) if siblings else added, removed[base[removed]], has_controls)
+    return PairCells(np.setdiff1d(added, removed) if siblings else added, removed[base[removed]], has_controls)
 
 
 @dataclass(frozen=True)
 class Target:
-    group: Group
+    group: GuideSet
     candidates: Candidates
-    comparison: Comparison
+    pair_cells: PairCells
 
     def within(self, cells: Marks, has_controls: bool) -> "Target":
         """The target in one group of cells. Its other candidates then take no part."""
-        added, removed = (own[cells[own]] for own in (self.comparison.added, self.comparison.removed))
+        added, removed = (own[cells[own]] for own in (self.pair_cells.added, self.pair_cells.removed))
         has_controls, has_cells = (
-            self.comparison.has_controls and has_controls,
+            self.pair_cells.has_controls and has_controls,
             bool(cells[self.candidates.called].any()),
         )
-        return replace(self, comparison=Comparison(added, removed, has_controls, has_cells))
+        return replace(self, pair_cells=PairCells(added, removed, has_controls, has_cells))

@@ -24,7 +24,7 @@ from .._statistics._record import LOGIT_PI
 from .._statistics._solver._newton import maximise
 from .._types import Floats
 from ._cells import build_screen, read_groups
-from ._records import Evidence, Known, Setting
+from ._comparison import Evidence, Known, Setting, Solver
 
 _SAMPLE = 7
 
@@ -148,8 +148,23 @@ def given_calls(setting: Setting) -> Priors:
     return Priors(setting.screen.inputs.calls(setting.method.calls)[setting.screen.cells.grna_rows])
 
 
-def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
-    screen, options, method, groups, reasons = vars(setting).values()
+def _solver(setting: Setting) -> Solver:
+    """The one choice between the default estimator and the paper's solver."""
+    screen, options, method = setting.screen, setting.options, setting.method
+    if screen.family.code > NB:
+        return Solver.PAPER
+    if options.responders or options.replicate:
+        return Solver.DEFAULT
+    if method.is_glmeiv:
+        return Solver.DEFAULT if options.grna_model == "pooled" else Solver.PAPER
+    # A regression on calls is the paper's plain GLM, unless it is balanced or has more batches than that can take.
+    is_plain = not (options.balance or screen.cells.is_wide or method.name == "glmeiv")
+    return Solver.PAPER if is_plain else Solver.DEFAULT
+
+
+def weigh_guides(setting: Setting, runner: Runner, known: Known) -> tuple[Setting, Evidence, Solver]:
+    """The setting comes back with its guide model chosen, and with the cells that this model can take."""
+    screen, options, method, groups, reasons = setting
     pooled, mixtures = cache(partial(PooledPriors, screen, runner, known.assignments)), Mixtures.of(screen, runner)
     if options.grna_model == "auto" and method.is_glmeiv:
         model, reason = _choose(screen, mixtures, pooled)
@@ -163,12 +178,10 @@ def weigh_guides(setting: Setting, runner: Runner, known: Known) -> Evidence:
             mixtures = Mixtures.of(screen, runner.within("nb") if is_nb else runner)
             pooled = cache(partial(PooledPriors, screen, runner, known.assignments))
         reasons = reasons | {"grna_model": reason}
-    if setting.is_glmeiv:
+    if method.is_glmeiv:
         logger.info(f"The guide model is {options.grna_model!r}: {reasons['grna_model']}.")
-    # A regression on calls is the paper's plain GLM, unless it is balanced or has more batches than that can take.
-    is_default = bool(options.balance) or screen.cells.is_wide or method.name == "glmeiv"
-    is_default = options.grna_model == "pooled" if setting.is_glmeiv else is_default
-    is_default = (is_default or options.responders or bool(options.replicate)) and screen.family.code <= NB
-    by_pooled = options.grna_model == "pooled" or (is_default and screen.grna_family.is_count)
+    setting = Setting(screen, options, method, groups, reasons)
+    solver = _solver(setting)
+    by_pooled = options.grna_model == "pooled" or (solver == Solver.DEFAULT and screen.grna_family.is_count)
     call = given_calls(setting) if method.is_on_calls else pooled() if by_pooled else mixtures
-    return Evidence(screen, options, method, groups, reasons, call, mixtures, pooled, is_default)
+    return setting, Evidence(call, mixtures, pooled), solver

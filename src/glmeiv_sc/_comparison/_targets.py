@@ -1,7 +1,6 @@
 """Each tested target's cells: by the guide evidence, or by a threshold on its summed counts."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 from .._guides._candidates import Caller, Candidates, from_calls, summed_counts
 from .._guides._threshold import bayes_threshold
 from .._messages import logger
-from .._screen._library import Group
+from .._screen._library import GuideSet
 from .._screen._screen import Screen
 from .._types import Array, Theta
+from ._comparison import Comparison, Method, Threshold
 from ._controls import Target, compare
-from ._records import Method, Prepared, Threshold
 
 # The data set's threshold comes from this many targets at most, whichever pairs are tested.
 _SAMPLE = 300
@@ -42,8 +41,8 @@ def _dataset_threshold(screen: Screen, call: Caller) -> float:
     return threshold
 
 
-def _thresholds(prepared: Prepared, groups: list[Group]) -> list[Any]:
-    screen, threshold, mixtures = prepared.screen, prepared.method.threshold, prepared.mixtures
+def _thresholds(comparison: Comparison, groups: list[GuideSet]) -> list[Any]:
+    screen, threshold, mixtures = comparison.screen, comparison.method.threshold, comparison.evidence.mixtures
     if threshold == "bayes":
         return [
             np.nan if own is None else bayes_threshold(screen.model.grna, own) for own in _parameters(mixtures(groups))
@@ -54,35 +53,35 @@ def _thresholds(prepared: Prepared, groups: list[Group]) -> list[Any]:
     return [level] * len(groups)
 
 
-def find_targets(prepared: Prepared, names: list[str]) -> tuple[list[Target], dict[str, Array]]:
+def find_targets(comparison: Comparison, names: list[str]) -> tuple[list[Target], dict[str, Array]]:
     """Each target's cells, and the method's facts about it."""
-    library, call, facts = prepared.controls.library, prepared.call, {}
+    library, call, facts = comparison.controls.library, comparison.call, {}
     groups, siblings = [library.group(name) or () for name in names], [library.siblings(name) for name in names]
-    if prepared.controls.kind == "complement":
+    if comparison.controls.kind == "complement":
         # Against non-targeting cells, those with a second target are left out anyway.
         siblings = [own + library.partners(group) for own, group in zip(siblings, groups, strict=True)]
     call([(guide,) for own in siblings for guide in own])
-    if prepared.method.threshold is None:
+    if comparison.method.threshold is None:
         candidates = call(groups)
     else:
-        facts["threshold"] = np.array(_thresholds(prepared, groups), float)
+        facts["threshold"] = np.array(_thresholds(comparison, groups), float)
         reached = (
-            summed_counts(prepared.screen.guides, g) >= at for g, at in zip(groups, facts["threshold"], strict=True)
+            summed_counts(comparison.screen.guides, g) >= at for g, at in zip(groups, facts["threshold"], strict=True)
         )
         candidates = [from_calls(np.flatnonzero(marks)) for marks in reached]
     return [
-        Target(group, own, compare(prepared.controls, call, group, others, own))
+        Target(group, own, compare(comparison.controls, call, group, others, own))
         for group, others, own in zip(groups, siblings, candidates, strict=True)
     ], facts
 
 
-def by_group(prepared: Prepared, targets: list[Target]) -> Iterator[tuple[Prepared, list[Target]]]:
+def by_group(comparison: Comparison, targets: list[Target]) -> Iterator[tuple[Comparison, list[Target]]]:
     """The same for each group, against its own controls; or just these, without groups."""
-    if prepared.groups is None:
-        yield prepared, targets
+    if comparison.groups is None:
+        yield comparison, targets
         return
-    for k in range(prepared.n_groups):
-        cells = prepared.groups.codes == k
-        part = replace(prepared, controls=prepared.controls.within(cells), groups=None)
+    for k in range(comparison.n_groups):
+        cells = comparison.groups.codes == k
+        part = comparison.among(cells).in_groups(None)
         has_controls = part.controls.n_base > 0
         yield part, [target.within(cells, has_controls) for target in targets]

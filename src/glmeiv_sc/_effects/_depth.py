@@ -17,11 +17,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._arrays import incidence
 from .._comparison._balance import gene_design
 from .._comparison._cells import left_by_qc, why_library_size_stands, within_replicates
-from .._comparison._controls import Comparison, Target, choose_controls, compare
-from .._comparison._records import Known, Panel, Prepared
-from .._comparison._sizes import size_shifts
+from .._comparison._comparison import Comparison, Known, Panel
+from .._comparison._controls import PairCells, Target, choose_controls, compare
 from .._comparison._targets import by_group
-from .._estimator._chunks import grid_fields
+from .._estimator._chunks import scan_genes
 from .._guides._candidates import Priors, from_calls
 from .._messages import logger, quiet_repeat, warn
 from .._runtime._runner import Runner
@@ -32,10 +31,11 @@ from .._screen._screen import Screen
 from .._statistics import _rules as rules
 from .._statistics._status import Status
 from .._types import Floats, Indices
-from ._estimator import fit_blocks, grid_jobs, in_population, place
+from ._estimator import fit_blocks, flat_places, in_population, jobs_of
 from ._kernels._pairs import rough_folds
 from ._plain import gene_weights, shift_and_slope
 from ._plan import DefaultPlan, make_default_plan
+from ._sizes import size_shifts
 
 #: A target's common shift is read off this many genes, spread over the fewest that hold this share of the depth.
 _PANEL, _PANEL_SHARE = 256, 0.9
@@ -59,14 +59,14 @@ def _spread(screen: Screen, values: Floats) -> Floats:
 def _folds(plan: DefaultPlan, counts: sparse.csc_matrix) -> Result:
     """The default estimator's fold changes as targets × genes, their errors under no effect, and the depth's powers."""
     (folds, errors), powers = (
-        np.full((2, counts.shape[1], len(plan.facts["status"])), np.nan),
+        np.full((2, counts.shape[1], len(plan.targets.status)), np.nan),
         np.empty(counts.shape[1]),
     )
     for blocks in fit_blocks(plan, counts):
         powers[blocks.fits.columns] = 1 + (blocks.fits.fit.slopes * plan.by_depth).sum(axis=1)
-        for jobs in grid_jobs(plan, blocks._replace(has_umis=np.ones_like(blocks.has_umis))):
+        for jobs in jobs_of(plan, blocks, np.ones_like(blocks.has_umis)):
             at, found = (
-                place(folds, blocks, jobs),
+                flat_places(folds, blocks, jobs),
                 rough_folds(blocks.summed, plan.propensities, jobs),
             )
             folds.flat[at], errors.flat[at] = found
@@ -77,30 +77,28 @@ def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
     return _folds(plan, in_population(plan, chunk.counts))
 
 
-def _shifts(prepared: Prepared, targets: list[Target], runner: Runner) -> tuple[Floats, float]:
+def _shifts(comparison: Comparison, targets: list[Target], runner: Runner) -> tuple[Floats, float]:
     """Each target's shift, and the usual gene's slope on depth. They always come from the default estimator."""
-    options = replace(prepared.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
-    assert prepared.panel is not None
-    screen, panel = replace(prepared.screen, family=options.families[0]), prepared.panel()
+    options = replace(comparison.options, min_cells=rules.MIN_CELLS, family="nb", nb_size=None, variance=None)
+    assert comparison.depth.panel is not None
+    screen, panel = replace(comparison.screen, family=options.families[0]), comparison.depth.panel()
     # Each target against all others, since `_joint_shifts` then takes them apart.
-    plan = make_default_plan(
-        replace(prepared, screen=screen, options=options, scatter=None), targets, keeps_terms=False
-    )
-    if not (is_fitted := plan.facts["status"] == Status.OK).any():
+    plan = make_default_plan(replace(comparison, screen=screen, options=options), targets, keeps_terms=False)
+    if not (is_fitted := plan.targets.status == Status.OK).any():
         return np.zeros(len(targets)), 0.0
     columns = np.arange(panel.counts.shape[1])
-    found = grid_fields(_chunk_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
+    found = scan_genes(_chunk_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
     of_rest = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
     folds, errors, powers = (np.c_[found[name], of_rest[name]] for name in ("folds", "errors", "powers"))
     shifts, slope = shift_and_slope(folds, errors, powers - 1, panel.unseen, plan.size_shifts)
     return np.where(is_fitted, shifts, 0.0), slope
 
 
-def shifts_of_cells(prepared: Prepared, sets: list[Indices], runner: Runner) -> Floats:
+def shifts_of_cells(comparison: Comparison, sets: list[Indices], runner: Runner) -> Floats:
     """The shifts that the robust depth still leaves in some sets of cells, against the controls."""
-    base = prepared.controls.base
-    targets = [Target((), from_calls(own), Comparison(own[:0] if base is None else own[~base[own]])) for own in sets]
-    return _shifts(prepared, targets, runner)[0]
+    base = comparison.controls.base
+    targets = [Target((), from_calls(own), PairCells(own[:0] if base is None else own[~base[own]])) for own in sets]
+    return _shifts(comparison, targets, runner)[0]
 
 
 def _joint_shifts(marginal: Floats, carried: sparse.csr_matrix) -> Floats:
@@ -129,8 +127,8 @@ class _Pass(NamedTuple):
     usual_slope: float
 
 
-def _factors(prepared: Prepared, runner: Runner) -> _Pass:
-    controls, call, n = prepared.controls, prepared.call, prepared.screen.cells.n
+def _factors(comparison: Comparison, runner: Runner) -> _Pass:
+    controls, call, n = comparison.controls, comparison.call, comparison.screen.cells.n
     groups = sorted(set(controls.library.targeting.values()))
     # The shift goes to the cells that are called, so it is read off those, without the ones that a pair leaves out.
     partners = [controls.library.partners(group) if controls.kind == "complement" else () for group in groups]
@@ -139,16 +137,16 @@ def _factors(prepared: Prepared, runner: Runner) -> _Pass:
         for group, others, own in zip(groups, partners, call(groups), strict=True)
     ]
     carried = incidence([own.candidates.called for own in targets], n)
-    read_off = incidence([np.setdiff1d(t.candidates.called, t.comparison.removed, True) for t in targets], n)
+    read_off = incidence([np.setdiff1d(t.candidates.called, t.pair_cells.removed, True) for t in targets], n)
     factors, largest, slopes = np.ones(n), 0.0, []
-    for k, (part, own) in enumerate(by_group(prepared, targets)):
+    for k, (part, own) in enumerate(by_group(comparison, targets)):
         shifts, slope = _shifts(part, own, runner)
         slopes.append(slope)
         largest = np.abs(shifts).max(initial=largest)
         if controls.kind == "complement":
             usable = part.controls.usable
             shifts = _joint_shifts(shifts, read_off if usable is None else read_off[:, usable])
-        cells = slice(None) if prepared.groups is None else prepared.groups.codes == k
+        cells = slice(None) if comparison.groups is None else comparison.groups.codes == k
         factors[cells] = np.exp(carried.T @ shifts)[cells]
     return _Pass(factors, largest, float(np.median(slopes)))
 
@@ -164,27 +162,30 @@ def _say_if_changed(screen: Screen, reason: str) -> str:
 
 
 def _at_depth(
-    prepared: Prepared, depth: Floats, reason: str = "", panel: Callable[[], Panel] | None = None
-) -> Prepared:
-    screen, reasons = prepared.screen.with_depth(depth), prepared.reasons | {"size_factor": reason}
-    shifts = None if prepared.uptake is None else size_shifts(prepared, depth)
-    design, columns = gene_design(screen, prepared.uptake, shifts)
-    return replace(
-        prepared, screen=screen, design=design, columns=columns, size_shifts=shifts, panel=panel, reasons=reasons
-    )
+    comparison: Comparison, depth: Floats, reason: str = "", panel: Callable[[], Panel] | None = None
+) -> Comparison:
+    screen, reasons = comparison.screen.with_depth(depth), comparison.reasons | {"size_factor": reason}
+    shifts = None if comparison.uptake is None else size_shifts(comparison, depth)
+    design, columns = gene_design(screen, comparison.uptake, shifts)
+    facts = comparison.depth._replace(panel=panel, size_shifts=shifts)
+    return replace(comparison, screen=screen, design=design, columns=columns, depth=facts, reasons=reasons)
 
 
-def with_all_calls(prepared: Prepared) -> Prepared:
+def _with_usual_slope(comparison: Comparison, slope: float) -> Comparison:
+    return replace(comparison, depth=comparison.depth._replace(usual_slope=slope))
+
+
+def with_all_calls(comparison: Comparison) -> Comparison:
     """For what needs every target's cells, which the paper's mixtures would be slow to call."""
-    if isinstance(prepared.call, Priors) or not prepared.screen.grna_family.is_count:
-        return prepared
-    request = "complement" if prepared.options.control == "complement" else "auto"
-    library = prepared.screen.inputs.library
-    set_aside = tuple(sorted(set(library.controls) - set(prepared.controls.library.controls)))
+    if isinstance(comparison.call, Priors) or not comparison.screen.grna_family.is_count:
+        return comparison
+    request = "complement" if comparison.options.control == "complement" else "auto"
+    library = comparison.screen.inputs.library
+    set_aside = tuple(sorted(set(library.controls) - set(comparison.controls.library.controls)))
     with quiet_repeat():
-        call = prepared.pooled()
-        controls = choose_controls(prepared.screen, call, request, False).without(set_aside, call)
-    return replace(prepared, call=call, controls=controls)
+        call = comparison.evidence.pooled()
+        controls = choose_controls(comparison.screen, call, request, False).without(set_aside, call)
+    return replace(comparison, evidence=comparison.evidence._replace(call=call), controls=controls)
 
 
 def _panel(genes: Counts, columns: Indices, rest: Floats, unseen: float) -> Callable[[], Panel]:
@@ -205,22 +206,22 @@ def _weighed(screen: Screen, removed: Floats) -> Result:
     return {"depth": depth, "panel": np.unique(best[np.linspace(0, n_best - 1, _PANEL).round().astype(int)])}
 
 
-def first_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
+def first_depth(comparison: Comparison, runner: Runner, known: Known) -> Comparison:
     """The depth before any target's shift. That is the control cells' for good. It has a `panel` if shifts follow."""
-    screen, inputs, totals = prepared.screen, prepared.screen.inputs, prepared.screen.totals
-    if prepared.options.size_factor != "robust":
-        return _at_depth(prepared, totals, prepared.reasons["size_factor"])
+    screen, inputs, totals = comparison.screen, comparison.screen.inputs, comparison.screen.totals
+    if comparison.options.size_factor != "robust":
+        return _at_depth(comparison, totals, comparison.reasons["size_factor"])
     if known.depth is not None and np.isfinite(depth := known.depth[screen.cells.grna_rows]).all():
-        return _at_depth(replace(prepared, usual_slope=known.usual_slope), depth, "as stored")
+        return _at_depth(_with_usual_slope(comparison, known.usual_slope), depth, "as stored")
     genes, recorded = inputs.genes, inputs.recorded_totals
     if reason := why_library_size_stands(inputs):
-        return _at_depth(prepared, totals, reason)
+        return _at_depth(comparison, totals, reason)
     sums, n_genes = genes.totals.row_sums[screen.cells.rna_rows], int(np.count_nonzero(genes.totals.column_sums))
     removed, share = np.maximum(totals - sums, 0), float(sums.sum() / totals.sum())
     if recorded and _is_hand_picked(screen, n_genes, share):
         depth = np.maximum(removed / (1 - share), 0.05 * totals)
         reason = f"the totals in {recorded[0]!r} without these {n_genes:,} genes"
-        return _at_depth(prepared, depth, _say_if_changed(screen, reason))
+        return _at_depth(comparison, depth, _say_if_changed(screen, reason))
     if n_genes < rules.FEW_GENES:
         # With a handful of genes this is all but certain, so it is more than a line in the log.
         (warn if n_genes < 10 else logger.warning)(
@@ -233,14 +234,14 @@ def first_depth(prepared: Prepared, runner: Runner, known: Known) -> Prepared:
     source = f"{n_genes:,} genes" + (f" and the rest of {recorded[0]!r}" if recorded and share < 0.999 else "")
     reason = f"a robust estimate from {source}"
     reason = _say_if_changed(screen, reason) if share < 0.999 else reason
-    return _at_depth(prepared, found["depth"], reason, panel)
+    return _at_depth(comparison, found["depth"], reason, panel)
 
 
-def _shifted(prepared: Prepared, runner: Runner) -> Result:
-    called, depth = with_all_calls(prepared), prepared.screen.depth
+def _shifted(comparison: Comparison, runner: Runner) -> Result:
+    called, depth = with_all_calls(comparison), comparison.screen.depth
     for n_passes in range(3):
         factors, largest, slope = _factors(
-            _at_depth(called, depth, panel=prepared.panel) if n_passes else called, runner
+            _at_depth(called, depth, panel=comparison.depth.panel) if n_passes else called, runner
         )
         depth = depth * factors
         # A large shift distorts the slopes that it is read through, so it is read again.
@@ -248,17 +249,19 @@ def _shifted(prepared: Prepared, runner: Runner) -> Result:
             break
         if not n_passes:
             logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
-    if prepared.options.replicate:
+    if comparison.options.replicate:
         # A target's shift may differ between replicates as its effects do.
-        crossed = replace(_at_depth(called, depth, panel=prepared.panel), groups=within_replicates(prepared)[0])
+        crossed = replace(
+            _at_depth(called, depth, panel=comparison.depth.panel), groups=within_replicates(comparison)[0]
+        )
         depth = depth * _factors(crossed, runner).factors
-    return {"depth": depth * prepared.screen.totals.sum() / depth.sum(), "usual_slope": np.array(slope)}
+    return {"depth": depth * comparison.screen.totals.sum() / depth.sum(), "usual_slope": np.array(slope)}
 
 
-def final_depth(prepared: Prepared, runner: Runner) -> Prepared:
+def final_depth(comparison: Comparison, runner: Runner) -> Comparison:
     """With the shift that most genes share in each target's cells, where the first depth left that open."""
-    if prepared.panel is None:
-        return prepared
-    found = runner.once("depth", lambda: _shifted(prepared, runner))
-    prepared = replace(prepared, usual_slope=float(found["usual_slope"]))
-    return _at_depth(prepared, found["depth"], prepared.reasons["size_factor"], prepared.panel)
+    if comparison.depth.panel is None:
+        return comparison
+    found = runner.once("depth", lambda: _shifted(comparison, runner))
+    comparison = _with_usual_slope(comparison, float(found["usual_slope"]))
+    return _at_depth(comparison, found["depth"], comparison.reasons["size_factor"], comparison.depth.panel)

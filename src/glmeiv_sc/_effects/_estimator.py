@@ -1,21 +1,26 @@
-"""The default estimator's task: some genes against their targets. A job is a block of genes and a target."""
+"""The default estimator: some genes against their targets.
 
-from collections.abc import Iterator
+The kernels take eight genes at a time, one in each lane. Such genes are a block, and a job is a block and a target.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import spans
-from .._comparison._records import Fields
+from .._comparison._comparison import Comparison
+from .._comparison._controls import Target
+from .._estimator._effects import Detail, Effects, Estimator
+from .._estimator._widening import widened
 from .._guides._candidates import POSTERIOR_FLOOR
-from .._results._columns import narrow
 from .._runtime._lanes import WIDTH
-from .._runtime._tasks import Result, stop_if_asked
+from .._runtime._tasks import stop_if_asked
 from .._screen._count_kernels import move_rows
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
-from .._statistics._record import fields
 from .._statistics._saddlepoint import Pool
 from .._statistics._status import Status, has_estimate
 from .._types import Array, Floats, Indices, Marks
@@ -23,15 +28,16 @@ from . import _plain as plain
 from ._kernels import _pairs as pairs
 from ._kernels._gene_sums import mark_targets
 from ._kernels._genes import GeneFits, detections, fit_genes
-from ._kernels._pair_sums import Answer, Responses, Summed
-from ._plan import DefaultPlan
+from ._kernels._pair_sums import Responses, Summed
+from ._plan import DefaultPlan, make_default_plan
 
-# So many jobs' answers stay in the processor's cache until they are put in their places.
-_JOBS = 2000
-_FIELDS = Answer._fields[1 : Answer._fields.index("expected_cells")]
+#: So many jobs' answers stay in the processor's cache until they are put in their places.
+_JOBS_AT_A_TIME = 2000
 
 
 class Blocks(NamedTuple):
+    """Some blocks of genes, each gene fitted by itself."""
+
     fits: GeneFits
     summed: Summed
     #: For each lane.
@@ -39,156 +45,220 @@ class Blocks(NamedTuple):
     #: Blocks × targets: whether the pair's cells have any UMI of the block's genes.
     has_umis: Marks
 
+    def genes_of(self, jobs: Indices) -> Indices:
+        """Jobs × lanes: each gene's place in the chunk."""
+        return self.fits.columns.reshape(-1, WIDTH)[jobs[:, 0]]
+
 
 class Answers(NamedTuple):
-    #: Each field as jobs × lanes.
-    named: Fields
+    """What some jobs found. Each array is jobs × lanes, unless it says otherwise."""
+
+    effects: Effects
+    #: The controls' level against the gene's own fit, and the variance that the effect's error adds to its log.
+    level: Floats
+    level_variance: Floats
     #: The jobs' candidates × lanes, where they are kept.
     posteriors: Floats
 
 
 def in_population(plan: DefaultPlan, matrix: sparse.csc_matrix) -> sparse.csc_matrix:
-    """From the rows of the gene matrix."""
-    room = np.empty_like(matrix.indptr, np.int32), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz, np.float32)
-    move_rows(matrix.indptr, matrix.indices, matrix.data, plan.places, room)
+    """From the rows of the gene matrix to the plan's cells."""
+    starts = np.empty_like(matrix.indptr, np.int32)
+    cells = np.empty(matrix.nnz, np.int32)
+    values = np.empty(matrix.nnz, np.float32)
+    move_rows(matrix.indptr, matrix.indices, matrix.data, plan.places, (starts, cells, values))
+    # The constructor would check every entry.
     counts = sparse.csc_matrix((len(plan.order), matrix.shape[1]), dtype=np.float32)
-    counts.indptr, counts.indices, counts.data = room[0], room[1][: room[0][-1]], room[2][: room[0][-1]]
+    counts.indptr = starts
+    counts.indices = cells[: starts[-1]]
+    counts.data = values[: starts[-1]]
     return counts
 
 
+def _dispersion(plan: DefaultPlan, fits: GeneFits) -> Floats:
+    """Each gene's α. That of its fit is bounded, and the gene's own is not."""
+    dispersion = fits.fit.dispersion
+    is_bound = dispersion > 0.99 * rules.MAX_DISPERSION
+    if np.isnan(plan.population.dispersion) and is_bound.any():
+        return np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
+    return dispersion
+
+
 def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]:
-    population, found = plan.population, detections(counts)
+    """Each step overwrites the counts and means of the one before."""
+    detected = detections(counts)
     with np.errstate(all="ignore"):
-        for fits in fit_genes(population, counts):
+        for fits in fit_genes(plan.population, counts):
             stop_if_asked()
-            dispersion, summed = fits.fit.dispersion, pairs.sum_controls(population, fits)
-            if np.isnan(population.dispersion) and (is_bound := dispersion > 0.99 * rules.MAX_DISPERSION).any():
-                # The fit's own α is bounded, and the gene's is not.
-                dispersion = np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
-            has_umis = np.ones((len(fits.genes.counts), len(plan.facts["status"])), bool)
-            silent = np.flatnonzero(~Pool(*np.moveaxis(summed.controls.pools, 2, 0)).detected.any(axis=(1, 2)))
-            mark_targets(found, fits.columns, silent, plan.targets_of, has_umis)
-            yield Blocks(fits, summed, 1 / dispersion, has_umis)
+            summed = pairs.sum_controls(plan.population, fits)
+            controls = Pool(*np.moveaxis(summed.controls.pools, 2, 0))
+            silent_in_controls = np.flatnonzero(~controls.detected.any(axis=(1, 2)))
+            has_umis = np.ones((len(fits.genes.counts), plan.n_targets), bool)
+            mark_targets(detected, fits.columns, silent_in_controls, plan.targets_of, has_umis)
+            yield Blocks(fits, summed, 1 / _dispersion(plan, fits), has_umis)
 
 
-def grid_jobs(plan: DefaultPlan, blocks: Blocks) -> Iterator[Indices]:
-    """Runs of all the jobs that can have an estimate."""
-    jobs = np.ascontiguousarray(np.argwhere(blocks.has_umis & (plan.facts["status"] == Status.OK)))
+def jobs_of(plan: DefaultPlan, blocks: Blocks, is_wanted: Marks) -> list[Indices]:
+    """Runs of the jobs that are wanted, given blocks × targets. A target that has no fit has no jobs."""
+    jobs = np.ascontiguousarray(np.argwhere(is_wanted & (plan.targets.status == Status.OK)))
+    if not len(jobs):
+        return []
     pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
-    return iter(np.array_split(jobs, -(-len(jobs) // _JOBS)) if len(jobs) else ())
+    return np.array_split(jobs, -(-len(jobs) // _JOBS_AT_A_TIME))
 
 
-def run_jobs(
-    plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool, responses: Responses = pairs.ALL_RESPOND
+def _allow_for_size_shifts(plan: DefaultPlan, blocks: Blocks, jobs: Indices, effects: Effects) -> None:
+    slopes = blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope
+    block, target = jobs[:, 0], jobs[:, 1:]
+    with np.errstate(all="ignore"):
+        plain.either_reading(
+            effects.arrays(),
+            slopes.reshape(-1, WIDTH)[block],
+            plan.size_shifts[target],
+            plan.size_errors[target],
+            plan.settings.quantile,
+        )
+
+
+def _blank_those_without_estimate(plan: DefaultPlan, jobs: Indices, answers: Answers) -> None:
+    job, lane = np.nonzero(~has_estimate(answers.effects.status))
+    for name, values in answers.effects.arrays().items():
+        if name != "status":
+            values[job, lane] = np.nan
+    answers.effects.n_perturbed[job, lane] = plan.targets.n_perturbed[jobs[job, 1]]
+
+
+def answer_jobs(
+    plan: DefaultPlan, blocks: Blocks, jobs: Indices, detail: Detail, responses: Responses = pairs.ALL_RESPOND
 ) -> Answers:
     stop_if_asked()
-    fitted, targets, status = plan.propensities, jobs[:, 1], plan.facts["status"][jobs[:, 1:]]
-    found, posteriors = pairs.answer(
-        blocks.summed, fitted, jobs, plan.settings, plan.keep_posteriors and listed, responses
+    keeps_posteriors = detail == Detail.POSTERIORS
+    found, posteriors = pairs.answer(blocks.summed, plan.propensities, jobs, plan.settings, keeps_posteriors, responses)
+    effects = Effects(
+        status=found.status,
+        estimate=found.estimate,
+        std_error=found.std_error,
+        ci_low=found.ci_low,
+        ci_high=found.ci_high,
+        inflation=found.inflation,
+        profiled=found.profiled,
+        z=found.z,
+        null_error=found.null_error,
+        n_perturbed=found.n_perturbed,
+        n_iter=found.n_iter,
+        nb_size=blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]],
     )
-    named = {name: getattr(found, name) for name in _FIELDS} | {
-        "nb_size": blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]]
-    }
     if plan.size_shifts.any():
-        slopes = (blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope).reshape(-1, WIDTH)[jobs[:, 0]]
-        with np.errstate(all="ignore"):
-            shifts, errors = plan.size_shifts[jobs[:, 1:]], plan.size_errors[jobs[:, 1:]]
-            plain.either_reading(named, slopes, shifts, errors, plan.settings.quantile)
-    if listed:
+        _allow_for_size_shifts(plan, blocks, jobs, effects)
+    if detail >= Detail.COEFFICIENTS:
         n_controls = plan.population.n_controls
-        named["log_likelihood"] = pairs.pair_likelihoods(blocks.summed.genes, n_controls, fitted, jobs, found)
-        named |= {"level": found.controls, "level_variance": found.level_variance}
-    job, lane = np.nonzero(~has_estimate(status := np.where(status == Status.OK, found.status, status)))
-    for values in named.values():
-        values[job, lane] = np.nan
-    named["n_perturbed"][job, lane] = plan.facts["n_perturbed"][targets[job]]
-    return Answers(named | {"status": status}, posteriors)
-
-
-def _refined(plan: DefaultPlan, blocks: Blocks, jobs: Indices, listed: bool) -> Answers:
-    answers = run_jobs(plan, blocks, jobs, listed)
-    if plan.responders is not None:
-        plan.responders.refine(blocks, jobs, answers, listed)
+        effects.log_likelihood = pairs.pair_likelihoods(blocks.summed.genes, n_controls, plan.propensities, jobs, found)
+    answers = Answers(effects, found.controls, found.level_variance, posteriors)
+    _blank_those_without_estimate(plan, jobs, answers)
     return answers
 
 
-def _finish(plan: DefaultPlan, named: Fields, chunk: Chunk) -> None:
-    """In place. The fields have a value for each of the chunk's pairs, gene by gene."""
-    if plan.widening is not None:
-        plan.widening.apply(named, *chunk.pairs())
-    if plan.replicates is not None:
-        plan.replicates.combine(named, chunk)
+def flat_places(matrix: Array, blocks: Blocks, jobs: Indices) -> Indices:
+    """Where the jobs' lanes belong in a matrix of genes × targets, once it is flattened."""
+    return (blocks.genes_of(jobs) * matrix.shape[1] + jobs[:, 1:]).ravel()
 
 
-def place(out: Array, blocks: Blocks, jobs: Indices) -> Indices:
-    """Where the jobs' lanes belong in a flat array of genes × targets."""
-    return (blocks.fits.columns.reshape(-1, WIDTH)[jobs[:, 0]] * out.shape[1] + jobs[:, 1:]).ravel()
+def _unanswered(plan: DefaultPlan, targets: Indices, detail: Detail) -> Effects:
+    """What the pairs of these targets have until a job answers them. A pair without any UMI gets no job."""
+    status = np.where(plan.targets.status == Status.OK, Status.SILENT_GENE, plan.targets.status)
+    of_targets = Effects.without_estimates(status, plan.targets.n_perturbed)
+    if detail == Detail.BRIEF:
+        return of_targets.brief().take(targets)
+    effects = of_targets.take(targets)
+    effects.log_likelihood = np.full(len(targets), np.nan)
+    effects.coefficients = np.full((len(targets), plan.design.layout.size), np.nan)
+    effects.coefficient_errors = effects.coefficients.copy()
+    return effects
 
 
-def fit_grid_chunk(plans: list[DefaultPlan], chunk: Chunk) -> Result:
-    """Each field as lines × genes, given a plan for each group."""
-    status, n_perturbed = (np.ravel([own.facts[name] for own in plans], "F") for name in ("status", "n_perturbed"))
-    usual = dict.fromkeys((*_FIELDS, "nb_size"), np.full(len(status), np.nan)) | {"n_perturbed": n_perturbed}
-    usual["status"] = np.where(status == Status.OK, Status.SILENT_GENE, status)
-    out = {name: np.tile(values, (len(chunk.targets), 1)) for name, values in narrow(usual).items()}
-    for k, plan in enumerate(plans):
-        for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-            for jobs in grid_jobs(plan, blocks):
-                at = place(out["z"][:, k :: len(plans)], blocks, jobs) * len(plans) + k
-                for name, values in narrow(_refined(plan, blocks, jobs, False).named).items():
-                    out[name].ravel()[at] = values.ravel()
-        _finish(plan, {name: values.ravel()[k :: len(plans)] for name, values in out.items()}, chunk)
-    return {name: values.T for name, values in out.items()}
+def _gene_coefficients(plan: DefaultPlan, blocks: Blocks) -> tuple[Floats, Floats]:
+    """Each lane's intercept, batches, slopes and log size, in the design's own terms, and their variances."""
+    design, fit = plan.design, blocks.fits.fit
+    levels = np.log(fit.levels)
+    intercept = levels[:, 0] - fit.slopes @ plan.centre - np.log(plan.mean_depth)
+    values = np.c_[intercept, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)]
+    origin = design.scaling.uncentre[design.other_columns] - plan.centre
+    return values, pairs.coefficient_variances(fit, blocks.fits.sums, plan.population.ridge, origin)
 
 
-def _records(plan: DefaultPlan, blocks: Blocks, named: Fields, genes: Indices, targets: Indices) -> Floats:
-    """The coefficients other than the effect are the gene's own, with the level of the pair's controls."""
-    design, layout, fit = plan.design, plan.design.layout, blocks.fits.fit
-    records = layout.blank_records(len(targets), Status.OK)
-    named = named | {"n_cells": plan.facts["n_cells"][targets], "gene_only": np.zeros(len(targets))}
-    for name, column in fields(records).items():
-        column[:] = named[name]
-    origin, levels = design.scaling.uncentre[design.other_columns] - plan.centre, np.log(fit.levels)
-    first = levels[:, 0] - (fit.slopes * plan.centre).sum(axis=1) - np.log(plan.mean_depth)
-    values = np.c_[first, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)][genes]
-    variances = pairs.coefficient_variances(fit, blocks.fits.sums, plan.population.ridge, origin)[genes]
-    values[:, 0] += np.log(named["level"])
-    variances[:, 0] += named["level_variance"]
-    values[np.isnan(named["z"])] = variances[np.isnan(named["z"])] = np.nan
-    theta, errors = layout.parameters(records), layout.errors(records)
-    places = np.r_[design.batch_columns, design.other_columns, layout.dispersion]
-    theta[:, places], errors[:, places] = values, np.sqrt(variances)
-    theta[:, layout.effect], errors[:, layout.effect] = named["estimate"], named["std_error"]
-    return records
+def _put_coefficients(
+    plan: DefaultPlan, blocks: Blocks, jobs: Indices, answers: Answers, rows: Indices, effects: Effects
+) -> None:
+    """A pair's coefficients are its gene's own, at the level of the pair's controls. The effect is left out."""
+    assert effects.coefficients is not None
+    assert effects.coefficient_errors is not None
+    job, lane = np.nonzero((rows >= 0) & np.isfinite(answers.effects.z))
+    values, variances = (of_lanes[jobs[job, 0] * WIDTH + lane] for of_lanes in _gene_coefficients(plan, blocks))
+    values[:, 0] += np.log(answers.level[job, lane])
+    variances[:, 0] += answers.level_variance[job, lane]
+    design = plan.design
+    places = rows[job, lane, None], np.r_[design.batch_columns, design.other_columns, design.layout.dispersion]
+    effects.coefficients[places] = values
+    effects.coefficient_errors[places] = np.sqrt(variances)
 
 
-def fit_listed_chunk(plan: DefaultPlan, chunk: Chunk) -> Result:
-    """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    candidates, wanted, found = plan.propensities.candidates, np.concatenate(chunk.targets), []
-    starts = np.cumsum([0, *map(len, chunk.targets)])
+def _posteriors(plan: DefaultPlan, jobs: Indices, answers: Answers, rows: Indices) -> tuple[Floats, Indices, Indices]:
+    """The posteriors that are worth keeping, with the row of each one's pair, and its cell in the screen."""
+    candidates = plan.propensities.candidates
+    places, ends = spans(candidates.starts, jobs[:, 1])
+    job_of = np.repeat(np.arange(len(jobs)), np.diff(ends))
+    is_answered = (rows >= 0) & np.isfinite(answers.effects.z)
+    candidate, lane = np.nonzero(is_answered[job_of] & (answers.posteriors >= POSTERIOR_FLOOR))
+    cells = plan.order[candidates.cells[places[candidate]]]
+    return answers.posteriors[candidate, lane], rows[job_of[candidate], lane], cells
+
+
+def _rows_of_pairs(plan: DefaultPlan, chunk: Chunk, blocks: Blocks) -> Indices:
+    """Blocks × targets × lanes: the row of each pair in the chunk, or -1 if it is not asked for."""
+    rows = np.full((len(blocks.fits.columns), plan.n_targets), -1, np.int32)
+    # The last block is filled up by repeating a gene.
+    genes, lanes = np.unique(blocks.fits.columns, return_index=True)
+    for gene, lane in zip(genes.tolist(), lanes.tolist(), strict=True):
+        rows[lane, chunk.targets[gene]] = np.arange(chunk.starts[gene], chunk.starts[gene + 1])
+    return rows.reshape(-1, WIDTH, plan.n_targets).swapaxes(1, 2)
+
+
+def fit_chunk(plan: DefaultPlan, chunk: Chunk, detail: Detail, answer: Callable[[Blocks, Indices], Answers]) -> Effects:
+    """Fit the chunk's genes, have its jobs answered, and put each answer in its pair's row."""
+    # One row more takes the lanes that were not asked for.
+    effects = _unanswered(plan, np.concatenate([*chunk.targets, [0]]), detail)
+    posteriors: list[tuple[Floats, Indices, Indices]] = [
+        (np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))
+    ]
     for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-        genes, lanes = np.unique(blocks.fits.columns, return_index=True)
-        own, ends = spans(starts, genes)
-        lanes = np.repeat(lanes, np.diff(ends))
-        keys, job = np.unique(lanes // WIDTH * len(candidates.starts) + wanted[own], return_inverse=True)
-        jobs = np.column_stack(np.divmod(keys, len(candidates.starts)))
-        pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
-        answers = _refined(plan, blocks, jobs, True)
-        named = {name: values[job, lanes % WIDTH] for name, values in answers.named.items()}
-        # The places of the pairs' candidates: in the plan, and among the jobs' posteriors.
-        kept = np.flatnonzero(np.isfinite(named["z"]) & plan.keep_posteriors)
-        places, ends = spans(candidates.starts, wanted[own[kept]])
-        pair = np.repeat(kept, np.diff(ends))
-        job_starts = np.r_[0, np.diff(candidates.starts)[jobs[:, 1]].cumsum()]
-        values = answers.posteriors[spans(job_starts, job[kept])[0], lanes[pair] % WIDTH]
-        entries = (part[values >= POSTERIOR_FLOOR] for part in (own[pair], candidates.cells[places], values))
-        found.append((own, _records(plan, blocks, named, lanes, wanted[own]), *entries))
-    rows, records, owners, cells, values = map(np.concatenate, zip(*found, strict=True))
-    order = np.argsort(owners, kind="stable")
-    posteriors = {"cells": plan.order[cells[order]].astype(np.int32), "posterior": values[order]}
-    records, layout = records[np.argsort(rows)], plan.design.layout
-    named = fields(records)
-    _finish(plan, named | {"nb_size": np.exp(layout.parameters(records)[:, layout.dispersion])}, chunk)
-    layout.parameters(records)[:, layout.effect] = named["estimate"]
-    layout.errors(records)[:, layout.effect] = named["std_error"]
-    return {"records": records, "sizes": np.bincount(owners, minlength=len(wanted))} | posteriors
+        every_row = _rows_of_pairs(plan, chunk, blocks)
+        for jobs in jobs_of(plan, blocks, blocks.has_umis & (every_row.max(axis=2) >= 0)):
+            answers = answer(blocks, jobs)
+            rows = every_row[jobs[:, 0], jobs[:, 1]].astype(np.intp)
+            effects.put(rows, answers.effects.brief() if detail == Detail.BRIEF else answers.effects)
+            if detail >= Detail.COEFFICIENTS:
+                _put_coefficients(plan, blocks, jobs, answers, rows, effects)
+            if detail == Detail.POSTERIORS:
+                posteriors.append(_posteriors(plan, jobs, answers, rows))
+    effects = effects.take(slice(-1))
+    if detail == Detail.POSTERIORS:
+        values, pair_rows, cells = map(np.concatenate, zip(*posteriors, strict=True))
+        effects.posteriors = sparse.csr_matrix((values, (pair_rows, cells)), (chunk.n_pairs, len(plan.design.batch)))
+    return effects
+
+
+@dataclass(frozen=True)
+class DefaultEstimator:
+    plan: DefaultPlan
+    detail: Detail = Detail.BRIEF
+
+    def _answer(self, blocks: Blocks, jobs: Indices) -> Answers:
+        return answer_jobs(self.plan, blocks, jobs, self.detail)
+
+    def fit(self, chunk: Chunk) -> Effects:
+        return fit_chunk(self.plan, chunk, self.detail, self._answer)
+
+
+def ordinary_estimator(comparison: Comparison, targets: list[Target], plan: DefaultPlan | None = None) -> Estimator:
+    """Brief effects of carrying each target, with errors that follow the control guides. `plan` saves making one."""
+    return widened(DefaultEstimator(plan or make_default_plan(comparison, targets)), comparison, targets)

@@ -1,7 +1,7 @@
 """All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,10 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from .._comparison._balance import DEPTH_TERM
+from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
-from .._comparison._records import Fields, Prepared
-from .._fit._control_check._widening import Widening
 from .._guides._pooled._on_screen import PooledPriors
-from .._screen._library import Group
+from .._screen._library import GuideSet
 from .._statistics._design import BatchDesign
 from .._statistics._families import POISSON
 from .._statistics._status import Status
@@ -25,11 +24,16 @@ from ._kernels._pair_sums import Settings
 from ._kernels._propensity import Listed, Propensities, fit_propensities
 from ._plain import Cells, ridge_of
 
-if TYPE_CHECKING:
-    from .._replicates._estimator import OverReplicates
-    from .._responders._estimator import AmongResponders
-
 _NO_CELLS = np.empty(0, np.uint32)
+
+
+class TargetFacts(NamedTuple):
+    """What holds for all of a target's pairs. Each field has a value for each target."""
+
+    #: `OK` if the target is fitted, and otherwise the reason why not.
+    status: Floats
+    n_perturbed: Floats
+    n_cells: Floats
 
 
 @dataclass(frozen=True)
@@ -47,44 +51,41 @@ class DefaultPlan:
     order: Indices
     #: The other way round: for each of the population's cells, the targets that it may carry.
     targets_of: TargetCells
-    #: Per target: `status`, which is `OK` if it is fitted, `n_perturbed` and `n_cells`.
-    facts: Fields
+    targets: TargetFacts
     mean_depth: float
-    keep_posteriors: bool
     #: Per target, the change in log depth that it makes itself.
     size_shifts: Floats
     #: What the depth has taken of each gene's slope on it, for those shifts.
     usual_slope: float
-    #: Lets the errors follow the control guides' scatter.
-    widening: Widening | None
-    #: Changes the results to those among the responders.
-    responders: "AmongResponders | None" = None
-    #: Changes them to the mean over replicates.
-    replicates: "OverReplicates | None" = None
+
+    @property
+    def n_targets(self) -> int:
+        return len(self.targets.status)
 
     @property
     def size_errors(self) -> Floats:
         """Of the `size_shifts`. The design's columns have a spread of 1."""
-        n_perturbed, n_cells = (np.maximum(self.facts[name], 1) for name in ("n_perturbed", "n_cells"))
+        n_perturbed = np.maximum(self.targets.n_perturbed, 1)
+        n_cells = np.maximum(self.targets.n_cells, 1)
         information = np.maximum(n_perturbed * (1 - n_perturbed / n_cells), 0.5)
         return 1 / (np.sqrt(information) * self.by_depth.sum() + 1e-100)
 
 
 def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
     """A target's used candidates with their chances, and the controls that it leaves out."""
-    own, comparison = target.candidates, target.comparison
+    own, pair_cells = target.candidates, target.pair_cells
     used = is_control[own.cells]
-    if len(comparison.added):
-        used[np.searchsorted(own.cells, comparison.added)] = can_compare[comparison.added]
-    if len(comparison.removed):
-        used &= ~np.isin(own.cells, comparison.removed)
-    return own.cells[used], own.posterior[used], comparison.removed[is_control[comparison.removed]]
+    if len(pair_cells.added):
+        used[np.searchsorted(own.cells, pair_cells.added)] = can_compare[pair_cells.added]
+    if len(pair_cells.removed):
+        used &= ~np.isin(own.cells, pair_cells.removed)
+    return own.cells[used], own.posterior[used], pair_cells.removed[is_control[pair_cells.removed]]
 
 
-def _missed(prepared: Prepared, targets: list[Target]) -> Floats:
+def _missed(comparison: Comparison, targets: list[Target]) -> Floats:
     """The share of each target's plain controls that carry it unseen."""
-    call, controls, n_cells = prepared.call, prepared.controls, prepared.screen.cells.n
-    if not (prepared.is_pooled and isinstance(call, PooledPriors)):
+    call, controls, n_cells = comparison.call, comparison.controls, comparison.screen.cells.n
+    if not (comparison.is_pooled and isinstance(call, PooledPriors)):
         return np.zeros(len(targets))
     # A vector is missed only if all its guides are.
     hidden = [sum(call.missed[g] for g in t.group if g not in controls.library.vectors) for t in targets]
@@ -96,23 +97,23 @@ def _missed(prepared: Prepared, targets: list[Target]) -> Floats:
     return np.minimum(share, 0.2)
 
 
-def _status(prepared: Prepared, target: Target, n_perturbed: float, n_cells: int, can_compare: Marks) -> Status:
-    called, comparison = target.candidates.called, target.comparison
+def _status(comparison: Comparison, target: Target, n_perturbed: float, n_cells: int, can_compare: Marks) -> Status:
+    called, pair_cells = target.candidates.called, target.pair_cells
     if not len(called):
-        has_reads = prepared.screen.inputs.guides.totals.column_sums[list(target.group)].any()
+        has_reads = comparison.screen.inputs.guides.totals.column_sums[list(target.group)].any()
         pooled = Status.UNIDENTIFIED if has_reads else Status.EMPTY_GUIDE
-        return pooled if prepared.is_pooled else Status.NO_PERTURBED_CELLS
-    if not comparison.has_cells:
+        return pooled if comparison.is_pooled else Status.NO_PERTURBED_CELLS
+    if not pair_cells.has_cells:
         return Status.TOO_FEW_CELLS
-    if not comparison.has_controls or n_cells - n_perturbed < 0.5 or not can_compare[called].any():
+    if not pair_cells.has_controls or n_cells - n_perturbed < 0.5 or not can_compare[called].any():
         return Status.NO_CONTROLS
-    is_small = min(n_perturbed, n_cells - n_perturbed) < max((prepared.options.min_cells or 0) - 0.5, 0.5)
+    is_small = min(n_perturbed, n_cells - n_perturbed) < max((comparison.options.min_cells or 0) - 0.5, 0.5)
     return Status.TOO_FEW_CELLS if is_small else Status.OK
 
 
-def _own_size_shifts(prepared: Prepared, lists: list[Any], controls: Indices) -> Floats:
+def _own_size_shifts(comparison: Comparison, lists: list[Any], controls: Indices) -> Floats:
     """Of each target's candidates, against the controls."""
-    shifts = prepared.size_shifts
+    shifts = comparison.depth.size_shifts
     if shifts is None or not len(controls):
         return np.zeros(len(lists))
     of_controls = shifts[controls].mean()
@@ -124,15 +125,15 @@ def _listed(lists: list[Indices], slots: Indices) -> Listed:
     return Listed(owners, slots[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
 
 
-def terms_of(prepared: Prepared) -> list[Group]:
+def terms_of(comparison: Comparison) -> list[GuideSet]:
     """The sets of guides that may get a term: the targets, cut apart wherever they share guides."""
     sets: dict[tuple[str, ...], list[int]] = {}
-    for guide, names in enumerate(prepared.controls.library.targets_of):
+    for guide, names in enumerate(comparison.controls.library.targets_of):
         sets.setdefault(tuple(names), []).append(guide)
     return [tuple(guides) for names, guides in sets.items() if names]
 
 
-def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[Group], carriers: TargetCells) -> None:
+def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[GuideSet], carriers: TargetCells) -> None:
     term_of, own = {guide: k for k, guides in enumerate(terms) for guide in guides}, fitted.candidates
     is_carrier = np.zeros(max(own.cells.max(initial=0), carriers.cells.max(initial=0)) + 1, bool)
     for target, start, stop in zip(targets, own.starts, own.starts[1:], strict=False):
@@ -156,11 +157,9 @@ def with_depths(plan: DefaultPlan, stretch: Floats) -> DefaultPlan:
     return replace(plan, propensities=fitted._replace(candidates=fitted.candidates._replace(stretch=stretch)))
 
 
-def make_default_plan(
-    prepared: Prepared, targets: list[Target], keep_posteriors: bool = False, keeps_terms: bool = True
-) -> DefaultPlan:
-    screen, design, options, n = prepared.screen, prepared.design, prepared.options, prepared.screen.cells.n
-    is_control = np.ones(n, bool) if prepared.controls.base is None else prepared.controls.base
+def make_default_plan(comparison: Comparison, targets: list[Target], keeps_terms: bool = True) -> DefaultPlan:
+    screen, design, options, n = comparison.screen, comparison.design, comparison.options, comparison.screen.cells.n
+    is_control = np.ones(n, bool) if comparison.controls.base is None else comparison.controls.base
     controls = np.flatnonzero(is_control)
     # A cell in a batch without controls has nothing to be compared with.
     can_compare = np.bincount(design.batch[controls], minlength=design.n_batches)[design.batch] > 0
@@ -169,20 +168,20 @@ def make_default_plan(
         cells, chance, removed = _candidates(target, is_control, can_compare)
         n_cells = len(controls) - len(removed) + int(np.count_nonzero(~is_control[cells]))
         facts[k, 1:] = chance.sum(dtype=float), n_cells
-        facts[k, 0] = _status(prepared, target, facts[k, 1], n_cells, can_compare)
+        facts[k, 0] = _status(comparison, target, facts[k, 1], n_cells, can_compare)
         lists.append((cells, chance, removed) if facts[k, 0] == Status.OK else (_NO_CELLS,) * 3)
 
     # A group without any usable cell has no pair to fit either.
-    usable = prepared.controls.usable
+    usable = comparison.controls.usable
     usable = usable if usable is not None and usable.any() else np.ones(n, bool)
-    terms = terms_of(prepared)
-    carriers = [own.called[usable[own.called]] for own in prepared.call(terms)]
+    terms = terms_of(comparison)
+    carriers = [own.called[usable[own.called]] for own in comparison.call(terms)]
     members, has_target = np.flatnonzero(usable), np.zeros(n, bool)
     has_target[np.concatenate([_NO_CELLS, *carriers])] = True
     carriers.append(members[~has_target[members]])
     # The controls come first and each target's own cells lie together, which the processor's cache needs.
     order = pd.unique(np.concatenate([controls, *carriers, *(own[0] for own in lists)]))
-    sample = members if options.exact else even_sample(members, design.batch, len(prepared.columns))
+    sample = members if options.exact else even_sample(members, design.batch, len(comparison.columns))
     slots, places = np.full(n, -1), np.full(screen.inputs.genes.shape[0], -1, np.int32)
     slots[order] = places[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
     centre, depth = design.others[:, sample].mean(axis=1), screen.depth / screen.depth.mean()
@@ -198,7 +197,7 @@ def make_default_plan(
         ridge_of(Cells(*(part[slots[sample]] for part in every))),
         np.bincount(listed.targets[np.isin(listed.cells, slots[sample])], minlength=len(carriers)) / len(members),
         1e-8 if family.code == POISSON else 1 / (family.dispersion or np.nan),
-        keeps_terms and prepared.uptake is not None and prepared.controls.kind == "complement",
+        keeps_terms and comparison.uptake is not None and comparison.controls.kind == "complement",
     )
     fitted = fit_propensities(
         every,
@@ -221,18 +220,16 @@ def make_default_plan(
     return DefaultPlan(
         population,
         fitted,
-        Settings(float(-ndtri(options.alpha / 2)), errors, _missed(prepared, targets), prepared.controls.diluted),
+        Settings(float(-ndtri(options.alpha / 2)), errors, _missed(comparison, targets), comparison.controls.diluted),
         design,
         centre,
-        (np.array(["", *prepared.columns]) == DEPTH_TERM)[design.other_columns]
+        (np.array(["", *comparison.columns]) == DEPTH_TERM)[design.other_columns]
         / design.scaling.scale[design.other_columns],
         places,
         order,
         TargetCells(by_cell.indptr.astype(np.int32), by_cell.indices.astype(np.int32)),
-        dict(zip(("status", "n_perturbed", "n_cells"), facts.T, strict=True)),
+        TargetFacts(*facts.T),
         float(screen.depth.mean()),
-        keep_posteriors,
-        _own_size_shifts(prepared, lists, controls),
-        prepared.usual_slope,
-        Widening.of(prepared, targets),
+        _own_size_shifts(comparison, lists, controls),
+        comparison.depth.usual_slope,
     )

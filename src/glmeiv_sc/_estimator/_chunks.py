@@ -1,105 +1,111 @@
-"""Cutting pairs into chunks of a few genes, running a function on each, and putting the results in order."""
+"""Cutting pairs into chunks of a few genes, running a function on each, and putting the results in order.
+
+A checkpoint finds its chunks by their numbers. So with one, a cut depends on nothing but the pairs and the counts.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from .._comparison._records import Fields
 from .._runtime._lanes import WIDTH
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Work
 from .._screen._counts import Counts, runs
 from .._screen._gene_chunks import Chunk, map_genes
-from .._screen._pairs import UNKNOWN, Pairs
-from .._screen._screen import Screen
-from .._types import Indices
+from .._types import Fields, Indices
+from ._effects import Effects, Estimator
 from ._packing import side_by_side
 
-_MAX_CHUNK_PAIRS, _MAX_CHUNK_GENES = 1024, 16
-#: In a task of the default estimator.
-_MAX_COUNTS, _MAX_BLOCKS = 6_000_000, 128
+#: The limits of a chunk that is cut by its pairs.
+_MAX_PAIRS = 1024
+_MAX_GENES = 16
+#: The limits of one that is cut by its counts.
+_MAX_COUNTS = 6_000_000
+_MAX_BLOCKS = 128
 
 
-def _by_gene(pairs: Pairs) -> list[Indices]:
-    known = np.flatnonzero((pairs.genes != UNKNOWN) & (pairs.targets != UNKNOWN))
-    rows = known[np.lexsort((pairs.targets[known], pairs.genes[known]))]
-    return np.split(rows, np.flatnonzero(np.diff(pairs.genes[rows])) + 1) if len(rows) else []
+def every_pair(columns: Indices, n_targets: int) -> Chunk:
+    """Every target against the genes of these ascending columns."""
+    return Chunk(columns, [np.arange(n_targets)] * len(columns))
 
 
-def _cut_by_pairs(pairs: Pairs) -> list[Indices]:
-    """The rows of each chunk, by gene and then target. Checkpoints rely on the cut depending on the pairs alone."""
-    genes = _by_gene(pairs)
-    size = int(np.clip(sum(map(len, genes)) // 64, 1, _MAX_CHUNK_PAIRS))
-    chunks: list[list[Indices]] = []
+def cut_by_pairs(wanted: Chunk, splits_genes: bool) -> list[Chunk]:
+    """About 64 chunks, for an estimator whose time goes by the pairs."""
+    size = int(np.clip(wanted.n_pairs // 64, 1, _MAX_PAIRS))
+    chunks: list[dict[int, Indices]] = []
     room = 0
-    for own in genes:
+    for column, targets in zip(wanted.columns, wanted.targets, strict=True):
         # Splitting a gene repeats its own fit, so only a gene with many pairs is split.
-        for part in np.array_split(own, -(-len(own) // max(size, 32))):
-            if len(part) > room or len(chunks[-1]) == _MAX_CHUNK_GENES or len(part) < len(own):
-                chunks.append([])
+        n_parts = -(-len(targets) // max(size, 32)) if splits_genes else 1
+        for part in np.array_split(targets, n_parts):
+            if not chunks or n_parts > 1 or len(part) > room or len(chunks[-1]) == _MAX_GENES:
+                chunks.append({})
                 room = size
-            chunks[-1].append(part)
+            chunks[-1][column] = part
             room -= len(part)
-    return [np.concatenate(parts) for parts in chunks]
+    return [Chunk(np.array(list(genes)), list(genes.values())) for genes in chunks]
 
 
-def _cut_by_lanes(pairs: Pairs, n_cells: int) -> list[Indices]:
-    genes = _by_gene(pairs)
-    step = _lane_step(len(genes), n_cells)
-    return [np.concatenate(genes[start : start + step]) for start in range(0, len(genes), step)]
-
-
-def _lane_step(n_genes: int, n_cells: int) -> int:
-    """Genes to a task, for the estimator that fits `WIDTH` of them in the time of one. Checkpoints rely on it."""
-    return WIDTH * int(np.clip(min(n_genes // (24 * WIDTH), 24_000_000 // (n_cells * WIDTH)), 1, 8))
-
-
-def cut_by_counts(genes: Counts, columns: Indices, runner: Runner, n_tasks: int = 24) -> Sequence[int]:
-    """Where each task starts among the `columns`. Many rare genes go together, so that they fill blocks."""
+def cut_by_counts(wanted: Chunk, genes: Counts, runner: Runner, n_tasks: int = 24) -> list[Chunk]:
+    """Whole blocks of genes, for an estimator whose time goes by the counts. Many rare genes go together."""
+    n_genes = len(wanted.columns)
+    if not n_genes:
+        return []
     if not (runner.checkpoint or runner.client):
         # Each task has a fixed cost, and here more of them only keep the threads busy to the end.
         n_tasks = min(n_tasks, 6 * runner.n_workers - 5)
-    sizes, most = genes.totals.column_detected[columns], max(len(columns) // (n_tasks * WIDTH), 1)
-    # A gene counts as at least its share of the most that a task may have.
-    sizes = np.maximum(np.add.reduceat(sizes, np.arange(0, len(columns), WIDTH)), _MAX_COUNTS // min(most, _MAX_BLOCKS))
-    return [WIDTH * start for start, _ in runs(np.cumsum(np.r_[0, sizes]), _MAX_COUNTS)]
+    most_blocks = int(np.clip(n_genes // (n_tasks * WIDTH), 1, _MAX_BLOCKS))
+    counts_in_block = np.add.reduceat(genes.totals.column_detected[wanted.columns], np.arange(0, n_genes, WIDTH))
+    # A block counts as at least its share of the most that a task may have.
+    costs = np.maximum(counts_in_block, _MAX_COUNTS // most_blocks)
+    starts = [WIDTH * first for first, _ in runs(np.cumsum(np.r_[0, costs]), _MAX_COUNTS)]
+    return [Chunk(wanted.columns[a:b], wanted.targets[a:b]) for a, b in pairwise([*starts, n_genes])]
 
 
-def map_listed(
-    function: Work, shared: Any, screen: Screen, pairs: Pairs, runner: Runner, in_lanes: bool
-) -> Iterator[tuple[Indices, Result]]:
-    """Each chunk's rows of the pairs, and its result."""
-    cut = _cut_by_lanes(pairs, screen.cells.n) if in_lanes else _cut_by_pairs(pairs)
-    chunks, jobs = {f"pairs-{k:06d}": rows for k, rows in enumerate(cut)}, {}
-    for name, rows in chunks.items():
-        columns, firsts = np.unique(pairs.genes[rows], return_index=True)
-        jobs[name] = Chunk(columns, np.split(pairs.targets[rows].astype(np.int64), firsts[1:]))
-    for name, result in map_genes(function, shared, screen.inputs.genes, jobs, runner):
-        yield chunks[name], result
+def _map_in_order(function: Work, shared: Any, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Result]:
+    named = {f"pairs-{number:06d}": chunk for number, chunk in enumerate(chunks)}
+    early: dict[str, Result] = {}
+    with closing(map_genes(function, shared, genes, named, runner)) as finished:
+        for name in named:
+            while name not in early:
+                finished_name, result = next(finished)
+                early[finished_name] = result
+            yield early.pop(name)
 
 
-def map_grid(
-    function: Work, shared: Any, genes: Counts, columns: Indices, n_targets: int, runner: Runner, starts: Sequence[int]
-) -> Iterator[tuple[Indices, Result]]:
-    """Every target against the genes of these ascending `columns`: each task's columns and result, in order."""
-    waiting: dict[str, Result] = {}
-    targets, parts = np.arange(n_targets), zip(starts, np.split(columns, starts[1:]), strict=True)
-    jobs = {f"genes-{start:06d}": Chunk(own, [targets] * len(own)) for start, own in parts}
-    done = map_genes(function, shared, genes, jobs, runner)
-    with closing(done):
-        for name, chunk in jobs.items():
-            while name not in waiting:
-                waiting |= dict([next(done)])
-            yield chunk.columns, waiting.pop(name)
+def _fit_chunk(estimator: Estimator, chunk: Chunk) -> Result:
+    return estimator.fit(chunk).saved()
 
 
-def grid_fields(
+def fit_chunks(estimator: Estimator, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Effects]:
+    """Each chunk's effects, in the order of the chunks."""
+    return map(Effects.loaded, _map_in_order(_fit_chunk, estimator, genes, chunks, runner))
+
+
+def as_matrices(effects: Effects, n_genes: int) -> Fields:
+    """Views of each field as lines × genes, given the effects of every target on some genes."""
+    return {name: values.reshape(n_genes, -1).T for name, values in effects.arrays().items()}
+
+
+def scan_genes(
     function: Work, shared: Any, genes: Counts, columns: Indices, runner: Runner, n_targets: int, n_tasks: int = 24
 ) -> Fields:
-    """A function of the default estimator's plans, for every target. Each field has a column per gene."""
-    parts = map_grid(
-        function, shared, genes, columns, n_targets, runner, cut_by_counts(genes, columns, runner, n_tasks)
-    )
-    return side_by_side((result for _, result in parts), len(columns))
+    """Run a function of chunks on every target against these genes. Each of its fields has a column per gene."""
+    chunks = cut_by_counts(every_pair(columns, n_targets), genes, runner, n_tasks)
+    return side_by_side(_map_in_order(function, shared, genes, chunks, runner), len(columns))
+
+
+def _fit_fields(shared: tuple[Estimator, Sequence[str]], chunk: Chunk) -> Result:
+    estimator, names = shared
+    matrices = as_matrices(estimator.fit(chunk), len(chunk.columns))
+    return {name: matrices[name] for name in names}
+
+
+def scan_effects(
+    estimator: Estimator, names: Sequence[str], genes: Counts, columns: Indices, runner: Runner, n_targets: int
+) -> Fields:
+    """Only the named fields of every target against these genes, each as lines × genes."""
+    return scan_genes(_fit_fields, (estimator, names), genes, columns, runner, n_targets)

@@ -8,9 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._comparison._records import Fields
 from .._statistics._status import has_estimate
-from .._types import Array, Floats, Marks
+from .._types import Array, Fields, Floats, Marks
 
 #: The `n_perturbed` of a line's pairs that have no answer.
 UNANSWERED = "n_perturbed_unanswered"

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from .._comparison._cells import choose_cells
-from .._comparison._records import ESTIMATOR, Method, Outcome, Setting
+from .._comparison._comparison import Method, Setting
+from .._estimator._effects import ESTIMATOR
 from .._messages import logger, some
 from .._options import Options
 from .._results import _entries as storage
@@ -24,9 +25,10 @@ from .._runtime._tasks import Result
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs
 from ._driver import fit, prepare
+from ._outcome import Outcome
 
-#: Raise this, and the estimator's version with it, when a task's name or result changes its meaning.
-FORMAT = 3
+#: Raise this when a task's name or result changes its meaning.
+FORMAT = 4
 _MANIFEST = "manifest.json"
 
 
@@ -48,8 +50,8 @@ class Checkpoint:
     def is_from_earlier_estimator(folder: Path) -> bool:
         """False for a folder that is no checkpoint yet, or is damaged."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            identity = dict(json.loads((folder / _MANIFEST).read_text())["identity"])
-            return int(identity.get("estimator", 1)) < ESTIMATOR
+            manifest = json.loads((folder / _MANIFEST).read_text())
+            return manifest["format"] < FORMAT or int(manifest["identity"]["estimator"]) < ESTIMATOR
         return False
 
     def within(self, name: str) -> "Checkpoint":
@@ -112,8 +114,10 @@ def resume(
     known = known_in(inputs)
     setting = choose_cells(inputs, options, method, known)
     runner = replace(runner, checkpoint=Checkpoint(folder, _identity(setting, pairs, options)))
-    prepared = prepare(setting, runner, known)
-    return fit(prepared, pairs, runner if prepared.options.grna_family == options.grna_family else runner.within("nb"))
+    comparison = prepare(setting, runner, known)
+    return fit(
+        comparison, pairs, runner if comparison.options.grna_family == options.grna_family else runner.within("nb")
+    )
 
 
 class SharedWork(Checkpoint):

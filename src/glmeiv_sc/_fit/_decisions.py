@@ -2,49 +2,49 @@
 
 import numpy as np
 
-from .._comparison._records import Prepared
+from .._comparison._comparison import Comparison
 from .._screen._design import as_list, column_of
 
 
-def _design(prepared: Prepared) -> str:
-    options = prepared.options
+def _design(comparison: Comparison) -> str:
+    options = comparison.options
     terms = [column_of(term) or term for term in as_list(options.covariates)]
     terms += [options.replicate] if options.replicate else []
-    terms += prepared.columns[len(prepared.screen.cells.columns) :]
-    reason = prepared.reasons.get("design")
+    terms += comparison.columns[len(comparison.screen.cells.columns) :]
+    reason = comparison.reasons.get("design")
     return (", ".join(terms) or "no covariates") + (f" ({reason})" if reason else "")
 
 
-def _controls(prepared: Prepared) -> str:
-    controls = prepared.controls
+def _controls(comparison: Comparison) -> str:
+    controls = comparison.controls
     cells = "non-targeting cells" if controls.kind == "non-targeting" else "all other cells"
-    return f"{cells} ({controls.reason}). {prepared.screen.inputs.library.describe_controls()}"
+    return f"{cells} ({controls.reason}). {comparison.screen.inputs.library.describe_controls()}"
 
 
-def cells_left_out(prepared: Prepared) -> dict[str, int]:
+def cells_left_out(comparison: Comparison) -> dict[str, int]:
     """How many cells are in no pair, for each reason."""
-    inputs, controls, n_cells = prepared.screen.inputs, prepared.controls, prepared.screen.cells.n
+    inputs, controls, n_cells = comparison.screen.inputs, comparison.controls, comparison.screen.cells.n
     lacking = "without a label or UMIs" if inputs.is_labelled else "without UMIs of genes or of guides"
     counts = {lacking: inputs.modalities.data.n_obs - n_cells} | controls.left_out
     if controls.n_targets is not None and controls.base is not None:
         is_kept = np.ones(n_cells, bool) if controls.kept is None else controls.kept
         counts["with several targets"] = np.count_nonzero(is_kept & (controls.n_targets > 1))
         counts["with no guide called"] = np.count_nonzero(is_kept & (controls.n_targets <= 0) & ~controls.base)
-        batch = prepared.design.batch
-        has_controls = np.bincount(batch[controls.base], minlength=prepared.design.n_batches) > 0
+        batch = comparison.design.batch
+        has_controls = np.bincount(batch[controls.base], minlength=comparison.design.n_batches) > 0
         counts["in a batch without controls"] = np.count_nonzero(np.asarray(controls.usable) & ~has_controls[batch])
     return {reason: int(n) for reason, n in counts.items() if n}
 
 
-def describe(prepared: Prepared) -> str:
-    inputs = prepared.screen.inputs
-    left_out = ", ".join(f"{n:,} {reason}" for reason, n in cells_left_out(prepared).items())
+def describe(comparison: Comparison) -> str:
+    inputs = comparison.screen.inputs
+    left_out = ", ".join(f"{n:,} {reason}" for reason, n in cells_left_out(comparison).items())
     labels = ", whose labels are taken as certain" if inputs.is_labelled else ""
     lines = [
-        f"{prepared.method.name}: {inputs.modalities.data.n_obs:,} cells{labels}.",
-        f"Design: {_design(prepared)}.",
-        f"Controls: {_controls(prepared)}",
+        f"{comparison.method.name}: {inputs.modalities.data.n_obs:,} cells{labels}.",
+        f"Design: {_design(comparison)}.",
+        f"Controls: {_controls(comparison)}",
         f"Cells left out: {left_out or 'none'}.",
-        f"Check: {prepared.verdict.text if prepared.verdict else 'none, since `calibrate` is off.'}",
+        f"Check: {comparison.verdict.text if comparison.verdict else 'none, since `calibrate` is off.'}",
     ]
     return "\n  ".join(lines)

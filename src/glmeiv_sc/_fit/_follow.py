@@ -9,13 +9,12 @@ from mudata import MuData
 
 from .._arrays import place_rows
 from .._comparison._cells import choose_cells
-from .._comparison._records import NOTHING_KNOWN, Known, Method, Outcome, Prepared
+from .._comparison._comparison import NOTHING_KNOWN, Comparison, Known, Method
 from .._comparison._verdict import Verdict
 from .._messages import tell
 from .._options import Options
 from .._results import _entries as storage
 from .._results._assignments import check_calls, known_in
-from .._results._columns import coefficient_table, listed_table
 from .._results._fingerprints import A_MATRIX, made_from, moments
 from .._results._migrate import stored_options
 from .._results._stale import changes
@@ -25,6 +24,7 @@ from .._screen._pairs import Pairs, gene_symbols
 from .._statistics._families import NB
 from .._types import Indices
 from ._driver import prepare
+from ._outcome import Outcome, coefficient_table, listed_table
 
 
 class Followed(NamedTuple):
@@ -37,7 +37,7 @@ class Followed(NamedTuple):
 
 def prepare_in(
     inputs: Inputs, options: Options, method: Method, runner: Runner, known: Known = NOTHING_KNOWN
-) -> Prepared:
+) -> Comparison:
     """`prepare`, with the assignments that the object holds already."""
     known = known._replace(assignments=known_in(inputs).assignments)
     return prepare(choose_cells(inputs, options, method, known), runner, known)
@@ -51,19 +51,21 @@ def global_rows(inputs: Inputs) -> Indices:
     return rows
 
 
-def fit_params(prepared: Prepared) -> dict[str, Any]:
-    params = storage.option_params(prepared.options, prepared.screen.inputs) | storage.method_params(prepared.method)
-    if prepared.method.name != "glmeiv":
+def fit_params(comparison: Comparison) -> dict[str, Any]:
+    params = storage.option_params(comparison.options, comparison.screen.inputs) | storage.method_params(
+        comparison.method
+    )
+    if comparison.method.name != "glmeiv":
         del params["grna_model"]
-    params |= {"design": prepared.columns, "controls": prepared.controls.kind}
-    reasons = prepared.reasons | {"controls": prepared.controls.reason}
+    params |= {"design": comparison.columns, "controls": comparison.controls.kind}
+    reasons = comparison.reasons | {"controls": comparison.controls.reason}
     return params | {f"{name}_reason": reason for name, reason in reasons.items()}
 
 
-def entry_of(tool: str, prepared: Prepared, params: dict[str, Any], **contents: Any) -> dict[str, Any]:
+def entry_of(tool: str, comparison: Comparison, params: dict[str, Any], **contents: Any) -> dict[str, Any]:
     """For any tool that rests on the driver's stages. `params` are its own further options."""
-    params = fit_params(prepared) | params
-    return storage.make_entry(tool, params, made_from(prepared.screen.inputs, params), **contents)
+    params = fit_params(comparison) | params
+    return storage.make_entry(tool, params, made_from(comparison.screen.inputs, params), **contents)
 
 
 def stored_method(params: dict[str, Any]) -> Method:
@@ -98,25 +100,25 @@ def known_from(entry: Mapping[str, Any]) -> Known:
 
 
 def fit_entry(outcome: Outcome) -> dict[str, Any]:
-    prepared, pairs = outcome.prepared, outcome.pairs
-    contents: dict[str, Any] = {"targets": storage.storable(outcome.lines), "fingerprint": moments(prepared.screen)}
+    comparison, pairs = outcome.comparison, outcome.pairs
+    contents: dict[str, Any] = {"targets": storage.storable(outcome.lines), "fingerprint": moments(comparison.screen)}
     if isinstance(pairs, Pairs):
         contents |= {"results": storage.storable(listed_table(outcome)), "coefficients": coefficient_table(outcome)}
     else:
-        contents |= {"matrices": outcome.named, "genes": np.array(pairs.gene_names, object)}
-    if symbols := gene_symbols(prepared.screen.inputs.modalities.rna, pairs.gene_names):
+        contents |= {"matrices": outcome.effects.arrays(), "genes": np.array(pairs.gene_names, object)}
+    if symbols := gene_symbols(comparison.screen.inputs.modalities.rna, pairs.gene_names):
         contents["gene_symbols"] = storage.storable({"gene": list(symbols), "symbol": list(symbols.values())})
-    contents["usual_slope"] = prepared.usual_slope
-    if prepared.verdict is not None:
-        contents["control_check"] = stored_verdict(prepared.verdict)
-    return entry_of(f"tl.{prepared.method.name}", prepared, {}, **contents)
+    contents["usual_slope"] = comparison.depth.usual_slope
+    if comparison.verdict is not None:
+        contents["control_check"] = stored_verdict(comparison.verdict)
+    return entry_of(f"tl.{comparison.method.name}", comparison, {}, **contents)
 
 
 def by_cell(outcome: Outcome, rows: Indices, n_rows: int) -> dict[str, Any]:
     """The posteriors and the depth, where there are any to keep. `rows` are the `global_rows`."""
-    screen, found = outcome.prepared.screen, {}
-    if outcome.posterior is not None:
-        found["posterior"] = place_rows(outcome.posterior, rows[screen.cells.grna_rows], n_rows)
+    screen, found = outcome.comparison.screen, {}
+    if outcome.effects.posteriors is not None:
+        found["posterior"] = place_rows(outcome.effects.posteriors.T, rows[screen.cells.grna_rows], n_rows)
     if screen.depth is not screen.totals:
         found["depth"] = np.full((n_rows, 1), np.nan)
         found["depth"][rows[screen.cells.grna_rows], 0] = screen.depth
@@ -137,7 +139,7 @@ def follow(mdata: MuData, key: str, options: Mapping[str, Any]) -> Followed:
     return Followed(Options.given(stored | dict(options)), stored_method(params), known)
 
 
-def prepare_like(mdata: MuData, followed: Followed, runner: Runner) -> Prepared:
+def prepare_like(mdata: MuData, followed: Followed, runner: Runner) -> Comparison:
     """For a tool that rests on the default estimator, whichever method the options were those of."""
     options, method, known = followed
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)

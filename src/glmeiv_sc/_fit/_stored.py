@@ -10,8 +10,9 @@ import pandas as pd
 from mudata import MuData
 
 from .._comparison._cells import build_screen
-from .._comparison._records import Outcome, Prepared
+from .._comparison._comparison import Comparison
 from .._comparison._targets import by_group, find_targets
+from .._estimator._effects import Detail
 from .._guides._candidates import summed_counts
 from .._messages import quiet_repeat
 from .._paper._all_cells import posterior_at
@@ -19,7 +20,7 @@ from .._results import _migrate as older
 from .._results._entries import read_params, restored
 from .._results._fingerprints import moments, same_moments
 from .._results._stale import read_current, read_entry
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._runtime._runner import Runner
 from .._screen._pairs import Pairs, find_genes
 from .._screen._screen import Screen
@@ -28,6 +29,7 @@ from .._statistics._status import Status
 from .._types import Floats, Marks, Theta
 from ._driver import fit
 from ._follow import global_rows, known_from, prepare_in, stored_method
+from ._outcome import Outcome
 
 
 def fits_the_cells(mdata: MuData, entry: Mapping[str, Any]) -> bool:
@@ -44,13 +46,13 @@ class StoredFit:
         self.mdata, self.key, self.runner = mdata, key, runner or Runner()
         self.is_for_tool = runner is not None
         self.entry = (read_current if runner else read_entry)(mdata, key, "tl.glmeiv", needs="coefficients")
-        self.params, self.effects = read_params(self.entry), Effects(mdata, key)
+        self.params, self.effects = read_params(self.entry), StoredEffects(mdata, key)
 
     def _stale(self, what: str) -> ValueError:
         return ValueError(f"`uns[{self.key!r}]` no longer fits the object: {what} changed after the fit. Fit it again.")
 
     @cached_property
-    def prepared(self) -> Prepared:
+    def comparison(self) -> Comparison:
         options, method = older.stored_options(self.params, self.mdata), stored_method(self.params)
         # A later release may know more of the controls, and would choose otherwise.
         if self.params.get("controls") == "complement" or (method.name, options.grna_model) == ("glmeiv", "paper"):
@@ -65,14 +67,14 @@ class StoredFit:
             options = replace(options, calibrate=False)
             known = known._replace(verdict=known.verdict and known.verdict._replace(is_widened=False))
         with quiet_repeat():
-            prepared = prepare_in(inputs, options, method, self.runner, known)
-        if not same_moments(moments(prepared.screen), self.entry["fingerprint"]):
+            comparison = prepare_in(inputs, options, method, self.runner, known)
+        if not same_moments(moments(comparison.screen), self.entry["fingerprint"]):
             raise self._stale("its cells, library sizes or covariates")
-        return prepared
+        return comparison
 
     @property
     def screen(self) -> Screen:
-        return self.prepared.screen
+        return self.comparison.screen
 
     def counts(self, gene: str, target: str) -> tuple[Floats, Floats]:
         """A pair's gene and guide counts in the fitted cells."""
@@ -89,13 +91,16 @@ class StoredFit:
             rows[["gene", "target"]], self.screen.inputs.modalities, self.screen.inputs.library, "skip"
         )
         with quiet_repeat():
-            outcome = fit(self.prepared, pairs, self.runner, len(rows) == self.prepared.n_groups)
-        gap = np.abs(outcome.named["estimate"] - rows["estimate"].to_numpy())
+            is_one_pair = len(rows) == self.comparison.n_groups
+            outcome = fit(
+                self.comparison, pairs, self.runner, Detail.POSTERIORS if is_one_pair else Detail.COEFFICIENTS
+            )
+        gap = np.abs(outcome.effects.estimate - rows["estimate"].to_numpy())
         known, most = rows["estimate"].notna().to_numpy(), 0.1
-        if older.outdated(self.params) or (older.estimator_of(self.params) == 1 and not self.prepared.is_glmeiv):
+        if older.outdated(self.params) or (older.estimator_of(self.params) == 1 and not self.comparison.is_glmeiv):
             # Today's estimator stands in for the one that is gone, and differs most where there are few UMIs.
             known, most = (rows["status"] == Status.OK.label).to_numpy() & np.isfinite(gap), 3.0
-        if not (gap <= most * np.fmax(rows["std_error"].to_numpy(), outcome.named["std_error"]))[known].all():
+        if not (gap <= most * np.fmax(rows["std_error"].to_numpy(), outcome.effects.std_error))[known].all():
             raise self._stale("its counts or its guides' targets")
         return outcome
 
@@ -111,21 +116,21 @@ class StoredFit:
 
     def used(self, target: str, group: int = 0) -> Marks | None:
         """Marks the cells whose gene counts entered a target's pairs in one group; None for all."""
-        part, (own,) = list(by_group(self.prepared, find_targets(self.prepared, [target])[0]))[group]
-        return part.controls.used(own.comparison, self.screen.cells.n)
+        part, (own,) = list(by_group(self.comparison, find_targets(self.comparison, [target])[0]))[group]
+        return part.controls.used(own.pair_cells, self.screen.cells.n)
 
     def _computed_posterior(self, pair: pd.DataFrame) -> Floats:
         gene, target, status = pair[["gene", "target", "status"]].iloc[0]
         y, counts = self.counts(gene, target)
         if (
-            self.prepared.is_pooled
+            self.comparison.is_pooled
             or self.screen.inputs.is_labelled
             or "coefficients" not in self.entry
             or len(pair) > 1
         ):
-            posterior = self.refit(pair).posterior
+            posterior = self.refit(pair).effects.posteriors
             assert posterior is not None
-            return posterior.toarray().sum(axis=1)
+            return posterior.toarray().sum(axis=0)
         theta, used = self._theta(pair.index[0]), self.used(target)
         return posterior_at(self.screen.model, y, counts, theta, status == Status.ANCHORED.label) * (
             1.0 if used is None else used

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from .._screen._library import Group
+from .._screen._library import GuideSet
 from .._types import Floats, Indices
 from ._mixture import GuideFit
 
@@ -33,14 +33,14 @@ class Candidates:
 
 
 class Caller(Protocol):
-    def __call__(self, groups: Sequence[Group]) -> list[Candidates]: ...
+    def __call__(self, groups: Sequence[GuideSet]) -> list[Candidates]: ...
 
 
 def from_calls(cells: Indices) -> Candidates:
     return Candidates(cells.astype(np.int32), np.ones(len(cells), np.float32))
 
 
-def summed_counts(guides: sparse.csc_matrix, group: Group) -> Floats:
+def summed_counts(guides: sparse.csc_matrix, group: GuideSet) -> Floats:
     counts = np.zeros(guides.shape[0])
     for guide in group:
         own = slice(guides.indptr[guide], guides.indptr[guide + 1])
@@ -54,9 +54,9 @@ class Priors:
     def __init__(self, chances: sparse.csc_matrix) -> None:
         self.chances = chances.astype(np.float32, copy=False)
         self.chances.sort_indices()
-        self._known: dict[Group, Candidates] = {}
+        self._known: dict[GuideSet, Candidates] = {}
 
-    def _of(self, group: Group) -> Candidates:
+    def _of(self, group: GuideSet) -> Candidates:
         spans = [slice(*self.chances.indptr[guide : guide + 2]) for guide in group]
         if len(spans) == 1:
             return Candidates(self.chances.indices[spans[0]], self.chances.data[spans[0]])
@@ -65,7 +65,7 @@ class Priors:
         np.multiply.at(absent, places, 1.0 - np.concatenate([self.chances.data[own] for own in spans], dtype=float))
         return Candidates(cells, (1 - absent).astype(np.float32))
 
-    def __call__(self, groups: Sequence[Group]) -> list[Candidates]:
+    def __call__(self, groups: Sequence[GuideSet]) -> list[Candidates]:
         self._known |= {group: self._of(group) for group in set(groups) - self._known.keys()}
         return [self._known[group] for group in groups]
 

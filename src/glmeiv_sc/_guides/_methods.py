@@ -8,14 +8,11 @@ from scipy import sparse
 from scipy.special import expit
 
 from .._arrays import place_rows
-from .._comparison._cells import choose_cells
-from .._comparison._records import NOTHING_KNOWN, Method
-from .._messages import logger, quiet_repeat, warn
-from .._options import Options
+from .._messages import logger, warn
 from .._runtime._runner import Runner
 from .._screen._design import CellTable, as_list, numbered_as_levels
 from .._screen._inputs import Inputs
-from .._screen._screen import FittedCells, guide_modality, select_cells
+from .._screen._screen import FittedCells, Screen, guide_modality, select_cells
 from .._statistics._families import NB, Family
 from .._statistics._record import LOGIT_PI
 from .._statistics._solver._modality import Modality
@@ -85,13 +82,9 @@ def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: b
     return Assignment(posterior, table, {"design": cells.columns, "offset": bool(modality.offset.any())})
 
 
-def pooled(inputs: Inputs, runner: Runner, for_fit: bool) -> Assignment:
-    screen = None
-    if for_fit:
-        options = Options(**vars(inputs.source), grna_model="pooled")
-        with quiet_repeat():
-            screen = choose_cells(inputs, options, Method(), NOTHING_KNOWN).screen
-    else:
+def pooled(inputs: Inputs, runner: Runner, screen: Screen | None) -> Assignment:
+    """On the cells and the design of a fit's `screen`, if there is one."""
+    if screen is None:
         table = CellTable(inputs.modalities, None, np.arange(inputs.guides.shape[0]))
         inputs.source = replace(inputs.source, covariates=numbered_as_levels(table, as_list(inputs.source.covariates)))
     model = PooledModel(inputs, screen)

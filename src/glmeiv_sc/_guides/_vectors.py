@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import incidence
 from .._messages import logger, some
-from .._screen._library import Group, Library
+from .._screen._library import GuideSet, Library
 from .._statistics import _rules as rules
 from .._types import Floats, Indices
 
@@ -66,7 +66,7 @@ def find_vectors(library: Library, calls: sparse.csc_matrix) -> Library:
     if linked := [pair for pair, share in both_ways.items() if _are_one(library, calls, load, pair, share)]:
         library = _with_vectors(library, linked)
     # Each of two targets may have several guides, no two of which are often together.
-    groups: list[Group] = sorted(set(library.targeting.values()))
+    groups: list[GuideSet] = sorted(set(library.targeting.values()))
     carried = sparse.csc_matrix(calls @ incidence(groups, len(library.guides)).T > 0, dtype=np.float32)
     companions: dict[int, set[int]] = {}
     for guide, other in found:

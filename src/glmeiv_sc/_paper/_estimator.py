@@ -1,17 +1,21 @@
 """The task of the paper's solver: one gene against its targets, by the fast path where it holds."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from scipy import sparse
+from scipy.special import expit
 
 from .._comparison._controls import Target
+from .._estimator._effects import Detail, Effects
 from .._guides._candidates import POSTERIOR_FLOOR, summed_counts
 from .._guides._mixture import fit_without_effect
-from .._results._columns import narrow, record_fields, require_cells, widen
 from .._runtime._jit import kernel
-from .._runtime._tasks import Result, stop_if_asked
+from .._runtime._tasks import stop_if_asked
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
 from .._statistics._families import NB
-from .._statistics._record import ESTIMATE, INFLATION, STD_ERROR, fields
+from .._statistics._record import ESTIMATE, INFLATION, LOGIT_PI, STD_ERROR, fields
 from .._statistics._solver._blocks import OUTER
 from .._statistics._solver._likelihood import expand
 from .._statistics._solver._modality import NOTHING
@@ -44,11 +48,11 @@ def _above_floor(cells: Indices, posterior: Floats) -> Posterior:
 def _fit_slowly(plan: PaperPlan, y: Floats, target: Target, base: Solution | None) -> tuple[PairFit, Indices]:
     """Fit a pair on all the cells that it uses, and return those that its posterior refers to."""
     model, cells, guide = plan.model, np.arange(len(y)), target.candidates.guide
-    if len(target.candidates.called) and not target.comparison.has_cells:
+    if len(target.candidates.called) and not target.pair_cells.has_cells:
         return no_fit(model.gene, Status.TOO_FEW_CELLS), cells
-    if not target.comparison.has_controls:
+    if not target.pair_cells.has_controls:
         return no_fit(model.gene, Status.NO_CONTROLS), cells
-    marks = plan.controls.used(target.comparison, len(y))
+    marks = plan.controls.used(target.pair_cells, len(y))
     used, null = (NOTHING, base) if marks is None else (marks.astype(float), None)
     partial = marks is not None and (plan.guides is None or (guide is not None and guide.is_firm and not plan.exact))
     if partial:
@@ -72,7 +76,7 @@ def _unsettle_by_extremes(
     top = extremes.cells()
     for k in doubtful:
         target, record = plan.targets[targets[k]], records[k]
-        cells = np.setdiff1d(top, np.r_[target.candidates.cells, target.comparison.removed], assume_unique=True)
+        cells = np.setdiff1d(top, np.r_[target.candidates.cells, target.pair_cells.removed], assume_unique=True)
         cells = cells if plan.controls.base is None else cells[plan.controls.base[cells]]
         if len(cells):
             counts, theta = summed_counts(plan.guides, target.group)[cells], plan.base.layout.parameters(record)
@@ -112,6 +116,21 @@ def _fit_quickly(
     return settled
 
 
+def _effects_of(plan: PaperPlan, records: Floats) -> Effects:
+    """Its fields are views of the solver's records, wherever those have them."""
+    layout, named = plan.base.layout, fields(records)
+    theta = layout.parameters(records)
+    unknown = np.full(len(records), np.nan)
+    return Effects(
+        **named,
+        nb_size=np.exp(theta[:, layout.dispersion]) if plan.base.family.code == NB else unknown.copy(),
+        pi=named["n_perturbed"] / named["n_cells"] if plan.guides is None else expit(theta[:, LOGIT_PI]),
+        grna_fold_change=np.exp(theta[:, layout.grna_effect]) if plan.model.grna.family.log_link else unknown,
+        coefficients=theta,
+        coefficient_errors=layout.errors(records),
+    )
+
+
 def _widen_for_one_cell(plan: PaperPlan, y: Floats, targets: Indices, records: Floats) -> None:
     """Only a rise can come from one cell, since no count is below zero."""
     layout, named = plan.base.layout, fields(records)
@@ -121,9 +140,11 @@ def _widen_for_one_cell(plan: PaperPlan, y: Floats, targets: Indices, records: F
         target = plan.targets[targets[k]]
         cells, base = target.candidates.called, plan.controls.base
         if base is not None:
-            cells = cells[base[cells]] if plan.controls.kind == "complement" else target.comparison.added
+            cells = cells[base[cells]] if plan.controls.kind == "complement" else target.pair_cells.added
         if len(cells) and (factor := one_cell_inflation(plan.model.gene, y, cells, layout.parameters(records[k]))) > 1:
-            widen(fields(records[k : k + 1]), np.array([factor]))
+            effects = _effects_of(plan, records[k : k + 1])
+            effects.widen(np.array([factor]))
+            effects.z /= factor
 
 
 def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, list[Posterior]]:
@@ -148,37 +169,43 @@ def _fit_gene(plan: PaperPlan, y: Floats, targets: Indices) -> tuple[Floats, lis
     return records, posteriors
 
 
-def fit_listed_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
-    """The records of a chunk's pairs, gene by gene, and their posteriors end to end."""
-    records, posteriors, counts = [], [], chunk.counts
-    for j, targets in enumerate(chunk.targets):
-        stop_if_asked()
-        y, own = np.zeros(plan.model.gene.n_cells), slice(counts.indptr[j], counts.indptr[j + 1])
-        _spread(counts.indices[own], counts.data[own], plan.gene_slots, y)
-        if plan.model.gene.family.is_count:
-            # Corrected counts have fractions, and these densities take none.
-            np.rint(y, out=y)
-        with np.errstate(all="ignore"):
-            fitted = _fit_gene(plan, y, targets)
-        records.append(fitted[0])
-        posteriors += fitted[1]
+def _gene_counts(plan: PaperPlan, counts: sparse.csc_matrix, gene: int) -> Floats:
+    """One gene of a chunk, in the fitted cells."""
+    y = np.zeros(plan.model.gene.n_cells)
+    stored = slice(counts.indptr[gene], counts.indptr[gene + 1])
+    _spread(counts.indices[stored], counts.data[stored], plan.gene_slots, y)
+    if plan.model.gene.family.is_count:
+        # Corrected counts have fractions, and these densities take none.
+        np.rint(y, out=y)
+    return y
+
+
+def _as_matrix(posteriors: list[Posterior], n_cells: int) -> sparse.csr_matrix:
     cells, values = zip(*posteriors, strict=True)
-    stacked = np.concatenate(records)
-    if plan.widening is not None:
-        layout = plan.base.layout
-        size = np.exp(layout.parameters(stacked)[:, layout.dispersion]) if plan.base.family.code == NB else np.nan
-        plan.widening.apply(fields(stacked) | {"nb_size": np.broadcast_to(size, len(stacked))}, *chunk.pairs())
-    return {
-        "records": stacked,
-        "sizes": np.array([len(own) for own in cells]),
-        "cells": np.concatenate(cells),
-        "posterior": np.concatenate(values),
-    }
+    starts = np.cumsum([0, *map(len, cells)])
+    return sparse.csr_matrix((np.concatenate(values), np.concatenate(cells), starts), (len(posteriors), n_cells))
 
 
-def fit_grid_chunk(plan: PaperPlan, chunk: Chunk) -> Result:
-    """Each field as targets × genes."""
-    records = fit_listed_chunk(plan, chunk)["records"]
-    require_cells(records, plan.min_cells)
-    records = records.reshape(len(chunk.targets), len(plan.targets), -1).swapaxes(0, 1)
-    return narrow(record_fields(records, plan.base.layout, plan.model.grna.family, plan.guides is not None))
+@dataclass(frozen=True)
+class PaperEstimator:
+    plan: PaperPlan
+    detail: Detail
+
+    def fit(self, chunk: Chunk) -> Effects:
+        plan = self.plan
+        records, posteriors = [], []
+        for gene, targets in enumerate(chunk.targets):
+            stop_if_asked()
+            with np.errstate(all="ignore"):
+                its_records, its_posteriors = _fit_gene(plan, _gene_counts(plan, chunk.counts, gene), targets)
+            records.append(its_records)
+            posteriors += its_posteriors
+        effects = _effects_of(plan, np.concatenate(records))
+        if self.detail == Detail.POSTERIORS:
+            effects.posteriors = _as_matrix(posteriors, plan.model.gene.n_cells)
+        assert effects.n_cells is not None
+        smaller_side = np.minimum(effects.n_perturbed, effects.n_cells - effects.n_perturbed)
+        effects.withdraw(np.isfinite(effects.z) & (smaller_side < plan.min_cells - 0.5), Status.TOO_FEW_CELLS)
+        if self.detail == Detail.BRIEF:
+            return replace(effects, coefficients=None, coefficient_errors=None).brief()
+        return effects

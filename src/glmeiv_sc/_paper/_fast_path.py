@@ -27,8 +27,6 @@ from .._types import Floats, Indices, Marks, Theta
 from ._guard import matters
 
 _MAX_ITER = np.int64(30)
-# Cells are dropped up to this error under no effect, which leaves room for a moderate one.
-_DROPPED_ERROR = 0.004
 # Bits of a cell's role: whether the gene's own fit covers it, and whether the pair uses it.
 IN_BASE, USED = 1, 2
 
@@ -63,43 +61,6 @@ class Shared(NamedTuple):
     grna_offset: Floats
     #: False for a regression on the labels.
     joint: bool
-
-
-@kernel
-def choose_active(posterior: Floats) -> tuple[Indices, float, float]:
-    """The cells to keep, and the others' Σt and Σt².
-
-    A cell moves the estimate in proportion to t, so the smallest go until their Σt² is negligible.
-    """
-    # A first pass without branches sets aside the many cells that could never be kept.
-    cells, k, mass, square = np.empty(len(posterior) + 1, np.int32), 0, 0.0, 0.0
-    for i in range(len(posterior)):
-        cells[k] = i
-        k += posterior[i] >= 2.0**-16
-        mass += posterior[i] * (posterior[i] < 2.0**-16)
-    bits, sizes, masses, squares = posterior.view(np.int64), np.zeros(1024), np.zeros(1024), np.zeros(1024)
-    masses[0], square = mass, mass * 2.0**-17
-    for i in cells[:k]:
-        power = bits[i] >> 52
-        sizes[power] += 1.0
-        masses[power] += posterior[i]
-        squares[power] += posterior[i] * posterior[i]
-    budget, exponent = _DROPPED_ERROR**2 * squares.sum(), 0
-    while exponent < 1016 and squares[exponent] <= budget:
-        budget -= squares[exponent]
-        exponent += 1
-    # A strong effect needs the dropped Σt itself to be negligible. Keep more cells if few will do.
-    wider, left, budget = exponent, masses[:exponent].sum(), 0.25 * rules.MAX_FAST_ERROR**2 * masses.sum()
-    while left > budget and wider > 0:
-        wider -= 1
-        left -= masses[wider]
-    if wider > 0 and sizes[wider:exponent].sum() < 0.5 * sizes[exponent:].sum():
-        exponent = wider
-    n_kept = 0
-    for i in cells[:k]:
-        cells[n_kept] = i
-        n_kept += bits[i] >> 52 >= exponent
-    return cells[:n_kept].copy(), mass + masses[1:exponent].sum(), square + squares[:exponent].sum()
 
 
 @helper

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._comparison._comparison import Comparison
 from .._comparison._controls import Controls, Target
-from .._comparison._records import Prepared
-from .._fit._control_check._widening import Widening
 from .._guides._candidates import summed_counts
 from .._statistics._families import GENERAL
 from .._statistics._solver._blocks import OBSERVED
@@ -37,7 +36,6 @@ class PaperPlan:
     #: None where the fast path is closed to every pair.
     sets: ActiveSets | None
     keep_posteriors: bool
-    widening: Widening | None
 
     @property
     def shared(self) -> Shared:
@@ -48,20 +46,20 @@ class PaperPlan:
 
 def _active_cells(target: Target, controls: Controls, n_cells: int) -> tuple[Indices, Indices, Floats, Floats]:
     """A target's active cells, their roles and labels, and the totals that `ActiveSets` describes."""
-    own, comparison, base = target.candidates, target.comparison, controls.base
-    if own.dropped is None or not comparison.has_controls:
+    own, pair_cells, base = target.candidates, target.pair_cells, controls.base
+    if own.dropped is None or not pair_cells.has_controls:
         return np.empty(0, np.int32), np.empty(0, np.int8), np.empty(0, np.float32), np.zeros(3)
     cells, labels = own.cells, own.posterior
     if base is not None:
-        wanted = base[cells] | np.isin(cells, comparison.added)
+        wanted = base[cells] | np.isin(cells, pair_cells.added)
         cells, labels = cells[wanted], labels[wanted]
-    if len(extra := np.setdiff1d(comparison.removed, cells)):
+    if len(extra := np.setdiff1d(pair_cells.removed, cells)):
         order = np.argsort(np.r_[cells, extra])
         cells, labels = np.r_[cells, extra][order], np.r_[labels, np.zeros(len(extra), np.float32)][order]
-    used = ~np.isin(cells, comparison.removed)
+    used = ~np.isin(cells, pair_cells.removed)
     roles = (USED * used + IN_BASE * (True if base is None else base[cells])).astype(np.int8)
     n_base = n_cells if base is None else np.count_nonzero(base)
-    n_used = n_base + len(comparison.added) - len(comparison.removed)
+    n_used = n_base + len(pair_cells.added) - len(pair_cells.removed)
     # Without perturbed cells, or without others, the slow path names what is lacking.
     kept = slice(None if 0.5 < labels[used].sum() < n_used - 0.5 else 0)
     dropped = np.array(own.dropped) * n_base / n_cells
@@ -100,9 +98,9 @@ def _active_sets(
     return sets
 
 
-def make_paper_plan(prepared: Prepared, targets: list[Target], keep_posteriors: bool) -> PaperPlan:
-    screen, options, controls = prepared.screen, prepared.options, prepared.controls
-    model, joint = screen.model, prepared.is_glmeiv and not prepared.is_pooled
+def make_paper_plan(comparison: Comparison, targets: list[Target], keep_posteriors: bool) -> PaperPlan:
+    screen, options, controls = comparison.screen, comparison.options, comparison.controls
+    model, joint = screen.model, comparison.is_glmeiv and not comparison.is_pooled
     guides = screen.guides if joint else None
     how = make_inference(model.gene, options.alpha, options.se, guard=joint and not options.exact)
     families = [model.gene.family.code] + [model.grna.family.code] * joint
@@ -124,5 +122,4 @@ def make_paper_plan(prepared: Prepared, targets: list[Target], keep_posteriors: 
         base_cells,
         sets,
         keep_posteriors,
-        Widening.of(prepared, targets),
     )

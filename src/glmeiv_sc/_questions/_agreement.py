@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from .._comparison._cells import within_replicates
-from .._comparison._records import Prepared
+from .._comparison._comparison import Comparison
+from .._estimator._effects import Detail
 from .._fit._driver import fit
+from .._fit._outcome import listed_table
 from .._messages import quiet_repeat
-from .._results._columns import listed_table
 from .._runtime._runner import Runner
 from .._screen._pairs import Pairs
 from .._statistics import _rules as rules
@@ -24,27 +25,27 @@ COLUMNS += ["p_value", "z", "n_perturbed", "status"]
 _STANDS = -ndtri(0.025)
 
 
-def _refit(prepared: Prepared, pairs: pd.DataFrame, runner: Runner, **changes: Any) -> pd.DataFrame:
+def _refit(comparison: Comparison, pairs: pd.DataFrame, runner: Runner, **changes: Any) -> pd.DataFrame:
     """`pairs` has a column of genes and one of targets."""
-    inputs, options = prepared.screen.inputs, replace(prepared.options.plain(), **changes)
+    inputs, options = comparison.screen.inputs, replace(comparison.options.plain(), **changes)
     with quiet_repeat():
         listed = Pairs.resolve(pairs.set_axis(["gene", "target"], axis=1), inputs.modalities, inputs.library, "skip")
-        outcome = fit(replace(prepared, options=options), listed, runner, False)
-    return pd.DataFrame(listed_table(outcome)).assign(null_error=outcome.named["null_error"])
+        outcome = fit(replace(comparison, options=options), listed, runner, Detail.COEFFICIENTS)
+    return pd.DataFrame(listed_table(outcome)).assign(null_error=outcome.effects.null_error)
 
 
-def replicate_rows(prepared: Prepared, rows: pd.DataFrame, runner: Runner) -> pd.DataFrame:
+def replicate_rows(comparison: Comparison, rows: pd.DataFrame, runner: Runner) -> pd.DataFrame:
     """For each of a fit's `rows`, one for each replicate."""
-    groups, replicates = within_replicates(prepared)
-    least = min(prepared.options.min_cells or 0, rules.MIN_REPLICATE_CELLS)
-    found = _refit(replace(prepared, groups=groups), rows[["gene", "target"]], runner, min_cells=least)
+    groups, replicates = within_replicates(comparison)
+    least = min(comparison.options.min_cells or 0, rules.MIN_REPLICATE_CELLS)
+    found = _refit(comparison.in_groups(groups), rows[["gene", "target"]], runner, min_cells=least)
     found["replicate"] = np.resize(np.array(replicates, object), len(found))
     return rows[rows.columns.intersection(["gene", "target", "group"])].merge(found)
 
 
-def guide_effects(prepared: Prepared, rows: pd.DataFrame, runner: Runner) -> pd.DataFrame:
+def guide_effects(comparison: Comparison, rows: pd.DataFrame, runner: Runner) -> pd.DataFrame:
     """For each of a fit's `rows`, one for each guide of its target. Guides on one vector have one between them."""
-    library = prepared.controls.library
+    library = comparison.controls.library
     units = [
         (name, library.guides[unit[0]], " + ".join(library.guides[list(unit)]))
         for name in rows["target"].unique()
@@ -54,7 +55,7 @@ def guide_effects(prepared: Prepared, rows: pd.DataFrame, runner: Runner) -> pd.
     table = rows[keys].astype(str).merge(pd.DataFrame(units, columns=["target", "first", "grna"], dtype=str))
     if table.empty:
         return table.drop(columns="first").reindex(columns=[*keys, "grna", *COLUMNS, "of_controls", "null_error"])
-    found = _refit(prepared, table[["gene", "first"]], runner).rename(columns={"target": "first"})
+    found = _refit(comparison, table[["gene", "first"]], runner).rename(columns={"target": "first"})
     found["of_controls"] = found["null_error"] ** 2 * found["n_perturbed"] / found["n_cells"]
     on = ["gene", "first", *keys[2:]]
     return table.merge(found[[*on, *COLUMNS, "of_controls", "null_error"]], on=on).drop(columns="first")

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .._comparison._records import Fields
+from .._comparison._scatter import outcome_by_outcome
 from .._effects._plain import either_reading
-from .._fit._control_check._widening import Witnesses
+from .._estimator._widening import Witnesses
 from .._statistics._saddlepoint import Pool, tail_score
-from .._statistics._scatter import outcome_by_outcome
 from .._statistics._status import Status
-from .._types import Floats, Marks
+from .._types import Fields, Floats, Marks
 from ._contrasts import Contrasts
 from ._other_targets import OtherTargets
 
@@ -103,7 +102,7 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: np.ndarray, alp
     unit = np.where(scales == ODDS, 1, residuals[members].std(axis=0))
     z = _test(contrasts, residuals / unit, score / unit, scales == ODDS)
     status = np.where(is_flat | ~np.isfinite(z + estimate), Status.UNINFORMATIVE, Status.BOUNDARY * (on_boundary > 0))
-    facts = {name: own[:, None] + 0 * status for name, own in contrasts.plan.facts.items()}
+    facts = {name: own[:, None] + 0 * status for name, own in contrasts.plan.targets._asdict().items()}
     status = np.where(facts["status"] == Status.OK, status, facts["status"])
     named = {"estimate": estimate, "std_error": np.sqrt(variance), "z": z, "mean_perturbed": on, "mean_control": off}
     named["ci_low"] = np.where((on_boundary > 0) & (estimate < 0), -np.inf, estimate - reach)

@@ -16,19 +16,19 @@ _N_ERRORS, _N_SCORES, _TOP_SCORE = 16, 48, 36.0
 _PARENT = 50.0
 
 
-class Evidence(NamedTuple):
+class Likelihoods(NamedTuple):
     """What each pair says, as a normal score and the error that goes with it."""
 
     z: Floats
     error: Floats
 
     @classmethod
-    def of(cls, estimate: Floats, std_error: Floats, z: Floats) -> "Evidence":
+    def of(cls, estimate: Floats, std_error: Floats, z: Floats) -> "Likelihoods":
         """A few UMIs give an estimate far from normal, but their test holds. So the error is estimate over score."""
         return cls(z, np.sqrt((estimate**2 + std_error**2 / 4) / (z**2 + 1 / 4)) + 1e-12)
 
 
-def _likelihoods(own: Evidence, widths: Floats) -> tuple[Floats, Floats]:
+def _likelihoods(own: Likelihoods, widths: Floats) -> tuple[Floats, Floats]:
     """Laws × pairs, up to a factor for each pair; and the share of a score that each width takes as true."""
     ratios = (widths[:, None].astype(own.z.dtype) / own.error) ** 2
     variances = np.vstack([np.outer(_NOISE, np.ones(len(own.z))), 1 + ratios], dtype=own.z.dtype)
@@ -45,18 +45,18 @@ def _learn(counts: Floats, likelihoods: Floats, parent: Floats, n_rounds: int) -
     return priors
 
 
-class Grid(NamedTuple):
+class PriorGrid(NamedTuple):
     widths: Floats
     log_errors: Floats
 
     @classmethod
-    def of(cls, sample: Evidence, largest: float) -> "Grid":
+    def of(cls, sample: Likelihoods, largest: float) -> "PriorGrid":
         """An effect well below the best pairs' errors is as good as none, and is left to the peak."""
         low, narrowest, high = np.quantile(sample.error, [0, 0.05, 1])
         widths = np.geomspace(narrowest, max(largest, 2 * narrowest), _N_WIDTHS)
         return cls(widths, np.linspace(np.log(max(low, narrowest / 10)), np.log(high) + 0.01, _N_ERRORS))
 
-    def tally(self, own: Evidence) -> Indices:
+    def tally(self, own: Likelihoods) -> Indices:
         across = np.minimum(np.sqrt(np.abs(own.z) / _TOP_SCORE) * _N_SCORES, _N_SCORES - 1).astype(int)
         down = np.searchsorted((self.log_errors[1:] + self.log_errors[:-1]) / 2, np.log(own.error))
         return np.bincount(down * _N_SCORES + across, minlength=_N_ERRORS * _N_SCORES)
@@ -64,7 +64,7 @@ class Grid(NamedTuple):
     def priors(self, counts: Floats, n_sharing: int) -> Floats:
         """For each set's `tally`, its own prior and the common one, on which the first `n_sharing` sets lean."""
         scores = ((np.arange(_N_SCORES) + 0.5) / _N_SCORES) ** 2 * _TOP_SCORE
-        points = Evidence(np.tile(scores, _N_ERRORS), np.exp(self.log_errors).repeat(_N_SCORES))
+        points = Likelihoods(np.tile(scores, _N_ERRORS), np.exp(self.log_errors).repeat(_N_SCORES))
         likelihoods = _likelihoods(points, self.widths)[0][:, (is_used := counts.any(axis=0))]
         counts, start = counts[:, is_used], np.r_[1.5, 0.5, np.full(_N_WIDTHS, 0.5 / _N_WIDTHS)]
         common, *apart = _learn(
@@ -74,7 +74,7 @@ class Grid(NamedTuple):
         own = _learn(counts[:n_sharing], likelihoods, _PARENT * common + start / 50, 100)
         return np.array([*([prior, common] for prior in own), *([prior, prior] for prior in apart)])
 
-    def posterior(self, own: Evidence, priors: Floats) -> tuple[Floats, Floats]:
+    def posterior(self, own: Likelihoods, priors: Floats) -> tuple[Floats, Floats]:
         """The posterior mean over the estimate, and the chance that the effect is 0 or has the other sign.
 
         A program of genes that moves by chance misleads one target's prior, but not that of all targets. So the chance

@@ -1,124 +1,162 @@
-"""`replicate=`: the default estimator on all cells and in each replicate, and from those the mean effect."""
+"""`replicate=`: an estimator on all cells, the default one in each replicate, and from those the mean effect."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
 from .._comparison._cells import within_replicates
+from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
-from .._comparison._records import Fields, Prepared
 from .._comparison._targets import by_group, find_targets
-from .._effects._estimator import fit_grid_chunk, fit_listed_chunk
+from .._effects._estimator import ordinary_estimator
 from .._effects._plan import DefaultPlan, make_default_plan
-from .._estimator._chunks import grid_fields
+from .._estimator._chunks import scan_effects
+from .._estimator._effects import Effects, Estimator
+from .._estimator._groups import InGroups
 from .._runtime._runner import Runner
-from .._runtime._tasks import Result
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
-from .._statistics._record import fields
 from .._statistics._status import Status
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Marks
 from ._mean_effect import SPREADS, AtEachSpread, at_each_spread, learn_prior, mean_effect
 
-#: The spread is learned on this many of the best expressed genes, as far as that makes no more than this many pairs.
-_MAX_GENES, _MIN_GENES, _MAX_PAIRS = 2000, 200, 1_000_000
+#: The spread is learnt on the best expressed genes: as many as make this many pairs, within these limits.
+_MAX_PAIRS = 1_000_000
+_MIN_GENES = 200
+_MAX_GENES = 2000
 #: Pairs that are combined at a time, which stay in the processor's cache.
 _STEP = 4000
-_FIELDS = ("estimate", "std_error")
 
 
-def _kind(found: AtEachSpread) -> Indices:
+def _clarity(found: AtEachSpread) -> Indices:
+    """Which of the classes in `rules.EFFECT_KINDS` each pair's effect is in, from none to plain."""
     return np.searchsorted(rules.EFFECT_KINDS, np.abs(found.mean[0]) / np.sqrt(found.variance[0]))
-
-
-def _in_replicates(parts: list[DefaultPlan], chunk: Chunk) -> Result:
-    """Each field as lines × genes, a line being a target in a replicate."""
-    found = fit_grid_chunk(parts, chunk)
-    return {name: found[name] for name in _FIELDS}
 
 
 @dataclass(frozen=True)
 class OverReplicates:
-    parts: list[DefaultPlan]
+    on_all_cells: Estimator
+    in_replicates: InGroups
+    #: Marks the targets that have a fit, but in fewer than two replicates.
+    is_unreplicated: Marks
     #: Spreads × targets × how clear the pair's effect is. Replicates differ more in the genes that a target changes.
     priors: Floats
-    #: The genes that they were learned on, and those genes' fields as targets × replicates × genes.
-    columns: Indices
+    #: The genes that the priors were learnt on, whose fits need not be repeated.
+    scanned_columns: Indices
+    #: Their estimates and errors, each as targets × replicates × genes.
     scanned: Floats
+    #: Of the intervals.
+    quantile: float
 
-    def _of_replicates(self, chunk: Chunk, genes: Indices, targets: Indices) -> Floats:
-        """Fields × replicates × pairs."""
-        places = np.searchsorted(self.columns, chunk.columns).clip(max=len(self.columns) - 1)
-        is_new, found = self.columns[places] != chunk.columns, self.scanned[:, targets, :, places[genes]]
-        if (new := is_new[genes]).any():
-            own = Chunk(chunk.columns[is_new], [*compress(chunk.targets, is_new)], chunk.counts[:, is_new])
-            if all(len(wanted) == self.priors.shape[1] for wanted in own.targets):
-                values = np.reshape([*_in_replicates(self.parts, own).values()], (*self.scanned.shape[:3], -1))
-                found[new] = values[:, targets[new], :, (is_new.cumsum() - 1)[genes[new]]]
-            else:
-                records = (fields(fit_listed_chunk(part, own)["records"]) for part in self.parts)
-                found[new] = np.transpose([[part[name] for name in _FIELDS] for part in records])
+    def _of_replicates(self, chunk: Chunk) -> Floats:
+        """The estimates and the errors, each as replicates × pairs."""
+        place = np.searchsorted(self.scanned_columns, chunk.columns).clip(max=len(self.scanned_columns) - 1)
+        is_new = self.scanned_columns[place] != chunk.columns
+        n_targets = np.diff(chunk.starts)
+        found = self.scanned[:, np.concatenate(chunk.targets), :, place.repeat(n_targets)]
+        if is_new.any():
+            new_genes = Chunk(chunk.columns[is_new], list(compress(chunk.targets, is_new)), chunk.counts[:, is_new])
+            effects = self.in_replicates.fit(new_genes)
+            is_new_pair = is_new.repeat(n_targets)
+            found[is_new_pair, 0] = effects.estimate.reshape(new_genes.n_pairs, -1)
+            found[is_new_pair, 1] = effects.std_error.reshape(new_genes.n_pairs, -1)
         return found.transpose(1, 2, 0)
 
-    def combine(self, named: Fields, chunk: Chunk) -> None:
-        """In place. The fields have a value for each of the chunk's pairs, gene by gene."""
-        genes, targets = (
-            np.repeat(np.arange(len(chunk.targets)), [*map(len, chunk.targets)]),
-            np.concatenate(chunk.targets),
-        )
-        parts, fitted = self._of_replicates(chunk, genes, targets), np.flatnonzero(np.isfinite(named["z"]))
-        for at in np.array_split(fitted, len(fitted) // _STEP + 1):
-            estimate, error, z = (named[name][at].astype(float) for name in (*_FIELDS, "z"))
-            found, quantile = at_each_spread(*parts[..., at]), self.parts[0].settings.quantile
-            # The interval must hold if the target does change the gene, however little of that shows.
-            priors = self.priors[:, targets[at], _kind(found)], self.priors[:, targets[at], np.maximum(_kind(found), 1)]
-            named["estimate"][at], factor, named["z"][at] = mean_effect(estimate, error, z, found, priors, quantile)
-            for name in ("ci_low", "ci_high"):
-                named[name][at] = named["estimate"][at] + factor * (named[name][at] - estimate)
-            named["std_error"][at] *= factor
-            named["inflation"][at] *= factor
+    def _combine(self, effects: Effects, rows: Indices, targets: Indices, of_replicates: Floats) -> None:
+        """Change these rows to the mean effect."""
+        estimate = effects.estimate[rows].astype(float)
+        found = at_each_spread(*of_replicates)
+        clarity = _clarity(found)
+        # The interval must hold if the target does change the gene, however little of that shows.
+        priors = self.priors[:, targets, clarity], self.priors[:, targets, np.maximum(clarity, 1)]
+        error, z = effects.std_error[rows].astype(float), effects.z[rows].astype(float)
+        mean, factor, effects.z[rows] = mean_effect(estimate, error, z, found, priors, self.quantile)
+        effects.estimate[rows] = mean
+        effects.ci_low[rows] = effects.estimate[rows] + factor * (effects.ci_low[rows] - estimate)
+        effects.ci_high[rows] = effects.estimate[rows] + factor * (effects.ci_high[rows] - estimate)
+        effects.std_error[rows] *= factor
+        effects.inflation[rows] *= factor
+
+    def fit(self, chunk: Chunk) -> Effects:
+        effects = self.on_all_cells.fit(chunk)
+        targets = np.concatenate(chunk.targets)
+        effects.withdraw(self.is_unreplicated[targets], Status.TOO_FEW_REPLICATES)
+        of_replicates = self._of_replicates(chunk)
+        fitted = np.flatnonzero(np.isfinite(effects.z))
+        for rows in np.array_split(fitted, len(fitted) // _STEP + 1):
+            self._combine(effects, rows, targets[rows], of_replicates[..., rows])
+        return effects
 
 
-def _in_each(prepared: Prepared, targets: list[Target]) -> list[DefaultPlan]:
-    replicates = within_replicates(replace(prepared, groups=None))[0]
-    options = replace(prepared.options, min_cells=min(prepared.options.min_cells or 0, rules.MIN_REPLICATE_CELLS))
-    return [make_default_plan(*own) for own in by_group(replace(prepared, groups=replicates, options=options), targets)]
+def _in_each_replicate(comparison: Comparison, targets: list[Target]) -> tuple[InGroups, Indices]:
+    """The estimator, and the number of replicates in which each target has a fit."""
+    replicates, _ = within_replicates(comparison.in_groups(None))
+    least = min(comparison.options.min_cells or 0, rules.MIN_REPLICATE_CELLS)
+    estimators = []
+    n_fitted = np.zeros(len(targets), int)
+    for replicate, its_targets in by_group(comparison.in_groups(replicates).with_options(min_cells=least), targets):
+        plan = make_default_plan(replicate, its_targets)
+        estimators.append(ordinary_estimator(replicate, its_targets, plan))
+        n_fitted += plan.targets.status == Status.OK
+    return InGroups(estimators), n_fitted
 
 
-def _learn(scanned: Floats, n_library: int, wanted: list[int]) -> Floats:
-    """Each kind of pair has a prior from the library's targets, and then each target one from its own pairs."""
+def _learn_priors(scanned: Floats, n_in_library: int, wanted: list[int]) -> Floats:
+    """Each class of pair has a prior from the library's targets, and then each target one from its own pairs."""
     # With fewer UMIs, an estimate is too far from normal to show a spread.
-    line, gene = np.nonzero(np.nansum(scanned[1] ** -2.0, axis=1) > rules.MAX_WALD_ERROR**-2)
-    found = at_each_spread(*scanned[:, line, :, gene].transpose(1, 2, 0))
-    kind, parent = _kind(found), (flat := np.full(len(SPREADS), 1 / len(SPREADS)))
+    target, gene = np.nonzero(np.nansum(scanned[1] ** -2.0, axis=1) > rules.MAX_WALD_ERROR**-2)
+    found = at_each_spread(*scanned[:, target, :, gene].transpose(1, 2, 0))
+    clarity = _clarity(found)
+    flat = np.full(len(SPREADS), 1 / len(SPREADS))
+    of_class = flat
     priors = np.empty((len(SPREADS), len(wanted), len(rules.EFFECT_KINDS) + 1))
-    for k in range(priors.shape[2]):
-        own, lines = found.likelihood[:, kind == k], line[kind == k]
-        sample = own[:, : (n := np.searchsorted(lines, n_library)) : n // 10_000 + 1].copy()
-        parent = learn_prior(sample, 0.8 * parent + 0.2 * flat, 2, 200)
-        for place, target in enumerate(wanted):
-            priors[:, place, k] = learn_prior(
-                own[:, slice(*np.searchsorted(lines, [target, target + 1]))], parent, 10, 20
-            )
+    for kind in range(priors.shape[2]):
+        likelihood = found.likelihood[:, clarity == kind]
+        owner = target[clarity == kind]
+        n_pairs = np.searchsorted(owner, n_in_library)
+        sample = likelihood[:, : n_pairs : n_pairs // 10_000 + 1].copy()
+        of_class = learn_prior(sample, 0.8 * of_class + 0.2 * flat, 2, 200)
+        for place, its_number in enumerate(wanted):
+            start, stop = np.searchsorted(owner, [its_number, its_number + 1])
+            priors[:, place, kind] = learn_prior(likelihood[:, start:stop], of_class, 10, 20)
     return priors
 
 
-def over_replicates(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> DefaultPlan:
+def _library_targets(comparison: Comparison) -> list[Target]:
+    controls = comparison.controls
+    targets, _ = find_targets(comparison, list(controls.library.targeting))
+    if controls.kept is None:
+        return targets
+    return [target.within(controls.kept, controls.n_base > 0) for target in targets]
+
+
+def over_replicates(
+    on_all_cells: Estimator, comparison: Comparison, targets: list[Target], plan: DefaultPlan, runner: Runner
+) -> OverReplicates:
     """The priors come from the library's targets and the best expressed genes, so they do not depend on the pairs."""
-    controls, genes, parts = prepared.controls, prepared.screen.inputs.genes, _in_each(prepared, targets)
-    known = {own.group: own for own in find_targets(prepared, list(controls.library.targeting))[0]}
-    if controls.kept is not None:
-        known = {group: own.within(controls.kept, controls.n_base > 0) for group, own in known.items()}
-    n_library, known = len(known), known | {own.group: own for own in targets}
-    n_genes = np.clip(_MAX_PAIRS // max(n_library, 1), _MIN_GENES, _MAX_GENES)
+    genes = comparison.screen.inputs.genes
+    in_replicates, n_fitted = _in_each_replicate(comparison, targets)
+    in_library = {target.group: target for target in _library_targets(comparison)}
+    every = in_library | {target.group: target for target in targets}
+    n_genes = np.clip(_MAX_PAIRS // max(len(in_library), 1), _MIN_GENES, _MAX_GENES)
     columns = np.sort(np.argsort(-genes.totals.column_sums, kind="stable")[:n_genes])
-    every = parts if [own.group for own in targets] == [*known] else _in_each(prepared, [*known.values()])
-    found = runner.once("scan", lambda: grid_fields(_in_replicates, every, genes, columns, runner, len(known)))
-    scanned = np.reshape([found[name] for name in _FIELDS], (len(_FIELDS), len(known), len(parts), -1))
-    places = {group: k for k, group in enumerate(known)}
-    wanted, status = [places[own.group] for own in targets], plan.facts["status"]
-    is_alone = (status == Status.OK) & (sum(own.facts["status"] == Status.OK for own in parts) < 2)
-    facts = plan.facts | {"status": np.where(is_alone, Status.TOO_FEW_REPLICATES, status)}
-    replicates = OverReplicates(parts, _learn(scanned, n_library, wanted), columns, scanned[:, wanted])
-    return replace(plan, facts=facts, replicates=replicates)
+
+    scanner = in_replicates
+    if [target.group for target in targets] != list(every):
+        scanner, _ = _in_each_replicate(comparison, list(every.values()))
+    names = "estimate", "std_error"
+    found = runner.once("scan", lambda: scan_effects(scanner, names, genes, columns, runner, len(every)))
+    scanned = np.reshape([found[name] for name in names], (len(names), len(every), len(scanner.groups), -1))
+
+    places = {guides: place for place, guides in enumerate(every)}
+    wanted = [places[target.group] for target in targets]
+    return OverReplicates(
+        on_all_cells,
+        in_replicates,
+        is_unreplicated=(plan.targets.status == Status.OK) & (n_fitted < 2),
+        priors=_learn_priors(scanned, len(in_library), wanted),
+        scanned_columns=columns,
+        scanned=scanned[:, wanted],
+        quantile=plan.settings.quantile,
+    )

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.special import expit
 
 from .._arrays import spans
-from .._comparison._controls import Target
-from .._comparison._records import Fields, Prepared
+from .._comparison._comparison import Comparison
 from .._effects._depth import shifts_of_cells
-from .._effects._estimator import Answers, Blocks, run_jobs
+from .._effects._estimator import Answers, Blocks, answer_jobs, fit_chunk
 from .._effects._kernels._pair_sums import Responses
 from .._effects._plan import DefaultPlan, with_depths
+from .._estimator._effects import Detail, Effects
 from .._runtime._runner import Runner
+from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
 from .._types import Floats, Indices, Marks
 from ._mixture import Carriers, without_gene
@@ -24,51 +25,63 @@ from ._score import Baseline
 from ._signatures import Responders, Split, make_baseline
 
 
-def _allow_for_the_mixture(named: Fields, moved: Floats) -> None:
+def _allow_for_the_mixture(effects: Effects, moved: Floats) -> None:
     """Widen in place. `moved` is the estimate under the nudged mixture.
 
     The mixture's error scales an effect and cannot make one, so the end toward no effect stays on its side of that.
     """
-    estimate = named["estimate"]
-    factor = np.sqrt(1 + np.nan_to_num((moved - estimate) / named["std_error"]) ** 2)
-    for name in ("ci_low", "ci_high"):
-        wider = estimate + factor * (named[name] - estimate)
-        named[name] = np.where(wider * named[name] > 0, wider, named[name] / factor)
-    named["std_error"] *= factor
-    named["inflation"] *= factor
+    factor = np.sqrt(1 + np.nan_to_num((moved - effects.estimate) / effects.std_error) ** 2)
+    low, high = effects.ci_low.copy(), effects.ci_high.copy()
+    effects.widen(factor)
+    effects.ci_low = np.where(effects.ci_low * low > 0, effects.ci_low, low / factor)
+    effects.ci_high = np.where(effects.ci_high * high > 0, effects.ci_high, high / factor)
 
 
-def _allow_for_sorting(named: Fields, ordinary: Fields, share: Floats, suspect: Marks) -> None:
+def _allow_for_sorting(effects: Effects, ordinary: Effects, share: Floats, is_suspect: Marks) -> None:
     """If only cells in some state can respond, a gene that marks the state differs in the responders, unchanged.
 
     The `ordinary` effect, scaled up by the responding `share`, is less precise but is not misled. Any gene may mark the
-    state a little. So all genes of a `suspect` target, and any on which the two disagree, get the smaller effect, the
+    state a little. So all genes of a suspect target, and any on which the two disagree, get the smaller effect, the
     weaker test, and an interval that holds both.
     """
-    estimate, error, z = named["estimate"], named["std_error"], named["z"]
-    sign, fold = np.where(estimate < 0, -1, 1), np.exp(estimate)
-    scaled, low, high = (1 + np.expm1(ordinary[name]) / share for name in ("estimate", "ci_low", "ci_high"))
-    whole = (np.exp(ordinary["estimate"]) * ordinary["std_error"] / share) ** 2
-    noise = np.sqrt(np.maximum(whole - (fold * error) ** 2, (1 - share) * whole))
-    doubtful = np.isfinite(z + scaled) & (suspect | (sign * (fold - scaled) > rules.MAX_SORTING * noise))
-    low = np.where(sign > 0, np.minimum(named["ci_low"], np.log(np.maximum(low, 0))), named["ci_low"])
-    high = np.where(sign < 0, np.fmax(named["ci_high"], np.log(high)), named["ci_high"])
-    factor = np.nan_to_num((high - low) / (named["ci_high"] - named["ci_low"]), nan=1.0, posinf=1.0)
-    changed = {
-        "estimate": np.log(np.clip(scaled, np.minimum(fold, 1), np.maximum(fold, 1))),
-        "z": sign * np.clip(sign * ordinary["z"], 0, np.abs(z)),
-        "ci_low": low,
-        "ci_high": high,
-        "std_error": error * factor,
-        "inflation": named["inflation"] * factor,
-    }
-    named |= {name: np.where(doubtful, values, named[name]) for name, values in changed.items()}
+
+    def in_responders(log_fold: Floats) -> Floats:
+        return 1 + np.expm1(log_fold) / share
+
+    sign = np.where(effects.estimate < 0, -1, 1)
+    fold = np.exp(effects.estimate)
+    scaled_fold = in_responders(ordinary.estimate)
+    scaled_variance = (np.exp(ordinary.estimate) * ordinary.std_error / share) ** 2
+    gap_variance = np.maximum(scaled_variance - (fold * effects.std_error) ** 2, (1 - share) * scaled_variance)
+    disagrees = sign * (fold - scaled_fold) > rules.MAX_SORTING * np.sqrt(gap_variance)
+    is_doubtful = np.isfinite(effects.z + scaled_fold) & (is_suspect | disagrees)
+
+    scaled_low = np.log(np.maximum(in_responders(ordinary.ci_low), 0))
+    scaled_high = np.log(in_responders(ordinary.ci_high))
+    low = np.where(sign > 0, np.minimum(effects.ci_low, scaled_low), effects.ci_low)
+    high = np.where(sign < 0, np.fmax(effects.ci_high, scaled_high), effects.ci_high)
+    factor = np.nan_to_num((high - low) / (effects.ci_high - effects.ci_low), nan=1.0, posinf=1.0)
+    cautious = replace(
+        effects,
+        estimate=np.log(np.clip(scaled_fold, np.minimum(fold, 1), np.maximum(fold, 1))),
+        z=sign * np.clip(sign * ordinary.z, 0, np.abs(effects.z)),
+        ci_low=low,
+        ci_high=high,
+        std_error=effects.std_error * factor,
+        inflation=effects.inflation * factor,
+    )
+    effects.put(is_doubtful, cautious.take(is_doubtful))
 
 
 @dataclass(frozen=True)
 class AmongResponders:
-    """Refines a plan's results. The arrays by cell follow the plan's candidates."""
+    """The default estimator, with a second answer for the targets that have a split.
 
+    The arrays by cell follow the plan's candidates.
+    """
+
+    ordinary_plan: DefaultPlan
+    detail: Detail
     #: For each target, its row in the arrays by target, or -1 without a split.
     rows: Indices
     cells: Carriers
@@ -105,12 +118,15 @@ class AmongResponders:
         log_odds = without_gene(self.cells.take(places), prior, responded, owner, self.nulls[rows], gene, correlation)
         return log_odds
 
-    def _fit(self, blocks: Blocks, jobs: Indices, log_odds: Floats, listed: bool) -> Answers:
+    def _given(self, blocks: Blocks, jobs: Indices, log_odds: Floats, detail: Detail) -> Answers:
         own = self.plan.propensities.candidates
         chances = np.clip(expit(log_odds) / own.chance[spans(own.starts, jobs[:, 1])[0], None], 1e-9, 1)
-        return run_jobs(self.plan, blocks, jobs, listed, Responses(np.ascontiguousarray(chances, float), self.shares))
+        return answer_jobs(
+            self.plan, blocks, jobs, detail, Responses(np.ascontiguousarray(chances, float), self.shares)
+        )
 
-    def refine(self, blocks: Blocks, jobs: Indices, answers: Answers, listed: bool) -> None:
+    def _answer(self, blocks: Blocks, jobs: Indices) -> Answers:
+        answers = answer_jobs(self.ordinary_plan, blocks, jobs, self.detail)
         starts = self.plan.propensities.candidates.starts
         is_split = self.rows[jobs[:, 1]] >= 0
         for block in np.unique(jobs[is_split, 0]):
@@ -118,35 +134,44 @@ class AmongResponders:
             targets = jobs[chosen, 1]
             with np.errstate(all="ignore"):
                 log_odds = self._log_odds(blocks.fits.genes.counts[block], targets)
-                named, posteriors = self._fit(blocks, jobs[chosen], log_odds, listed)
+                refined = self._given(blocks, jobs[chosen], log_odds, self.detail)
                 log_odds += self.nudge[spans(starts, targets)[0], None]
-                _allow_for_the_mixture(named, self._fit(blocks, jobs[chosen], log_odds, False).named["estimate"])
-                ordinary = {name: values[chosen] for name, values in answers.named.items()}
+                nudged = self._given(blocks, jobs[chosen], log_odds, Detail.BRIEF)
+                _allow_for_the_mixture(refined.effects, nudged.effects.estimate)
+                is_suspect = self.is_sorted[self.rows[targets], None]
                 _allow_for_sorting(
-                    named, ordinary, self.shares[targets, None], self.is_sorted[self.rows[targets], None]
+                    refined.effects, answers.effects.take(chosen), self.shares[targets, None], is_suspect
                 )
-            for name, values in named.items():
-                answers.named[name][chosen] = values
-            if posteriors.size:
-                answers.posteriors[spans(spans(starts, jobs[:, 1])[1], chosen)[0]] = posteriors
+            answers.effects.put(chosen, refined.effects)
+            answers.level[chosen] = refined.level
+            answers.level_variance[chosen] = refined.level_variance
+            if self.detail == Detail.POSTERIORS:
+                _, job_starts = spans(starts, jobs[:, 1])
+                answers.posteriors[spans(job_starts, chosen)[0]] = refined.posteriors
+        return answers
+
+    def fit(self, chunk: Chunk) -> Effects:
+        return fit_chunk(self.ordinary_plan, chunk, self.detail, self._answer)
 
 
-def _depth_factors(prepared: Prepared, cells: list[Indices], responded: list[Floats], runner: Runner) -> list[Floats]:
+def _depth_factors(
+    comparison: Comparison, cells: list[Indices], responded: list[Floats], runner: Runner
+) -> list[Floats]:
     """The robust depth has one shift for all of a target's cells, but only the responders have earned it."""
-    if prepared.panel is None:
+    if comparison.depth.panel is None:
         return [np.ones(len(own)) for own in cells]
     classes = [own[marks] for own, p in zip(cells, responded, strict=True) for marks in (p <= 0.5, p > 0.5)]
-    shifts = shifts_of_cells(prepared, classes, runner).reshape(-1, 2)
+    shifts = shifts_of_cells(comparison, classes, runner).reshape(-1, 2)
     return [np.exp(rest + p * (own - rest)) for (rest, own), p in zip(shifts, responded, strict=True)]
 
 
 def among_responders(
-    prepared: Prepared, targets: list[Target], plan: DefaultPlan, found: Responders, runner: Runner
+    comparison: Comparison, plan: DefaultPlan, detail: Detail, found: Responders, runner: Runner
 ) -> AmongResponders | None:
     splits: dict[int, Split] = {k: own.split for k, own in enumerate(found.responses) if own.split is not None}
     if not splits:
         return None
-    candidates, rows, shares = plan.propensities.candidates, np.full(len(targets), -1), np.ones(len(targets))
+    candidates, rows, shares = plan.propensities.candidates, np.full(plan.n_targets, -1), np.ones(plan.n_targets)
     starts, slots = candidates.starts, candidates.cells
     rows[list(splits)], shares[list(splits)] = np.arange(len(splits)), [split.share for split in splits.values()]
     score, chance, shape, prior, responded, nudge = np.zeros((6, len(slots)))
@@ -160,7 +185,7 @@ def among_responders(
             split.nudged.log_odds(cells) - mixture.log_odds(cells),
         )
     stretch, depth = np.ones(len(slots)), plan.population.cells.depth
-    factors = _depth_factors(prepared, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns], runner)
+    factors = _depth_factors(comparison, [plan.order[slots[s]] for s in owns], [responded[s] for s in owns], runner)
     for span, own in zip(owns, factors, strict=True):
         stretch[span] = own
     scores = np.array([split.control_scores for split in splits.values()])
@@ -168,6 +193,8 @@ def among_responders(
     controls = np.searchsorted(plan.order[: plan.population.n_controls], found.controls)
     every = np.r_[plan.order, plan.order[slots]]
     return AmongResponders(
+        plan,
+        detail,
         rows,
         Carriers(score, chance, np.zeros(len(slots), np.int8), shape),
         prior,
@@ -178,6 +205,6 @@ def among_responders(
         np.array([split.mixture.null for split in splits.values()]),
         scores,
         np.array([split.is_sorted for split in splits.values()]),
-        make_baseline(prepared, np.r_[depth, depth[slots] * stretch], every, controls),
+        make_baseline(comparison, np.r_[depth, depth[slots] * stretch], every, controls),
         controls,
     )

@@ -9,20 +9,18 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
-from .._comparison._records import Prepared
-from .._effects._estimator import fit_grid_chunk
+from .._effects._estimator import ordinary_estimator
 from .._effects._plan import DefaultPlan
-from .._estimator._chunks import grid_fields
+from .._estimator._chunks import scan_effects
 from .._runtime._runner import Runner
-from .._runtime._tasks import Result
 from .._runtime._threads import ordered_map
 from .._screen._counts import runs
-from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
 from .._statistics._significance import adjust, p_values
 from .._statistics._status import Status
-from .._types import Floats, Indices
+from .._types import Fields, Floats, Indices
 from ._mixture import Carriers, Mixture, fit_mixture, nudged, null_density
 from ._score import Baseline, cell_states, is_sorted, mean_scores, off_target, score_cells
 
@@ -79,19 +77,26 @@ class Responders(NamedTuple):
     controls: Indices
 
 
-def make_baseline(prepared: Prepared, depth: Floats, cells: Indices, controls: Indices) -> Baseline:
+def make_baseline(comparison: Comparison, depth: Floats, cells: Indices, controls: Indices) -> Baseline:
     """For the given cells, among which `controls` are places."""
-    design, size = prepared.screen.cells.design, np.log(depth / np.median(depth[controls]))
+    design, size = comparison.screen.cells.design, np.log(depth / np.median(depth[controls]))
     return Baseline(design.batch[cells], np.vstack([design.others[:, cells], size, size**2]).T, controls)
 
 
-def _scores_only(plan: DefaultPlan, chunk: Chunk) -> Result:
-    return {"z": fit_grid_chunk([plan], chunk)["z"].astype(np.float32)}
+def signature_columns(found: Responders, plan: DefaultPlan) -> Fields:
+    """What the table of targets says of each one's search."""
+    signature = np.array([response.status for response in found.responses], object)
+    return {
+        "signature": signature,
+        "effect_in": np.where(signature == "ok", "responders", "carriers").astype(object),
+        "n_carriers": plan.targets.n_perturbed,
+        "n_responding": np.array([response.n_responding for response in found.responses], float),
+    }
 
 
-def scanned_genes(prepared: Prepared) -> Indices:
+def scanned_genes(comparison: Comparison) -> Indices:
     """A gene in so few cells could neither be found changed nor tell cells apart."""
-    detected = prepared.screen.inputs.genes.totals.column_detected
+    detected = comparison.screen.inputs.genes.totals.column_detected
     return np.flatnonzero(detected >= min(_MIN_DETECTED, detected.max()))
 
 
@@ -106,12 +111,12 @@ def _changed_genes(z: Floats, columns: Indices) -> tuple[Indices, bool]:
 class _Scorer:
     """Holds the controls' residuals, which all targets share."""
 
-    def __init__(self, prepared: Prepared, plan: DefaultPlan, controls: Indices, changed: list[Indices]) -> None:
-        screen, self._prepared, self._plan, self._controls = prepared.screen, prepared, plan, controls
+    def __init__(self, comparison: Comparison, plan: DefaultPlan, controls: Indices, changed: list[Indices]) -> None:
+        screen, self._prepared, self._plan, self._controls = comparison.screen, comparison, plan, controls
         self._panel = np.argsort(-screen.inputs.genes.totals.column_sums, kind="stable")[:_PANEL]
         self._columns = np.unique(np.concatenate([self._panel, *changed]))
         # The totals, since the robust depth differs between a carrier and a control that have the same counts.
-        self._baseline = make_baseline(prepared, screen.totals, np.arange(screen.cells.n), controls)
+        self._baseline = make_baseline(comparison, screen.totals, np.arange(screen.cells.n), controls)
         residuals, self._fit = self._baseline.fit(self.read(controls).toarray())
         # By column, since each target takes its own genes.
         self._residuals = np.asfortranarray(residuals)
@@ -140,7 +145,7 @@ class _Scorer:
         used = np.searchsorted(cells, plan.order[listed.cells[slice(*listed.starts[k : k + 2])]])
         carriers, n_units = self._carriers(target, used), len(self._prepared.controls.library.units(target.group))
         places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
-        kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.comparison.removed])
+        kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.pair_cells.removed])
         if kept.sum() < rules.MIN_CELLS:
             return WEAK_SIGNATURE
         controls = self._residuals[:, places] if kept.all() else self._residuals[:, places].T.compress(kept, 1).T
@@ -187,29 +192,30 @@ def _is_clear(split: Split, min_cells: float) -> bool:
     )
 
 
-def find_responders(prepared: Prepared, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
+def find_responders(comparison: Comparison, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
-    genes, stage = prepared.screen.inputs.genes, runner.within("signatures")
-    columns = scanned_genes(prepared)
-    z = stage.once("scores", lambda: grid_fields(_scores_only, plan, genes, columns, stage, len(targets)))["z"]
+    genes, stage = comparison.screen.inputs.genes, runner.within("signatures")
+    columns = scanned_genes(comparison)
+    ordinary = ordinary_estimator(comparison, targets, plan)
+    z = stage.once("scores", lambda: scan_effects(ordinary, ["z"], genes, columns, stage, len(targets)))["z"]
     changed, has_signature = zip(*(_changed_genes(own, columns) for own in z), strict=True) if targets else ((), ())
     responses = [
         Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
-        for status, own in zip(plan.facts["status"], changed, strict=True)
+        for status, own in zip(plan.targets.status, changed, strict=True)
     ]
     controls = plan.order[: plan.population.n_controls]
     most = max(_CONTROLS, 10 * plan.design.n_batches)
     controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
     if not (hopeful := np.flatnonzero(has_signature).tolist()):
         return Responders(responses, controls)
-    scorer = _Scorer(prepared, plan, controls, [changed[k] for k in hopeful])
+    scorer = _Scorer(comparison, plan, controls, [changed[k] for k in hopeful])
 
     def jobs() -> Iterator[partial[Split | str]]:
         ends = np.cumsum([0, *(len(targets[k].candidates.cells) for k in hopeful)])
         for start, stop in runs(ends, _CELLS):
             counts = scorer.read(np.concatenate([targets[k].candidates.cells for k in hopeful[start:stop]]))
             for k, first, last in zip(hopeful[start:stop], ends[start:], ends[start + 1 :], strict=False):
-                prepared.call(prepared.controls.library.units(targets[k].group))
+                comparison.call(comparison.controls.library.units(targets[k].group))
                 yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
 
     for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), runner.n_workers), strict=True):

@@ -7,7 +7,7 @@ from mudata import MuData
 
 from .._types import Array
 from ._entries import writable
-from ._table import Effects
+from ._table import StoredEffects
 
 
 def add_to_fit(mdata: MuData, key: str, copy: bool, **parts: Any) -> MuData | None:
@@ -16,7 +16,7 @@ def add_to_fit(mdata: MuData, key: str, copy: bool, **parts: Any) -> MuData | No
     return holder if copy else None
 
 
-def with_fields(effects: Effects, fields: Mapping[str, Array]) -> dict[str, Any]:
+def with_fields(effects: StoredEffects, fields: Mapping[str, Array]) -> dict[str, Any]:
     """The part of the entry that holds the pairs, with these `column`s."""
     if effects.matrices is None:
         return {"results": effects.entry["results"].assign(**fields)}

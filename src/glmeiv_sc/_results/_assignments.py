@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._comparison._records import Known
+from .._comparison._comparison import Known
 from .._guides._pooled._on_screen import Assignment
 from .._guides._vectors import find_vectors
 from .._messages import logger, quiet_repeat, some

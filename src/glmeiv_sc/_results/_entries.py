@@ -12,7 +12,8 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._arrays import categorical
-from .._comparison._records import ESTIMATOR, Method
+from .._comparison._comparison import Method
+from .._estimator._effects import ESTIMATOR
 from .._estimator._packing import UNANSWERED
 from .._messages import logger, near_matches
 from .._options import CONTRAST, Options

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import digest
+from .._comparison._comparison import Setting
 from .._comparison._evidence import given_calls
-from .._comparison._records import Setting
 from .._screen._counts import Counts
 from .._screen._design import CellTable, variables
 from .._screen._inputs import Inputs

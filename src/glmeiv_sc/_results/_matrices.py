@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._comparison._records import Fields
 from .._estimator._packing import answered, filler, unpacked
 from .._statistics._significance import adjust
-from .._types import Array, Indices, Marks
+from .._types import Array, Fields, Indices, Marks
 from ._columns import LINE_COLUMNS, fit_columns
 from ._entries import read_params, restored, storable
 from ._migrate import stored_options

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._comparison._records import ESTIMATOR
+from .._estimator._effects import ESTIMATOR
 from .._options import Options
 from .._screen._inputs import Inputs, following
 

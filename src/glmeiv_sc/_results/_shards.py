@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import digest
-from .._comparison._records import ESTIMATOR
+from .._estimator._effects import ESTIMATOR
 from .._estimator._packing import UNANSWERED, pack, side_by_side
 from .._messages import logger, some
 from .._runtime._files import hdf5_file, replacing

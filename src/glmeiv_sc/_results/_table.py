@@ -32,7 +32,7 @@ def _check_fdr(fdr: float | None) -> None:
         raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
 
 
-class Effects:
+class StoredEffects:
     """Rows keep the number that they have in the whole table. A line is a target or, with groups, a target in one."""
 
     def __init__(self, data: Any, key: str, made_by: str | None = "tl.glmeiv") -> None:

@@ -1,8 +1,9 @@
 """Feeding tasks their genes' counts, with a bounded part of the matrix held by column at any time."""
 
 from collections.abc import Generator, Iterator, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ._remote import Place, remote_blocks, shared_place, take
 GENE_BLOCK = 24_000_000
 
 
-class Chunk(NamedTuple):
+@dataclass(frozen=True)
+class Chunk:
     """Some genes, and the targets of each."""
 
     #: The genes' columns in the screen, ascending.
@@ -25,9 +27,18 @@ class Chunk(NamedTuple):
     #: A CSC matrix of just these genes, once they have been read.
     counts: Any = None
 
+    @cached_property
+    def starts(self) -> Indices:
+        """Where each gene's pairs start, and where the last one's end."""
+        return np.cumsum([0, *map(len, self.targets)])
+
+    @property
+    def n_pairs(self) -> int:
+        return int(self.starts[-1])
+
     def pairs(self) -> tuple[Indices, Indices]:
         """Each pair's column and target, gene by gene."""
-        return np.repeat(self.columns, [*map(len, self.targets)]), np.concatenate(self.targets)
+        return np.repeat(self.columns, np.diff(self.starts)), np.concatenate(self.targets)
 
 
 def work_of(genes: Counts, columns: Indices, n_targets: Indices | int) -> int:
@@ -46,7 +57,7 @@ def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[i
 
 
 def _with_counts(chunk: Chunk, matrix: Any) -> Chunk:
-    return chunk._replace(counts=take(matrix, np.arange(matrix.shape[1])))
+    return replace(chunk, counts=take(matrix, np.arange(matrix.shape[1])))
 
 
 def _remote_slices(
@@ -89,5 +100,5 @@ def map_genes(
         tasks = (Task(name, sizes[name], partial(_with_counts, chunks[name]), (own,)) for name, own in futures)
     else:
         slices = _slices(left, genes)
-        tasks = (Task(name, sizes[name], chunks[name]._replace(counts=counts)) for name, counts in slices)
+        tasks = (Task(name, sizes[name], replace(chunks[name], counts=counts)) for name, counts in slices)
     yield from runner.map(function, shared, tasks, sum(sizes.values()), "pairs")

@@ -14,10 +14,10 @@ from ._modalities import Modalities
 from ._spellings import is_spelled_as_control
 
 #: Guides whose counts are summed, as positions in `var`.
-Group = tuple[int, ...]
+GuideSet = tuple[int, ...]
 
 
-def _groups(names: pd.Series) -> dict[str, Group]:
+def _groups(names: pd.Series) -> dict[str, GuideSet]:
     members: dict[str, set[int]] = {}
     for guide, name in names.items():
         if name:
@@ -31,13 +31,13 @@ class Library:
     #: What `describe` says of them.
     table: pd.DataFrame
     #: The guides of each target, controls' labels included.
-    targets: dict[str, Group]
+    targets: dict[str, GuideSet]
     is_control: Marks
     control_labels: frozenset[str]
     #: The one name that cells with control guides get.
     control_name: str
     #: For each guide that shares a vector with others, all of that vector's guides.
-    vectors: dict[int, Group] = field(default_factory=dict)
+    vectors: dict[int, GuideSet] = field(default_factory=dict)
     #: For each guide, the targeting guides that are often in its cells, as in a combinatorial library.
     companions: dict[int, set[int]] = field(default_factory=dict)
 
@@ -60,7 +60,7 @@ class Library:
         return library.with_vectors(exclusive) if exclusive else library
 
     @cached_property
-    def listed_vectors(self) -> list[Group]:
+    def listed_vectors(self) -> list[GuideSet]:
         return [own for own in _groups(self.table["vector"]).values() if len(own) > 1]
 
     @cached_property
@@ -90,11 +90,11 @@ class Library:
             )
 
     @cached_property
-    def controls(self) -> Group:
+    def controls(self) -> GuideSet:
         return tuple(np.flatnonzero(self.is_control).tolist())
 
     @cached_property
-    def targeting(self) -> dict[str, Group]:
+    def targeting(self) -> dict[str, GuideSet]:
         """The targets that are not controls. A guide without a target stands for itself."""
         named = {name: group for name, group in self.targets.items() if name not in self.control_labels}
         alone = np.setdiff1d(np.flatnonzero(~self.is_control), [g for group in named.values() for g in group])
@@ -115,19 +115,19 @@ class Library:
         return {name: own[0] for name, own in found.items() if len(own) == 1}
 
     @cached_property
-    def _other_target_names(self) -> dict[str, Group]:
+    def _other_target_names(self) -> dict[str, GuideSet]:
         """Their ids and keys, their labels as written, and the names that several elements share."""
         kinds = (_groups(self.table[kind]) for kind in ("target_id", "key", "label", "target"))
         return {name: self._whole(group) for groups in kinds for name, group in groups.items()}
 
-    def _whole(self, guides: Iterable[int]) -> Group:
+    def _whole(self, guides: Iterable[int]) -> GuideSet:
         return tuple(sorted({mate for guide in guides for mate in self.vectors.get(guide, (guide,))}))
 
-    def units(self, group: Group) -> list[Group]:
+    def units(self, group: GuideSet) -> list[GuideSet]:
         """These guides one by one, with those of one vector together."""
         return sorted({self.vectors.get(guide, (guide,)) for guide in group})
 
-    def without_controls(self, guides: Group) -> "Library":
+    def without_controls(self, guides: GuideSet) -> "Library":
         """The library in which these control guides each stand for themselves."""
         is_control = self.is_control.copy()
         is_control[list(guides)] = False
@@ -138,7 +138,7 @@ class Library:
         """A guide's position, by its `var` name, or else its id or other name."""
         return int(self.guides.get_loc(name)) if name in self.guides else self._other_guide_names.get(name)
 
-    def group(self, name: str) -> Group | None:
+    def group(self, name: str) -> GuideSet | None:
         """A target's guides or, failing that, the one guide of that name."""
         if name in self.targets:
             return self.targets[name]
@@ -146,7 +146,7 @@ class Library:
             return self._other_target_names[name]
         return None if (guide := self.guide(name)) is None else self._whole([guide])
 
-    def with_vectors(self, vectors: list[Group]) -> "Library":
+    def with_vectors(self, vectors: list[GuideSet]) -> "Library":
         """The library in which a guide stands for its whole vector.
 
         A control guide that shares a vector with a targeting one is then no control.
@@ -160,10 +160,10 @@ class Library:
             targets[name] = tuple(sorted({mate for guide in own or group for mate in mates.get(guide, (guide,))}))
         return replace(self, targets=targets, is_control=is_control, vectors=mates)
 
-    def often_with(self, group: Group) -> Group:
+    def often_with(self, group: GuideSet) -> GuideSet:
         return tuple(sorted({other for guide in group for other in self.companions.get(guide, ())} - set(group)))
 
-    def partners(self, group: Group) -> Group:
+    def partners(self, group: GuideSet) -> GuideSet:
         """Those of other targets."""
         own = {name for guide in group for name in self.targets_of[guide]}
         return tuple(guide for guide in self.often_with(group) if own.isdisjoint(self.targets_of[guide]))
@@ -173,13 +173,13 @@ class Library:
         rows = self.table[~self.table["is_control"] & (self.table["element"] != "")]
         return rows["element"].groupby(level=0).agg(frozenset).to_dict()
 
-    def joins_targets(self, group: Group) -> bool:
+    def joins_targets(self, group: GuideSet) -> bool:
         """Whether one of its vectors has guides of two targets, whose effects then cannot be told apart."""
         vectors = {self.vectors[guide] for guide in group if guide in self.vectors}
         named = ([self._elements[guide] for guide in own if guide in self._elements] for own in vectors)
         return any(own and not frozenset.intersection(*own) for own in named)
 
-    def siblings(self, name: str) -> Group:
+    def siblings(self, name: str) -> GuideSet:
         """The other guides of the target of a guide that is tested alone, but for those that it usually comes with."""
         guide = self.guide(name)
         if guide is None or name in self.targets or self.group(name) != self._whole([guide]):

@@ -13,7 +13,7 @@ from mudata import MuData
 
 from .. import __version__, get, io, pp, tl
 from .._arrays import digest
-from .._comparison._records import Method
+from .._comparison._comparison import Method
 from .._comparison._targets import thresholding
 from .._fit._checkpoints import SharedWork
 from .._fit._driver import resolve

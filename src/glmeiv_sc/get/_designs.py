@@ -121,13 +121,13 @@ def pseudobulk(
     followed = follow(mdata, key, options)
     with quiet_repeat():
         settings = replace(followed.options.plain(), size_factor="total")
-        prepared = prepare_like(mdata, followed._replace(options=settings), Runner())
-    screen, controls, library = prepared.screen, prepared.controls, prepared.controls.library
-    names = library.select(prepared.target_names if target is None else target)
-    targets, n = find_targets(prepared, names)[0], screen.cells.n
+        comparison = prepare_like(mdata, followed._replace(options=settings), Runner())
+    screen, controls, library = comparison.screen, comparison.controls, comparison.controls.library
+    names = library.select(comparison.target_names if target is None else target)
+    targets, n = find_targets(comparison, names)[0], screen.cells.n
     is_control, sets = np.ones(n, bool) if controls.base is None else controls.base.copy(), []
     for own in targets:
-        called, used = own.candidates.called, controls.used(own.comparison, n)
+        called, used = own.candidates.called, controls.used(own.pair_cells, n)
         sets.append(called if used is None else called[used[called]])
         is_control[called] = False
     if not is_control.any():

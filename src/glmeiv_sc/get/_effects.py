@@ -4,14 +4,14 @@ from mudata import MuData
 from scipy import stats
 from scipy.special import expit
 
+from .._fit._outcome import coefficient_table
 from .._fit._stored import StoredFit
 from .._messages import logger
 from .._public import public
-from .._results._columns import coefficient_table
 from .._results._entries import read_params
 from .._results._migrate import outdated
 from .._results._stale import read_entry
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._types import Names
 
 
@@ -50,7 +50,7 @@ def effects(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"])
     >>> hits = gs.get.effects(mdata, fdr=0.05)
     """
-    stored = Effects(mdata, key)
+    stored = StoredEffects(mdata, key)
     if advice := outdated(stored.params):
         logger.warning(advice)
     return (stored.brief if brief else stored.with_symbols)(stored.select(gene, target, fdr)).reset_index(drop=True)
@@ -79,7 +79,7 @@ def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, targ
     >>> table = gs.get.coefficients(mdata).set_index("term")
     """
     entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
-    stored_effects = Effects(mdata, key)
+    stored_effects = StoredEffects(mdata, key)
     pairs = stored_effects.select(gene, target)
     if "coefficients" in entry:
         stored, rows = entry["coefficients"], pairs.index

@@ -9,7 +9,7 @@ from .._messages import check_choice, check_probability
 from .._public import public
 from .._results._columns import SHRUNK
 from .._results._entries import restored
-from .._results._table import Effects, line_names
+from .._results._table import StoredEffects, line_names
 from .._statistics._significance import in_log2, p_values
 from .._types import Indices, Marks
 
@@ -42,7 +42,7 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     >>> strongest = gs.get.targets(fitted).nsmallest(3, "fold_change")
     """
     check_probability("fdr", fdr)
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     names, (down, across) = effects.names("target"), effects.places()
     estimate, found = effects.column("estimate"), effects.column("adj_p_value") <= fdr
 
@@ -105,7 +105,7 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     >>> gs.get.effect_matrix(fitted, fill=0).layers["z"].shape == (len(gs.get.targets(fitted)), fitted["rna"].n_vars)
     True
     """
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
     layers["p_value"] = p_values(layers["z"], effects.alternative)
     layers["log2_fold_change"] = in_log2(layers["estimate"]) * (1.0 if effects.on_log_link else np.nan)
@@ -142,7 +142,7 @@ def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.Data
     >>> scores = gs.get.profiles(fitted)
     """
     check_choice("value", value, ("z", "estimate", "log2_fold_change", SHRUNK[0]))
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     if value == SHRUNK[0] and not effects.has(value):
         raise KeyError(f"`uns[{key!r}]` has no shrunken effects. Run `gs.tl.shrink` first.")
     values = in_log2(effects.matrix("estimate")) if value == "log2_fold_change" else effects.matrix(value)

@@ -7,7 +7,7 @@ from scipy import sparse
 from .._public import public
 from .._results._entries import restored
 from .._results._stale import read_entry
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._types import Names
 
 
@@ -28,7 +28,7 @@ def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     >>> gs.pp.qc(mdata)
     >>> removed = gs.get.table(mdata, "qc")
     """
-    stored = Effects(data, key, None)
+    stored = StoredEffects(data, key, None)
     return stored.with_symbols(stored.select())
 
 
@@ -56,7 +56,7 @@ def rec(mdata: MuData, key: str = "contamination") -> pd.DataFrame:
     >>> len(gs.get.rec(mdata))
     4
     """
-    stored = Effects(mdata, key, "tl.contamination")
+    stored = StoredEffects(mdata, key, "tl.contamination")
     return stored.with_symbols(stored.select())
 
 
@@ -104,7 +104,7 @@ def responders(mdata: MuData, key: str = "responders", *, target: Names = None) 
     >>> escaped = gs.get.responders(mdata, target="target_0").query("posterior < 0.5")
     """
     read_entry(mdata, key, "tl.responders", needs="guides")
-    stored = Effects(mdata, key)
+    stored = StoredEffects(mdata, key)
     names, chosen = stored.names("target"), stored.find("target", target)
     if not {f"{key}_score", f"{key}_posterior"} <= set(mdata.obsm):
         raise KeyError(f"`obsm` has lost the cells of `uns[{key!r}]`. Run `gs.tl.responders` again.")

@@ -19,7 +19,7 @@ from mudata import MuData
 from .._messages import check_choice, some
 from .._public import public
 from .._results._entries import any_strings
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._library import Library
 from .._screen._modalities import Modalities
@@ -171,7 +171,7 @@ def write_effects(
             raise ValueError("An .h5ad file has every pair, so `fdr` and `brief` mean nothing. Write a table instead.")
         write_anndata(effect_matrix(mdata, key), path)
     else:
-        effects = Effects(mdata, key)
+        effects = StoredEffects(mdata, key)
         write_blocks(map(effects.brief, effects.blocks(fdr)) if brief else effects.blocks(fdr), path)
 
 

@@ -9,7 +9,7 @@ from mudata import MuData
 
 from .._results._entries import find_entry, read_params
 from .._results._migrate import stored_options
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._runtime._runner import Runner
 from .._statistics._significance import in_log2
 from .._types import Names
@@ -64,7 +64,7 @@ def rec(
     >>> gs.tl.contamination(fitted, [("gene_0", "target_0")], n_rep=2)
     >>> ax = gs.pl.rec(fitted, gene="gene_0")
     """
-    stored = Effects(mdata, key, "tl.contamination")
+    stored = StoredEffects(mdata, key, "tl.contamination")
     table = stored.select(gene, target)
     if not (names := set(stored.pair_names(table))):
         raise KeyError("`gene` and `target` match no pair of the result.")
@@ -106,7 +106,7 @@ def coverage(
     >>> gs.tl.contamination(fitted, [("gene_0", "target_0")], n_rep=2)
     >>> ax = gs.pl.coverage(fitted)
     """
-    stored = Effects(mdata, key, "tl.contamination")
+    stored = StoredEffects(mdata, key, "tl.contamination")
     table, level, ax = stored.select(gene, target), 1 - stored.params["alpha"], style.axes(ax, 4.8, 3.7)
     for method, rows in table.groupby("method"):
         levels = rows.groupby("level")["coverage"]
@@ -148,7 +148,7 @@ def background_diagnostic(
         holder: Any = SimpleNamespace(uns={key: diagnose(mdata, None, MAX_BIAS, options, Runner())})
     else:
         holder = mdata
-    stored = Effects(holder, key, "tl.background_diagnostic")
+    stored = StoredEffects(holder, key, "tl.background_diagnostic")
     table, limit, ax = stored.select(target=target), stored.params["max_bias"], style.axes(ax, 4.8, 3.8)
     for prefix, method in (("", "posterior_calls"), ("threshold_", "thresholding")):
         # An earlier release judged only the posterior calls.

@@ -14,7 +14,7 @@ from .._fit._driver import fit, resolve
 from .._fit._follow import fit_entry, prepare_in
 from .._messages import check_choice
 from .._results._migrate import stored_options
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._types import Names
@@ -43,7 +43,7 @@ def _label(what: str, is_log: bool) -> str:
     return {"estimate": effect, "width": f"Interval width ({effect})", "z": "z-score"}[what]
 
 
-def _comparable(effects: Effects, gene: Names, target: Names) -> pd.DataFrame:
+def _comparable(effects: StoredEffects, gene: Names, target: Names) -> pd.DataFrame:
     """The listed pairs or, of every target against every gene, the most significant."""
     return effects.select(gene, target) if effects.matrices is None else effects.strongest(_MAX_COMPARED, gene, target)
 
@@ -82,18 +82,18 @@ def compare_methods(
     >>> ax = gs.pl.compare_methods(fitted)
     """
     check_choice("what", what, ("estimate", "width", "z"))
-    first = Effects(mdata, x)
+    first = StoredEffects(mdata, x)
     y = y or next(
         (key for key in ("thresholded_regression", "assigned_regression") if key in mdata.uns.keys() - {x}), None
     )
-    stored = None if y is None else Effects(mdata, y, "tl.thresholded_regression")
+    stored = None if y is None else StoredEffects(mdata, y, "tl.thresholded_regression")
     own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored, gene, target)
     if stored is None:
         options, runner = replace(stored_options(first.params, mdata), responders=False), Runner()
         inputs = Inputs(mdata, options)
         pairs = resolve(inputs, own[["gene", "target"]], options)
         fitted = fit(prepare_in(inputs, options, thresholding("bayes"), runner), pairs, runner)
-        stored = Effects(SimpleNamespace(uns={"fit": fit_entry(fitted)}), "fit")
+        stored = StoredEffects(SimpleNamespace(uns={"fit": fit_entry(fitted)}), "fit")
     if first.keys != stored.keys:
         raise ValueError("Only one of the two results has groups, so their rows do not match.")
     is_log, keys = first.on_log_link and stored.on_log_link, ["gene", *first.keys]
@@ -152,12 +152,14 @@ def threshold_sensitivity(
     """
     check_choice("what", what, ("estimate", "width"))
     if key == "threshold_sensitivity" and key not in mdata.uns and "glmeiv" in mdata.uns:
-        fitted = Effects(mdata, "glmeiv")
+        fitted = StoredEffects(mdata, "glmeiv")
         pairs, options = fitted.strongest(n_top, gene, target)[["gene", "target"]], stored_options(fitted.params, mdata)
-        stored = Effects(SimpleNamespace(uns={key: sweep(mdata, pairs, THRESHOLDS, options.plain(), Runner())}), key)
+        stored = StoredEffects(
+            SimpleNamespace(uns={key: sweep(mdata, pairs, THRESHOLDS, options.plain(), Runner())}), key
+        )
         table = stored.select()
     else:
-        stored = Effects(mdata, key, "tl.threshold_sensitivity")
+        stored = StoredEffects(mdata, key, "tl.threshold_sensitivity")
         table = stored.select(gene, target)
     keys, ax = ["gene", *stored.keys], style.axes(ax)
     table = table.merge(table.sort_values("z", key=np.abs, ascending=False)[keys].drop_duplicates()[:n_top])

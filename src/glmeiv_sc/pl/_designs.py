@@ -124,5 +124,5 @@ def replicate_effects(
     if "replicate" not in fit.params:
         raise ValueError(f"`uns[{key!r}]` has no replicates. Fit it with `replicate=`.")
     table = fit.effects.strongest(n_top, gene, target)
-    parts = replicate_rows(fit.prepared, table, fit.runner).rename(columns={"replicate": "part"})
+    parts = replicate_rows(fit.comparison, table, fit.runner).rename(columns={"replicate": "part"})
     return draw_with_parts(ax, fit.effects, table, parts, "Mean over replicates")

@@ -9,7 +9,7 @@ from mudata import MuData
 
 from .._fit._stored import StoredFit
 from .._questions._agreement import guide_effects
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._screen._pairs import PairsLike, read_pairs
 from .._types import Floats, Indices, Names
 from . import _style as style
@@ -75,7 +75,7 @@ def volcano(
     --------
     >>> ax = gs.pl.volcano(fitted)
     """
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     chosen, is_log = effects.positions(gene, target), effects.on_log_link
     fitted, ax = np.isfinite(effects.column("z")[chosen]), style.axes(ax, 4.8, 3.8)
     estimate, z, adjusted = (effects.column(name)[chosen][fitted] for name in ("estimate", "z", "adj_p_value"))
@@ -120,11 +120,13 @@ def _draw_intervals(ax: Axes, table: pd.DataFrame, places: Floats, colours: Any,
     ax.locator_params(axis="x", nbins=6)
 
 
-def _interval_label(effects: Effects) -> str:
+def _interval_label(effects: StoredEffects) -> str:
     return f"{style.effect_label(effects.on_log_link)}, with {1 - effects.params['alpha']:.0%} interval"
 
 
-def draw_with_parts(ax: Axes | None, effects: Effects, table: pd.DataFrame, parts: pd.DataFrame, whole: str) -> Axes:
+def draw_with_parts(
+    ax: Axes | None, effects: StoredEffects, table: pd.DataFrame, parts: pd.DataFrame, whole: str
+) -> Axes:
     """A block for each row of `table`: its own effect, and below it those of its `parts`, named by `part`."""
     keys, rows, spans = ["gene", *effects.keys], [], list[tuple[int, int]]()
     for k in range(len(table)):
@@ -174,7 +176,7 @@ def forest(
     --------
     >>> ax = gs.pl.forest(fitted, n_top=10)
     """
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     if pairs is None:
         table = effects.strongest(n_top, gene, target)
     else:
@@ -182,7 +184,7 @@ def forest(
     table = table.sort_values("estimate", ignore_index=True)
     if guides:
         fit = StoredFit(mdata, key)
-        parts = guide_effects(fit.prepared, table, fit.runner).rename(columns={"grna": "part"})
+        parts = guide_effects(fit.comparison, table, fit.runner).rename(columns={"grna": "part"})
         return draw_with_parts(ax, effects, table, parts, "All guides")
     ax = style.axes(ax, 5.4, 0.9 + 0.24 * len(table))
     _draw_intervals(ax, table, table.index.to_numpy(float), BLUE, effects.on_log_link)
@@ -223,7 +225,7 @@ def group_effects(
     >>> gs.tl.glmeiv(fitted, fitted.uns["pairs"], groupby="batch")
     >>> ax = gs.pl.group_effects(fitted)
     """
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     if "group" not in effects.keys:
         raise ValueError(f"`uns[{key!r}]` has no groups. Fit it with `groupby=`.")
     chosen, groups = effects.positions(gene, target), list(effects.lines["group"].unique())

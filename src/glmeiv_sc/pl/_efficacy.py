@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._types import Names
 from . import _style as style
 from ._style import BLUE, DARK, ORANGE
@@ -39,7 +39,7 @@ def guide_efficacy(
     >>> gs.tl.responders(mdata)
     >>> ax = gs.pl.guide_efficacy(mdata)
     """
-    guides, stored = get.guide_efficacy(mdata, key), Effects(mdata, key)
+    guides, stored = get.guide_efficacy(mdata, key), StoredEffects(mdata, key)
     split = stored.table.query("status == 'ok'")
     targets = split.nlargest(n_top, "n_changed") if target is None else stored.select(target=target)
     rows = targets.sort_values("share", ascending=False)[["target"]].merge(guides, on="target")
@@ -91,7 +91,7 @@ def responders(
     >>> gs.tl.responders(mdata)
     >>> ax = gs.pl.responders(mdata, "target_0")
     """
-    stored = Effects(mdata, key, "tl.responders")
+    stored = StoredEffects(mdata, key, "tl.responders")
     rows = stored.select(target=target)
     row = rows.loc[(rows["n_changed"] + 1e9 * (rows["status"] == "ok")).idxmax()]
     cells, ax = get.responders(mdata, key, target=row["target"]), style.axes(ax, 4.8, 3.4)

@@ -16,7 +16,7 @@ from .. import get
 from .._messages import check_choice, check_probability, some
 from .._results._migrate import tool_of
 from .._results._stale import changes, say_stale
-from .._results._table import Effects, line_names
+from .._results._table import StoredEffects, line_names
 from .._types import Array, Floats, Indices, Marks, Names
 from . import _style as style
 
@@ -159,7 +159,7 @@ def heatmap(
     """
     check_choice("value", value, ("estimate", "z"))
     check_probability("fdr", fdr)
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     z, found = effects.matrix("z"), effects.matrix("adj_p_value") <= fdr
     rows, columns = effects.find("target", target), effects.find("gene", gene)
     is_many = rows is None and len(z) > _FEW_TARGETS

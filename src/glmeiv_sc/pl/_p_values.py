@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from .._results._stale import read_entry
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._statistics._significance import signed
 from .._types import Floats, Names
 from . import _style as style
@@ -71,7 +71,7 @@ def qq(
     --------
     >>> ax = gs.pl.qq(fitted, by="type")
     """
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     chosen = effects.positions(gene, target)
     parts = [("Pairs", effects.column("z")[chosen])]
     if by is not None:
@@ -103,7 +103,10 @@ def calibration(
     >>> gs.tl.calibration_check(fitted)
     >>> ax = gs.pl.calibration(fitted)
     """
-    summary, effects = read_entry(mdata, key, "tl.calibration_check", needs="summary")["summary"], Effects(mdata, key)
+    summary, effects = (
+        read_entry(mdata, key, "tl.calibration_check", needs="summary")["summary"],
+        StoredEffects(mdata, key),
+    )
     z = effects.table.query("type == 'negative_control'")["z"].dropna().to_numpy()
     ax = _draw_qq(style.axes(ax, 4.4, 3.8), [("Negative controls", z, BLUE)], effects.alternative)
     lines = [

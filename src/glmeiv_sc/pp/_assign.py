@@ -5,18 +5,27 @@ import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
+from .._comparison._cells import choose_cells
+from .._comparison._comparison import NOTHING_KNOWN, Method
 from .._guides import _methods as methods
-from .._messages import check_choice, logger, warn
-from .._options import SOURCE, Source, takes
+from .._messages import check_choice, logger, quiet_repeat, warn
+from .._options import SOURCE, Options, Source, takes
 from .._public import public
 from .._results import _entries as storage
 from .._runtime._runner import Runner
 from .._screen._assignments import Slots
 from .._screen._design import as_list
 from .._screen._inputs import Inputs
+from .._screen._screen import Screen
 from .._statistics._families import Family
 from .._types import FamilyLike, Seed
 from ._calls import CallingRule, store_calls
+
+
+def _screen_of_a_fit(inputs: Inputs) -> Screen:
+    options = Options(**vars(inputs.source), grna_model="pooled")
+    with quiet_repeat():
+        return choose_cells(inputs, options, Method(), NOTHING_KNOWN).screen
 
 
 @public
@@ -120,7 +129,7 @@ def assign_grnas(
             raise ValueError(f'The pooled method is for counts. For the family {resolved.name}, pass method="mixture".')
         if resolved.name != "poisson":
             warn('The pooled method estimates its own overdispersion, so `family` applies only to method="mixture".')
-        assignment = methods.pooled(inputs, runner, for_fit)
+        assignment = methods.pooled(inputs, runner, _screen_of_a_fit(inputs) if for_fit else None)
     elif method == "mixture":
         assignment = methods.mixture(inputs, resolved, runner)
     elif method == "threshold":

@@ -9,7 +9,7 @@ import pandas as pd
 from mudata import MuData
 
 from .. import get, pl
-from .._results._table import Effects, line_names
+from .._results._table import StoredEffects, line_names
 from .._statistics._significance import adjust
 from . import _html as html
 
@@ -39,7 +39,7 @@ class Answer(NamedTuple):
     is_bad: bool = False
 
 
-def target_table(mdata: MuData, effects: Effects) -> pd.DataFrame:
+def target_table(mdata: MuData, effects: StoredEffects) -> pd.DataFrame:
     """Without `tl.target_test`, a target is judged by its best gene alone."""
     table = get.targets(mdata, effects.key, fdr=FDR)
     table["name"] = line_names(table.assign(target=[effects.symbols.get(name, name) for name in table["target"]]))
@@ -87,7 +87,7 @@ def acting(table: pd.DataFrame) -> Answer:
     return Answer(question, f"{len(found):,} of {len(tested):,}", f"{text}.{hint * ('impact' not in table)}")
 
 
-def untested(table: pd.DataFrame, effects: Effects) -> Answer:
+def untested(table: pd.DataFrame, effects: StoredEffects) -> Answer:
     counts, lacking = effects.statuses(), table[table["n_tested"] == 0]
     counts = counts[counts.index.isin(_REASONS) & (counts > 0)]
     parts = [f"In {n:,} pairs {_REASONS[str(status)]}." for status, n in counts.items()]

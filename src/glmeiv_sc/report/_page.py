@@ -10,7 +10,7 @@ import pandas as pd
 from mudata import MuData
 
 from .. import __version__, get, pl, pp, tl
-from .._comparison._records import ESTIMATOR
+from .._estimator._effects import ESTIMATOR
 from .._messages import quiet_repeat
 from .._options import Source
 from .._public import public
@@ -19,7 +19,7 @@ from .._results._entries import read_params
 from .._results._fingerprints import CELLS
 from .._results._migrate import outdated, stored_options, tool_of
 from .._results._stale import changes, notices, read_entry
-from .._results._table import Effects
+from .._results._table import StoredEffects
 from .._runtime._files import check_output, replacing
 from .._screen._assignments import Slots, has_calls, read_calls
 from .._screen._guides import LABELS_KEY
@@ -128,7 +128,7 @@ def _calibration(mdata: MuData, key: str) -> Iterator[str]:
 
 
 def _effects(mdata: MuData, key: str, n_top: int) -> Iterator[str]:
-    effects = Effects(mdata, key)
+    effects = StoredEffects(mdata, key)
     volcano = html.figure(partial(pl.volcano, mdata, key), "Volcano plot of all pairs", 4.8, 3.9)
     yield html.row([volcano, html.figure(partial(pl.forest, mdata, key, n_top=12), "The top effects", 5.2, 3.9)])
     if effects.matrices is not None:
@@ -202,7 +202,10 @@ def write(
         raise ValueError(f"A report is saved as .html, not as {os.fspath(path)!r}.")
     key = key or next((name for name in _FITS if name in mdata.uns), _FITS[0])
     with notices() as stale:
-        params, effects = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")), Effects(mdata, key)
+        params, effects = (
+            read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients")),
+            StoredEffects(mdata, key),
+        )
     scratch = shallow_copy(mdata)
     responders = [name for name, own in mdata.uns.items() if isinstance(own, Mapping) and "control_scores" in own][:1]
     overview = {

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from mudata import MuData
@@ -51,19 +49,19 @@ def guide_agreement(
     """
     check_probability("fdr", fdr)
     store, fit = storage.storer(mdata, key_added, _TOOL, copy), StoredFit(mdata, key, Runner(n_jobs, progress))
-    keys, prepared = ["gene", *fit.effects.keys], fit.prepared
+    keys, comparison = ["gene", *fit.effects.keys], fit.comparison
     rows = fit.effects.select(fdr=fdr)[[*keys, "estimate", "fold_change", "adj_p_value"]].reset_index(drop=True)
-    guides, inputs = guide_effects(prepared, rows, fit.runner), prepared.screen.inputs
+    guides, inputs = guide_effects(comparison, rows, fit.runner), comparison.screen.inputs
     table = agreement(rows, guides, fdr)
 
     names = np.array(list(inputs.library.targeting), object)
     columns = fit.effects.own_genes(inputs.modalities, inputs.library, names)
     own = pd.DataFrame({"gene": inputs.modalities.rna.var_names[columns[columns >= 0]], "target": names[columns >= 0]})
-    knock_downs = guide_effects(replace(prepared, groups=None), own, fit.runner)
+    knock_downs = guide_effects(comparison.in_groups(None), own, fit.runner)
     n_alone = (table["rests_on"].notna() & (table["n_guides"] > 1)).sum()
     tell(f"guide_agreement: of {len(table):,} discoveries, {n_alone:,} rest on one of several guides.")
     tables = {"results": table, "by_guide": guides[[*keys, "grna", *COLUMNS]]}
     tables["knock_downs"] = knock_downs[["gene", "target", "grna", *COLUMNS]]
     return store(
-        entry_of(_TOOL, prepared, {"fit": key, "fdr": fdr}, **{k: storage.storable(v) for k, v in tables.items()})
+        entry_of(_TOOL, comparison, {"fit": key, "fdr": fdr}, **{k: storage.storable(v) for k, v in tables.items()})
     )

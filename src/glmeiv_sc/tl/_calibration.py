@@ -9,17 +9,18 @@ from mudata import MuData
 from scipy import sparse
 
 from .._comparison._verdict import Verdict, coverages, failures
-from .._fit._control_check._check import check_controls
+from .._estimator._effects import Detail
+from .._fit._control_check import check_controls
 from .._fit._driver import fit
 from .._fit._follow import fit_params, follow, prepare_in
+from .._fit._outcome import listed_table
 from .._messages import check_probability, logger, tell, warn
 from .._public import public
 from .._results import _entries as storage
-from .._results._columns import listed_table
 from .._results._fingerprints import made_from
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
-from .._screen._library import Group, Library
+from .._screen._library import GuideSet, Library
 from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
 from .._statistics._significance import adjust
@@ -70,7 +71,7 @@ def _split_genes(inputs: Inputs, min_detected: float, with_rare: bool) -> tuple[
     return list(common), list(rare)
 
 
-def _control_groups(library: Library, size: int | None, rng: np.random.Generator) -> dict[str, Group]:
+def _control_groups(library: Library, size: int | None, rng: np.random.Generator) -> dict[str, GuideSet]:
     """Non-targeting guides in groups as large as a typical target. Few guides are dealt more than once."""
     _require_controls(library)
     controls = library.controls
@@ -78,7 +79,7 @@ def _control_groups(library: Library, size: int | None, rng: np.random.Generator
         size = min(int(np.median([len(group) for group in library.targeting.values()] or [1])), len(controls) // 2)
     if not 1 <= size <= len(controls) // 2:
         raise ValueError(f"`group_size` must be between 1 and half of the {len(controls)} non-targeting guides.")
-    groups: dict[Group, None] = {}
+    groups: dict[GuideSet, None] = {}
     for _ in range(_MIN_GROUPS):
         if len(groups) < _MIN_GROUPS:
             dealt = rng.permutation(controls)[: len(controls) // size * size].reshape(-1, size)
@@ -189,16 +190,16 @@ def calibration_check(
     _require_controls(inputs.library)
     common, rare = (list(genes), []) if genes is not None else _split_genes(inputs, min_detected, rare_genes)
     positive = _positive_pairs(mdata, inputs, stored) if positive_controls is None else read_pairs(positive_controls)
-    prepared = prepare_in(inputs, settings, method, runner, known)
-    verdict = prepared.verdict or check_controls(prepared, runner)[0]
-    params = fit_params(prepared) | {"fdr": fdr}
+    comparison = prepare_in(inputs, settings, method, runner, known)
+    verdict = comparison.verdict or check_controls(comparison, runner)[0]
+    params = fit_params(comparison) | {"fdr": fdr}
     entry = storage.make_entry(_TOOL, params, made_from(given, params))
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
-    library = prepared.controls.library
+    library = comparison.controls.library
     groups = _control_groups(library, group_size, random)
     inputs.library = replace(inputs.library, targets=inputs.library.targets | groups)
     library = replace(library, targets=library.targets | groups)
-    prepared = replace(prepared, controls=replace(prepared.controls, library=library))
+    comparison = replace(comparison, controls=replace(comparison.controls, library=library))
     if genes is None:
         most = _MAX_PAIRS // len(groups)
         common, rare = (sorted(random.permutation(own)[:n]) for own, n in ((common, most), (rare, most // 2)))
@@ -208,7 +209,7 @@ def calibration_check(
 
     def effects(pairs: pd.DataFrame) -> pd.DataFrame:
         listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, settings.on_missing)
-        return pd.DataFrame(listed_table(fit(prepared, listed, runner, False)))
+        return pd.DataFrame(listed_table(fit(comparison, listed, runner, Detail.COEFFICIENTS)))
 
     pairs = pd.concat([crossed(groups).assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
     table = effects(pairs).assign(is_rare=lambda own: own["gene"].isin(rare))

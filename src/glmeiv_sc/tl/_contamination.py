@@ -8,9 +8,11 @@ import pandas as pd
 from mudata import MuData
 from scipy.special import logit
 
-from .._comparison._records import Method, Outcome
+from .._comparison._comparison import Method
+from .._estimator._effects import Detail
 from .._fit._driver import fit, resolve
 from .._fit._follow import prepare_in
+from .._fit._outcome import Outcome, listed_table
 from .._guides._candidates import summed_counts
 from .._messages import check_choice, logger, some, warn
 from .._options import Options
@@ -18,14 +20,13 @@ from .._paper._all_cells import posterior_at
 from .._paper._contamination import FittedPair, refit
 from .._public import public
 from .._results import _entries as storage
-from .._results._columns import listed_table
 from .._results._fingerprints import made_from
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, PairsLike, read_pairs
 from .._statistics._families import NB
-from .._statistics._record import LOGIT_PI, STATUS
+from .._statistics._record import LOGIT_PI
 from .._statistics._significance import in_log2
 from .._statistics._solver._inference import Inference, make_inference
 from .._statistics._status import Status
@@ -39,13 +40,13 @@ _METHODS = ("glmeiv", "thresholding", "posterior_calls")
 def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
     """A pair on the cells that it used."""
     assert isinstance(outcome.pairs, Pairs)
-    assert outcome.records is not None
-    screen, record = outcome.prepared.screen, outcome.records[row]
+    assert outcome.effects.coefficients is not None
+    screen = outcome.comparison.screen
     target, model, layout = outcome.targets[outcome.pairs.targets[row]], screen.model, screen.cells.design.layout
     y, counts = screen.gene_counts(outcome.pairs.genes[row]), summed_counts(screen.guides, target.group)
-    theta = layout.parameters(record)
-    posterior = posterior_at(model, y, counts, theta, record[STATUS] == Status.ANCHORED)
-    if (used := outcome.prepared.controls.used(target.comparison, len(y))) is not None:
+    theta = outcome.effects.coefficients[row]
+    posterior = posterior_at(model, y, counts, theta, outcome.effects.status[row] == Status.ANCHORED)
+    if (used := outcome.comparison.controls.used(target.pair_cells, len(y))) is not None:
         model, y, posterior = model.take(np.flatnonzero(used)), y[used], posterior[used]
     return FittedPair(model, y, posterior, np.r_[theta[layout.block : LOGIT_PI], logit(posterior.mean())])
 
@@ -146,7 +147,7 @@ def contamination(
     settings, store = replace(settings, grna_model="paper"), storage.storer(mdata, key_added, _TOOL, copy)
     inputs, runner, seed = Inputs(mdata, settings), Runner(n_jobs, progress), entropy(rng)
     listed = resolve(inputs, read_pairs(pairs), settings)
-    outcome = fit(prepare_in(inputs, settings, Method(), runner), listed, runner, False)
+    outcome = fit(prepare_in(inputs, settings, Method(), runner), listed, runner, Detail.COEFFICIENTS)
     raw = pd.DataFrame(listed_table(outcome))
     fitted = raw.index[raw["estimate"].notna()]
     if lacking := [f"{row.gene} ~ {row.target}" for row in raw.drop(fitted).itertuples()]:
@@ -159,7 +160,7 @@ def contamination(
 
     total = len(fitted) * len(grid) * n_rep
     logger.info(f"contamination: refitting {total:,} data sets.")
-    how = make_inference(outcome.prepared.screen.model.gene, settings.alpha, settings.se, guard=not settings.exact)
+    how = make_inference(outcome.comparison.screen.model.gene, settings.alpha, settings.se, guard=not settings.exact)
     results = dict(runner.map(_run_level, (how, methods), tasks(), total, "data sets"))
     nothing = {"fits": np.full((n_rep, len(methods), 3), np.nan)}
     table = pd.DataFrame(
@@ -172,6 +173,6 @@ def contamination(
     folds = table["fold_change"].to_numpy().reshape(len(raw), len(grid), len(methods))
     table["rec"] = (folds / folds[:, :1] - 1).ravel()
     table["log2_fold_change"] = in_log2(np.log(table["fold_change"]))
-    params = storage.option_params(outcome.prepared.options, inputs)
+    params = storage.option_params(outcome.comparison.options, inputs)
     params |= {"levels": grid, "n_rep": n_rep, "methods": methods}
     return store(storage.make_entry(_TOOL, params, made_from(inputs, params), results=storage.storable(table)))

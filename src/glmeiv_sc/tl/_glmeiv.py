@@ -6,18 +6,18 @@ from typing import Any
 
 from mudata import MuData
 
-from .._comparison._records import Method, Threshold
+from .._comparison._comparison import Method, Threshold
 from .._comparison._targets import thresholding
 from .._fit._checkpoints import resume
 from .._fit._decisions import describe
 from .._fit._driver import fit, resolve
 from .._fit._follow import by_cell, fit_entry, global_rows, prepare_in
+from .._fit._outcome import summarise
 from .._messages import logger, tell
 from .._options import OPTIONS, Options, takes
 from .._public import public
 from .._results import _entries as storage
 from .._results._assignments import check_calls
-from .._results._columns import summarise
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike
@@ -40,12 +40,12 @@ def run(
             outcome = fit(prepare_in(inputs, options, method, runner), pairs, runner)
         else:
             outcome = resume(inputs, pairs, options, method, runner, Path(checkpoint))
-    tell(describe(outcome.prepared))
+    tell(describe(outcome.comparison))
     summarise(outcome)
     entry, matrices = fit_entry(outcome), by_cell(outcome, rows, mdata.n_obs)
     mdata = storage.writable(mdata, copy)
     storage.store_fit(mdata, key, entry, matrices)
-    logger.info(f"{method.name}: stored {outcome.named['status'].size:,} pairs in uns[{key!r}].")
+    logger.info(f"{method.name}: stored {outcome.effects.status.size:,} pairs in uns[{key!r}].")
     return mdata if copy else None
 
 

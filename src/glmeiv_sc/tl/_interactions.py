@@ -5,7 +5,7 @@ import pandas as pd
 from mudata import MuData
 
 from .._arrays import categorical
-from .._comparison._records import Fields, Prepared
+from .._comparison._comparison import Comparison
 from .._fit._follow import entry_of, follow, prepare_like
 from .._messages import logger, some, tell
 from .._public import public
@@ -18,19 +18,19 @@ from .._screen._pairs import PairsLike, check_size, select_genes
 from .._screen._tables import as_table
 from .._statistics import _rules as rules
 from .._statistics._significance import adjust, p_values
-from .._types import Names
+from .._types import Fields, Names
 
 _TOOL = "tl.interactions"
 _HEADERS = {f"target_{side}": (f"target_{side}", f"target_{k}", f"target{k}") for k, side in enumerate("ab", 1)}
 
 
-def _named_doubles(prepared: Prepared, pairs: PairsLike | None) -> list[tuple[str, str]]:
-    library = prepared.controls.library
+def _named_doubles(comparison: Comparison, pairs: PairsLike | None) -> list[tuple[str, str]]:
+    library = comparison.controls.library
     if pairs is None:
-        if doubles := find_doubles(prepared):
+        if doubles := find_doubles(comparison):
             return doubles
         raise ValueError(
-            f"No two targets are together in {prepared.options.min_cells} cells, unless they are on one vector. "
+            f"No two targets are together in {comparison.options.min_cells} cells, unless they are on one vector. "
             "Lower `min_cells`, if the screen has doubles at all."
         )
     table = as_table(pairs, _HEADERS, "pairs of targets")[list(_HEADERS)]
@@ -42,8 +42,8 @@ def _named_doubles(prepared: Prepared, pairs: PairsLike | None) -> list[tuple[st
     return list(dict.fromkeys((a, b) if order.get(a, 0) <= order.get(b, 0) else (b, a) for a, b in doubles))
 
 
-def _warn_of_doublets(prepared: Prepared) -> None:
-    n_targets, totals = prepared.controls.n_targets, prepared.screen.totals
+def _warn_of_doublets(comparison: Comparison) -> None:
+    n_targets, totals = comparison.controls.n_targets, comparison.screen.totals
     if n_targets is None or not ((n_targets == 1).any() and (n_targets == 2).any()):
         return
     if (ratio := np.median(totals[n_targets == 2]) / np.median(totals[n_targets == 1])) > rules.DOUBLET_DEPTH:
@@ -120,18 +120,18 @@ def interactions(
     >>> table = gs.get.interactions(fitted)
     """
     store, runner = storage.storer(mdata, key_added, _TOOL, copy), Runner(n_jobs, progress)
-    prepared = prepare_like(mdata, follow(mdata, key, options), runner)
-    doubles, rna = _named_doubles(prepared, pairs), prepared.screen.inputs.modalities.rna
+    comparison = prepare_like(mdata, follow(mdata, key, options), runner)
+    doubles, rna = _named_doubles(comparison, pairs), comparison.screen.inputs.modalities.rna
     columns, names = select_genes(rna, genes)
-    check_size(len(doubles) * prepared.n_groups * len(columns), advice="Name fewer `pairs` or `genes`.")
-    _warn_of_doublets(prepared)
-    groups = [tuple(prepared.controls.library.group(name) or () for name in own) for own in doubles]
+    check_size(len(doubles) * comparison.n_groups * len(columns), advice="Name fewer `pairs` or `genes`.")
+    _warn_of_doublets(comparison)
+    groups = [tuple(comparison.controls.library.group(name) or () for name in own) for own in doubles]
     with one_blas_thread():
-        found = fit_interactions(prepared, [(a, b) for a, b in groups], columns, runner)
+        found = fit_interactions(comparison, [(a, b) for a, b in groups], columns, runner)
 
     pair, group, gene = np.indices(found["z"].shape).reshape(3, -1)
     labels = {name: pd.Categorical(own)[pair] for name, own in zip(_HEADERS, zip(*doubles, strict=True), strict=True)}
-    labels |= {"group": categorical(group, prepared.groups.names)} if prepared.groups else {}
+    labels |= {"group": categorical(group, comparison.groups.names)} if comparison.groups else {}
     flat = {name: own.ravel() for name, own in found.items()}
     table = {"gene": categorical(gene, names)} | labels | effect_columns(flat, "two-sided")
     table |= {"status": status_column(flat["status"])}
@@ -148,5 +148,5 @@ def interactions(
         f"interactions: {n_found:,} at FDR {fdr:g}, among {len(doubles):,} pairs of targets and {len(columns):,} genes."
     )
     return store(
-        entry_of(_TOOL, prepared, {"fdr": fdr}, results=storage.storable(table), pairs=storage.storable(summary))
+        entry_of(_TOOL, comparison, {"fdr": fdr}, results=storage.storable(table), pairs=storage.storable(summary))
     )

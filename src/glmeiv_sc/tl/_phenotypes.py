@@ -8,18 +8,19 @@ import pandas as pd
 from mudata import MuData
 
 from .._arrays import categorical
-from .._comparison._records import Fields, Prepared
+from .._comparison._comparison import Comparison
 from .._comparison._targets import by_group, find_targets
 from .._effects._plan import make_default_plan
-from .._fit._control_check._widening import Witnesses
+from .._estimator._widening import Witnesses
 from .._fit._follow import Followed, entry_of, follow, prepare_like
+from .._fit._lines import Inseparable
 from .._messages import logger, near_matches, tell
 from .._options import Options
 from .._public import public
 from .._questions._contrasts import Contrasts
 from .._questions._phenotypes import DIFFERENCE, ODDS, RATIO, allow_for_scatter, fit_phenotypes
 from .._results import _entries as storage
-from .._results._columns import effect_columns, inseparable_marker, status_column
+from .._results._columns import effect_columns, status_column
 from .._runtime._blas import one_blas_thread
 from .._runtime._runner import Runner
 from .._runtime._threads import ordered_map
@@ -27,7 +28,7 @@ from .._screen._design import MAX_COLUMNS, CellTable, as_list, variables
 from .._screen._gene_sets import read_gene_sets, set_scores
 from .._screen._pairs import check_size
 from .._statistics._status import Status
-from .._types import Array, Floats, Names
+from .._types import Array, Fields, Floats, Names
 
 _TOOL = "tl.phenotypes"
 #: Values that are fitted at a time.
@@ -41,8 +42,8 @@ class _Outcomes(NamedTuple):
     values: Floats
 
 
-def _from_columns(prepared: Prepared, keys: list[str]) -> _Outcomes:
-    inputs, cells = prepared.screen.inputs, prepared.screen.cells
+def _from_columns(comparison: Comparison, keys: list[str]) -> _Outcomes:
+    inputs, cells = comparison.screen.inputs, comparison.screen.cells
     table, found = CellTable(inputs.modalities, cells.rna_rows, cells.grna_rows), {}
     for key in keys:
         if (frame := table.find(key)) is None:
@@ -67,8 +68,8 @@ def _from_columns(prepared: Prepared, keys: list[str]) -> _Outcomes:
     return _Outcomes(list(found), np.array(scales, object), np.column_stack(columns))
 
 
-def _from_sets(prepared: Prepared, sets: Any) -> _Outcomes:
-    screen = prepared.screen
+def _from_sets(comparison: Comparison, sets: Any) -> _Outcomes:
+    screen = comparison.screen
     names, weights = read_gene_sets(sets, screen.inputs.modalities.rna)
     scores = set_scores(screen.inputs.genes, weights, np.asarray(screen.cells.rna_rows), screen.depth)
     return _Outcomes(names, np.where(np.ravel((weights < 0).sum(axis=0)) > 0, DIFFERENCE, RATIO).astype(object), scores)
@@ -92,14 +93,14 @@ def _without(options: Options, keys: list[str], given: Mapping[str, Any]) -> Opt
     return replace(options, **dropped_roles)  # type: ignore[arg-type]
 
 
-def _fit(prepared: Prepared, names: list[str], outcomes: _Outcomes, runner: Runner) -> Fields:
+def _fit(comparison: Comparison, names: list[str], outcomes: _Outcomes, runner: Runner) -> Fields:
     """Each field as targets × groups × outcomes. Outcomes that the same cells have are fitted together."""
-    witnesses = Witnesses.beside(prepared, find_targets(prepared, names)[0])
+    witnesses = Witnesses.beside(comparison, find_targets(comparison, names)[0])
     targets, is_known = witnesses.targets, np.isfinite(outcomes.values)
     patterns = pd.factorize(np.array([np.packbits(own).tobytes() for own in is_known.T], object))[0]
 
     def tasks() -> Iterator[tuple[int, Contrasts, Any]]:
-        for k, (part, own) in enumerate(by_group(prepared, targets)):
+        for k, (part, own) in enumerate(by_group(comparison, targets)):
             for columns in (np.flatnonzero(patterns == pattern) for pattern in range(patterns.max() + 1)):
                 known, some, theirs = is_known[:, columns[0]], part, own
                 if not known.all():
@@ -114,14 +115,14 @@ def _fit(prepared: Prepared, names: list[str], outcomes: _Outcomes, runner: Runn
         values = outcomes.values[np.ix_(contrasts.plan.order, columns)].astype(float)
         with np.errstate(all="ignore"):
             values = np.where(np.isfinite(values), values, 0)
-            found = fit_phenotypes(contrasts, values, outcomes.scales[columns], prepared.options.alpha)
-            return k, columns, allow_for_scatter(found, witnesses, prepared.options.alpha)
+            found = fit_phenotypes(contrasts, values, outcomes.scales[columns], comparison.options.alpha)
+            return k, columns, allow_for_scatter(found, witnesses, comparison.options.alpha)
 
     named: Fields = {}
     for k, columns, found in ordered_map(run, tasks(), runner.n_workers):
         for name, values in found.items():
-            named.setdefault(name, np.empty((len(names), prepared.n_groups, len(patterns))))[:, k, columns] = values
-    inseparable_marker(prepared, targets[: len(names)])(named["status"], np.arange(len(names))[:, None, None])
+            named.setdefault(name, np.empty((len(names), comparison.n_groups, len(patterns))))[:, k, columns] = values
+    Inseparable.among(comparison, targets[: len(names)]).mark(named["status"], np.arange(len(names))[:, None, None])
     return named
 
 
@@ -178,19 +179,19 @@ def phenotypes(
     settings, method, known = follow(mdata, key, options)
     if keys is not None:
         settings, known = _without(settings, keys, options), known._replace(outcomes=tuple(keys))
-    prepared = prepare_like(mdata, Followed(settings, method, known), runner)
-    library = prepared.controls.library
-    names = library.select(prepared.target_names if targets is None else targets)
-    outcomes = _from_sets(prepared, what) if keys is None else _from_columns(prepared, keys)
-    check_size(len(names) * prepared.n_groups * len(outcomes.names), advice="Name fewer `targets` or phenotypes.")
+    comparison = prepare_like(mdata, Followed(settings, method, known), runner)
+    library = comparison.controls.library
+    names = library.select(comparison.target_names if targets is None else targets)
+    outcomes = _from_sets(comparison, what) if keys is None else _from_columns(comparison, keys)
+    check_size(len(names) * comparison.n_groups * len(outcomes.names), advice="Name fewer `targets` or phenotypes.")
     with one_blas_thread():
-        found = _fit(prepared, names, outcomes, runner)
+        found = _fit(comparison, names, outcomes, runner)
 
     target, group, outcome = np.indices(found["z"].shape).reshape(3, -1)
     flat, scales = {name: own.ravel() for name, own in found.items()}, outcomes.scales[outcome]
     table: dict[str, Any] = {"target": categorical(target, names), "phenotype": categorical(outcome, outcomes.names)}
-    table |= {"group": categorical(group, prepared.groups.names)} if prepared.groups else {}
-    table |= {"scale": scales} | effect_columns(flat, prepared.options.alternative, scales != DIFFERENCE)
+    table |= {"group": categorical(group, comparison.groups.names)} if comparison.groups else {}
+    table |= {"scale": scales} | effect_columns(flat, comparison.options.alternative, scales != DIFFERENCE)
     table |= {name: flat[name] for name in ("standardised", "mean_perturbed", "mean_control", "n_perturbed")}
     table |= {"n_cells": flat["n_cells"].astype(int), "status": status_column(flat["status"])}
     if (flat["status"] == Status.UNINFORMATIVE).any():
@@ -199,4 +200,4 @@ def phenotypes(
     tell(
         f"phenotypes: {n_found:,} effects at FDR 0.05, of {len(names):,} targets on {len(outcomes.names):,} phenotypes."
     )
-    return store(entry_of(_TOOL, prepared, {"phenotypes": keys}, results=storage.storable(table)))
+    return store(entry_of(_TOOL, comparison, {"phenotypes": keys}, results=storage.storable(table)))

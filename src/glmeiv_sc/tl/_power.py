@@ -7,13 +7,13 @@ import pandas as pd
 from mudata import MuData
 
 from .._arrays import categorical
-from .._comparison._records import Prepared
+from .._comparison._comparison import Comparison
 from .._comparison._targets import find_targets
 from .._effects._estimator import fit_blocks, in_population
 from .._effects._kernels._genes import from_lanes
 from .._effects._plan import DefaultPlan, make_default_plan
-from .._estimator._chunks import grid_fields
-from .._fit._control_check._widening import exposures
+from .._estimator._chunks import scan_genes
+from .._estimator._widening import exposures
 from .._fit._follow import Followed, entry_of, follow, prepare_like
 from .._messages import check_probability, tell
 from .._public import public
@@ -46,13 +46,13 @@ def _noise(plan: DefaultPlan, chunk: Chunk) -> Result:
     return {"noise": out}
 
 
-def _scatter_of_guides(prepared: Prepared, columns: Indices, dispersion: Floats) -> Floats:
+def _scatter_of_guides(comparison: Comparison, columns: Indices, dispersion: Floats) -> Floats:
     """The variance that a usual target's effect on each gene has from its guides' scatter, however many its cells."""
-    if prepared.scatter is None:
+    if comparison.scatter is None:
         return np.zeros(len(columns))
-    targets = find_targets(prepared, prepared.target_names)[0]
-    exposure = np.add(*exposures(prepared, targets, prepared.scatter.usual_size))
-    return prepared.scatter.variance(columns, dispersion) * (np.median(exposure) if len(exposure) else 1.0)
+    targets = find_targets(comparison, comparison.target_names)[0]
+    exposure = np.add(*exposures(comparison, targets, comparison.scatter.usual_size))
+    return comparison.scatter.variance(columns, dispersion) * (np.median(exposure) if len(exposure) else 1.0)
 
 
 def _positive(name: str, values: Any) -> Floats:
@@ -138,18 +138,21 @@ def power(
         raise ValueError("`power` takes no `groupby`. Run it on the cells of one group.")
     if settings.groupby:
         settings = replace(settings, groupby=None, covariates=[*as_list(settings.covariates), settings.groupby])
-    prepared = prepare_like(mdata, Followed(settings, method, known), runner)
-    (columns, names), plan = select_genes(prepared.screen.inputs.modalities.rna, genes), make_default_plan(prepared, [])
+    comparison = prepare_like(mdata, Followed(settings, method, known), runner)
+    (columns, names), plan = (
+        select_genes(comparison.screen.inputs.modalities.rna, genes),
+        make_default_plan(comparison, []),
+    )
     check_size(len(columns) * len(folds) * len(sizes), advice="Name fewer `genes`, fold changes or numbers of cells.")
     with one_blas_thread():
-        mean, poisson, rest = grid_fields(_noise, plan, prepared.screen.inputs.genes, columns, runner, 0)["noise"]
-    variance, direction = np.where(mean > 0, poisson / depth + rest, np.inf), prepared.options.alternative
+        mean, poisson, rest = scan_genes(_noise, plan, comparison.screen.inputs.genes, columns, runner, 0)["noise"]
+    variance, direction = np.where(mean > 0, poisson / depth + rest, np.inf), comparison.options.alternative
     n_sides, (controls,) = (
         1 + (direction == "two-sided"),
         _positive("n_controls", n_controls or plan.population.n_controls),
     )
 
-    of_guides = _scatter_of_guides(prepared, columns, rest)
+    of_guides = _scatter_of_guides(comparison, columns, rest)
 
     def precision(n: Any, at: Any = slice(None)) -> formulas.Precision:
         error = np.sqrt(variance[at] * (1 / n + 1 / controls) + of_guides[at])
@@ -183,5 +186,5 @@ def power(
     )
     own = {"p_threshold": alpha, "fdr": fdr, "share_changed": fdr and share_changed, "goal": goal}
     return store(
-        entry_of(_TOOL, prepared, own | {"n_controls": controls, "depth": depth}, results=storage.storable(table))
+        entry_of(_TOOL, comparison, own | {"n_controls": controls, "depth": depth}, results=storage.storable(table))
     )

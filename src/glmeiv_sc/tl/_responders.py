@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from .._arrays import categorical
+from .._comparison._comparison import Comparison, Method
 from .._comparison._controls import Target
-from .._comparison._records import Method, Prepared
 from .._comparison._targets import find_targets
 from .._effects._plan import make_default_plan
 from .._fit._follow import entry_of, global_rows, prepare_in
@@ -35,8 +35,8 @@ LABELS = ("responding", "not responding", "control", "unknown", "multiple", "non
 _SHOWN_GENES = 10
 
 
-def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], found: Responders) -> pd.DataFrame:
-    genes, library, rows = prepared.screen.inputs.modalities.rna.var_names, prepared.controls.library, []
+def _target_rows(comparison: Comparison, names: list[str], targets: list[Target], found: Responders) -> pd.DataFrame:
+    genes, library, rows = comparison.screen.inputs.modalities.rna.var_names, comparison.controls.library, []
     for name, target, response in zip(names, targets, found.responses, strict=True):
         status, n_changed, split = response
         row = {"target": name, "status": status, "n_cells": len(target.candidates.called), "n_changed": n_changed}
@@ -49,15 +49,15 @@ def _target_rows(prepared: Prepared, names: list[str], targets: list[Target], fo
     return pd.DataFrame(rows)
 
 
-def _guide_rows(prepared: Prepared, name: str, target: Target, response: Signature) -> list[dict[str, Any]]:
-    library, split, units = prepared.controls.library, response.split, prepared.controls.library.units(target.group)
-    sizes = [float(len(own.called)) for own in prepared.call(units)]
+def _guide_rows(comparison: Comparison, name: str, target: Target, response: Signature) -> list[dict[str, Any]]:
+    library, split, units = comparison.controls.library, response.split, comparison.controls.library.units(target.group)
+    sizes = [float(len(own.called)) for own in comparison.call(units)]
     values, statuses = np.full((len(units), 3), np.nan), [response.status] * len(units)
     if split is not None:
-        cells, alpha = split.cells.take(split.used), prepared.options.alpha
+        cells, alpha = split.cells.take(split.used), comparison.options.alpha
         ends = share_intervals(split.mixture, split.nudged, cells, alpha, -ndtri(alpha / 2))
         sizes = np.bincount(split.cells.guide, split.cells.chance > 0.5, len(units)).tolist()
-        enough = np.bincount(cells.guide, cells.chance, len(units)).round() >= max(prepared.options.min_cells or 0, 1)
+        enough = np.bincount(cells.guide, cells.chance, len(units)).round() >= max(comparison.options.min_cells or 0, 1)
         values[enough] = np.column_stack([split.mixture.shares, ends])[enough]
         statuses = [(Status.OK if own else Status.TOO_FEW_CELLS).label for own in enough]
     is_control = library.is_control[list(target.group)].all()
@@ -67,7 +67,7 @@ def _guide_rows(prepared: Prepared, name: str, target: Target, response: Signatu
         | {"status": statuses[k], "n_cells": int(sizes[k])}
         for k, unit in enumerate(units)
         for guide in unit
-        if guide in (prepared.screen.inputs.library.group(name) or ())
+        if guide in (comparison.screen.inputs.library.group(name) or ())
     ]
 
 
@@ -89,14 +89,14 @@ def _by_cell(targets: list[Target], found: Responders, rows: Indices, n_rows: in
     return matrices
 
 
-def _labels(prepared: Prepared, targets: list[Target], found: Responders) -> Indices:
+def _labels(comparison: Comparison, targets: list[Target], found: Responders) -> Indices:
     """Each fitted cell's place in `LABELS`."""
-    library, n = prepared.controls.library, prepared.screen.cells.n
-    carried = [own.called for own in prepared.call(list(set(library.targeting.values())))]
+    library, n = comparison.controls.library, comparison.screen.cells.n
+    carried = [own.called for own in comparison.call(list(set(library.targeting.values())))]
     n_targets = np.bincount(np.concatenate([np.empty(0, int), *carried]), minlength=n)
     codes = np.full(n, LABELS.index("none"))
     if library.controls:
-        codes[prepared.call([library.controls])[0].called] = LABELS.index("control")
+        codes[comparison.call([library.controls])[0].called] = LABELS.index("control")
     codes[n_targets > 0] = LABELS.index("unknown")
     for target, response in zip(targets, found.responses, strict=True):
         if (split := response.split) is not None and not library.is_control[list(target.group)].all():
@@ -177,29 +177,29 @@ def responders(
         inputs = Inputs(shallow_copy(mdata), settings, n_threads=runner.n_workers)
         with quiet_repeat():
             assign_grnas(inputs.modalities.data, **vars(Source.pick(vars(settings))), n_jobs=n_jobs, progress=progress)
-    prepared = prepare_in(
+    comparison = prepare_in(
         inputs, settings, Method() if calls is None else Method("assigned_regression", calls=calls), runner
     )
     if targets is None:
         # A control guide in a targeting vector is part of that target.
-        riders = set(library.guides[library.is_control & ~prepared.controls.library.is_control])
-        riders -= set(prepared.verdict.set_aside if prepared.verdict else ())
+        riders = set(library.guides[library.is_control & ~comparison.controls.library.is_control])
+        riders -= set(comparison.verdict.set_aside if comparison.verdict else ())
         names = [name for name in names if name not in riders]
-    chosen = find_targets(prepared, names)[0]
+    chosen = find_targets(comparison, names)[0]
     with one_blas_thread():
-        found = find_responders(prepared, chosen, make_default_plan(prepared, chosen), runner)
-    table, rows = _target_rows(prepared, names, chosen, found), rows[prepared.screen.cells.grna_rows]
-    guides = [row for own in zip(names, chosen, found.responses, strict=True) for row in _guide_rows(prepared, *own)]
+        found = find_responders(comparison, chosen, make_default_plan(comparison, chosen), runner)
+    table, rows = _target_rows(comparison, names, chosen, found), rows[comparison.screen.cells.grna_rows]
+    guides = [row for own in zip(names, chosen, found.responses, strict=True) for row in _guide_rows(comparison, *own)]
     entry = entry_of(
         "tl.responders",
-        prepared,
+        comparison,
         {"method": "responders"},
         results=storage.storable(table),
         guides=storage.storable(pd.DataFrame(guides)),
         control_scores=_control_scores(found),
     )
     matrices, codes = _by_cell(chosen, found, rows, mdata.n_obs), np.full(mdata.n_obs, LABELS.index("none"))
-    codes[rows] = _labels(prepared, chosen, found)
+    codes[rows] = _labels(comparison, chosen, found)
 
     mdata = storage.writable(mdata, copy, inputs.modalities.grna_mod)
     if not is_assigned:

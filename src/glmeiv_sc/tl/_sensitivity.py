@@ -8,10 +8,10 @@ from mudata import MuData
 from .._comparison._targets import thresholding
 from .._fit._driver import fit, resolve
 from .._fit._follow import prepare_in
+from .._fit._outcome import listed_table
 from .._options import Options
 from .._public import public
 from .._results import _entries as storage
-from .._results._columns import listed_table
 from .._results._fingerprints import made_from
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
@@ -29,12 +29,12 @@ def sweep(
     options = replace(options, responders=False)
     inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
     listed = resolve(inputs, read_pairs(pairs), options)
-    prepared = prepare_in(inputs, options, next(iter(methods.values())), runner)
+    comparison = prepare_in(inputs, options, next(iter(methods.values())), runner)
     tables = [
-        pd.DataFrame(listed_table(fit(replace(prepared, method=method), listed, runner))).assign(threshold=level)
+        pd.DataFrame(listed_table(fit(replace(comparison, method=method), listed, runner))).assign(threshold=level)
         for level, method in methods.items()
     ]
-    params = storage.option_params(prepared.options, inputs)
+    params = storage.option_params(comparison.options, inputs)
     return storage.make_entry(_TOOL, params, made_from(inputs, params), results=storage.storable(pd.concat(tables)))
 
 

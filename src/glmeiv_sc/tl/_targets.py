@@ -7,10 +7,11 @@ from scipy.linalg import block_diag
 
 from .._comparison._controls import Target
 from .._comparison._targets import by_group, find_targets
-from .._effects._estimator import fit_grid_chunk
+from .._effects._estimator import ordinary_estimator
 from .._effects._plan import DefaultPlan, control_loadings, make_default_plan
-from .._estimator._chunks import grid_fields
-from .._fit._control_check._widening import Witnesses, exposures
+from .._estimator._chunks import scan_effects
+from .._estimator._groups import InGroups
+from .._estimator._widening import Witnesses, exposures
 from .._fit._follow import entry_of
 from .._fit._stored import StoredFit
 from .._messages import tell
@@ -18,7 +19,7 @@ from .._public import public
 from .._questions._contrasts import Contrasts
 from .._questions._impact._distance import best_expressed, distances
 from .._questions._impact._formulas import mean_square, simes, without_shared_noise
-from .._questions._shrinkage import Evidence
+from .._questions._shrinkage import Likelihoods
 from .._results import _entries as storage
 from .._results._additions import add_to_fit
 from .._runtime._blas import one_blas_thread
@@ -33,28 +34,28 @@ _MIN_GENES, _FIELDS = 10, ("estimate", "std_error", "z", "nb_size")
 
 def _places(fit: StoredFit) -> tuple[Indices, Indices]:
     """Each line's target and group."""
-    groups, lines = fit.prepared.groups, fit.effects.lines
+    groups, lines = fit.comparison.groups, fit.effects.lines
     places = pd.factorize(lines["target"])[0]
     return places, pd.Index(groups.names).get_indexer(lines["group"]) if groups else 0 * places
 
 
 def _targets(fit: StoredFit) -> list[Target]:
-    return find_targets(fit.prepared, list(pd.unique(fit.effects.lines["target"])))[0]
+    return find_targets(fit.comparison, list(pd.unique(fit.effects.lines["target"])))[0]
 
 
 def _plans(fit: StoredFit) -> list[DefaultPlan]:
     """One for each group."""
-    return [make_default_plan(*own) for own in by_group(fit.prepared, _targets(fit))]
+    return [make_default_plan(*own) for own in by_group(fit.comparison, _targets(fit))]
 
 
 def _distance_p_values(fit: StoredFit, columns: Indices, own_genes: Indices) -> Floats:
     """Parts × targets × groups, with room for one more part."""
-    screen, witnesses = fit.screen, Witnesses.beside(fit.prepared, _targets(fit))
+    screen, witnesses = fit.screen, Witnesses.beside(fit.comparison, _targets(fit))
     own_genes = np.r_[own_genes, np.full(witnesses.is_control.sum(), -1)]
-    found = np.full((4, len(own_genes), fit.prepared.n_groups), np.nan)
-    for group, part in enumerate(by_group(fit.prepared, witnesses.targets)):
+    found = np.full((4, len(own_genes), fit.comparison.n_groups), np.nan)
+    for group, part in enumerate(by_group(fit.comparison, witnesses.targets)):
         plan = make_default_plan(*part)
-        if (is_fitted := plan.facts["status"] == Status.OK).any():
+        if (is_fitted := plan.targets.status == Status.OK).any():
             rows = np.asarray(screen.cells.rna_rows)[plan.order]
             p = distances(Contrasts(plan), screen.inputs.genes, rows, columns, own_genes, witnesses, fit.runner)
             found[: len(p), is_fitted, group] = p[:, is_fitted]
@@ -63,11 +64,11 @@ def _distance_p_values(fit: StoredFit, columns: Indices, own_genes: Indices) -> 
 
 def _with_shared_scatter(fit: StoredFit, loadings: Floats, columns: Indices, used: Indices) -> Floats:
     """The control guides' own levels are in every target's effects too, as one more source of likeness."""
-    scatter = fit.prepared.scatter
+    scatter = fit.comparison.scatter
     if scatter is None:
         return loadings
     places = _places(fit)[0]
-    own, of_controls = (part[places] for part in exposures(fit.prepared, _targets(fit), scatter.usual_size))
+    own, of_controls = (part[places] for part in exposures(fit.comparison, _targets(fit), scatter.usual_size))
     error, size = (fit.effects.matrix(name)[:, used] for name in ("std_error", "nb_size"))
     shares = scatter.variance(columns[used], np.nan_to_num(1 / size, nan=1.0)) / error**2
     per_exposure = np.ma.masked_invalid(shares).mean(axis=1).filled(0)
@@ -101,10 +102,10 @@ def target_test(
     >>> acting = gs.get.targets(fitted).query("impact_adj_p_value < 0.05")
     """
     fit = StoredFit(mdata, key, Runner(n_jobs, progress))
-    effects, prepared, screen, inputs = fit.effects, fit.prepared, fit.screen, fit.screen.inputs
+    effects, comparison, screen, inputs = fit.effects, fit.comparison, fit.screen, fit.screen.inputs
     if not (screen.family.is_count and screen.family.log_link):
         raise ValueError("This test is for counts. Fit the screen with `family='nb'`.")
-    if prepared.options.replicate:
+    if comparison.options.replicate:
         tell("The test of targets is for these cells, and does not allow for replicates that disagree.")
     if len(columns := best_expressed(inputs.genes)) < _MIN_GENES:
         raise ValueError(f"The screen has {len(columns)} expressed genes, and this test needs {_MIN_GENES}.")
@@ -116,10 +117,10 @@ def target_test(
         if effects.matrices and stored.is_unique and (at := stored.get_indexer(columns)).min() >= 0:
             estimate, error, z, nb_size = (effects.matrix(name)[:, at] for name in _FIELDS)
         else:
-            plans = _plans(fit)
-            named = grid_fields(fit_grid_chunk, plans, inputs.genes, columns, fit.runner, len(names))
-            estimate, error, z, nb_size = (named[name][places * len(plans) + groups] for name in _FIELDS)
-        said = Evidence.of(estimate, error, z)
+            estimator = InGroups([ordinary_estimator(*part) for part in by_group(comparison, _targets(fit))])
+            named = scan_effects(estimator, _FIELDS, inputs.genes, columns, fit.runner, len(names))
+            estimate, error, z, nb_size = (named[name][places * comparison.n_groups + groups] for name in _FIELDS)
+        said = Likelihoods.of(estimate, error, z)
         said.z[own[places] >= 0, own[places][own[places] >= 0]] = np.nan
         noise = inputs.genes.shape[0] / inputs.genes.totals.column_sums[columns] + np.nan_to_num(1 / nb_size)
         impact = mean_square(said, error, noise)
@@ -181,7 +182,7 @@ def target_similarity(
         )
     plans, (places, groups) = _plans(fit), _places(fit)
     lines, z = groups * (places.max() + 1) + places, np.nan_to_num(z)
-    is_shared = fit.prepared.controls.kind == "non-targeting"
+    is_shared = fit.comparison.controls.kind == "non-targeting"
     loadings = block_diag(*(control_loadings(plan) * is_shared for plan in plans))[lines]
     loadings = _with_shared_scatter(fit, loadings, columns, used)
     with one_blas_thread():
@@ -194,4 +195,4 @@ def target_similarity(
     similarity = np.clip((products + products.T) / (2 * size * size[:, None]), -1, 1).astype(np.float32)
     np.fill_diagonal(similarity, size / size)
     contents = {"similarity": similarity, "lines": storage.storable(effects.lines)}
-    return store(entry_of(tool, fit.prepared, {"fit": key, "n_genes": len(used)}, **contents))
+    return store(entry_of(tool, fit.comparison, {"fit": key, "n_genes": len(used)}, **contents))

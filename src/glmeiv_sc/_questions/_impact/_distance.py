@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import orth
 
 from ..._effects._plain import ceiling
-from ..._fit._control_check._widening import Witnesses
+from ..._estimator._widening import Witnesses
 from ..._runtime._runner import Runner
 from ..._runtime._threads import ordered_map
 from ..._screen._counts import Counts

@@ -5,7 +5,7 @@ from scipy.special import chdtrc, ndtr, stdtr
 
 from ..._statistics import _rules as rules
 from ..._types import Floats, Marks
-from .._shrinkage import Evidence
+from .._shrinkage import Likelihoods
 
 #: No gene's mean in the controls is off by more errors than this. What more all targets share is an effect.
 _MOST_BY_CHANCE = 3.0
@@ -79,7 +79,7 @@ def simes(p: Floats) -> Floats:
     return np.fmin.reduce(np.sort(p, axis=0) / ranks, axis=0) * np.isfinite(p).sum(axis=0)
 
 
-def mean_square(own: Evidence, std_error: Floats, noise: Floats) -> Floats:
+def mean_square(own: Likelihoods, std_error: Floats, noise: Floats) -> Floats:
     """Of each row's true effects. A gene's weight follows its `noise`, the relative variance of one cell's count.
 
     So it does not follow the number of cells. A gene with a few huge counts is far noisier than its fit says, and

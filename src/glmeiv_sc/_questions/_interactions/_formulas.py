@@ -14,7 +14,7 @@ from ..._types import Floats
 _SIGNS = np.array([-1.0, -1.0, 1.0])
 
 
-class Effects(NamedTuple):
+class ThreeFits(NamedTuple):
     """Each field has the two singles and then the double first."""
 
     estimate: Floats
@@ -27,7 +27,7 @@ class Effects(NamedTuple):
     saturation: Floats
 
 
-def interaction(found: Effects, overlap: Floats, quantile: float) -> dict[str, Floats]:
+def interaction(found: ThreeFits, overlap: Floats, quantile: float) -> dict[str, Floats]:
     """`overlap` is 3 × 3 first: the correlations between the controls' parts, which are 1 in a single batch."""
     signs = _SIGNS.reshape(3, *[1] * (found.estimate.ndim - 1))
     estimate, own = (signs * found.estimate).sum(axis=0), found.variance - found.shared

@@ -19,8 +19,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import chdtrc, log_ndtr, logsumexp, ndtri, ndtri_exp, softmax, stdtr, stdtrit
 
+from .._statistics import _rules as rules
 from .._types import Floats, Marks
-from . import _rules as rules
 
 #: The levels are 0, a quarter of the one that suits most genes, and this many from that one up to the largest seen.
 _N_STEPS = 6

@@ -1,28 +1,22 @@
-"""What the stages of an analysis hand to each other."""
+"""Which cells are compared with which: all that a fit settles before it looks at any pair."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any, Literal, NamedTuple, TypeAlias
-
-from scipy import sparse
 
 from .._guides._candidates import Caller
 from .._guides._pooled._on_screen import Assignment, PooledPriors
 from .._options import Options
 from .._screen._counts import Counts
-from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
 from .._statistics._design import BatchDesign
-from .._statistics._scatter import Scatter
-from .._types import Array, Floats, Indices
-from ._controls import Controls, Target
+from .._types import Floats, Indices, Marks
+from ._controls import Controls
+from ._scatter import Scatter
 from ._verdict import Verdict
 
 Threshold: TypeAlias = float | Literal["bayes", "bayes_dataset"]
-#: A record's fields, with `pi`, `grna_fold_change` and `nb_size`: a value per pair, or as `_packing` says.
-Fields: TypeAlias = dict[str, Array]
-#: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
-ESTIMATOR = 3
 
 
 class Method(NamedTuple):
@@ -93,9 +87,50 @@ class Panel(NamedTuple):
     unseen: float
 
 
-@dataclass(frozen=True)
-class Setting:
+class Solver(Enum):
+    """What fits the pairs."""
+
+    DEFAULT = "default"
+    PAPER = "paper"
+
+
+class Setting(NamedTuple):
     """The cells of an analysis, with their covariates, and the options that they were chosen by."""
+
+    screen: Screen
+    #: With "auto" replaced by what has been chosen so far.
+    options: Options
+    method: Method
+    groups: Groups | None
+    #: Why each choice was made.
+    reasons: dict[str, str]
+
+
+class Evidence(NamedTuple):
+    """What the guides say of each cell."""
+
+    #: The source that the fit uses.
+    call: Caller
+    #: The paper's mixtures, which are fitted only when asked for.
+    mixtures: Caller
+    #: The pooled model, likewise.
+    pooled: Callable[[], PooledPriors]
+
+
+class DepthFacts(NamedTuple):
+    """What was learnt while the depth was measured. The depth itself is the screen's."""
+
+    #: For sets of cells that need a depth of their own, as responders and doubles do.
+    panel: Callable[[], Panel] | None = None
+    #: For each cell, the change in its log depth that its targets make. None where genes have no slope on depth.
+    size_shifts: Floats | None = None
+    #: The slope on depth of the genes that the targets' shifts in depth follow.
+    usual_slope: float = 0.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All that the pairs share. A stage never changes one, but returns another."""
 
     screen: Screen
     #: With "auto" replaced by what has been chosen, apart from `control`.
@@ -104,6 +139,32 @@ class Setting:
     groups: Groups | None
     #: Why each choice was made.
     reasons: dict[str, str]
+    evidence: Evidence
+    solver: Solver
+    controls: Controls
+    #: The covariates that say how many guides a cell took up. None where like is not compared with like.
+    uptake: dict[str, Floats] | None
+    #: The genes' design, and its columns' names: the user's, and then the added terms.
+    design: BatchDesign
+    columns: list[str]
+    depth: DepthFacts
+    #: None where the control guides were not asked.
+    verdict: Verdict | None = None
+    #: None unless they scatter more than chance.
+    scatter: GuideScatter | None = None
+
+    @classmethod
+    def begin(
+        cls, setting: Setting, evidence: Evidence, solver: Solver, controls: Controls, uptake: dict[str, Floats] | None
+    ) -> "Comparison":
+        """Before the depth is measured and the control guides are checked."""
+        cells = setting.screen.cells
+        return cls(*setting, evidence, solver, controls, uptake, cells.design, cells.columns, DepthFacts())
+
+    @property
+    def call(self) -> Caller:
+        """Gives the cells that may carry some guides, with their chances."""
+        return self.evidence.call
 
     @property
     def is_glmeiv(self) -> bool:
@@ -117,59 +178,22 @@ class Setting:
     def n_groups(self) -> int:
         return 1 if self.groups is None else len(self.groups.names)
 
-
-@dataclass(frozen=True)
-class Evidence(Setting):
-    """With what the guides say of each cell."""
-
-    call: Caller
-    #: The paper's mixtures, which are fitted only when asked for.
-    mixtures: Caller
-    #: The pooled model, likewise.
-    pooled: Callable[[], PooledPriors]
-    #: Whether the default estimator fits the pairs, and not the paper's solver.
-    is_default: bool
-
-
-@dataclass(frozen=True)
-class Prepared(Evidence):
-    """All that the pairs share."""
-
-    controls: Controls
-    #: The covariates that say how many guides a cell took up. None where like is not compared with like.
-    uptake: dict[str, Floats] | None
-    #: The genes' design: the user's, and then the added terms.
-    design: BatchDesign
-    columns: list[str]
-    #: For sets of cells that need a depth of their own, as responders and doubles do.
-    panel: Callable[[], Panel] | None = None
-    #: For each cell, the change in its log depth that its targets make. None where genes have no slope on depth.
-    size_shifts: Floats | None = None
-    #: The slope on depth of the genes that the targets' shifts in depth follow.
-    usual_slope: float = 0.0
-    #: None where the control guides were not asked.
-    verdict: Verdict | None = None
-    #: None unless they scatter more than chance.
-    scatter: GuideScatter | None = None
-
     @property
     def target_names(self) -> list[str]:
         """The library's targets. A control guide that was set aside is none."""
         set_aside = self.verdict.set_aside if self.verdict else []
         return [name for name in self.controls.library.targeting if name not in set_aside]
 
+    def with_options(self, **changes: Any) -> "Comparison":
+        """For the options that only the last stage reads, such as `min_cells`."""
+        return replace(self, options=replace(self.options, **changes))
 
-@dataclass(frozen=True)
-class Outcome:
-    """A line is a target or, with `groupby`, a target in one group."""
+    def with_controls(self, controls: Controls) -> "Comparison":
+        return replace(self, controls=controls)
 
-    prepared: Prepared
-    #: Listed pairs have a row for each group.
-    pairs: Pairs | Grid
-    targets: list[Target]
-    #: The columns of the table of lines.
-    lines: dict[str, Array]
-    named: Fields
-    #: For listed pairs: their records, and where they were kept, fitted cells × pairs.
-    records: Floats | None = None
-    posterior: sparse.csc_matrix | None = None
+    def in_groups(self, groups: Groups | None) -> "Comparison":
+        return replace(self, groups=groups)
+
+    def among(self, cells: Marks) -> "Comparison":
+        """With only these cells on either side."""
+        return self.with_controls(self.controls.within(cells))

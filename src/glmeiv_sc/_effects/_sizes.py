@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays import incidence
-from .._effects._plain import beyond_chance
+from .._comparison._comparison import Comparison
 from .._statistics._design import BatchDesign
 from .._types import Floats, Indices
-from ._records import Prepared
+from ._plain import beyond_chance
 
 #: Settles what the cells cannot, such as a shift that all targets have when there are no controls.
 _RIDGE = 0.01
@@ -52,20 +52,22 @@ def _regress(values: Floats, carried: sparse.csr_matrix, residuals: Callable[[Fl
     return shifts, float(residuals(values - by_cell @ shifts).var())
 
 
-def _groups_of_cells(prepared: Prepared) -> Iterator[Indices]:
-    usable = np.ones(prepared.screen.cells.n, bool) if prepared.controls.usable is None else prepared.controls.usable
-    for group in range(prepared.n_groups):
-        yield np.flatnonzero(usable if prepared.groups is None else usable & (prepared.groups.codes == group))
+def _groups_of_cells(comparison: Comparison) -> Iterator[Indices]:
+    usable = (
+        np.ones(comparison.screen.cells.n, bool) if comparison.controls.usable is None else comparison.controls.usable
+    )
+    for group in range(comparison.n_groups):
+        yield np.flatnonzero(usable if comparison.groups is None else usable & (comparison.groups.codes == group))
 
 
-def size_shifts(prepared: Prepared, depth: Floats) -> Floats:
+def size_shifts(comparison: Comparison, depth: Floats) -> Floats:
     """For each cell, the change in its log depth that its targets make, as far as that is beyond chance."""
-    controls, n_cells = prepared.controls, prepared.screen.cells.n
-    design = prepared.screen.cells.design.extended(prepared.uptake or {})[0]
+    controls, n_cells = comparison.controls, comparison.screen.cells.n
+    design = comparison.screen.cells.design.extended(comparison.uptake or {})[0]
     groups = sorted(set(controls.library.targeting.values()))
-    carried = incidence([own.called for own in prepared.call(groups)], n_cells).tocsc()
+    carried = incidence([own.called for own in comparison.call(groups)], n_cells).tocsc()
     found = np.zeros(n_cells)
-    for group, cells in enumerate(_groups_of_cells(prepared)):
+    for group, cells in enumerate(_groups_of_cells(comparison)):
         among = carried[:, cells].tocsr()
         if not among.nnz:
             continue
@@ -75,6 +77,6 @@ def size_shifts(prepared: Prepared, depth: Floats) -> Floats:
         if controls.kind == "complement":
             shifts -= np.median(shifts[sizes > 0])
         errors = np.sqrt(variance * (1 / np.maximum(sizes, 0.01) + 1 / max(n_controls, 0.01)))
-        in_group = slice(None) if prepared.groups is None else prepared.groups.codes == group
+        in_group = slice(None) if comparison.groups is None else comparison.groups.codes == group
         found[in_group] = (carried.T @ beyond_chance(shifts, errors))[in_group]
     return found

@@ -15,7 +15,7 @@ from scipy import sparse, stats
 
 import glmeiv_sc as gs
 from glmeiv_sc._questions._impact._formulas import distance_p, simes
-from glmeiv_sc._questions._shrinkage import Evidence, Grid
+from glmeiv_sc._questions._shrinkage import Likelihoods, PriorGrid
 from glmeiv_sc._screen._counts import Counts
 from glmeiv_sc._screen._gene_sets import set_scores
 from glmeiv_sc._statistics._power import POWER, Precision, detectable, power
@@ -237,8 +237,8 @@ def test_shrinkage_is_near_the_posterior_under_the_true_prior():
     rng = np.random.default_rng(0)
     truth, error = rng.normal(0, 0.6, 40_000) * (rng.random(40_000) < 0.1), rng.lognormal(-1.5, 0.6, 40_000)
     seen = rng.normal(truth, error)
-    own = Evidence.of(seen, error, seen / error)
-    grid = Grid.of(own, abs(seen).max())
+    own = Likelihoods.of(seen, error, seen / error)
+    grid = PriorGrid.of(own, abs(seen).max())
     factor, lfsr = grid.posterior(own, grid.priors(grid.tally(own)[None], 1)[0])
     slab = 0.1 * stats.norm.pdf(seen, 0, np.hypot(0.6, error))
     best = slab / (slab + 0.9 * stats.norm.pdf(seen, 0, error)) * seen * 0.36 / (0.36 + error**2)

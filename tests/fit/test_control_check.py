@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import glmeiv_sc as gs
-from glmeiv_sc._statistics import _scatter
+from glmeiv_sc._comparison import _scatter
 
 N_GENES = 200
 

@@ -138,7 +138,7 @@ def test_a_killed_run_resumes_without_repeating_a_chunk(grna_model, tmp_path, mo
     script = """
         import os, signal, sys
         import glmeiv_sc as gs
-        from glmeiv_sc._store._checkpoints import Checkpoint
+        from glmeiv_sc._fit._checkpoints import Checkpoint
 
         save = Checkpoint.save
         def save_then_die(self, name, result):
