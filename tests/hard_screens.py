@@ -8,6 +8,7 @@ from scipy import sparse
 
 NT = "non-targeting"
 LIBRARY = [f"T{k // 2}" for k in range(20)] + [NT] * 4
+ONE_GUIDE_EACH = [f"T{k}" for k in range(20)] + [NT] * 4
 KNOCK_DOWNS = {(k, f"T{k}"): 0.3 for k in range(10)}
 
 

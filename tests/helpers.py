@@ -1,5 +1,8 @@
 """Simulated pairs, and an oracle for the likelihood that shares no code with the package."""
 
+import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -126,3 +129,30 @@ def only_read(folder):
     assert before
     yield
     assert {path: path.stat().st_mtime_ns for path in Path(folder).rglob("*.npz")} == before
+
+
+def fit_effects(mdata, pairs, **options):
+    gs.tl.glmeiv(mdata, pairs, **options)
+    return gs.get.fit_effects(mdata)
+
+
+def coverage(table, truth=0.0):
+    return ((table["ci_low"] < truth) & (truth < table["ci_high"])).mean()
+
+
+def of_vectors(rng, vectors, n_guides, n_cells, p=None):
+    """Cells × guides, for cells that each get one of the vectors."""
+    return np.array([np.isin(np.arange(n_guides), own) for own in vectors])[rng.choice(len(vectors), n_cells, p=p)]
+
+
+def with_genes(mdata, counts):
+    rna = mdata["rna"].copy()
+    rna.X = sparse.csr_matrix(counts)
+    return rebuild(mdata, rna=rna)
+
+
+def run_python(script, **environment):
+    command = [sys.executable, "-c", script]
+    return subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | environment, timeout=300, check=True
+    )

@@ -165,3 +165,14 @@ def test_papalexi(papalexi):
         cells.obs["mock"] = cells["grna"].var_names[np.random.default_rng(seed).integers(8, size=cells.n_obs)]
         gs.tl.responders(cells, calls="mock", targets=list("ABCD"), covariates=["bio_rep"])
         assert set(cells.obs["responders"]) == {"unknown", "control"}
+
+
+def test_the_numbers_of_responders_agree():
+    mdata = gs.datasets.simulate_screen(moi="low", n_targets=4, signature_genes=10, efficacy=0.6)
+    gs.tl.responders(mdata)
+    gs.tl.glmeiv(mdata, "all", responders=True)
+    table = gs.get.table(mdata, "responders")[:4].set_index("target")
+    cells, guides = gs.get.responders(mdata).groupby("target"), gs.get.guide_efficacy(mdata).groupby("target")
+    assert table["n_responding"].tolist() == cells["posterior"].agg(lambda own: (own > 0.5).sum()).tolist()
+    assert table["n_responding"].tolist() == gs.get.targets(mdata)["n_responding"].tolist()
+    assert table["n_cells"].tolist() == cells.size().tolist() == guides["n_cells"].sum()[table.index].tolist()

@@ -1,60 +1,19 @@
-"""The promises that hold between releases, and the package's manners."""
+"""What earlier releases stored opens whole. The fixtures in `tests/data` are never made anew."""
 
-import doctest
-import inspect
 import json
-import os
-import re
-import runpy
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from cellranger import write_outs
 from helpers import only_read
 from matplotlib import pyplot as plt
 
 import glmeiv_sc as gs
-from glmeiv_sc._options import OPTIONS
-from glmeiv_sc._statistics._status import Status
 from glmeiv_sc.cli import main
-from glmeiv_sc.cli._parser import build_parser
 
-DATA, ROOT = Path(__file__).with_name("data"), Path(__file__).parents[1]
-PUBLIC = {
-    f"{module}.{name}": member
-    for module in gs.__all__
-    for name in getattr(gs, module).__all__
-    if inspect.isfunction(member := getattr(getattr(gs, module), name))
-}
-
-
-def interface():
-    """Every function's parameters and every command's flags. To record additions, save this as interface.json."""
-    found = {
-        name: [
-            f"{'*' * (p.kind >= p.KEYWORD_ONLY)}{p.name}={'' if p.default is p.empty else repr(p.default)}"
-            for p in inspect.signature(f).parameters.values()
-        ]
-        for name, f in PUBLIC.items()
-    }
-    commands = build_parser()._subparsers._group_actions[0].choices
-    return found | {
-        name: [f"*{flag}=None" for flag in parser._option_string_actions] for name, parser in commands.items()
-    }
-
-
-def test_released_signatures_still_hold():
-    now = interface()
-    for name, released in json.loads((DATA / "interface.json").read_text()).items():
-        positional = [parameter for parameter in released if not parameter.startswith("*")]
-        assert now[name][: len(positional)] == positional, name
-        assert set(released) <= set(now[name]), name
-        assert not [parameter for parameter in set(now[name]) - set(released) if parameter.endswith("=")], name
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.mark.parametrize("backed", [False, True])
@@ -209,134 +168,9 @@ def test_a_screen_and_shards_of_schema_6_open_whole(tmp_path, caplog):
     assert "stale" not in caplog.text
 
 
-@pytest.fixture(scope="module")
-def fitted():
-    mdata = gs.datasets.simulate_screen(n_cells=3000, n_genes=12, n_targets=4)
-    gs.pp.assign_grnas(mdata)
-    gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"])
-    return mdata
-
-
-@pytest.mark.parametrize("name", PUBLIC)
-def test_every_function_has_an_example_that_runs(name, fitted, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(
-        PUBLIC[name].__doc__, {"gs": gs, "np": np, "fitted": fitted.copy()}, name, None, 0
-    )
-    assert example.examples
-    assert doctest.DocTestRunner().run(example).failed == 0
-    plt.close("all")
-
-
-def test_the_readmes_examples_run(low, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_outs(low, tmp_path / "run" / "outs", "mtx")
-    low.uns["pairs"].to_excel("pairs.xlsx", index=False)
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    for example in examples:
-        exec(example, {})
-    assert len(examples[-1].splitlines()) <= 6
-    assert (tmp_path / "volcano.png").stat().st_size > 10_000
-    plt.close("all")
-
-
-def test_every_status_is_documented():
-    text = (ROOT / "docs" / "data.md").read_text("utf-8")
-    assert not [status.label for status in Status if f"| `{status.label}` |" not in text]
-
-
-def _python(script, **environment):
-    command = [sys.executable, "-c", script]
-    return subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | environment, timeout=300, check=True
-    )
-
-
-def test_import_is_light_and_changes_nothing_global():
-    script = """
-import logging, os, sys, warnings
-import glmeiv_sc as gs
-assert not {"numba", "numpy", "pandas", "matplotlib"} & set(sys.modules)
-import matplotlib.pyplot, mudata, numba, numpy, pooch, scipy.io, scipy.optimize, scipy.stats, threadpoolctl, tqdm
-def state():
-    log = logging.getLogger("glmeiv_sc")
-    logs = logging.root.handlers[:], log.handlers[:], log.level
-    return dict(os.environ), list(warnings.filters), logs, numpy.geterr(), dict(matplotlib.rcParams)
-before = state()
-[getattr(gs, name) for name in gs.__all__]
-assert state() == before
-print(sorted({"scanpy", "statsmodels", "distributed", "formulaic"} & set(sys.modules)))
-"""
-    assert _python(script).stdout.strip() == "[]"
-
-
-def test_kernels_run_where_no_cache_folder_can_be_written(tmp_path):
-    # A file stands in each folder's way, which stops even a user who may write anywhere.
-    package = shutil.copytree(
-        Path(gs.__file__).parent, tmp_path / "glmeiv_sc", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for folder in [path.parent for path in package.rglob("__init__.py")]:
-        (folder / "__pycache__").touch()
-    blocked = str(package / "__pycache__" / "below")
-    script = "import glmeiv_sc as gs; m = gs.datasets.simulate_screen(n_cells=200); gs.pp.assign_grnas(m, method='max')"
-    result = _python(script, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=blocked, XDG_CACHE_HOME=blocked, HOME=blocked)
-    assert result.stderr.count("Set NUMBA_CACHE_DIR") == 1
-
-
-def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_path):
-    package = shutil.copytree(
-        Path(gs.__file__).parent, tmp_path / "glmeiv_sc", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    (package / "model" / "_inner.py").write_text(
-        "from .._runtime._jit import leaf\n@leaf\ndef inner(x):\n    return x + 1\n"
-    )
-    outer = (
-        "from .._runtime._jit import kernel\nfrom ._inner import inner\n@kernel\ndef outer(x):\n    return inner(x)\n"
-    )
-    (package / "model" / "_outer.py").write_text(outer)
-
-    def run():
-        script = "from glmeiv_sc.model._outer import outer; print(outer(1), sum(outer.stats.cache_hits.values()))"
-        return _python(script, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.split()
-
-    assert (run(), run()) == (["2", "0"], ["2", "1"])
-    (package / "model" / "_inner.py").write_text(
-        "from .._runtime._jit import leaf\n@leaf\ndef inner(x):\n    return x + 20\n"
-    )
-    assert run() == ["21", "0"]
-    with (package / "_statistics" / "_rules.py").open("a") as file:
-        file.write("NOT_IMPORTED_BY_THAT_KERNEL = 1\n")
-    assert run() == ["21", "1"]
-
-
-def test_an_option_is_a_keyword_a_line_of_the_docstring_and_a_flag():
-    flags = build_parser()._subparsers._group_actions[0].choices["fit"]._option_string_actions
-    for name, option in OPTIONS.items():
-        assert inspect.signature(gs.tl.glmeiv).parameters[name].default == option.default
-        assert f"\n{name}\n" in gs.tl.glmeiv.__doc__
-        assert f"--{name.replace('_', '-')}" in flags
-    with pytest.raises(TypeError, match="Unknown option 'grna_family'"):
-        gs.tl.assigned_regression(gs.datasets.simulate_screen(n_cells=200), "all", grna_family="nb")
-
-
-def test_kernels_are_read_from_a_folder_that_cannot_be_written(tmp_path):
-    script = "import glmeiv_sc as gs; m = gs.datasets.simulate_screen(n_cells=200); gs.pp.assign_grnas(m, method='max')"
-    _python(script, NUMBA_CACHE_DIR=str(tmp_path))
-    # numba tries a folder by making a temporary file, which this stops even for a user who may write anywhere.
-    refusing = "import tempfile\ndef refuse(*_, **__): raise OSError\ntempfile.TemporaryFile = refuse\n"
-    result = _python(refusing + script, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
-    assert "data loaded" in result.stdout
-    assert "NUMBA_CACHE_DIR" not in result.stderr
-
-
 def test_stored_designs_and_findings_open_whole(caplog):
     mdata = gs.io.read(DATA / "schema_5" / "findings.h5mu")
     for call, values in json.loads((DATA / "schema_5" / "findings.json").read_text()).items():
         reader, key, column = call.split()
         np.testing.assert_allclose(getattr(gs.get, reader)(mdata, key)[column], np.array(values, float), err_msg=call)
     assert "stale" not in caplog.text
-
-
-def test_the_reference_pages_are_those_of_the_code():
-    pages = runpy.run_path(str(ROOT / "docs" / "reference.py"))["pages"]()
-    assert not [name for name, text in pages.items() if (ROOT / "docs" / name).read_text("utf-8") != text]
