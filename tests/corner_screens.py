@@ -1,4 +1,4 @@
-"""Screens at the edge of one rule of `_statistics/_rules.py`. Each gives a screen, pairs with their truth, and options."""
+"""Screens at the edge of one rule of `_statistics/_rules.py`. Each gives a screen, pairs with truth, and options."""
 
 import numpy as np
 import pandas as pd

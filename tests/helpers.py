@@ -133,7 +133,7 @@ def only_read(folder):
 
 def fit_effects(mdata, pairs, **options):
     gs.tl.glmeiv(mdata, pairs, **options)
-    return gs.get.fit_effects(mdata)
+    return gs.get.effects(mdata)
 
 
 def coverage(table, truth=0.0):

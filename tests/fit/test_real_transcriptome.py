@@ -7,6 +7,7 @@ import pytest
 from hard_screens import NT, build
 from mudata import MuData
 from scipy import sparse
+from scipy.io import mmread
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main
@@ -36,7 +37,9 @@ def test_a_whole_transcriptome_dealt_at_random_has_no_findings(blood, moi, covar
     )
     matrix = gs.get.effect_matrix(gs.io.read(tmp_path / "out.h5mu"))
     p = matrix.layers["p_value"][np.isfinite(matrix.layers["p_value"])]
-    assert (matrix.n_vars, len(p) > 600_000) == (33_694, True)
+    # Each target has about a fiftieth of the cells or more, and so expects a UMI of these genes.
+    assert np.isfinite(matrix.layers["p_value"][:, blood.X.getnnz(axis=0) >= 100]).all()
+    assert matrix.n_vars == 33_694
     assert np.nanmin(matrix.layers["adj_p_value"]) > 0.05
     # Most genes are so rare that only a rise could be seen, and then only in steps of one UMI.
     assert 0.15e-3 < np.mean(p < 1e-3) < 1.2e-3
@@ -87,3 +90,18 @@ def test_a_umi_in_one_doubtful_cell_gives_no_runaway_estimate(papalexi):
     table = gs.get.effects(papalexi).set_index(["gene", "target"])
     assert table["status"]["ATP6V0D2", "STAT1"] == "boundary"
     assert (table["estimate"].abs().max() < 6, table["std_error"].max() < 4) == (True, True)
+
+
+def test_the_command_line_compares_datlingers_labels_within_their_conditions(data_dir, tmp_path):
+    folder = data_dir / "datlinger_2021"
+    cells = pd.read_csv(folder / "seurat_metadata.csv", index_col=0)
+    genes = pd.DataFrame(index=pd.read_csv(folder / "genes.csv")["x"].to_numpy())
+    ad.AnnData(sparse.csr_matrix(mmread(folder / "matrix.mtx", spmatrix=False).T), cells, genes).write_h5ad(
+        tmp_path / "in.h5ad"
+    )
+    fit = ["fit", str(tmp_path / "in.h5ad"), "--labels", "perturbation", "--pairs", "all"]
+    assert main([*fit, "-o", str(tmp_path / "out.h5mu")]) == 0
+    mdata = gs.io.read(tmp_path / "out.h5mu")
+    assert any("perturbation_2" in column for column in mdata.uns["glmeiv"]["params"]["design"])
+    # Across the conditions, ten of the twenty targets seem to lower it.
+    assert len(gs.get.effects(mdata, gene="BACH2", fdr=0.05)) <= 4
