@@ -75,9 +75,9 @@ def test_every_figure_needs_only_the_object(fitted, scored, doubled, name, tmp_p
 
 
 def test_empty_guides_and_silent_genes_still_draw(fitted):
-    assert gs.pl.grna_histogram(fitted, "nt_6").texts[0].get_text() == "No mixture: empty_guide"
-    assert gs.pl.gene_expression(fitted, "gene_23", "target_0").texts[0].get_text() == "No estimate: silent_gene"
-    assert "silent_gene" in gs.pl.forest(fitted, pairs=[("gene_23", "target_0")]).get_yticklabels()[0].get_text()
+    assert gs.pl.grna_histogram(fitted, "nt_6").texts[0].get_text() == "No mixture: empty guide"
+    assert gs.pl.gene_expression(fitted, "gene_23", "target_0").texts[0].get_text() == "No estimate: silent gene"
+    assert "silent gene" in gs.pl.forest(fitted, pairs=[("gene_23", "target_0")]).get_yticklabels()[0].get_text()
     assert gs.pl.grna_counts(fitted, "nt_6").get_xticklabels()[0].get_text() == "Called\n(0 cells)"
     mdata = gs.tl.glmeiv(fitted, [("gene_23", "target_0")], copy=True)
     for plot in (gs.pl.volcano, gs.pl.qq, gs.pl.compare_methods, gs.pl.threshold_sensitivity):

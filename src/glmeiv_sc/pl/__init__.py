@@ -5,13 +5,14 @@ from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
 from ._designs import interactions, replicate_effects
-from ._effects import forest, group_effects, volcano
 from ._efficacy import guide_efficacy, responders
 from ._findings import power, target_test
 from ._heatmap import heatmap, phenotypes, target_similarity
+from ._intervals import forest, group_effects
 from ._p_values import calibration, qq
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
+from ._volcano import volcano
 
 __all__ = [
     "assignment_metrics",

@@ -23,7 +23,9 @@ from . import _style as style
 from ._style import BLUE, DARK
 
 #: A rate from fewer reference cells than this says nothing.
-_FEW_CELLS = 20
+_FEWEST_CELLS = 20
+#: The last bar of guides per cell also holds the cells beyond this quantile.
+_LAST_BAR_QUANTILE = 0.999
 _RATES = {
     "sensitivity": "Sensitivity",
     "specificity": "Specificity",
@@ -34,25 +36,51 @@ _RATES = {
 
 
 def _metrics(data: Any, reference: Any, key: str | None, grna_layer: str | None) -> tuple[pd.DataFrame, str]:
-    """The confusion counts of today's calls, and the reference's name."""
-    inputs, calls = Inputs(data, source_of(data, Slots(key), grna_layer=grna_layer), needs_rna=False), key
+    """Each guide's confusion counts and rates for the present calls, and the words that name the reference."""
+    inputs = Inputs(data, source_of(data, Slots(key), grna_layer=grna_layer), needs_rna=False)
     if reference is None and key is None and "assignment_metrics" in data.uns:
-        entry = find_entry(data, "assignment_metrics")
-        params, stored = read_params(entry), restored(entry["results"])
-        reference, calls = params["reference"], params.get("calls")
-        source = Source.pick(params | ({"grna_layer": grna_layer} if grna_layer else {}))
-        inputs = Inputs(data, following(source, data), needs_rna=False)
-        if A_MATRIX in (reference, calls):
-            grna = inputs.modalities.grna
-            if stored[COUNTS].iloc[0].sum() != grna.n_obs or set(stored["grna"]) != set(grna.var_names):
-                raise ValueError("The stored metrics no longer fit the object. Run `gs.tl.assignment_metrics` again.")
-            return restored(read_entry(data, "assignment_metrics")["results"]), "Reference"
-    reference = "fraction" if reference is None else reference
-    name = {"fraction": "25% rule"}.get(reference, reference) if isinstance(reference, str) else None
-    label = f"Reference ({style.literal(name)})" if name else "Reference"
+        return _metrics_as_stored(data, grna_layer)
+    if reference is None:
+        reference = "fraction"
+    return compare_calls(inputs, key, reference), _reference_name(inputs, reference)
+
+
+def _metrics_as_stored(data: Any, grna_layer: str | None) -> tuple[pd.DataFrame, str]:
+    """Repeats the comparison that `tl.assignment_metrics` made."""
+    entry = find_entry(data, "assignment_metrics")
+    params = read_params(entry)
+    if grna_layer:
+        params = params | {"grna_layer": grna_layer}
+    inputs = Inputs(data, following(Source.pick(params), data), needs_rna=False)
+    reference = params["reference"] or "fraction"
+    calls = params.get("calls")
+    if A_MATRIX not in (reference, calls):
+        return compare_calls(inputs, calls, reference), _reference_name(inputs, reference)
+
+    # A matrix that was passed to the tool is not kept, so only the stored table can be shown.
+    stored = restored(entry["results"])
+    grna = inputs.modalities.grna
+    has_same_cells = stored[COUNTS].iloc[0].sum() == grna.n_obs
+    has_same_guides = set(stored["grna"]) == set(grna.var_names)
+    if not (has_same_cells and has_same_guides):
+        raise ValueError("The stored metrics no longer fit the object. Run `gs.tl.assignment_metrics` again.")
+    return restored(read_entry(data, "assignment_metrics")["results"]), "reference"
+
+
+def _reference_name(inputs: Inputs, reference: Any) -> str:
+    if not isinstance(reference, str):
+        return "reference"
+    if reference != "fraction":
+        return f"reference ({style.literal(reference)})"
     if is_rule(inputs, reference) and not rule_applies(inputs):
-        label += "\nThis rule fails at high MOI or background"
-    return compare_calls(inputs, calls, reference), label
+        return "reference (25% rule)\nThis rule fails at high MOI or background"
+    return "reference (25% rule)"
+
+
+def _rate_text(name: str, rate: float, *, n_cells: int, digits: int) -> str:
+    if n_cells < _FEWEST_CELLS:
+        return f"too few cells for {name}"
+    return f"{name} {rate:.{digits}%}"
 
 
 @style.figure
@@ -83,27 +111,32 @@ def confusion_matrix(
     --------
     >>> ax = gs.pl.confusion_matrix(fitted, "target_0_g1", reference="truth")
     """
-    table, name = _metrics(data, reference, key, grna_layer)
-    if grna is not None and grna not in set(table["grna"]):
-        raise KeyError(f"There is no guide {grna!r}{near_matches(grna, table['grna'])}.")
-    totals = rates((table if grna is None else table[table["grna"] == grna])[COUNTS].sum().to_frame().T).iloc[0]
-    counts, ax = totals[COUNTS].to_numpy(np.int64).reshape(2, 2), style.axes(ax, 4.0, 3.6)
-    shares = counts / np.maximum(counts.sum(axis=0), 1)
+    table, reference_name = _metrics(data, reference, key, grna_layer)
+    if grna is not None:
+        if grna not in set(table["grna"]):
+            raise KeyError(f"There is no guide {grna!r}{near_matches(grna, table['grna'])}.")
+        table = table[table["grna"] == grna]
+    totals = rates(table[COUNTS].sum().to_frame().T).iloc[0]
+    counts = totals[COUNTS].to_numpy(np.int64).reshape(2, 2)
+    in_reference = counts.sum(axis=0)
+    shares = counts / np.maximum(in_reference, 1)
+
+    ax = style.axes(ax, 4.0, 3.6)
     ax.imshow(shares, cmap=LinearSegmentedColormap.from_list("", ["#F2F6F9", BLUE]), vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
-        ax.text(
-            column, row, f"{count:,}", ha="center", va="center", color="white" if shares[row, column] > 0.6 else DARK
-        )
+        colour = "white" if shares[row, column] > 0.6 else DARK
+        ax.text(column, row, f"{count:,}", ha="center", va="center", color=colour)
     ax.set_xticks([0, 1], ["Perturbed", "Unperturbed"])
     ax.set_yticks([0, 1], ["Perturbed", "Unperturbed"], rotation=90, va="center")
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
-    ax.set(xlabel=name, ylabel="Call")
-    numbers = ", ".join(
-        f"{rate} {totals[rate]:.{digits}%}" if n >= _FEW_CELLS else f"too few cells for {rate}"
-        for rate, digits, n in zip(("sensitivity", "specificity"), (1, 2), counts.sum(axis=0), strict=True)
-    )
-    ax.set_title(f"{'All guides' if grna is None else style.literal(grna)}\n{numbers}", size="small")
+    ax.set(xlabel=reference_name[0].upper() + reference_name[1:], ylabel="Call")
+
+    n_perturbed, n_unperturbed = in_reference
+    sensitivity = _rate_text("sensitivity", totals["sensitivity"], n_cells=n_perturbed, digits=1)
+    specificity = _rate_text("specificity", totals["specificity"], n_cells=n_unperturbed, digits=2)
+    subject = "All guides" if grna is None else style.literal(grna)
+    ax.set_title(f"{subject}\n{sensitivity}, {specificity}", size="small")
     return ax
 
 
@@ -132,22 +165,24 @@ def assignment_metrics(
     --------
     >>> ax = gs.pl.assignment_metrics(fitted, reference="truth")
     """
-    (table, name), ax = _metrics(data, reference, key, grna_layer), style.axes(ax, 5.0, 3.4)
-    table = table[table["true_positives"] + table["false_negatives"] >= _FEW_CELLS]
-    if not style.note_if_empty(ax, table["sensitivity"], f"No guide has {_FEW_CELLS} cells in the reference"):
-        ax.scatter(
-            [], [], 9, BLUE, linewidths=0, label=f"A guide ({len(table):,} have {_FEW_CELLS} reference cells or more)"
-        )
+    table, reference_name = _metrics(data, reference, key, grna_layer)
+    table = table[table["true_positives"] + table["false_negatives"] >= _FEWEST_CELLS]
+    ax = style.axes(ax, 5.0, 3.4)
+    if style.any_finite(table["sensitivity"]):
+        label = f"Guides with ≥ {_FEWEST_CELLS} reference cells ({len(table):,})"
+        ax.scatter([], [], s=9, c=BLUE, linewidths=0, label=label)
         ax.plot([], [], color=DARK, linewidth=1.6, label="Median")
-    for k, column in enumerate(_RATES):
-        if len(values := table[column].dropna()):
-            ax.scatter(k + style.jitter(len(values), 0.25), values, 9, BLUE, alpha=0.5, linewidths=0)
-            ax.hlines(values.median(), k - 0.35, k + 0.35, color=DARK, linewidth=1.6)
+    else:
+        style.note(ax, f"No guide has {_FEWEST_CELLS} cells in the reference")
+    for place, rate in enumerate(_RATES):
+        values = table[rate].dropna()
+        if len(values):
+            ax.scatter(place + style.jitter(len(values), 0.25), values, s=9, c=BLUE, alpha=0.5, linewidths=0)
+            ax.hlines(values.median(), place - 0.35, place + 0.35, color=DARK, linewidth=1.6)
     ax.set_xticks(range(len(_RATES)), list(_RATES.values()), size="small")
-    ax.set_xlim(-0.6, len(_RATES) - 0.4)
+    ax.set(xlim=(-0.6, len(_RATES) - 0.4), ylabel=f"Agreement with {reference_name}")
     ax.yaxis.set_major_formatter(style.percent)
     style.legend_above(ax)
-    ax.set_ylabel(f"Against the {name[0].lower()}{name[1:]}")
     return ax
 
 
@@ -175,11 +210,18 @@ def guides_per_cell(
     >>> ax = gs.pl.guides_per_cell(fitted)
     """
     inputs = Inputs(data, source_of(data, Slots(key)), needs_rna=False)
-    per_cell, ax = inputs.calls(key, "key").getnnz(axis=1), style.axes(ax)
-    last = int(max(np.quantile(per_cell, 0.999, method="higher"), 2))
-    ax.bar(np.arange(last + 1), np.bincount(np.minimum(per_cell, last), minlength=last + 1), color=BLUE)
+    n_guides = inputs.calls(key, "key").getnnz(axis=1)
+    last_bar = int(max(np.quantile(n_guides, _LAST_BAR_QUANTILE, method="higher"), 2))
+    n_cells = np.bincount(np.minimum(n_guides, last_bar), minlength=last_bar + 1)
+    has_cells_beyond = n_guides.max() > last_bar
+
+    def tick_label(value: float, _: object) -> str:
+        return f"{value:g}+" if value == last_bar and has_cells_beyond else f"{value:g}"
+
+    ax = style.axes(ax)
+    ax.bar(np.arange(last_bar + 1), n_cells, color=BLUE)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}{'+' if value == last < per_cell.max() else ''}")
+    ax.xaxis.set_major_formatter(tick_label)
     ax.yaxis.set_major_formatter("{x:,.0f}")
-    ax.set(xlabel=f"Guides called in a cell (mean {per_cell.mean():.2f})", ylabel="Cells", xlim=(-0.6, last + 0.6))
+    ax.set(xlabel=f"Guides called per cell (mean {n_guides.mean():.2f})", ylabel="Cells", xlim=(-0.6, last_bar + 0.6))
     return ax

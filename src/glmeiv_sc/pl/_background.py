@@ -1,40 +1,40 @@
 """Figures of guide background: the diagnostic, and the contamination experiment."""
 
-from types import SimpleNamespace
-from typing import Any
-
-import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
+from .._questions._summary_bands import (
+    Band,
+    change_by_background,
+    coverage_by_background,
+    effect_by_background,
+    log2_of,
+)
 from .._results._entries import find_entry, read_params
 from .._results._migrate import stored_options
 from .._results._table import StoredEffects
+from .._results._unstored import as_if_stored
 from .._runtime._runner import Runner
-from .._statistics._significance import in_log2
 from .._types import Names
-from ..tl._background import MAX_BIAS, MIN_SENSITIVITY, diagnose
+from ..tl._background import HARD_CALLS, MAX_BIAS, MIN_SENSITIVITY, diagnose
 from . import _style as style
 from ._style import GREY, METHODS, REFERENCE_LINE
 
-_LEVEL = "Guide background, as a share of the signal"
+
+def _draw_curve(ax: Axes, method: str, band: Band) -> None:
+    look = METHODS[method]
+    ax.fill_between(band.x, band.low, band.high, color=look.colour, alpha=0.18, linewidth=0)
+    ax.plot(band.x, band.middle, color=look.colour, marker=look.marker, markersize=4, label=look.label)
 
 
-def _curve(ax: Axes, method: str, x: object, middle: object, low: object, high: object) -> None:
-    label, colour, marker = METHODS[method]
-    levels, *values = (np.asarray(column, float) for column in (x, middle, low, high))
-    ax.fill_between(levels, values[1], values[2], color=colour, alpha=0.18, linewidth=0)
-    ax.plot(levels, values[0], color=colour, marker=marker, markersize=4, label=label)
-
-
-def _finish(ax: Axes, band: str, level: float, line: str, ylabel: str) -> Axes:
-    ax.axhline(level, label=line, **REFERENCE_LINE)
-    ax.fill_between([], [], color=GREY, alpha=0.4, linewidth=0, label=band)
-    ax.set(xlabel=_LEVEL, ylabel=ylabel)
+def _label_curves(ax: Axes, *, ylabel: str, band_label: str, reference: float, reference_label: str) -> None:
+    ax.axhline(reference, label=reference_label, **REFERENCE_LINE)
+    ax.fill_between([], [], color=GREY, alpha=0.4, linewidth=0, label=band_label)
+    ax.set(xlabel="Guide background relative to signal", ylabel=ylabel)
     ax.xaxis.set_major_formatter(style.percent)
     ax.locator_params(axis="x", nbins=5)
-    style.legend_above(ax, 3)
-    return ax
+    style.legend_above(ax, ncols=3)
 
 
 @style.figure
@@ -66,20 +66,38 @@ def rec(
     """
     stored = StoredEffects(mdata, key, "tl.contamination")
     table = stored.select(gene, target)
-    if not (names := set(stored.pair_names(table))):
+    pair_names = set(stored.pair_names(table))
+    if not pair_names:
         raise KeyError("`gene` and `target` match no pair of the result.")
     ax = style.axes(ax, 4.8, 3.7)
-    if len(names) == 1 and (gene is not None or target is not None):
-        for method, rows in table.groupby("method"):
-            _curve(ax, method, rows["level"], *in_log2(np.log(rows.filter(regex="^fold_change").to_numpy().T)))
-        band, raw = f"Mean {1 - stored.params['alpha']:.0%} interval", np.log(table["raw_fold_change"].iloc[0])
-        ax.set_title(style.literal(names.pop()), size="medium", pad=36)
-        return _finish(ax, band, in_log2(raw), "On the real counts", style.effect_label(True))
+    is_selection = gene is not None or target is not None
+    if is_selection and len(pair_names) == 1:
+        ax.set_title(style.literal(pair_names.pop()), size="medium", pad=36)
+        _draw_one_pair(ax, table, level=1 - stored.params["alpha"])
+        return ax
     for method, rows in table.groupby("method"):
-        quartiles = rows.groupby("level")["rec"].quantile([0.5, 0.25, 0.75]).unstack()
-        _curve(ax, method, quartiles.index, quartiles[0.5], quartiles[0.25], quartiles[0.75])
+        _draw_curve(ax, method, change_by_background(rows))
     ax.yaxis.set_major_formatter(style.percent)
-    return _finish(ax, "Middle half of the pairs", 0, "No change", "Relative estimate change (REC)")
+    _label_curves(
+        ax,
+        ylabel="Relative estimate change (REC)",
+        band_label="Interquartile range",
+        reference=0,
+        reference_label="No change",
+    )
+    return ax
+
+
+def _draw_one_pair(ax: Axes, table: pd.DataFrame, level: float) -> None:
+    for method, rows in table.groupby("method"):
+        _draw_curve(ax, method, effect_by_background(rows))
+    _label_curves(
+        ax,
+        ylabel=style.effect_label(is_log=True),
+        band_label=f"Mean {level:.0%} interval",
+        reference=log2_of(table["raw_fold_change"].head(1)).item(),
+        reference_label="Original counts",
+    )
 
 
 @style.figure
@@ -107,14 +125,21 @@ def coverage(
     >>> ax = gs.pl.coverage(fitted)
     """
     stored = StoredEffects(mdata, key, "tl.contamination")
-    table, level, ax = stored.select(gene, target), 1 - stored.params["alpha"], style.axes(ax, 4.8, 3.7)
+    table = stored.select(gene, target)
+    level = 1 - stored.params["alpha"]
+    ax = style.axes(ax, 4.8, 3.7)
     for method, rows in table.groupby("method"):
-        levels = rows.groupby("level")["coverage"]
-        mean, reach = levels.mean(), 1.96 * levels.sem()
-        _curve(ax, method, mean.index, mean, (mean - reach).clip(0, 1), (mean + reach).clip(0, 1))
+        _draw_curve(ax, method, coverage_by_background(rows))
     ax.set_ylim(-0.03, 1.03)
     ax.yaxis.set_major_formatter(style.percent)
-    return _finish(ax, "95% interval over pairs", level, f"The intervals' claim, {level:.0%}", "Coverage")
+    _label_curves(
+        ax,
+        ylabel="Coverage",
+        band_label="95% interval of the mean",
+        reference=level,
+        reference_label=f"Nominal level ({level:.0%})",
+    )
+    return ax
 
 
 @style.figure
@@ -127,7 +152,7 @@ def background_diagnostic(
     save: style.Save = None,
     show: bool | None = None,
 ) -> Axes:
-    """For each target, what posterior calls and a fixed count would find and lose. Calls in the shaded corner will do.
+    """For each target, what posterior calls and a fixed count would find and lose. The shaded corner is adequate.
 
     Parameters
     ----------
@@ -143,36 +168,64 @@ def background_diagnostic(
     --------
     >>> ax = gs.pl.background_diagnostic(fitted)
     """
-    if key == "background_diagnostic" and key not in mdata.uns:
-        options = stored_options(read_params(find_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}, mdata)
-        holder: Any = SimpleNamespace(uns={key: diagnose(mdata, None, MAX_BIAS, options, Runner())})
-    else:
-        holder = mdata
-    stored = StoredEffects(holder, key, "tl.background_diagnostic")
-    table, limit, ax = stored.select(target=target), stored.params["max_bias"], style.axes(ax, 4.8, 3.8)
-    for prefix, method in (("", "posterior_calls"), ("threshold_", "thresholding")):
-        # An earlier release judged only the posterior calls.
-        if f"{prefix}relative_bias" in table:
-            (label, colour, marker), found, lost = (
-                METHODS[method],
-                table[f"{prefix}sensitivity"],
-                table[f"{prefix}relative_bias"],
-            )
-            label = f"{label}: will do for {((lost <= limit) & (found >= MIN_SENSITIVITY)).sum():,} of {len(table):,}"
-            ax.scatter(
-                found, lost, 20, colour, marker=marker, alpha=0.75, linewidths=0, label=label, clip_on=False, zorder=3
-            )
-    left, top = min(0.7, ax.dataLim.x0 - 0.03), max(2 * limit, 1.05 * ax.dataLim.y1)
-    label = f"Finds {MIN_SENSITIVITY:.0%} or more, and loses {limit:.0%} or less"
-    ax.fill_between([MIN_SENSITIVITY, 1], 0, limit, color=GREY, alpha=0.3, linewidth=0, label=label)
-    style.note_if_empty(ax, table["sensitivity"], "No guide's counts separate the cells")
+    stored = _diagnostic(mdata, key)
+    table = stored.select(target=target)
+    max_bias = stored.params["max_bias"]
+    ax = style.axes(ax, 4.8, 3.8)
+    _draw_calls(
+        ax,
+        "mixture",
+        sensitivity=table["sensitivity"],
+        bias=table["relative_bias"],
+        is_adequate=table["recommendation"] == HARD_CALLS,
+    )
+    # Results that an earlier release stored judge only the posterior calls.
+    if "threshold_relative_bias" in table:
+        _draw_calls(
+            ax,
+            "thresholding",
+            sensitivity=table["threshold_sensitivity"],
+            bias=table["threshold_relative_bias"],
+            is_adequate=table["threshold_will_do"],
+        )
+    left = min(0.7, ax.dataLim.x0 - 0.03)
+    top = max(2 * max_bias, 1.05 * ax.dataLim.y1)
+    label = f"Adequate: sensitivity ≥ {MIN_SENSITIVITY:.0%} and attenuation ≤ {max_bias:.0%}"
+    ax.fill_between([MIN_SENSITIVITY, 1], 0, max_bias, color=GREY, alpha=0.3, linewidth=0, label=label)
+    if not style.any_finite(table["sensitivity"]):
+        style.note(ax, "No guide's counts separate the cells")
     ax.set(
-        xlabel="Perturbed cells that the calls find",
-        ylabel="Effect that the calls lose",
+        xlabel="Predicted sensitivity of the calls",
+        ylabel="Predicted attenuation of the effect",
         xlim=(max(left, 0), 1),
         ylim=(0, top),
     )
     ax.xaxis.set_major_formatter(style.percent)
     ax.yaxis.set_major_formatter(style.percent)
-    style.legend_above(ax, 1)
+    style.legend_above(ax, ncols=1)
     return ax
+
+
+def _diagnostic(mdata: MuData, key: str) -> StoredEffects:
+    """The stored diagnostic or, if the default one is missing, a new one with the options of any stored fit."""
+    if key != "background_diagnostic" or key in mdata.uns:
+        return StoredEffects(mdata, key, "tl.background_diagnostic")
+    params = read_params(find_entry(mdata, "glmeiv")) if "glmeiv" in mdata.uns else {}
+    entry = diagnose(mdata, targets=None, max_bias=MAX_BIAS, options=stored_options(params, mdata), runner=Runner())
+    return as_if_stored(entry, key)
+
+
+def _draw_calls(ax: Axes, method: str, *, sensitivity: pd.Series, bias: pd.Series, is_adequate: pd.Series) -> None:
+    look = METHODS[method]
+    ax.scatter(
+        sensitivity,
+        bias,
+        s=20,
+        c=look.colour,
+        marker=look.marker,
+        alpha=0.75,
+        linewidths=0,
+        label=f"{look.label} (adequate for {is_adequate.sum():,} of {len(is_adequate):,} targets)",
+        clip_on=False,
+        zorder=3,
+    )

@@ -1,7 +1,5 @@
 """Figures that set methods, or thresholds, beside each other."""
 
-from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,43 +7,46 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
-from .._comparison._targets import thresholding
-from .._fit._driver import fit, resolve
-from .._fit._follow import fit_entry, prepare_in
 from .._messages import check_choice
+from .._questions._method_comparison import pairs_to_compare, refit_at_bayes_threshold, rows_of_pairs
 from .._results._migrate import stored_options
 from .._results._table import StoredEffects
+from .._results._unstored import as_if_stored
 from .._runtime._runner import Runner
-from .._screen._inputs import Inputs
 from .._types import Names
 from ..tl._sensitivity import THRESHOLDS, sweep
 from . import _style as style
 from ._style import BLUE, GREY, REFERENCE_LINE, ZERO_LINE
 
-_MAX_COMPARED = 2000
+#: More points than this are drawn small and translucent.
+_CROWDED = 200
 
 
 def _method_name(params: dict[str, Any]) -> str:
     if params.get("responders"):
         return "Among responders"
+    if params["method"] == "glmeiv":
+        return "GLM-EIV"
     if params["method"] != "thresholded_regression":
-        return "GLM-EIV" if params["method"] == "glmeiv" else "Regression on calls"
-    return "Bayes threshold" if isinstance(params["threshold"], str) else f"Threshold {params['threshold']:g}"
+        return "Regression on calls"
+    if isinstance(params["threshold"], str):
+        return "Bayes threshold"
+    return f"Threshold {params['threshold']:g}"
 
 
-def _values(table: pd.DataFrame, what: str, is_log: bool) -> pd.Series:
-    values = table["estimate"] if what == "estimate" else (table["ci_high"] - table["ci_low"]).replace(np.inf, np.nan)
-    return pd.Series(style.effect_scale(values, is_log), table.index)
+def _quantity(table: pd.DataFrame, what: str, is_log: bool) -> pd.Series:
+    """What is plotted of each row. An open interval has no width."""
+    if what == "z":
+        return table["z"]
+    if what == "width":
+        widths = (table["ci_high"] - table["ci_low"]).replace(np.inf, np.nan)
+        return pd.Series(style.effect_scale(widths, is_log), table.index)
+    return pd.Series(style.effect_scale(table["estimate"], is_log), table.index)
 
 
-def _label(what: str, is_log: bool) -> str:
+def _quantity_label(what: str, is_log: bool) -> str:
     effect = style.effect_label(is_log)
     return {"estimate": effect, "width": f"Interval width ({effect})", "z": "z-score"}[what]
-
-
-def _comparable(effects: StoredEffects, gene: Names, target: Names) -> pd.DataFrame:
-    """The listed pairs or, of every target against every gene, the most significant."""
-    return effects.select(gene, target) if effects.matrices is None else effects.strongest(_MAX_COMPARED, gene, target)
 
 
 @style.figure
@@ -83,38 +84,52 @@ def compare_methods(
     """
     check_choice("what", what, ("estimate", "width", "z"))
     first = StoredEffects(mdata, x)
-    y = y or next(
-        (key for key in ("thresholded_regression", "assigned_regression") if key in mdata.uns.keys() - {x}), None
-    )
-    stored = None if y is None else StoredEffects(mdata, y, "tl.thresholded_regression")
-    own = _comparable(first if stored is None or first.matrices is None or stored.matrices else stored, gene, target)
-    if stored is None:
-        options, runner = replace(stored_options(first.params, mdata), responders=False), Runner()
-        inputs = Inputs(mdata, options)
-        pairs = resolve(inputs, own[["gene", "target"]], options)
-        fitted = fit(prepare_in(inputs, options, thresholding("bayes"), runner), pairs, runner)
-        stored = StoredEffects(SimpleNamespace(uns={"fit": fit_entry(fitted)}), "fit")
-    if first.keys != stored.keys:
+    y = y or _stored_regression(mdata, other_than=x)
+    second = None if y is None else StoredEffects(mdata, y, "tl.thresholded_regression")
+    pairs = pairs_to_compare(first, second, gene, target)
+    if second is None:
+        second = refit_at_bayes_threshold(mdata, first, pairs)
+    if first.keys != second.keys:
         raise ValueError("Only one of the two results has groups, so their rows do not match.")
-    is_log, keys = first.on_log_link and stored.on_log_link, ["gene", *first.keys]
-    tables = [effects.of_pairs(own).merge(own[keys].drop_duplicates()).set_index(keys) for effects in (first, stored)]
-    across, up = (table["z"] if what == "z" else _values(table, what, is_log) for table in tables)
-    across, up = across.align(up, join="inner")
-    shown = np.isfinite(across + up)
+
+    is_log = first.on_log_link and second.on_log_link
+    x_values = _quantity(rows_of_pairs(first, pairs), what, is_log)
+    y_values = _quantity(rows_of_pairs(second, pairs), what, is_log)
+    x_values, y_values = x_values.align(y_values, join="inner")
+    has_both = np.isfinite(x_values) & np.isfinite(y_values)
     ax = style.axes(ax, 3.8, 3.6)
-    if not style.note_if_empty(ax, across[shown], "No pair has both estimates"):
-        many = shown.sum() > 200
-        ax.scatter(
-            across[shown], up[shown], 8 if many else 22, BLUE, alpha=0.5 if many else 1, linewidths=0, rasterized=many
-        )
-        limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-        ax.plot(limits, limits, label="The two agree", **REFERENCE_LINE)
-        ax.set(xlim=limits, ylim=limits)
-        style.legend_above(ax)
-    names, label = [_method_name(effects.params) for effects in (first, stored)], _label(what, is_log)
-    names = names if names[0] != names[1] else [style.literal(x), style.literal(y)]
-    ax.set(xlabel=f"{names[0]}\n{label}", ylabel=f"{names[1]}\n{label}")
+    if has_both.any():
+        _draw_against_diagonal(ax, x_values[has_both], y_values[has_both])
+    else:
+        style.note(ax, "No pair has both estimates")
+
+    x_name = _method_name(first.params)
+    y_name = _method_name(second.params)
+    if x_name == y_name:
+        x_name = style.literal(x)
+        y_name = style.literal(y or y_name)
+    label = _quantity_label(what, is_log)
+    ax.set(xlabel=f"{x_name}\n{label}", ylabel=f"{y_name}\n{label}")
     return ax
+
+
+def _stored_regression(mdata: MuData, other_than: str) -> str | None:
+    for key in ("thresholded_regression", "assigned_regression"):
+        if key in mdata.uns and key != other_than:
+            return key
+    return None
+
+
+def _draw_against_diagonal(ax: Axes, x: pd.Series, y: pd.Series) -> None:
+    if len(x) > _CROWDED:
+        ax.scatter(x, y, s=8, c=BLUE, alpha=0.5, linewidths=0, rasterized=True)
+    else:
+        ax.scatter(x, y, s=22, c=BLUE, linewidths=0)
+    ends = [*ax.get_xlim(), *ax.get_ylim()]
+    limits = (min(ends), max(ends))
+    ax.plot(limits, limits, label="Line of equality", **REFERENCE_LINE)
+    ax.set(xlim=limits, ylim=limits)
+    style.legend_above(ax)
 
 
 @style.figure
@@ -152,26 +167,40 @@ def threshold_sensitivity(
     """
     check_choice("what", what, ("estimate", "width"))
     if key == "threshold_sensitivity" and key not in mdata.uns and "glmeiv" in mdata.uns:
-        fitted = StoredEffects(mdata, "glmeiv")
-        pairs, options = fitted.strongest(n_top, gene, target)[["gene", "target"]], stored_options(fitted.params, mdata)
-        stored = StoredEffects(
-            SimpleNamespace(uns={key: sweep(mdata, pairs, THRESHOLDS, options.plain(), Runner())}), key
-        )
+        stored = _sweep_strongest(mdata, n_top, gene, target)
         table = stored.select()
     else:
         stored = StoredEffects(mdata, key, "tl.threshold_sensitivity")
         table = stored.select(gene, target)
-    keys, ax = ["gene", *stored.keys], style.axes(ax)
-    table = table.merge(table.sort_values("z", key=np.abs, ascending=False)[keys].drop_duplicates()[:n_top])
-    table["shown"] = _values(table, what, stored.on_log_link)
-    lines = table.pivot(index="threshold", columns=keys, values="shown")
-    if not style.note_if_empty(ax, table["shown"], "No pair has an estimate"):
-        ax.plot(lines.index, lines.to_numpy(), color=GREY, linewidth=0.8)[0].set_label("Each pair")
-        ax.plot(lines.dropna(how="all").median(axis=1), "o-", color=BLUE, linewidth=2, label="Median")
+    keys = ["gene", *stored.keys]
+    strongest = table.sort_values("z", key=np.abs, ascending=False)[keys].drop_duplicates().head(n_top)
+    table = table.merge(strongest)
+    table["quantity"] = _quantity(table, what, stored.on_log_link)
+    curves = table.pivot(index="threshold", columns=keys, values="quantity")
+    thresholds = curves.index
+
+    ax = style.axes(ax)
+    if style.any_finite(table["quantity"]):
+        lines = ax.plot(thresholds, curves.to_numpy(), color=GREY, linewidth=0.8)
+        lines[0].set_label("Individual pairs")
+        ax.plot(curves.dropna(how="all").median(axis=1), "o-", color=BLUE, linewidth=2, label="Median")
+    else:
+        style.note(ax, "No pair has an estimate")
     ax.axhline(0, **ZERO_LINE)
-    label = _label(what, stored.on_log_link)
-    ax.set(xscale="log" if lines.index.min() > 0 else "linear", xlabel="Threshold (guide UMIs)", ylabel=label)
-    ax.set_xticks(lines.index, [f"{level:g}" for level in lines.index])
+    ax.set(
+        xscale="log" if thresholds.min() > 0 else "linear",
+        xlabel="Threshold (guide UMIs)",
+        ylabel=_quantity_label(what, stored.on_log_link),
+    )
+    ax.set_xticks(thresholds, [f"{threshold:g}" for threshold in thresholds])
     ax.minorticks_off()
     style.legend_above(ax)
     return ax
+
+
+def _sweep_strongest(mdata: MuData, n_top: int, gene: Names, target: Names) -> StoredEffects:
+    """What `tl.threshold_sensitivity` gives for the most significant pairs of the default fit."""
+    effects = StoredEffects(mdata, "glmeiv")
+    pairs = effects.strongest(n_top, gene, target)[["gene", "target"]]
+    options = stored_options(effects.params, mdata).plain()
+    return as_if_stored(sweep(mdata, pairs, THRESHOLDS, options, Runner()), "threshold_sensitivity")

@@ -1,20 +1,25 @@
 """Figures of doubles and of replicates."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
 from .._fit._stored import StoredFit
 from .._questions._agreement import replicate_rows
-from .._statistics._significance import in_log2
-from .._types import Names
+from .._types import Floats, Names
 from . import _style as style
-from ._effects import draw_with_parts, label_points
+from ._intervals import draw_with_parts
+from ._point_labels import label_points
 from ._style import BLUE, GREY, REFERENCE_LINE, VERMILION, ZERO_LINE
 
 #: Genes that are not significant are drawn only if the interaction's error is below this, or they would be all noise.
 _MAX_ERROR = 0.35
+#: This share of the genes, those with the smallest errors, is drawn in any case.
+_LEAST_SHARE_SHOWN = 0.1
+#: Labels keep clear of a sample of at most this many points.
+_MOST_AVOIDED = 2000
 
 
 @style.figure
@@ -53,41 +58,83 @@ def interactions(
     >>> gs.tl.interactions(fitted, min_cells=3)
     >>> ax = gs.pl.interactions(fitted)
     """
-    pairs = get.interactions(mdata, key, target=target_a, summary=True)
-    pairs = pairs if target_b is None else pairs[(pairs["target_a"] == target_b) | (pairs["target_b"] == target_b)]
-    if pairs.empty:
-        raise KeyError(f"`uns[{key!r}]` has no pair of {target_a or 'any target'!r} and {target_b!r}.")
-    names = pairs.columns.intersection(["target_a", "target_b", "group"])
-    pair = pairs.loc[[(pairs["n_up"] + pairs["n_down"] + 1e-9 * pairs["n_double"]).idxmax()]]
-    table = get.interactions(mdata, key, target=pair["target_a"].iloc[0]).merge(pair[names])
-    table = table[
-        (table["adj_p_value"] <= fdr) | (table["std_error"] <= max(_MAX_ERROR, table["std_error"].quantile(0.1)))
-    ]
-    a, b, *group = map(style.literal, pair[names].iloc[0])
-    ax, found = style.axes(ax, 4.6, 4.5), (table["adj_p_value"] <= fdr).to_numpy()
-    scale, cells = f"\n({style.effect_label(True)})", f"{pair['n_double'].iloc[0]:,} cells with both"
-    ax.set(xlabel=f"Expected from {a} and {b} alone{scale}", ylabel=", ".join([f"Observed in {cells}", *group]) + scale)
-    if style.note_if_empty(ax, table["z"], "No gene has an estimate"):
+    double = _choose_double(mdata, key, target_a, target_b)
+    genes = _informative_genes(mdata, key, double, fdr)
+    ax = style.axes(ax, 4.6, 4.5)
+    _name_double(ax, double.iloc[0])
+    if not style.any_finite(genes["z"]):
+        style.note(ax, "No gene has an estimate")
         return ax
-    x, y = in_log2((table["estimate_a"] + table["estimate_b"]).to_numpy()), in_log2(table["estimate_double"].to_numpy())
+
+    expected = style.effect_scale(genes["estimate_a"] + genes["estimate_b"], is_log=True)
+    observed = style.effect_scale(genes["estimate_double"], is_log=True)
+    interacts = (genes["adj_p_value"] <= fdr).to_numpy()
     for rows, colour, label in (
-        (~found, GREY, "As expected"),
-        (found & (y < x), BLUE, "Lower"),
-        (found & (y > x), VERMILION, "Higher"),
+        (~interacts, GREY, "Not significant"),
+        (interacts & (observed < expected), BLUE, f"Lower at FDR {fdr:g}"),
+        (interacts & (observed > expected), VERMILION, f"Higher at FDR {fdr:g}"),
     ):
         if rows.any():
-            label += f" ({rows.sum():,})" if colour == GREY else f" at FDR {fdr:g} ({rows.sum():,})"
-            ax.scatter(x[rows], y[rows], 14, colour, linewidths=0, label=label, rasterized=len(x) > 2000)
-    limits = np.array([min(*x, *y, 0), max(*x, *y, 0)]) + 0.08 * np.ptp([*x, *y, 0]) * np.array([-1, 1])
+            ax.scatter(
+                expected[rows],
+                observed[rows],
+                s=14,
+                c=colour,
+                linewidths=0,
+                label=f"{label} ({rows.sum():,})",
+                rasterized=len(genes) > style.MOST_VECTOR_POINTS,
+            )
+    points = np.column_stack([expected, observed])
+    _draw_diagonal(ax, points)
+    style.legend_above(ax, ncols=2)
+
+    strength = np.where(interacts, genes["z"].abs(), 0)
+    labelled = np.argsort(-strength)[: min(n_labels, interacts.sum())]
+    if len(labelled):
+        names = genes.get("gene_symbol", genes["gene"]).iloc[labelled]
+        step = len(points) // _MOST_AVOIDED + 1
+        label_points(ax, points[labelled], names, avoid=points[::step])
+    return ax
+
+
+def _choose_double(mdata: MuData, key: str, target_a: str | None, target_b: str | None) -> pd.DataFrame:
+    """The summary's one row with the most interactions, and then the most cells, that has the given targets."""
+    doubles = get.interactions(mdata, key, target=target_a, summary=True)
+    if target_b is not None:
+        doubles = doubles[(doubles["target_a"] == target_b) | (doubles["target_b"] == target_b)]
+    if doubles.empty:
+        raise KeyError(f"`uns[{key!r}]` has no pair of {target_a or 'any target'!r} and {target_b!r}.")
+    doubles = doubles.assign(n_interactions=doubles["n_up"] + doubles["n_down"])
+    return doubles.sort_values(["n_interactions", "n_double"], ascending=False).head(1)
+
+
+def _informative_genes(mdata: MuData, key: str, double: pd.DataFrame, fdr: float) -> pd.DataFrame:
+    """The double's rows that show an interaction, or are precise enough to have shown one."""
+    keys = double.columns.intersection(["target_a", "target_b", "group"])
+    genes = get.interactions(mdata, key, target=double["target_a"].iloc[0]).merge(double[keys])
+    max_error = max(_MAX_ERROR, genes["std_error"].quantile(_LEAST_SHARE_SHOWN))
+    return genes[(genes["adj_p_value"] <= fdr) | (genes["std_error"] <= max_error)]
+
+
+def _name_double(ax: Axes, double: pd.Series) -> None:
+    scale = style.effect_label(is_log=True)
+    expected = f"Expected from {double['target_a']} and {double['target_b']} alone"
+    observed = f"Observed in {double['n_double']:,} cells with both"
+    if "group" in double:
+        observed += f", {double['group']}"
+    ax.set(xlabel=f"{style.literal(expected)}\n({scale})", ylabel=f"{style.literal(observed)}\n({scale})")
+
+
+def _draw_diagonal(ax: Axes, points: Floats) -> None:
+    """Both axes get one range, which holds the points and the origin."""
+    low = min(np.nanmin(points), 0)
+    high = max(np.nanmax(points), 0)
+    margin = 0.08 * (high - low)
+    limits = (low - margin, high + margin)
     ax.plot(limits, limits, label="No interaction", **REFERENCE_LINE)
     ax.axhline(0, **ZERO_LINE)
     ax.axvline(0, **ZERO_LINE)
     ax.set(xlim=limits, ylim=limits)
-    style.legend_above(ax, 2)
-    if len(top := np.argsort(-table["z"].abs().to_numpy() * found)[: min(n_labels, found.sum())]):
-        labels = table.get("gene_symbol", table["gene"]).iloc[top]
-        label_points(ax, x[top], y[top], list(map(style.literal, labels)), np.c_[x, y][:: len(x) // 2000 + 1])
-    return ax
 
 
 @style.figure
@@ -124,5 +171,5 @@ def replicate_effects(
     if "replicate" not in fit.params:
         raise ValueError(f"`uns[{key!r}]` has no replicates. Fit it with `replicate=`.")
     table = fit.effects.strongest(n_top, gene, target)
-    parts = replicate_rows(fit.comparison, table, fit.runner).rename(columns={"replicate": "part"})
-    return draw_with_parts(ax, fit.effects, table, parts, "Mean over replicates")
+    replicates = replicate_rows(fit.comparison, table, fit.runner)
+    return draw_with_parts(ax, fit.effects, table, replicates, named_by="replicate", whole="Mean over replicates")

@@ -1,10 +1,12 @@
 """Figures of which guides worked, and in which cells."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
+from .._questions._signature_histogram import signature_histogram
 from .._results._table import StoredEffects
 from .._types import Names
 from . import _style as style
@@ -39,28 +41,41 @@ def guide_efficacy(
     >>> gs.tl.responders(mdata)
     >>> ax = gs.pl.guide_efficacy(mdata)
     """
-    guides, stored = get.guide_efficacy(mdata, key), StoredEffects(mdata, key)
-    split = stored.table.query("status == 'ok'")
-    targets = split.nlargest(n_top, "n_changed") if target is None else stored.select(target=target)
-    rows = targets.sort_values("share", ascending=False)[["target"]].merge(guides, on="target")
-    block = rows.groupby("target", sort=False).ngroup().to_numpy()
-    rows = rows.iloc[np.lexsort((-rows["efficacy"].fillna(-1), block))]
-    ax, places = style.axes(ax, 5.0, 1.0 + 0.17 * max(len(rows), 6)), np.arange(len(rows))
-    ax.set(xlim=(0, 1), xlabel=f"Cells that responded, with {1 - stored.params['alpha']:.0%} interval")
+    guides = get.guide_efficacy(mdata, key)
+    stored = StoredEffects(mdata, key)
+    if target is None:
+        targets = stored.table.query("status == 'ok'").nlargest(n_top, "n_changed")
+    else:
+        targets = stored.select(target=target)
+    guides = _best_first(targets, guides)
+
+    ax = style.axes(ax, 5.0, 1.0 + 0.17 * max(len(guides), 6))
+    level = 1 - stored.params["alpha"]
+    ax.set(xlim=(0, 1), xlabel=f"Responding cells ({level:.0%} interval)")
     ax.xaxis.set_major_formatter(style.percent)
-    if style.note_if_empty(ax, places, "No target has a usable signature"):
+    if guides.empty:
+        style.note(ax, "No target has a usable signature")
         ax.set_yticks([])
         return ax
-    ax.hlines(places, rows["ci_low"], rows["ci_high"], color=BLUE, linewidth=1.4)
-    ax.scatter(rows["efficacy"], places, 20, BLUE, linewidths=0, clip_on=False, zorder=3)
-    for place, status in enumerate(rows["status"]):
+
+    places = np.arange(len(guides))
+    ax.hlines(places, guides["ci_low"], guides["ci_high"], color=BLUE, linewidth=1.4)
+    ax.scatter(guides["efficacy"], places, s=20, c=BLUE, linewidths=0, clip_on=False, zorder=3)
+    for place, status in enumerate(guides["status"]):
         if status != "ok":
-            ax.text(0.02, place, status.replace("_", " "), size=7, va="center", color=DARK, style="italic")
-    spans = [places[block == k][[0, -1]] for k in range(block.max() + 1)]
-    ax.set_yticks(places, list(map(style.literal, rows["grna"])), size=7)
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    style.label_blocks(ax, spans, map(style.literal, rows["target"].unique()))
+            ax.text(0.02, place, style.in_words(status), size=7, va="center", color=DARK, style="italic")
+    ax.set_yticks(places, style.literals(guides["grna"]), size=7)
+    ax.set_ylim(len(guides) - 0.5, -0.5)
+    n_guides = guides.groupby("target", sort=False).size()
+    style.label_blocks(ax, n_guides.tolist(), style.literals(n_guides.index))
     return ax
+
+
+def _best_first(targets: pd.DataFrame, guides: pd.DataFrame) -> pd.DataFrame:
+    """The targets' guides, ordered by their target's responding share and then by their own efficacy."""
+    guides = targets.sort_values("share", ascending=False)[["target"]].merge(guides, on="target")
+    guides["target_rank"] = guides.groupby("target", sort=False).ngroup()
+    return guides.sort_values(["target_rank", "efficacy"], ascending=[True, False])
 
 
 @style.figure
@@ -92,19 +107,30 @@ def responders(
     >>> ax = gs.pl.responders(mdata, "target_0")
     """
     stored = StoredEffects(mdata, key, "tl.responders")
-    rows = stored.select(target=target)
-    row = rows.loc[(rows["n_changed"] + 1e9 * (rows["status"] == "ok")).idxmax()]
-    cells, ax = get.responders(mdata, key, target=row["target"]), style.axes(ax, 4.8, 3.4)
-    ax.set(xlabel=f"Signature of {style.literal(row['target'])} (standard deviations of the controls)", ylabel="Cells")
-    if style.note_if_empty(ax, cells["score"], f"The cells are not split: {row['status'].replace('_', ' ')}"):
+    candidates = stored.select(target=target)
+    is_split = candidates["status"] == "ok"
+    if is_split.any():
+        candidates = candidates[is_split]
+    line = candidates["n_changed"].idxmax()
+    chosen = candidates.loc[line]
+    cells = get.responders(mdata, key, target=chosen["target"])
+
+    ax = style.axes(ax, 4.8, 3.4)
+    ax.set(xlabel=f"Signature score of {style.literal(chosen['target'])} (SDs of the controls)", ylabel="Cells")
+    if not style.any_finite(cells["score"]):
+        style.note(ax, f"Cells not classified: {style.in_words(chosen['status'])}")
         return ax
-    controls, responded = stored.entry["control_scores"][row.name], cells["posterior"] > 0.5
-    edges = np.histogram_bin_edges(np.r_[controls, cells["score"].quantile([0.002, 0.998])], 40)
-    classes = [cells["score"][marks].clip(*edges[[0, -1]]) for marks in (~responded, responded)]
-    labels = [f"{name} ({len(own):,})" for name, own in zip(("Not responding", "Responding"), classes, strict=True)]
-    ax.hist(classes, list(edges), stacked=True, color=(ORANGE, BLUE), label=labels, histtype="stepfilled")
-    shares = np.diff(np.interp(edges, controls, np.linspace(0, 1, len(controls))))
+
+    histogram = signature_histogram(cells, stored.entry["control_scores"][line])
+    ax.hist(
+        [histogram.non_responders, histogram.responders],
+        bins=list(histogram.edges),
+        stacked=True,
+        color=(ORANGE, BLUE),
+        label=[f"Not responding ({len(histogram.non_responders):,})", f"Responding ({len(histogram.responders):,})"],
+        histtype="stepfilled",
+    )
     label = "Controls, scaled to the non-responders"
-    ax.stairs(shares * max(len(classes[0]), 0.1 * len(cells)), edges, color=DARK, linewidth=1.2, label=label)
-    style.legend_above(ax, 2)
+    ax.stairs(histogram.scaled_controls, histogram.edges, color=DARK, linewidth=1.2, label=label)
+    style.legend_above(ax, ncols=2)
     return ax

@@ -1,19 +1,28 @@
 """Figures of the targets' impact, and of power."""
 
+from collections.abc import Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
 from .. import get
 from .._messages import check_probability
+from .._questions._summary_bands import cells_needed_by_expression
 from .._results._table import line_names
-from .._statistics._significance import in_log2
 from .._types import Names
 from . import _style as style
-from ._effects import label_points
-from ._style import GREY, VERMILION
+from ._point_labels import label_points
+from ._style import GREY, PALETTE, VERMILION
+
+#: From this many targets on, their points are drawn small.
+_CROWDED = 300
+#: The axis of cells needed ends at this many times the number of control cells.
+_MOST_CELLS_PER_CONTROL = 10
+_DASHES = ("-", "--", ":", "-.")
 
 
 @style.figure
@@ -44,26 +53,38 @@ def target_test(
     >>> ax = gs.pl.target_test(fitted)
     """
     check_probability("fdr", fdr)
-    if "impact" not in (table := get.targets(mdata, key)):
+    targets = get.targets(mdata, key)
+    if "impact" not in targets:
         raise KeyError(f"`uns[{key!r}]` has no test of its targets. Run `gs.tl.target_test` first.")
-    table, ax = table.dropna(subset="impact"), style.axes(ax, 4.8, 3.8)
+    targets = targets.dropna(subset="impact")
+    ax = style.axes(ax, 4.8, 3.8)
     ax.set(
         xlabel="Cells with the target",
-        ylabel=f"Typical effect on other genes\n(root mean square {style.effect_label(True)})",
+        ylabel=f"Effect on other genes\n(root mean square {style.effect_label(is_log=True)})",
     )
-    if style.note_if_empty(ax, table["impact"], "No target was tested"):
+    if not style.any_finite(targets["impact"]):
+        style.note(ax, "No target was tested")
         return ax
-    x, y = table["n_cells"].to_numpy(float), in_log2(np.sqrt(table["impact"].to_numpy()))
-    acts = (table["impact_adj_p_value"] <= fdr).to_numpy()
-    for rows, colour, label in ((~acts, GREY, "No sign of it"), (acts, VERMILION, f"Acts at FDR {fdr:g}")):
-        ax.scatter(x[rows], y[rows], 20 if len(x) < 300 else 7, colour, linewidths=0, label=f"{label} ({rows.sum():,})")
-    ax.set_ylim(-0.04 * (top := max(y.max(), 0.01)), 1.15 * top)
+
+    n_cells = targets["n_cells"].to_numpy(float)
+    # The impact is a mean square, so its root is on the scale of an effect.
+    effect = style.effect_scale(np.sqrt(targets["impact"]), is_log=True)
+    acts = (targets["impact_adj_p_value"] <= fdr).to_numpy()
+    size = 20 if len(targets) < _CROWDED else 7
+    for rows, colour, label in ((~acts, GREY, "Not significant"), (acts, VERMILION, f"Significant at FDR {fdr:g}")):
+        ax.scatter(n_cells[rows], effect[rows], s=size, c=colour, linewidths=0, label=f"{label} ({rows.sum():,})")
+    top = max(effect.max(), 0.01)
+    ax.set_ylim(-0.04 * top, 1.15 * top)
     ax.set_xscale("log")
-    ax.set_xlim(max(x.min(), 1) / 1.3, 2 * x.max())
+    ax.set_xlim(max(n_cells.min(), 1) / 1.3, 2 * n_cells.max())
     style.plain_log_axis(ax, "x")
-    style.legend_above(ax, 2)
-    if len(best := np.argsort(-(y + 1) * acts, kind="stable")[: min(n_labels, acts.sum())]):
-        label_points(ax, x[best], y[best], list(map(style.literal, line_names(table)[best])), np.c_[x, y])
+    style.legend_above(ax, ncols=2)
+
+    acting = np.flatnonzero(acts)
+    labelled = acting[np.argsort(-effect[acting], kind="stable")][:n_labels]
+    if len(labelled):
+        points = np.column_stack([n_cells, effect])
+        label_points(ax, points[labelled], line_names(targets)[labelled], avoid=points)
     return ax
 
 
@@ -91,44 +112,63 @@ def power(
     >>> gs.tl.power(fitted)
     >>> ax = gs.pl.power(fitted, gene="gene_0")
     """
-    table, params, ax = get.power(mdata, key, gene=gene), mdata.uns[key]["params"], style.axes(ax, 4.8, 3.8)
-    level = f"FDR {params['fdr']:g}" if "fdr" in params else f"p < {params['p_threshold']:g}"
-    if gene is not None:
-        curves = table.sort_values("n_cells").groupby(
-            [table.get("gene_symbol", table["gene"]), "fold_change"], observed=True
+    table = get.power(mdata, key, gene=gene)
+    params = mdata.uns[key]["params"]
+    ax = style.axes(ax, 4.8, 3.8)
+    if gene is None:
+        _draw_cells_needed(ax, table, params)
+    else:
+        _draw_power_curves(ax, table, params)
+    return ax
+
+
+def _significance_level(params: Mapping[str, Any]) -> str:
+    return f"FDR {params['fdr']:g}" if "fdr" in params else f"p < {params['p_threshold']:g}"
+
+
+def _draw_power_curves(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
+    """Each gene has a colour, and each fold change a kind of dash."""
+    dashes = dict(zip(table["fold_change"].unique(), cycle(_DASHES)))
+    gene_column = "gene_symbol" if "gene_symbol" in table else "gene"
+    curves = table.sort_values("n_cells").groupby([gene_column, "fold_change"], observed=True)
+    for position, ((gene, fold_change), curve) in enumerate(curves):
+        gene_position = position // len(dashes)
+        ax.plot(
+            curve["n_cells"],
+            curve["power"],
+            marker="o",
+            markersize=3.5,
+            color=PALETTE[gene_position % len(PALETTE)],
+            linestyle=dashes[fold_change],
+            label=f"{style.literal(gene)}, FC {fold_change:g}",
         )
-        kinds = {fold: ("-", "--", ":", "-.")[k % 4] for k, fold in enumerate(table["fold_change"].unique())}
-        for k, ((name, fold), own) in enumerate(curves):
-            look: dict[str, Any] = {
-                "color": style.PALETTE[k // len(kinds) % 8],
-                "linestyle": kinds[fold],
-                "markersize": 3.5,
-            }
-            ax.plot(own["n_cells"], own["power"], marker="o", label=f"{style.literal(name)} × {fold:g}", **look)
-        ax.axhline(params["goal"], **style.ZERO_LINE)
-        ax.set(xlabel="Cells with the target", ylabel=f"Power at {level}", ylim=(0, 1.03))
-        ax.yaxis.set_major_formatter(style.percent)
-        style.plain_log_axis(ax, "x")
-        style.legend_above(ax, 2 if len(curves) <= 4 else 3)
-        return ax
-    ax.set(xlabel="The gene's mean UMIs in a cell", ylabel=f"Cells needed for {params['goal']:.0%} power at {level}")
+    ax.axhline(params["goal"], **style.ZERO_LINE)
+    ax.set(xlabel="Cells with the target", ylabel=f"Power at {_significance_level(params)}", ylim=(0, 1.03))
+    ax.yaxis.set_major_formatter(style.percent)
+    style.plain_log_axis(ax, "x")
+    style.legend_above(ax, ncols=2 if len(curves) <= 4 else 3)
+
+
+def _draw_cells_needed(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
+    ax.set(
+        xlabel="Mean expression (UMIs per cell)",
+        ylabel=f"Cells needed for {params['goal']:.0%} power at {_significance_level(params)}",
+    )
     table = table[(table["n_cells"] == table["n_cells"].max()) & (table["mean_expression"] > 0)]
-    if style.note_if_empty(ax, table["cells_needed"], "No number of cells is enough: there are too few controls"):
-        return ax
-    most = 10 * params["n_controls"]
-    for colour, (fold, own) in zip(style.PALETTE * 9, table.groupby("fold_change"), strict=False):
-        bins = own.assign(cells=own["cells_needed"].clip(upper=100 * most)).groupby(
-            np.log2(own["mean_expression"]) // 1
-        )
-        x, (low, middle, high) = bins["mean_expression"].median(), (bins["cells"].quantile(q) for q in (0.1, 0.5, 0.9))
-        x = x.where(low <= most)
-        ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
-        ax.plot(x, middle, color=colour, marker="o", markersize=3, label=f"Fold change {fold:g}")
+    needed = table["cells_needed"]
+    if not style.any_finite(needed):
+        style.note(ax, "Too few control cells to reach this power")
+        return
+
+    most_cells = _MOST_CELLS_PER_CONTROL * params["n_controls"]
+    for colour, (fold_change, genes) in zip(cycle(PALETTE), table.groupby("fold_change")):
+        band = cells_needed_by_expression(genes, most_cells)
+        ax.fill_between(band.x, band.low, band.high, color=colour, alpha=0.18, linewidth=0)
+        ax.plot(band.x, band.middle, color=colour, marker="o", markersize=3, label=f"Fold change {fold_change:g}")
     ax.set_yscale("log")
-    ax.set_ylim(0.7 * table["cells_needed"].min(), min(most, 1.5 * table["cells_needed"].max()))
+    ax.set_ylim(0.7 * needed.min(), min(most_cells, 1.5 * needed.max()))
     style.plain_log_axis(ax, "x")
     style.plain_log_axis(ax, "y")
     ax.grid(color="#EEEEEE", linewidth=0.6)
     ax.set_axisbelow(True)
     style.legend(ax, title=f"With {params['n_controls']:,.0f} control cells", title_fontsize="small", loc="upper right")
-    return ax

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from .._messages import check_choice
+from .._questions._summary_bands import margin_of_error
 from . import _style as style
 from ._style import METHODS, REFERENCE_LINE
 
@@ -19,7 +21,12 @@ _METRICS = {
     "time": "Time (s)",
     "failed": "Failed fits",
 }
-_TARGETS = {"bias": 0.0, "coverage": 0.95, "rejection": 0.05}
+#: What an exact method would give. For the rejection rate, that is if there is no effect.
+_NOMINAL = {"bias": 0.0, "coverage": 0.95, "rejection": 0.05}
+_SHARES = ("coverage", "rejection", "failed")
+_MAGNITUDES = ("mse", "time", "width")
+#: In the order of drawing. The GLM-EIV solvers mostly coincide, so larger markers go underneath.
+_MARKER_SIZES = {"accelerated_em": 6, "em": 5, "mixture": 4, "thresholding": 3.5, "glmeiv": 3}
 
 
 @style.figure
@@ -52,41 +59,76 @@ def study(
     if summary["study"].nunique() != 1:
         raise ValueError("`summary` must hold exactly one study.")
     table = summary.assign(failed=summary["n_failed"] / summary["n_rep"], failed_se=0.0)
-    metrics = list(metrics or (name for name in _METRICS if name != "failed" or table["n_failed"].any()))
+    if not metrics:
+        metrics = [metric for metric in _METRICS if metric != "failed" or table["n_failed"].any()]
+    metrics = list(metrics)
     for metric in metrics:
         check_choice("metrics", metric, list(_METRICS))
-    panels, x_name = list(table["panel"].unique()), table["x_name"].iloc[0]
-    axes = style.grid(ax, len(metrics), len(panels), max(2.3, 5.2 / len(panels)), 1.55, sharex=True, sharey="row")
-    on_log = set()
-    for (row, column), panel in np.ndenumerate(axes):
-        metric, own = metrics[row], table[table["panel"] == panels[column]]
-        # The GLM-EIV solvers mostly coincide, so larger markers go underneath.
-        for method, size in (("accelerated_em", 6), ("em", 5), ("mixture", 4), ("thresholding", 3.5), ("glmeiv", 3)):
-            if len(rows := own[own["method"] == method]):
-                label, colour, marker = METHODS[method]
-                look = {"color": colour, "marker": marker, "markersize": size, "linewidth": 1, "markeredgewidth": 0}
-                panel.errorbar(rows["x"], rows[metric], 1.96 * rows[f"{metric}_se"].fillna(0), label=label, **look)
-        if metric in _TARGETS:
-            panel.axhline(_TARGETS[metric], label="Ideal (for rejection: if no effect)", **REFERENCE_LINE)
-        if metric in ("mse", "time", "width") and table[metric].max() > 10 * table[metric].min() > 0:
+    settings = list(table["panel"].unique())
+    x_name = table["x_name"].iloc[0]
+    x_label = x_name[0].upper() + x_name[1:]
+
+    width = max(2.3, 5.2 / len(settings))
+    panels = style.grid(ax, len(metrics), len(settings), width=width, height=1.55, sharex=True, sharey="row")
+    for (row, column), panel in np.ndenumerate(panels):
+        metric = metrics[row]
+        setting = settings[column]
+        _draw_metric(panel, table[table["panel"] == setting], metric)
+        if _needs_log_scale(table, metric):
             panel.set_yscale("log")
-            on_log.add(row)
-        if metric in ("coverage", "rejection", "failed"):
-            panel.set_ylim(-0.06, 1.06)
-            panel.yaxis.set_major_formatter(style.percent)
-        panel.tick_params(labelsize=8)
-        panel.set_ylabel("" if column else _METRICS[metric], size=9)
-        panel.set_title("" if row else panels[column], size=10)
-        panel.set_xlabel(x_name[0].upper() + x_name[1:] if row == len(metrics) - 1 else "", size=9)
-    for row in on_log:
-        style.plain_log_axis(axes[row, 0], "y")
+        panel.set_ylabel(_METRICS[metric] if column == 0 else "", size=9)
+        panel.set_title(setting if row == 0 else "", size=10)
+        panel.set_xlabel(x_label if row == len(metrics) - 1 else "", size=9)
+    for metric, first_panel in zip(metrics, panels[:, 0], strict=True):
+        if _needs_log_scale(table, metric):
+            style.plain_log_axis(first_panel, "y")
     if x_name == "NB size":
-        style.plain_log_axis(axes[0, 0], "x")
-    handles = {
-        label: handle for panel in axes.flat for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    place = {"loc": "outside upper center", "ncols": 3 if len(panels) > 1 else 2} if ax is None else {}
-    (axes[0, 0].figure if ax is None else axes[0, 0]).legend(
-        handles.values(), handles, frameon=False, fontsize=8, **place
-    )
-    return axes
+        style.plain_log_axis(panels[0, 0], "x")
+    _draw_legend(panels, is_whole_figure=ax is None)
+    return panels
+
+
+def _needs_log_scale(table: pd.DataFrame, metric: str) -> bool:
+    """Whether a positive metric spans more than a decade."""
+    smallest = table[metric].min()
+    return metric in _MAGNITUDES and smallest > 0 and table[metric].max() > 10 * smallest
+
+
+def _draw_metric(panel: Axes, table: pd.DataFrame, metric: str) -> None:
+    for method, marker_size in _MARKER_SIZES.items():
+        rows = table[table["method"] == method]
+        if rows.empty:
+            continue
+        look = METHODS[method]
+        panel.errorbar(
+            rows["x"],
+            rows[metric],
+            yerr=margin_of_error(rows[f"{metric}_se"].fillna(0)),
+            label=look.label,
+            color=look.colour,
+            marker=look.marker,
+            markersize=marker_size,
+            markeredgewidth=0,
+            linewidth=1,
+        )
+    if metric in _NOMINAL:
+        panel.axhline(_NOMINAL[metric], label="Nominal value", **REFERENCE_LINE)
+    if metric in _SHARES:
+        panel.set_ylim(-0.06, 1.06)
+        panel.yaxis.set_major_formatter(style.percent)
+    panel.tick_params(labelsize=8)
+
+
+def _draw_legend(panels: Any, *, is_whole_figure: bool) -> None:
+    """One legend for all panels: above a figure that holds nothing else, and otherwise in the first panel."""
+    entries: dict[str, Any] = {}
+    for panel in panels.flat:
+        handles, labels = panel.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    first_panel = panels[0, 0]
+    options = {"handles": list(entries.values()), "labels": list(entries), "frameon": False, "fontsize": 8}
+    if is_whole_figure:
+        _, n_settings = panels.shape
+        first_panel.figure.legend(loc="outside upper center", ncols=3 if n_settings > 1 else 2, **options)
+    else:
+        first_panel.legend(**options)

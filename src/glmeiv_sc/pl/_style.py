@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from typing import Any, TypeAlias, TypeVar, cast
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -17,26 +18,42 @@ from .._runtime._files import check_output, replacing
 from .._statistics._significance import in_log2
 from .._types import Floats
 
+Save: TypeAlias = str | os.PathLike[str] | bool | None
+F = TypeVar("F", bound=Callable[..., Any])
+
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
-GREY, DARK = "#A6A6A6", "#333333"
-#: Each method's name, colour and marker.
-METHODS = {
-    "glmeiv": ("GLM-EIV", BLUE, "o"),
-    "accelerated_em": ("GLM-EIV, accelerated EM", SKY, "D"),
-    "em": ("GLM-EIV, plain EM", PURPLE, "v"),
-    "mixture": ("Posterior calls", GREEN, "^"),
-    "posterior_calls": ("Posterior calls", GREEN, "^"),
-    "thresholding": ("Fixed threshold", VERMILION, "s"),
-}
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#A6A6A6"
+DARK = "#333333"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, DARK, GREY)
+
 REFERENCE_LINE: dict[str, Any] = {"color": DARK, "linewidth": 0.8, "linestyle": (0, (4, 3)), "zorder": 1}
 #: For an axis's own zero, which needs no legend.
 ZERO_LINE: dict[str, Any] = {"color": "#C8C8C8", "linewidth": 0.8, "zorder": 0}
-PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, DARK, GREY)
-Save: TypeAlias = str | os.PathLike[str] | bool | None
-F = TypeVar("F", bound=Callable[..., Any])
-# Above this, -log10 p is drawn on a log scale if the largest would flatten the rest.
-_BREAK = 10
+#: More points than this are saved as an image, which keeps a PDF small.
+MOST_VECTOR_POINTS = 2000
+#: Above this, −log₁₀ p is drawn on a log scale if the largest would flatten the rest.
+LOG_SCALE_FROM = 10
+
+
+class MethodLook(NamedTuple):
+    label: str
+    colour: str
+    marker: str
+
+
+METHODS = {
+    "glmeiv": MethodLook("GLM-EIV", BLUE, "o"),
+    "accelerated_em": MethodLook("GLM-EIV, accelerated EM", SKY, "D"),
+    "em": MethodLook("GLM-EIV, plain EM", PURPLE, "v"),
+    "mixture": MethodLook("Posterior calls", GREEN, "^"),
+    "thresholding": MethodLook("Fixed threshold", VERMILION, "s"),
+}
 
 
 def figure(draw: F) -> F:
@@ -45,19 +62,31 @@ def figure(draw: F) -> F:
     @public
     @wraps(draw)
     def plot(*arguments: Any, **options: Any) -> Any:
-        save = ".pdf" if options.get("save") is True else options.get("save")
-        path = save and check_output(f"{draw.__name__}{save}" if re.fullmatch(r"\.\w+", str(save)) else save)
-        if path and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"`save` must end in .png, .pdf, .svg or another image format, and is {path.name!r}.")
+        # A bad path is refused before the drawing, which may need a fit.
+        path = _image_path(options.get("save"), draw.__name__)
         ax = draw(*arguments, **options)
         if path:
+            # The axes may lie in a subfigure, whose `figure` is the whole.
+            whole_figure = np.ravel(ax)[0].figure.figure
             with replacing(path) as draft:
-                np.ravel(ax)[0].figure.figure.savefig(draft, dpi=300)
+                whole_figure.savefig(draft, dpi=300)
         if options.get("show"):
             plt.show()
         return ax
 
     return cast(F, plot)
+
+
+def _image_path(save: Save, plot_name: str) -> Path | None:
+    if not save:
+        return None
+    if save is True:
+        save = ".pdf"
+    is_only_ending = re.fullmatch(r"\.\w+", str(save))
+    path = check_output(f"{plot_name}{save}" if is_only_ending else save)
+    if path.suffix.removeprefix(".").lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"`save` must end in .png, .pdf, .svg or another image format, and is {path.name!r}.")
+    return path
 
 
 def _tidy(ax: Axes) -> Axes:
@@ -67,14 +96,17 @@ def _tidy(ax: Axes) -> Axes:
 
 
 def axes(ax: Axes | None, width: float = 4.4, height: float = 3.4) -> Axes:
-    return _tidy(plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax)
+    """The given axes, or those of a new figure of this size in inches."""
+    if ax is None:
+        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
+    return _tidy(ax)
 
 
-def grid(ax: Any, n_rows: int, n_columns: int, width: float, height: float, **sharing: Any) -> Any:
+def grid(ax: Any, n_rows: int, n_columns: int, *, width: float, height: float, **sharing: Any) -> Any:
     """Rows × columns of axes: the given ones, or those of a new figure with panels of the given size."""
     if ax is None:
         size = (width * n_columns + 0.6, height * n_rows + 0.6)
-        ax = plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **sharing)[1]
+        _, ax = plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **sharing)
     if np.size(ax) != n_rows * n_columns:
         raise ValueError(f"This figure needs {n_rows} × {n_columns} axes, and `ax` has {np.size(ax)}.")
     return np.array([_tidy(panel) for panel in np.ravel(ax)]).reshape(n_rows, n_columns)
@@ -85,71 +117,95 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
+def literals(names: Iterable[object]) -> list[str]:
+    return [literal(name) for name in names]
+
+
+def in_words(status: str) -> str:
+    return status.replace("_", " ")
+
+
 def effect_label(is_log: bool) -> str:
     """Every figure shows an effect on one scale."""
     return "log$_2$ fold change" if is_log else "Effect"
 
 
 def effect_scale(estimate: Any, is_log: bool) -> Floats:
-    return in_log2(np.asarray(estimate, float)) if is_log else np.asarray(estimate, float)
+    values = np.asarray(estimate, float)
+    return in_log2(values) if is_log else values
 
 
-def significance_axis(ax: Axes, top: float, label: str, *, with_room: bool = False) -> None:
-    """Sets up the y axis for -log10 p, and marks where it turns logarithmic. The room above is for labels."""
-    if top <= 4 * _BREAK:
-        ax.set(ylim=(0, (1.25 if with_room else 1.08) * top), ylabel=label)
+def significance_axis(ax: Axes, top: float, *, with_room: bool = False) -> None:
+    """Scales a y axis of −log₁₀ p, and marks where it turns logarithmic. The room above is for labels."""
+    if top <= 4 * LOG_SCALE_FROM:
+        headroom = 1.25 if with_room else 1.08
+        ax.set_ylim(0, headroom * top)
         return
     top *= 3.5 if with_room else 1.5
-    ax.set_yscale("symlog", linthresh=_BREAK, linscale=0.9)
-    ticks = [0, _BREAK / 2, *(m * _BREAK * 10**k for k in range(6) for m in (1, 3) if m * _BREAK * 10**k < top)]
+    ax.set_yscale("symlog", linthresh=LOG_SCALE_FROM, linscale=0.9)
+    log_ticks = [step * LOG_SCALE_FROM * 10**decade for decade in range(6) for step in (1, 3)]
+    ticks = [0, LOG_SCALE_FROM / 2, *(tick for tick in log_ticks if tick < top)]
     ax.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
-    ax.axhspan(_BREAK, top, color="#F1F1F1", linewidth=0, zorder=-1)
-    ax.set(ylim=(0, top), ylabel=f"{label}\n(shaded: log scale, above {_BREAK})")
+    ax.axhspan(LOG_SCALE_FROM, top, color="#F1F1F1", linewidth=0, zorder=-1)
+    ax.set(ylim=(0, top), ylabel=f"{ax.get_ylabel()}\n(shaded: log scale above {LOG_SCALE_FROM})")
 
 
-def label_blocks(ax: Axes, spans: Any, labels: Iterable[str], title: str = "") -> None:
-    """Shade every other block of rows, each given by its first and last, and label them on the right."""
-    for first, last in spans[1::2]:
-        ax.axhspan(first - 0.5, last + 0.5, color="#F4F4F4", linewidth=0, zorder=-1)
+def label_blocks(ax: Axes, sizes: Sequence[int], labels: Iterable[str], title: str = "") -> None:
+    """Shades every other block of rows, and labels the blocks on the right. `sizes` are their numbers of rows."""
+    edges = np.cumsum([0, *sizes]) - 0.5
+    starts = edges[:-1]
+    ends = edges[1:]
+    for start, end in zip(starts[1::2], ends[1::2], strict=True):
+        ax.axhspan(start, end, color="#F4F4F4", linewidth=0, zorder=-1)
     side = ax.secondary_yaxis("right")
-    side.set_ticks(np.mean(spans, axis=1), list(labels), size=8)
+    side.set_ticks((starts + ends) / 2, list(labels), size=8)
     side.set_ylabel(title)
     side.tick_params(length=0)
     side.spines[:].set_visible(False)
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(**{"frameon": False, "fontsize": "small", "handletextpad": 0.4, **options})
+    handles, _ = ax.get_legend_handles_labels()
+    if handles:
+        defaults = {"frameon": False, "fontsize": "small", "handletextpad": 0.4}
+        ax.legend(**defaults | options)
 
 
 def legend_above(ax: Axes, ncols: int = 3) -> None:
-    """One row over the axes, for figures whose points may lie anywhere."""
+    """A legend over the axes, for figures whose points may lie anywhere."""
     legend(
         ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=ncols, fontsize=8, columnspacing=0.8, handletextpad=0.3
     )
 
 
-def note_if_empty(ax: Axes, values: Iterable[float], text: str) -> bool:
-    """Say so on the axes when there is nothing to draw."""
-    empty = not np.isfinite(np.asarray(values, float)).any()
-    if empty:
-        ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=DARK)
-    return empty
+def any_finite(values: Any) -> bool:
+    return bool(np.isfinite(np.asarray(values, float)).any())
 
 
-def plain_log_axis(ax: Axes, which: str) -> None:
+def note(ax: Axes, text: str) -> None:
+    """Says in the middle of the axes why there is nothing to draw."""
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=DARK)
+
+
+def plain_log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
     """A log scale labelled 0.5, 1, 2 and not in powers. Call it after drawing."""
     ax.set(**{f"{which}scale": "log"})
-    axis = getattr(ax, f"{which}axis")
+    axis = ax.xaxis if which == "x" else ax.yaxis
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    if decades < 0.8:
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
-    else:
-        subs = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 3 else (1,)
-        axis.set_major_locator(ticker.LogLocator(subs=subs, numticks=9))
+    axis.set_major_locator(_log_ticks(decades))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _log_ticks(decades: float) -> ticker.Locator:
+    """The more decades an axis spans, the fewer ticks each has."""
+    if decades < 0.8:
+        return ticker.MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3)
+    if decades < 1.6:
+        return ticker.LogLocator(subs=(1, 2, 5), numticks=9)
+    if decades < 3:
+        return ticker.LogLocator(subs=(1, 3), numticks=9)
+    return ticker.LogLocator(subs=(1,), numticks=9)
 
 
 def percent(share: float, _: object = None) -> str:
@@ -157,5 +213,6 @@ def percent(share: float, _: object = None) -> str:
     return f"{round(100 * share, 6):g}%".replace("-", "−")
 
 
-def jitter(n: int, width: float) -> Any:
-    return np.random.default_rng(0).uniform(-width, width, n)
+def jitter(n_points: int, width: float) -> Floats:
+    """It is the same in every call, so that a figure can be reproduced."""
+    return np.random.default_rng(0).uniform(-width, width, n_points)

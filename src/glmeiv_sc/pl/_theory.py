@@ -1,7 +1,7 @@
 """The two figures of the thresholding theory."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,9 @@ from matplotlib.axes import Axes
 from .. import theory
 from . import _style as style
 from ._style import BLUE, DARK, GREEN, ORANGE, PURPLE, REFERENCE_LINE, SKY, VERMILION
+
+_N_THRESHOLDS = 400
+_CURVE_COLOURS = (VERMILION, GREEN, BLUE, ORANGE, PURPLE, SKY)
 
 
 @style.figure
@@ -34,21 +37,17 @@ def thresholding_bias(
     --------
     >>> ax = gs.pl.thresholding_bias()
     """
-    ax, thresholds = style.axes(ax, 4.8, 3.4), np.linspace(-6, max(grna_effects) + 6, 400)
-    colours = (VERMILION, GREEN, BLUE, ORANGE, PURPLE, SKY)
-    for k, effect in enumerate(grna_effects):
-        bayes, colour = theory.bayes_threshold(0.0, effect, pi=pi), colours[k % len(colours)]
-        ax.plot(
-            thresholds,
-            theory.relative_bias(effect, thresholds, pi=pi),
-            color=colour,
-            label=f"Guide effect {effect:.3g}",
-        )
-        ax.plot(bayes, theory.relative_bias(effect, bayes, pi=pi), "o", color=colour, markersize=5)
+    ax = style.axes(ax, 4.8, 3.4)
+    thresholds = np.linspace(-6, max(grna_effects) + 6, _N_THRESHOLDS)
+    for grna_effect, colour in zip(grna_effects, cycle(_CURVE_COLOURS)):
+        bias = theory.relative_bias(grna_effect, thresholds, pi=pi)
+        ax.plot(thresholds, bias, color=colour, label=f"Guide effect {grna_effect:.3g}")
+        bayes = theory.bayes_threshold(0.0, grna_effect, pi=pi)
+        ax.plot(bayes, theory.relative_bias(grna_effect, bayes, pi=pi), "o", color=colour, markersize=5)
     ax.plot([], [], "o", color=DARK, markersize=5, label="Bayes threshold")
-    ax.axhline(float(theory.limiting_bias(pi)), label="Limit for a very high threshold", **REFERENCE_LINE)
+    ax.axhline(float(theory.limiting_bias(pi)), label="Limit as threshold → ∞", **REFERENCE_LINE)
     ax.set(xlabel="Threshold", ylabel="Relative bias", ylim=(0, 1))
-    style.legend_above(ax, 2)
+    style.legend_above(ax, ncols=2)
     return ax
 
 
@@ -75,17 +74,15 @@ def bias_variance(
     --------
     >>> ax = gs.pl.bias_variance()
     """
-    ax, thresholds = style.axes(ax), np.linspace(0, grna_effect + 5, 400)
-    parts = theory.bias_variance(effect, grna_effect, thresholds, pi=pi, n_cells=n_cells)
-    curves: list[Any] = [("Squared bias", parts.bias**2, VERMILION, "--"), ("Variance", parts.variance, BLUE, ":")]
-    for label, values, colour, dashes in [("Mean squared error", parts.mse, DARK, "-"), *curves]:
-        ax.plot(thresholds, values, dashes, color=colour, linewidth=1.8, label=label)
-    top = 1.3 * parts.mse[0]
-    ax.set(
-        xlabel="Threshold",
-        ylabel="Error of the estimate",
-        ylim=(0, top),
-        xlim=(0, thresholds[parts.variance <= top][-1]),
-    )
+    ax = style.axes(ax)
+    thresholds = np.linspace(0, grna_effect + 5, _N_THRESHOLDS)
+    error = theory.bias_variance(effect, grna_effect, thresholds, pi=pi, n_cells=n_cells)
+    ax.plot(thresholds, error.mse, "-", color=DARK, linewidth=1.8, label="Mean squared error")
+    ax.plot(thresholds, error.bias**2, "--", color=VERMILION, linewidth=1.8, label="Squared bias")
+    ax.plot(thresholds, error.variance, ":", color=BLUE, linewidth=1.8, label="Variance")
+    # The variance grows without bound, so the x axis ends where it leaves the top.
+    top = 1.3 * error.mse[0]
+    right = thresholds[error.variance <= top][-1]
+    ax.set(xlabel="Threshold", ylabel="Squared error of the estimate", ylim=(0, top), xlim=(0, right))
     style.legend(ax, loc="upper center")
     return ax
