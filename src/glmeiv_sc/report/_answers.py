@@ -1,19 +1,21 @@
-"""What the page opens with: a lab head's four questions, and the table of targets."""
+"""What the page opens with: the answers to a lab head's four questions."""
 
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .. import get, pl
+from .. import get
 from .._results._table import StoredEffects, line_names
 from .._statistics._significance import adjust
-from . import _html as html
 
 FDR = 0.05
+_MOST_LISTED = 6
+#: It is cause for worry if a smaller share of the knock-downs worked.
+_LEAST_SHARE_WORKING = 0.5
+#: It is cause for worry if a larger share of the targets has no result of its own.
+_MOST_SHARE_UNTESTED = 0.1
 #: Why a pair has no estimate, or no plain one.
 _REASONS = {
     "silent_gene": "the gene has no UMIs in these cells",
@@ -27,7 +29,7 @@ _REASONS = {
     "too_few_replicates": "the target is in only one replicate",
     "unknown_gene": "the screen has no such gene",
     "unknown_target": "the screen has no such target",
-    "not_converged": "the fit did not settle",
+    "not_converged": "the fit did not converge",
     "failed": "the fit failed",
 }
 
@@ -40,82 +42,105 @@ class Answer(NamedTuple):
 
 
 def target_table(mdata: MuData, effects: StoredEffects) -> pd.DataFrame:
-    """Without `tl.target_test`, a target is judged by its best gene alone."""
-    table = get.targets(mdata, effects.key, fdr=FDR)
-    table["name"] = line_names(table.assign(target=[effects.symbols.get(name, name) for name in table["target"]]))
-    table["acts"] = table["impact_adj_p_value"] if "impact" in table else adjust(effects.best_p_values())
-    return table.sort_values(
-        ["acts", *["impact"] * ("impact" in table)], ascending=[True, False][: 1 + ("impact" in table)]
+    """`get.targets`, with each target's `name` and its adjusted p-value on the other genes, by which it is sorted.
+
+    Without `tl.target_test`, a target is judged by its best gene alone.
+    """
+    targets = get.targets(mdata, effects.key, fdr=FDR)
+    symbols = [effects.symbols.get(name, name) for name in targets["target"]]
+    targets["name"] = line_names(targets.assign(target=symbols))
+    if "impact" in targets:
+        targets["others_adj_p_value"] = targets["impact_adj_p_value"]
+        return targets.sort_values(["others_adj_p_value", "impact"], ascending=[True, False])
+    targets["others_adj_p_value"] = adjust(effects.best_p_values())
+    return targets.sort_values("others_adj_p_value")
+
+
+def _listed(names: pd.Series) -> str:
+    text = ", ".join(names.head(_MOST_LISTED))
+    if len(names) > _MOST_LISTED:
+        text += f" and {len(names) - _MOST_LISTED:,} more"
+    return text
+
+
+def knock_downs(targets: pd.DataFrame) -> Answer:
+    """A target worked if it moves its own gene in the direction that most do, which is up in an activation screen."""
+    question = "Did the knock-downs work?"
+    tested = targets.dropna(subset="fold_change")
+    if tested.empty:
+        grounds = "No target was tested on a gene of its own name, or on a positive control."
+        return Answer(question, short="Not known", grounds=grounds)
+
+    is_significant = tested["adj_p_value"] <= FDR
+    is_raised = tested["fold_change"] > 1
+    is_activation = is_raised[is_significant].sum() > is_significant.sum() / 2
+    worked = is_significant & (is_raised == is_activation)
+    sentences = [f"targets {'raise' if is_activation else 'lower'} their own gene, at FDR {FDR:g}."]
+    if worked.any():
+        sentences.append(f"Their median fold change is {tested['fold_change'][worked].median():.2f}.")
+    if not worked.all():
+        sentences.append(f"No such change was detected for {_listed(tested['name'][~worked])}.")
+    if len(tested) < len(targets):
+        sentences.append(f"For {len(targets) - len(tested):,} more, the target's own gene was not tested.")
+    return Answer(
+        question,
+        short=f"{worked.sum():,} of {len(tested):,}",
+        grounds=" ".join(sentences),
+        is_bad=bool(worked.mean() < _LEAST_SHARE_WORKING),
     )
-
-
-def _listed(names: pd.Series, most: int = 6) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
-
-
-def knock_downs(table: pd.DataFrame) -> Answer:
-    question, own = "Did the knock-downs work?", table.dropna(subset="fold_change")
-    if own.empty:
-        return Answer(
-            question, "Not known", "No target was tested on a gene of its own name, or on a positive control."
-        )
-    is_found = own["adj_p_value"] <= FDR
-    is_up = (own["fold_change"][is_found] > 1).sum() > is_found.sum() / 2
-    worked = is_found & ((own["fold_change"] > 1) == is_up)
-    text = f"targets {'raise' if is_up else 'lower'} their own gene, at FDR {FDR:g}."
-    text += f" Their median fold change is {own['fold_change'][worked].median():.2f}." * bool(worked.any())
-    text += f" Not seen for {_listed(own['name'][~worked])}." * (not worked.all())
-    text += f" The own gene of {len(table) - len(own):,} more was not tested." * (len(own) < len(table))
-    return Answer(question, f"{worked.sum():,} of {len(own):,}", text, bool(worked.mean() < 0.5))
 
 
 def controls(summary: Mapping[str, Any] | None) -> Answer:
+    """`summary` is that of `tl.calibration_check`, if the check could be made."""
     question = "Are the controls calibrated?"
     if summary is None:
-        return Answer(question, "Not known", "The check could not be made. The section on calibration says why.", True)
-    return Answer(question, "Yes" if summary["calibrated"] else "No", summary["verdict"], not summary["calibrated"])
+        grounds = "The check could not be made. The section on calibration says why."
+        return Answer(question, short="Not known", grounds=grounds, is_bad=True)
+    if summary["calibrated"]:
+        return Answer(question, short="Yes", grounds=summary["verdict"])
+    return Answer(question, short="No", grounds=summary["verdict"], is_bad=True)
 
 
-def acting(table: pd.DataFrame) -> Answer:
-    question, tested = "Which targets did something?", table.dropna(subset="acts")
+def acting(targets: pd.DataFrame) -> Answer:
+    question = "Which targets did something?"
+    tested = targets.dropna(subset="others_adj_p_value")
     if tested.empty:
-        return Answer(question, "Not known", "No target was tested on a gene other than its own.")
-    found = tested[tested["acts"] <= FDR]
-    found = found.sort_values("impact", ascending=False) if "impact" in found else found
-    text = f"targets change more than their own gene, at FDR {FDR:g}" + f": {_listed(found['name'])}" * bool(len(found))
-    hint = " Each is judged by its best gene. `glmeiv-sc targets` or `gs.tl.target_test` also finds many small changes."
-    return Answer(question, f"{len(found):,} of {len(tested):,}", f"{text}.{hint * ('impact' not in table)}")
+        return Answer(question, short="Not known", grounds="No target was tested on a gene other than its own.")
+
+    significant = tested[tested["others_adj_p_value"] <= FDR]
+    if "impact" in targets:
+        significant = significant.sort_values("impact", ascending=False)
+    grounds = f"targets change more than their own gene, at FDR {FDR:g}"
+    if len(significant):
+        grounds += f": {_listed(significant['name'])}"
+    grounds += "."
+    if "impact" not in targets:
+        grounds += (
+            " Each is judged by its best gene. `glmeiv-sc targets` or `gs.tl.target_test` also finds many small"
+            " changes."
+        )
+    return Answer(question, short=f"{len(significant):,} of {len(tested):,}", grounds=grounds)
 
 
-def untested(table: pd.DataFrame, effects: StoredEffects) -> Answer:
-    counts, lacking = effects.statuses(), table[table["n_tested"] == 0]
-    counts = counts[counts.index.isin(_REASONS) & (counts > 0)]
-    parts = [f"In {n:,} pairs {_REASONS[str(status)]}." for status, n in counts.items()]
-    parts += [f"No result at all for {_listed(lacking['name'])}."] * bool(len(lacking))
-    if len(joined := table["name"][table["status"] == "shared_vector"]):
-        parts.append(f"Sharing a vector with another target, and so not told from it: {_listed(joined)}.")
-    short = f"{len(lacking):,} of {len(table):,} targets, {counts.sum():,} of {len(effects):,} pairs"
-    is_bad = len(lacking) + len(joined) > 0.1 * len(table)
+def untested(targets: pd.DataFrame, effects: StoredEffects) -> Answer:
+    question = "What went untested, and why?"
+    n_pairs = effects.statuses()
+    n_pairs = n_pairs[n_pairs.index.isin(_REASONS) & (n_pairs > 0)]
+    without_result = targets["name"][targets["n_tested"] == 0]
+    sharing_vector = targets["name"][targets["status"] == "shared_vector"]
+
+    sentences = [f"In {count:,} pairs {_REASONS[str(status)]}." for status, count in n_pairs.items()]
+    if len(without_result):
+        sentences.append(f"There is no result for {_listed(without_result)}.")
+    if len(sharing_vector):
+        sentences.append(
+            f"These share a vector with another target, and cannot be distinguished from it: {_listed(sharing_vector)}."
+        )
+    if not sentences:
+        return Answer(question, short="Nothing", grounds="Every pair has an estimate.")
     return Answer(
-        "What went untested, and why?",
-        short if parts else "Nothing",
-        " ".join(parts) or "Every pair has an estimate.",
-        is_bad,
+        question,
+        short=f"{len(without_result):,} of {len(targets):,} targets, {n_pairs.sum():,} of {len(effects):,} pairs",
+        grounds=" ".join(sentences),
+        is_bad=len(without_result) + len(sharing_vector) > _MOST_SHARE_UNTESTED * len(targets),
     )
-
-
-def p_text(p: float) -> str:
-    return f"{p:.2g}" if p else "< 1e-300"
-
-
-def targets(mdata: MuData, key: str, table: pd.DataFrame) -> Iterator[str]:
-    columns = {"name": "Target", "n_grnas": "Guides", "n_cells": "Cells", "fold_change": "Own gene, fold change"}
-    columns |= {"adj_p_value": "Own gene, adjusted p", "impact": "Impact", "acts": "Other genes, adjusted p"}
-    columns |= {"n_up": "Genes up", "n_down": "Genes down", "status": "Status"}
-    columns |= {"shares_vector_with": "On a vector with", "often_with": "Often with"}
-    kept = [name for name in columns if name in table and (table[name].notna() & (table[name] != "")).any()]
-    formats = {"fold_change": "{:.2f}".format, "impact": "{:.2g}".format, "adj_p_value": p_text, "acts": p_text}
-    formats |= dict.fromkeys(("n_cells", "n_up", "n_down"), "{:,}".format)
-    yield html.live_table(table[kept].rename(columns=columns), {columns[name]: own for name, own in formats.items()})
-    if "impact" in table and np.isfinite(table["impact"]).any():
-        yield html.row([html.figure(partial(pl.target_test, mdata, key), "Each target's impact", 5.4, 3.9)])
