@@ -234,7 +234,8 @@ def gene_expression(
         if side is not None:
             label = f"{name} ({side.n_cells:,} cells)"
             ax.stairs(side.shares, expression.edges, fill=True, color=colour, alpha=0.55, label=label)
-            ax.axvline(side.mean, **REFERENCE_LINE | {"color": mean_colour, "linewidth": 1.2})
+            mean_line: dict[str, Any] = REFERENCE_LINE | {"color": mean_colour, "linewidth": 1.2}
+            ax.axvline(side.mean, **mean_line)
     ax.plot([], [], label="Mean", **REFERENCE_LINE)
     ax.yaxis.set_major_formatter(style.percent)
     ax.set(xlabel="Expression", ylabel="Proportion of cells")

@@ -127,8 +127,8 @@ def _name_double(ax: Axes, double: pd.Series) -> None:
 
 def _draw_diagonal(ax: Axes, points: Floats) -> None:
     """Both axes get one range, which holds the points and the origin."""
-    low = min(np.nanmin(points), 0)
-    high = max(np.nanmax(points), 0)
+    low = min(float(np.nanmin(points)), 0.0)
+    high = max(float(np.nanmax(points)), 0.0)
     margin = 0.08 * (high - low)
     limits = (low - margin, high + margin)
     ax.plot(limits, limits, label="No interaction", **REFERENCE_LINE)

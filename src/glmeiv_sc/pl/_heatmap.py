@@ -108,7 +108,7 @@ def _coloured_values(effects: StoredEffects, clustering: Clustering, value: str,
     label = style.effect_label(effects.on_log_link)
     if shrunk and effects.has("shrunk_estimate"):
         field = "shrunk_estimate"
-        label += " (shrunken)"
+        label += ", shrunken"
     return style.effect_scale(clustering.of(effects.matrix(field)), effects.on_log_link), label
 
 

@@ -11,7 +11,7 @@ from .._fit._stored import StoredFit
 from .._questions._agreement import guide_effects
 from .._results._table import StoredEffects
 from .._screen._pairs import PairsLike, read_pairs
-from .._types import Floats, Names
+from .._types import Floats, Indices, Names
 from . import _style as style
 from ._style import BLUE, DARK, ZERO_LINE
 
@@ -201,7 +201,7 @@ def _most_different_pairs(
 ) -> pd.DataFrame:
     """The selected pairs with the smallest p-values for a difference between groups. Those without one come last."""
     chosen = effects.positions(gene, target)
-    positions = np.argsort(effects.column("p_difference")[chosen], kind="stable")[: n_top * n_groups]
+    positions: Indices = np.argsort(effects.column("p_difference")[chosen], kind="stable")[: n_top * n_groups]
     if not isinstance(chosen, slice):
         positions = chosen[positions]
     return effects.at(positions)[["gene", "target"]].drop_duplicates().head(n_top)
