@@ -3,6 +3,7 @@
 The kernels take eight genes at a time, one in each lane. Such genes are a block, and a job is a block and a target.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,9 +27,10 @@ from .._statistics._status import Status, has_estimate
 from .._types import Array, Floats, Indices, Marks
 from . import _plain as plain
 from ._kernels import _pairs as pairs
+from ._kernels._control_sums import Summed
 from ._kernels._gene_sums import mark_targets
 from ._kernels._genes import GeneFits, detections, fit_genes
-from ._kernels._pair_sums import Responses, Summed
+from ._kernels._pair_sums import Responses
 from ._plan import DefaultPlan, make_default_plan
 
 #: So many jobs' answers stay in the processor's cache until they are put in their places.
@@ -79,8 +81,8 @@ def _dispersion(plan: DefaultPlan, fits: GeneFits) -> Floats:
     """Each gene's α. That of its fit is bounded, and the gene's own is not."""
     dispersion = fits.fit.dispersion
     is_bound = dispersion > 0.99 * rules.MAX_DISPERSION
-    if np.isnan(plan.population.dispersion) and is_bound.any():
-        return np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums) * is_bound)
+    if plan.population.fits_dispersion and is_bound.any():
+        return np.where(is_bound, np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums)), dispersion)
     return dispersion
 
 
@@ -104,12 +106,13 @@ def jobs_of(plan: DefaultPlan, blocks: Blocks, is_wanted: Marks) -> list[Indices
     if not len(jobs):
         return []
     pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
-    return np.array_split(jobs, -(-len(jobs) // _JOBS_AT_A_TIME))
+    return np.array_split(jobs, math.ceil(len(jobs) / _JOBS_AT_A_TIME))
 
 
 def _allow_for_size_shifts(plan: DefaultPlan, blocks: Blocks, jobs: Indices, effects: Effects) -> None:
     slopes = blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope
-    block, target = jobs[:, 0], jobs[:, 1:]
+    block = jobs[:, 0]
+    target = jobs[:, 1:]
     with np.errstate(all="ignore"):
         plain.either_reading(
             effects.arrays(),
@@ -133,27 +136,31 @@ def answer_jobs(
 ) -> Answers:
     stop_if_asked()
     keeps_posteriors = detail == Detail.POSTERIORS
-    found, posteriors = pairs.answer(blocks.summed, plan.propensities, jobs, plan.settings, keeps_posteriors, responses)
+    answer, posteriors = pairs.answer(
+        blocks.summed, plan.propensities, jobs, plan.settings, keeps_posteriors, responses
+    )
     effects = Effects(
-        status=found.status,
-        estimate=found.estimate,
-        std_error=found.std_error,
-        ci_low=found.ci_low,
-        ci_high=found.ci_high,
-        inflation=found.inflation,
-        profiled=found.profiled,
-        z=found.z,
-        null_error=found.null_error,
-        n_perturbed=found.n_perturbed,
-        n_iter=found.n_iter,
+        status=answer.status,
+        estimate=answer.estimate,
+        std_error=answer.std_error,
+        ci_low=answer.ci_low,
+        ci_high=answer.ci_high,
+        inflation=answer.inflation,
+        profiled=answer.profiled,
+        z=answer.z,
+        null_error=answer.null_error,
+        n_perturbed=answer.n_perturbed,
+        n_iter=answer.n_iter,
         nb_size=blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]],
     )
     if plan.size_shifts.any():
         _allow_for_size_shifts(plan, blocks, jobs, effects)
     if detail >= Detail.COEFFICIENTS:
         n_controls = plan.population.n_controls
-        effects.log_likelihood = pairs.pair_likelihoods(blocks.summed.genes, n_controls, plan.propensities, jobs, found)
-    answers = Answers(effects, found.controls, found.level_variance, posteriors)
+        effects.log_likelihood = pairs.pair_likelihoods(
+            blocks.summed.genes, n_controls, plan.propensities, jobs, answer
+        )
+    answers = Answers(effects, answer.controls, answer.level_variance, posteriors)
     _blank_those_without_estimate(plan, jobs, answers)
     return answers
 
@@ -178,7 +185,8 @@ def _unanswered(plan: DefaultPlan, targets: Indices, detail: Detail) -> Effects:
 
 def _gene_coefficients(plan: DefaultPlan, blocks: Blocks) -> tuple[Floats, Floats]:
     """Each lane's intercept, batches, slopes and log size, in the design's own terms, and their variances."""
-    design, fit = plan.design, blocks.fits.fit
+    design = plan.design
+    fit = blocks.fits.fit
     levels = np.log(fit.levels)
     intercept = levels[:, 0] - fit.slopes @ plan.centre - np.log(plan.mean_depth)
     values = np.c_[intercept, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)]
@@ -193,7 +201,10 @@ def _put_coefficients(
     assert effects.coefficients is not None
     assert effects.coefficient_errors is not None
     job, lane = np.nonzero((rows >= 0) & np.isfinite(answers.effects.z))
-    values, variances = (of_lanes[jobs[job, 0] * WIDTH + lane] for of_lanes in _gene_coefficients(plan, blocks))
+    gene_values, gene_variances = _gene_coefficients(plan, blocks)
+    gene = jobs[job, 0] * WIDTH + lane
+    values = gene_values[gene]
+    variances = gene_variances[gene]
     values[:, 0] += np.log(answers.level[job, lane])
     variances[:, 0] += answers.level_variance[job, lane]
     design = plan.design

@@ -1,7 +1,10 @@
-"""All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own."""
+"""All that the default estimator's pairs share: the cells that genes are fitted on, and each target's own.
+
+The plan puts the cells in an order of its own. A cell's place is its number in that order.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,13 +21,17 @@ from .._statistics._families import POISSON
 from .._statistics._status import Status
 from .._types import Floats, Indices, Marks
 from . import _plain as plain
+from ._kernels._answers import Settings
 from ._kernels._gene_sums import TargetCells
 from ._kernels._genes import Population, even_sample
-from ._kernels._pair_sums import Settings
-from ._kernels._propensity import Listed, Propensities, fit_propensities
-from ._plain import Cells, ridge_of
+from ._kernels._propensity import CellLists, Listed, Propensities, fit_propensities
+from ._plain import Cells
 
 _NO_CELLS = np.empty(0, np.uint32)
+#: The α that stands for a Poisson count.
+_POISSON_DISPERSION = 1e-8
+#: At most this share of a target's controls is taken to carry it unseen.
+_MAX_MISSED = 0.2
 
 
 class TargetFacts(NamedTuple):
@@ -42,18 +49,19 @@ class DefaultPlan:
     propensities: Propensities
     settings: Settings
     design: BatchDesign
-    #: What was taken off the design's other columns to centre them.
+    #: What was taken off the design's columns, other than the batches, to centre them.
     centre: Floats
-    #: How each of them moves with the log of the depth.
+    #: How each of those columns moves with the log of the depth.
     by_depth: Floats
-    #: For each row of the gene matrix its place in the population, or -1; and for each place, that in the screen.
+    #: For each row of the gene matrix, its place, or -1 if it has none.
     places: Indices
+    #: For each place, its cell in the screen.
     order: Indices
-    #: The other way round: for each of the population's cells, the targets that it may carry.
+    #: For each place, the targets that its cell may carry.
     targets_of: TargetCells
     targets: TargetFacts
     mean_depth: float
-    #: Per target, the change in log depth that it makes itself.
+    #: For each target, the change in log depth that it makes itself.
     size_shifts: Floats
     #: What the depth has taken of each gene's slope on it, for those shifts.
     usual_slope: float
@@ -64,172 +72,292 @@ class DefaultPlan:
 
     @property
     def size_errors(self) -> Floats:
-        """Of the `size_shifts`. The design's columns have a spread of 1."""
+        """The errors of the `size_shifts`. The design's columns have a spread of 1."""
         n_perturbed = np.maximum(self.targets.n_perturbed, 1)
         n_cells = np.maximum(self.targets.n_cells, 1)
         information = np.maximum(n_perturbed * (1 - n_perturbed / n_cells), 0.5)
         return 1 / (np.sqrt(information) * self.by_depth.sum() + 1e-100)
 
 
-def _candidates(target: Target, is_control: Marks, can_compare: Marks) -> tuple[Indices, Floats, Indices]:
-    """A target's used candidates with their chances, and the controls that it leaves out."""
-    own, pair_cells = target.candidates, target.pair_cells
-    used = is_control[own.cells]
-    if len(pair_cells.added):
-        used[np.searchsorted(own.cells, pair_cells.added)] = can_compare[pair_cells.added]
-    if len(pair_cells.removed):
-        used &= ~np.isin(own.cells, pair_cells.removed)
-    return own.cells[used], own.posterior[used], pair_cells.removed[is_control[pair_cells.removed]]
-
-
-def _missed(comparison: Comparison, targets: list[Target]) -> Floats:
-    """The share of each target's plain controls that carry it unseen."""
-    call, controls, n_cells = comparison.call, comparison.controls, comparison.screen.cells.n
-    if not (comparison.is_pooled and isinstance(call, PooledPriors)):
-        return np.zeros(len(targets))
-    # A vector is missed only if all its guides are.
-    hidden = [sum(call.missed[g] for g in t.group if g not in controls.library.vectors) for t in targets]
-    share = np.array(hidden) / [max(n_cells - t.candidates.posterior.sum(dtype=float), 1) for t in targets]
-    if controls.kind == "non-targeting":
-        # A non-targeting cell has a guide already, and a second is as much rarer as second guides are.
-        per_cell = call.calls.getnnz(axis=1).astype(float)
-        share *= min(np.mean(per_cell * (per_cell - 1)) / max(per_cell.mean() ** 2, 1e-9), 1.0)
-    return np.minimum(share, 0.2)
-
-
-def _status(comparison: Comparison, target: Target, n_perturbed: float, n_cells: int, can_compare: Marks) -> Status:
-    called, pair_cells = target.candidates.called, target.pair_cells
-    if not len(called):
-        has_reads = comparison.screen.inputs.guides.totals.column_sums[list(target.group)].any()
-        pooled = Status.UNIDENTIFIED if has_reads else Status.EMPTY_GUIDE
-        return pooled if comparison.is_pooled else Status.NO_PERTURBED_CELLS
-    if not pair_cells.has_cells:
-        return Status.TOO_FEW_CELLS
-    if not pair_cells.has_controls or n_cells - n_perturbed < 0.5 or not can_compare[called].any():
-        return Status.NO_CONTROLS
-    is_small = min(n_perturbed, n_cells - n_perturbed) < max((comparison.options.min_cells or 0) - 0.5, 0.5)
-    return Status.TOO_FEW_CELLS if is_small else Status.OK
-
-
-def _own_size_shifts(comparison: Comparison, lists: list[Any], controls: Indices) -> Floats:
-    """Of each target's candidates, against the controls."""
-    shifts = comparison.depth.size_shifts
-    if shifts is None or not len(controls):
-        return np.zeros(len(lists))
-    of_controls = shifts[controls].mean()
-    return np.array([chance @ (shifts[cells] - of_controls) / max(chance.sum(), 1) for cells, chance, _ in lists])
-
-
-def _listed(lists: list[Indices], slots: Indices) -> Listed:
-    owners = np.repeat(np.arange(len(lists)), [len(own) for own in lists])
-    return Listed(owners, slots[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
-
-
-def terms_of(comparison: Comparison) -> list[GuideSet]:
-    """The sets of guides that may get a term: the targets, cut apart wherever they share guides."""
-    sets: dict[tuple[str, ...], list[int]] = {}
-    for guide, names in enumerate(comparison.controls.library.targets_of):
-        sets.setdefault(tuple(names), []).append(guide)
-    return [tuple(guides) for names, guides in sets.items() if names]
-
-
-def _mark_own_terms(fitted: Propensities, targets: list[Target], terms: list[GuideSet], carriers: TargetCells) -> None:
-    term_of, own = {guide: k for k, guides in enumerate(terms) for guide in guides}, fitted.candidates
-    is_carrier = np.zeros(max(own.cells.max(initial=0), carriers.cells.max(initial=0)) + 1, bool)
-    for target, start, stop in zip(targets, own.starts, own.starts[1:], strict=False):
-        for k in sorted({term_of[guide] for guide in target.group if guide in term_of}):
-            cells = carriers.cells[carriers.starts[k] : carriers.starts[k + 1]]
-            is_carrier[cells] = True
-            own.term[start:stop][is_carrier[own.cells[start:stop]]] = k
-            is_carrier[cells] = False
-
-
 def control_loadings(plan: DefaultPlan) -> Floats:
     """Targets × batches: how the chance variation of each batch's controls enters a target's score, in its errors."""
-    population, shares = plan.population, plan.propensities.shares
+    population = plan.population
+    shares = plan.propensities.shares
     sizes = np.bincount(population.cells.batch[: population.n_controls], minlength=population.n_batches)
     return shares * np.sqrt(sizes) / np.sqrt((shares * sizes).sum(axis=1, keepdims=True) + 1e-100)
 
 
 def with_depths(plan: DefaultPlan, stretch: Floats) -> DefaultPlan:
-    """With a factor on each candidate's depth."""
-    fitted = plan.propensities
-    return replace(plan, propensities=fitted._replace(candidates=fitted.candidates._replace(stretch=stretch)))
+    """The same plan, with a factor on each candidate's depth."""
+    candidates = plan.propensities.candidates._replace(stretch=stretch)
+    return replace(plan, propensities=plan.propensities._replace(candidates=candidates))
+
+
+# -- Each target's cells.
+
+
+class _Compared(NamedTuple):
+    """How a target's pairs differ from the controls, by cells of the screen."""
+
+    candidates: Indices = _NO_CELLS
+    chance: Floats = np.empty(0)
+    #: The controls that are left out.
+    removed: Indices = _NO_CELLS
+
+
+def _compared(target: Target, is_control: Marks, can_compare: Marks) -> _Compared:
+    candidates = target.candidates
+    added = target.pair_cells.added
+    removed = target.pair_cells.removed
+    is_used = is_control[candidates.cells]
+    if len(added):
+        is_used[np.searchsorted(candidates.cells, added)] = can_compare[added]
+    if len(removed):
+        is_used &= ~np.isin(candidates.cells, removed)
+    return _Compared(candidates.cells[is_used], candidates.posterior[is_used], removed[is_control[removed]])
+
+
+def _status(comparison: Comparison, target: Target, n_perturbed: float, n_cells: int, can_compare: Marks) -> Status:
+    called = target.candidates.called
+    if not len(called):
+        if not comparison.is_pooled:
+            return Status.NO_PERTURBED_CELLS
+        has_reads = comparison.screen.inputs.guides.totals.column_sums[list(target.group)].any()
+        return Status.UNIDENTIFIED if has_reads else Status.EMPTY_GUIDE
+    if not target.pair_cells.has_cells:
+        return Status.TOO_FEW_CELLS
+    n_controls = n_cells - n_perturbed
+    if not target.pair_cells.has_controls or n_controls < 0.5 or not can_compare[called].any():
+        return Status.NO_CONTROLS
+    # The sizes are sums of chances, which count as the nearest whole number.
+    least = max(comparison.options.min_cells or 0, 1) - 0.5
+    return Status.TOO_FEW_CELLS if min(n_perturbed, n_controls) < least else Status.OK
+
+
+def _compare_all(
+    comparison: Comparison, targets: list[Target], is_control: Marks
+) -> tuple[list[_Compared], TargetFacts]:
+    """A target that cannot be fitted gets no cells."""
+    design = comparison.design
+    n_controls = int(np.count_nonzero(is_control))
+    # A cell in a batch without controls has nothing to be compared with.
+    can_compare = np.bincount(design.batch[is_control], minlength=design.n_batches)[design.batch] > 0
+    of_targets = []
+    facts = TargetFacts(*np.empty((len(TargetFacts._fields), len(targets))))
+    for number, target in enumerate(targets):
+        compared = _compared(target, is_control, can_compare)
+        n_perturbed = compared.chance.sum(dtype=float)
+        n_cells = n_controls - len(compared.removed) + int(np.count_nonzero(~is_control[compared.candidates]))
+        status = _status(comparison, target, n_perturbed, n_cells, can_compare)
+        facts.status[number] = status
+        facts.n_perturbed[number] = n_perturbed
+        facts.n_cells[number] = n_cells
+        of_targets.append(compared if status == Status.OK else _Compared())
+    return of_targets, facts
+
+
+def _size_shifts(comparison: Comparison, of_targets: list[_Compared], controls: Indices) -> Floats:
+    """The mean shift in size of each target's candidates, against that of the controls."""
+    shifts = comparison.depth.size_shifts
+    if shifts is None or not len(controls):
+        return np.zeros(len(of_targets))
+    of_controls = shifts[controls].mean()
+    return np.array([chance @ (shifts[cells] - of_controls) / max(chance.sum(), 1) for cells, chance, _ in of_targets])
+
+
+def _listed(lists: list[Indices], place_of: Indices) -> Listed:
+    """From each target's cells in the screen to their places, end to end."""
+    targets = np.repeat(np.arange(len(lists)), [len(cells) for cells in lists])
+    return Listed(targets, place_of[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
+
+
+def _targets_of_cells(candidates: CellLists, n_places: int) -> TargetCells:
+    entries = np.ones(len(candidates.cells), bool), candidates.cells, candidates.starts
+    by_cell = sparse.csc_matrix(entries, (n_places, len(candidates.starts) - 1)).tocsr()
+    return TargetCells(by_cell.indptr.astype(np.int32), by_cell.indices.astype(np.int32))
+
+
+# -- The cells that genes are fitted on.
+
+
+def terms_of(comparison: Comparison) -> list[GuideSet]:
+    """The sets of guides that may get a term: the targets, cut apart wherever they share guides."""
+    by_targets: dict[tuple[str, ...], list[int]] = {}
+    for guide, names in enumerate(comparison.controls.library.targets_of):
+        by_targets.setdefault(tuple(names), []).append(guide)
+    return [tuple(guides) for names, guides in by_targets.items() if names]
+
+
+def _usable(comparison: Comparison) -> Marks:
+    usable = comparison.controls.usable
+    # A group without any usable cell has no pair to fit either, so any cells will do.
+    if usable is None or not usable.any():
+        return np.ones(comparison.screen.cells.n, bool)
+    return usable
+
+
+def _carriers(comparison: Comparison, terms: list[GuideSet], usable: Marks) -> list[Indices]:
+    """The usable cells of each term and, last, those of none."""
+    carriers = [candidates.called[usable[candidates.called]] for candidates in comparison.call(terms)]
+    has_no_term = usable.copy()
+    has_no_term[np.concatenate([_NO_CELLS, *carriers])] = False
+    return [*carriers, np.flatnonzero(has_no_term)]
+
+
+def _mark_own_terms(candidates: CellLists, targets: list[Target], terms: list[GuideSet], carriers: TargetCells) -> None:
+    """Fill in `candidates.term`, so that a pair can take its own target's term out of the means."""
+    term_of = {guide: term for term, guides in enumerate(terms) for guide in guides}
+    is_carrier = np.zeros(max(candidates.cells.max(initial=0), carriers.cells.max(initial=0)) + 1, bool)
+    for number, target in enumerate(targets):
+        span = slice(candidates.starts[number], candidates.starts[number + 1])
+        for term in sorted({term_of[guide] for guide in target.group if guide in term_of}):
+            cells = carriers.cells[carriers.starts[term] : carriers.starts[term + 1]]
+            is_carrier[cells] = True
+            candidates.term[span][is_carrier[candidates.cells[span]]] = term
+            is_carrier[cells] = False
+
+
+def _fixed_dispersion(comparison: Comparison) -> float:
+    """NaN if each gene's is to be estimated."""
+    family = comparison.screen.family
+    if family.code == POISSON:
+        return _POISSON_DISPERSION
+    return 1 / (family.dispersion or np.nan)
+
+
+def _population(
+    comparison: Comparison,
+    cells: Cells,
+    n_controls: int,
+    carriers: Listed,
+    n_terms: int,
+    n_members: int,
+    sample: Indices,
+) -> Population:
+    """`carriers` and `sample` are places. The last of the `n_terms` stands for the cells without a target."""
+    in_sample = np.isin(carriers.cells, sample)
+    return Population(
+        cells=cells,
+        n_controls=n_controls,
+        n_members=n_members,
+        n_batches=comparison.design.n_batches,
+        carriers=TargetCells(np.searchsorted(carriers.targets, np.arange(n_terms + 1)), carriers.cells),
+        sample=sample,
+        ridge=plain.ridge_of(Cells(cells.depth[sample], cells.batch[sample], cells.covariates[sample])),
+        shares=np.bincount(carriers.targets[in_sample], minlength=n_terms) / n_members,
+        dispersion=_fixed_dispersion(comparison),
+        keeps_terms=comparison.uptake is not None and comparison.controls.kind == "complement",
+    )
+
+
+# -- The settings of the intervals.
+
+
+def _missed(comparison: Comparison, targets: list[Target]) -> Floats:
+    """The share of each target's plain controls that carry it unseen."""
+    priors = comparison.call
+    if not (comparison.is_pooled and isinstance(priors, PooledPriors)):
+        return np.zeros(len(targets))
+    # A vector is missed only if all its guides are.
+    on_vectors = comparison.controls.library.vectors
+    n_missed = [sum(priors.missed[guide] for guide in target.group if guide not in on_vectors) for target in targets]
+    n_cells = comparison.screen.cells.n
+    n_others = [max(n_cells - target.candidates.posterior.sum(dtype=float), 1) for target in targets]
+    share = np.array(n_missed) / n_others
+    if comparison.controls.kind == "non-targeting":
+        # A non-targeting cell has a guide already, and a second is as much rarer as second guides are.
+        n_guides = priors.calls.getnnz(axis=1).astype(float)
+        share *= min(np.mean(n_guides * (n_guides - 1)) / max(n_guides.mean() ** 2, 1e-9), 1.0)
+    return np.minimum(share, _MAX_MISSED)
+
+
+def _settings(comparison: Comparison, targets: list[Target], population: Population) -> Settings:
+    if comparison.options.se == "sandwich":
+        errors = plain.SANDWICH
+    elif population.fits_dispersion:
+        errors = plain.OBSERVED
+    else:
+        errors = plain.MODEL
+    return Settings(
+        quantile=float(-ndtri(comparison.options.alpha / 2)),
+        errors=errors,
+        missed=_missed(comparison, targets),
+        diluted=comparison.controls.diluted,
+    )
+
+
+def _by_depth(comparison: Comparison) -> Floats:
+    design = comparison.design
+    is_depth = np.array(["", *comparison.columns])[design.other_columns] == DEPTH_TERM
+    return np.where(is_depth, 1 / design.scaling.scale[design.other_columns], 0.0)
 
 
 def make_default_plan(comparison: Comparison, targets: list[Target], keeps_terms: bool = True) -> DefaultPlan:
-    screen, design, options, n = comparison.screen, comparison.design, comparison.options, comparison.screen.cells.n
-    is_control = np.ones(n, bool) if comparison.controls.base is None else comparison.controls.base
+    """Without `keeps_terms`, no pair allows for the other strong targets in its cells."""
+    screen = comparison.screen
+    design = comparison.design
+    is_control = np.ones(screen.cells.n, bool) if comparison.controls.base is None else comparison.controls.base
     controls = np.flatnonzero(is_control)
-    # A cell in a batch without controls has nothing to be compared with.
-    can_compare = np.bincount(design.batch[controls], minlength=design.n_batches)[design.batch] > 0
-    lists, facts = [], np.empty((len(targets), 3))
-    for k, target in enumerate(targets):
-        cells, chance, removed = _candidates(target, is_control, can_compare)
-        n_cells = len(controls) - len(removed) + int(np.count_nonzero(~is_control[cells]))
-        facts[k, 1:] = chance.sum(dtype=float), n_cells
-        facts[k, 0] = _status(comparison, target, facts[k, 1], n_cells, can_compare)
-        lists.append((cells, chance, removed) if facts[k, 0] == Status.OK else (_NO_CELLS,) * 3)
+    of_targets, facts = _compare_all(comparison, targets, is_control)
+    candidates = [compared.candidates for compared in of_targets]
 
-    # A group without any usable cell has no pair to fit either.
-    usable = comparison.controls.usable
-    usable = usable if usable is not None and usable.any() else np.ones(n, bool)
+    usable = _usable(comparison)
+    members = np.flatnonzero(usable)
     terms = terms_of(comparison)
-    carriers = [own.called[usable[own.called]] for own in comparison.call(terms)]
-    members, has_target = np.flatnonzero(usable), np.zeros(n, bool)
-    has_target[np.concatenate([_NO_CELLS, *carriers])] = True
-    carriers.append(members[~has_target[members]])
+    carriers = _carriers(comparison, terms, usable)
+    sample = members if comparison.options.exact else even_sample(members, design.batch, len(comparison.columns))
+
     # The controls come first and each target's own cells lie together, which the processor's cache needs.
-    order = pd.unique(np.concatenate([controls, *carriers, *(own[0] for own in lists)]))
-    sample = members if options.exact else even_sample(members, design.batch, len(comparison.columns))
-    slots, places = np.full(n, -1), np.full(screen.inputs.genes.shape[0], -1, np.int32)
-    slots[order] = places[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
-    centre, depth = design.others[:, sample].mean(axis=1), screen.depth / screen.depth.mean()
-    every = Cells(depth[order], design.batch[order], np.ascontiguousarray(design.others.T[order] - centre))
-    listed, family = _listed(carriers, slots), screen.family
-    population = Population(
-        every,
-        len(controls),
-        len(members),
-        design.n_batches,
-        TargetCells(np.searchsorted(listed.targets, np.arange(len(carriers) + 1)), listed.cells),
-        slots[sample],
-        ridge_of(Cells(*(part[slots[sample]] for part in every))),
-        np.bincount(listed.targets[np.isin(listed.cells, slots[sample])], minlength=len(carriers)) / len(members),
-        1e-8 if family.code == POISSON else 1 / (family.dispersion or np.nan),
-        keeps_terms and comparison.uptake is not None and comparison.controls.kind == "complement",
+    order = pd.unique(np.concatenate([controls, *carriers, *candidates]))
+    place_of_cell = np.full(screen.cells.n, -1)
+    place_of_cell[order] = np.arange(len(order))
+    place_of_row = np.full(screen.inputs.genes.shape[0], -1, np.int32)
+    place_of_row[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
+
+    mean_depth = screen.depth.mean()
+    centre = design.others[:, sample].mean(axis=1)
+    cells = Cells(
+        depth=screen.depth[order] / mean_depth,
+        batch=design.batch[order],
+        covariates=np.ascontiguousarray(design.others.T[order] - centre),
     )
-    fitted = fit_propensities(
-        every,
-        len(controls),
-        np.bincount(design.batch[members], minlength=design.n_batches),
-        len(targets),
-        _listed([own[0] for own in lists], slots),
-        np.concatenate([_NO_CELLS, *(own[1] for own in lists)], dtype=float),
-        _listed([own[2] for own in lists], slots),
+    population = _population(
+        comparison,
+        cells,
+        n_controls=len(controls),
+        carriers=_listed(carriers, place_of_cell),
+        n_terms=len(carriers),
+        n_members=len(members),
+        sample=place_of_cell[sample],
     )
-    found = fitted.candidates
-    facts[(facts[:, 0] == Status.OK) & ~fitted.has_controls, 0] = Status.NO_CONTROLS
+    if not keeps_terms:
+        population = population._replace(keeps_terms=False)
+
+    propensities = fit_propensities(
+        cells,
+        n_controls=len(controls),
+        batch_sizes=np.bincount(design.batch[members], minlength=design.n_batches),
+        n_targets=len(targets),
+        candidates=_listed(candidates, place_of_cell),
+        chance=np.concatenate([_NO_CELLS, *(compared.chance for compared in of_targets)], dtype=float),
+        removed=_listed([compared.removed for compared in of_targets], place_of_cell),
+    )
+    facts.status[(facts.status == Status.OK) & ~propensities.has_controls] = Status.NO_CONTROLS
     if population.keeps_terms:
-        _mark_own_terms(fitted, targets, terms, population.carriers)
-    errors = (
-        plain.SANDWICH if options.se == "sandwich" else plain.OWN if np.isnan(population.dispersion) else plain.MODEL
-    )
-    marks = np.ones(len(found.cells), bool), found.cells, found.starts
-    by_cell = sparse.csc_matrix(marks, (len(order), len(targets))).tocsr()
+        _mark_own_terms(propensities.candidates, targets, terms, population.carriers)
+
     return DefaultPlan(
-        population,
-        fitted,
-        Settings(float(-ndtri(options.alpha / 2)), errors, _missed(comparison, targets), comparison.controls.diluted),
-        design,
-        centre,
-        (np.array(["", *comparison.columns]) == DEPTH_TERM)[design.other_columns]
-        / design.scaling.scale[design.other_columns],
-        places,
-        order,
-        TargetCells(by_cell.indptr.astype(np.int32), by_cell.indices.astype(np.int32)),
-        TargetFacts(*facts.T),
-        float(screen.depth.mean()),
-        _own_size_shifts(comparison, lists, controls),
-        comparison.depth.usual_slope,
+        population=population,
+        propensities=propensities,
+        settings=_settings(comparison, targets, population),
+        design=design,
+        centre=centre,
+        by_depth=_by_depth(comparison),
+        places=place_of_row,
+        order=order,
+        targets_of=_targets_of_cells(propensities.candidates, len(order)),
+        targets=facts,
+        mean_depth=float(mean_depth),
+        size_shifts=_size_shifts(comparison, of_targets, controls),
+        usual_slope=comparison.depth.usual_slope,
     )

@@ -5,7 +5,7 @@ different sizes, and need not hold for cells that a target has shrunk. So the sl
 have had without its targets' shifts.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ _RIDGE = 0.01
 
 
 def _residual_maker(design: BatchDesign, cells: Indices) -> Callable[[Floats], Floats]:
-    """Takes the values of these cells to what the design leaves of them."""
+    """The function that takes the values of these cells to what the design leaves of them."""
     batch = design.batch[cells]
     sizes = np.maximum(np.bincount(batch), 1)
 
@@ -47,36 +47,42 @@ def _regress(values: Floats, carried: sparse.csr_matrix, residuals: Callable[[Fl
     def normal_equations(shifts: Floats) -> Floats:
         return carried @ residuals(by_cell @ shifts) + _RIDGE * shifts
 
-    matrix = LinearOperator((len(sizes),) * 2, normal_equations, dtype=float)
-    shifts = cg(matrix, carried @ residuals(values), rtol=1e-6, maxiter=200, M=sparse.diags(1 / sizes))[0]
+    matrix = LinearOperator((len(sizes), len(sizes)), normal_equations, dtype=float)
+    shifts, _ = cg(matrix, carried @ residuals(values), rtol=1e-6, maxiter=200, M=sparse.diags(1 / sizes))
     return shifts, float(residuals(values - by_cell @ shifts).var())
 
 
-def _groups_of_cells(comparison: Comparison) -> Iterator[Indices]:
-    usable = (
-        np.ones(comparison.screen.cells.n, bool) if comparison.controls.usable is None else comparison.controls.usable
-    )
-    for group in range(comparison.n_groups):
-        yield np.flatnonzero(usable if comparison.groups is None else usable & (comparison.groups.codes == group))
+def _shifts_of_targets(
+    log_depth: Floats, carried: sparse.csr_matrix, residuals: Callable[[Floats], Floats], has_control_cells: bool
+) -> Floats:
+    """Each target's shift in log depth, as far as it is beyond chance. `carried` is targets × cells."""
+    shifts, variance = _regress(log_depth, carried, residuals)
+    n_carriers = carried.getnnz(axis=1)
+    if has_control_cells:
+        n_controls = int(np.count_nonzero(carried.getnnz(axis=0) == 0))
+    else:
+        # All cells are then the controls, and the usual target is taken to change nothing.
+        n_controls = len(log_depth)
+        shifts -= np.median(shifts[n_carriers > 0])
+    errors = np.sqrt(variance * (1 / np.maximum(n_carriers, 0.01) + 1 / max(n_controls, 0.01)))
+    return beyond_chance(shifts, errors)
 
 
 def size_shifts(comparison: Comparison, depth: Floats) -> Floats:
-    """For each cell, the change in its log depth that its targets make, as far as that is beyond chance."""
-    controls, n_cells = comparison.controls, comparison.screen.cells.n
+    """For each cell, the change in its log depth that its targets make. Each group of cells is judged by itself."""
+    controls = comparison.controls
+    n_cells = comparison.screen.cells.n
     design = comparison.screen.cells.design.extended(comparison.uptake or {})[0]
-    groups = sorted(set(controls.library.targeting.values()))
-    carried = incidence([own.called for own in comparison.call(groups)], n_cells).tocsc()
-    found = np.zeros(n_cells)
-    for group, cells in enumerate(_groups_of_cells(comparison)):
-        among = carried[:, cells].tocsr()
-        if not among.nnz:
-            continue
-        shifts, variance = _regress(np.log(depth[cells]), among, _residual_maker(design, cells))
-        sizes = among.getnnz(axis=1)
-        n_controls = len(cells) if controls.kind == "complement" else np.count_nonzero(among.getnnz(axis=0) == 0)
-        if controls.kind == "complement":
-            shifts -= np.median(shifts[sizes > 0])
-        errors = np.sqrt(variance * (1 / np.maximum(sizes, 0.01) + 1 / max(n_controls, 0.01)))
-        in_group = slice(None) if comparison.groups is None else comparison.groups.codes == group
-        found[in_group] = (carried.T @ beyond_chance(shifts, errors))[in_group]
-    return found
+    targets = sorted(set(controls.library.targeting.values()))
+    carried = incidence([candidates.called for candidates in comparison.call(targets)], n_cells).tocsc()
+
+    of_cells = np.zeros(n_cells)
+    for group in range(comparison.n_groups):
+        in_group = np.ones(n_cells, bool) if comparison.groups is None else comparison.groups.codes == group
+        cells = np.flatnonzero(in_group if controls.usable is None else in_group & controls.usable)
+        carried_here = carried[:, cells].tocsr()
+        if carried_here.nnz:
+            residuals = _residual_maker(design, cells)
+            shifts = _shifts_of_targets(np.log(depth[cells]), carried_here, residuals, controls.kind != "complement")
+            of_cells[in_group] = (carried.T @ shifts)[in_group]
+    return of_cells

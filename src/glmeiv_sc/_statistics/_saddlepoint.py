@@ -1,26 +1,48 @@
-"""The tail of a sum of random draws from a pool of residuals, for many pools at once."""
+"""The tail of a sum of random draws from a pool of residuals, for many pools at once.
+
+With K the sum's cumulant generating function, the saddlepoint is the tilt θ at which K′(θ) = x. Barndorff-Nielsen's
+formula then gives the normal score of the chance that the sum exceeds x:
+
+    z = w + log(u / w) / w,    with w = √(2(θx − K(θ))) and u = θ √K″(θ)
+
+K would need every residual, so a law of five places with the same low moments stands in for the pool. These functions
+run on arrays when Python calls them, and on lanes in a kernel.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime._jit import leaf
+from .._runtime._jit import leaf, scalar
 from .._types import Values
+
+_N_PLACES = 5
+_MAX_STEPS = 40
+#: The search ends with a step that is this share of the tilt.
+_TOLERANCE = 0.01
+#: The formula is 0 / 0 at the mean, so x is at least this many standard deviations from it.
+_MIN_DISTANCE = 0.02
+#: With this u the formula gives Chernoff's bound.
+_CHERNOFF = 0.4
 
 
 class Pool(NamedTuple):
     """The residuals that a shuffle draws from. A cell counts s(1 − s), with s the target's share of its batch."""
 
     n: Values
+    #: The sum of the residuals' variances under the model.
     weight: Values
+    #: The sums of the residuals and of their squares.
     first: Values
     second: Values
+    #: The cells with a UMI.
     detected: Values
-    #: The powers 0 to 3 of the positive residuals up to `edge`, and of those beyond it.
+    #: The sums of the powers 0 to 3 of the positive residuals, up to the edge of the long tail.
     up_0: Values
     up_1: Values
     up_2: Values
     up_3: Values
+    #: The same for the residuals beyond that edge.
     far_0: Values
     far_1: Values
     far_2: Values
@@ -32,86 +54,177 @@ class Law(NamedTuple):
 
     masses: Any
     log_masses: Any
+    #: About the pool's mean.
     places: Any
     #: The first place's variance.
     spread: Values
 
 
+class TwoPoints(NamedTuple):
+    lower_mass: Values
+    upper_mass: Values
+    lower: Values
+    upper: Values
+
+
+class Cumulants(NamedTuple):
+    """K, K′ and K″ at some tilt."""
+
+    value: Values
+    slope: Values
+    curvature: Values
+
+
 @leaf
-def _two_points(n: Values, first: Values, second: Values, third: Values) -> tuple[Values, Values, Values, Values]:
-    """Two masses and two places that have these four sums."""
-    each = np.where(n > 1e-9, 1 / n, 0.0)
-    mean = first * each
-    variance = np.maximum(second * each - mean * mean, 1e-6 * mean * mean + 1e-30)
-    half = 0.5 * (third * each - mean * (mean * mean + 3 * variance)) / variance
-    reach = np.sqrt(half * half + variance)
-    upper, n = 0.5 - 0.5 * half / reach, np.where(n > 1e-9, n, 0.0)
-    return n * (1 - upper), n * upper, mean + half - reach, mean + half + reach
+def _two_points(n: Values, first: Values, second: Values, third: Values) -> TwoPoints:
+    """The two masses and places that have these sums of the powers 0 to 3."""
+    has_cells = n > 1e-9
+    per_cell = np.where(has_cells, 1 / n, 0.0)
+    mean = first * per_cell
+    variance = np.maximum(second * per_cell - mean * mean, 1e-6 * mean * mean + 1e-30)
+    third_moment = third * per_cell - mean * (mean * mean + 3 * variance)
+    # The places lie at `reach` on either side of a midpoint, which is `offset` from the mean.
+    offset = 0.5 * third_moment / variance
+    reach = np.sqrt(offset * offset + variance)
+    upper_share = 0.5 - 0.5 * offset / reach
+    mass = np.where(has_cells, n, 0.0)
+    return TwoPoints(
+        lower_mass=mass * (1 - upper_share),
+        upper_mass=mass * upper_share,
+        lower=mean + offset - reach,
+        upper=mean + offset + reach,
+    )
 
 
 @leaf
 def _law(pool: Pool) -> Law:
     up = _two_points(pool.up_0, pool.up_1, pool.up_2, pool.up_3)
     far = _two_points(pool.far_0, pool.far_1, pool.far_2, pool.far_3)
-    n, each = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9), 1 / pool.n
-    low, centre = (pool.first - pool.up_1 - pool.far_1) / n, pool.first * each
+    per_cell = 1 / pool.n
+    centre = pool.first * per_cell
+
+    n_low = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9)
+    low = (pool.first - pool.up_1 - pool.far_1) / n_low
+    low_square = np.maximum(pool.second - pool.up_2 - pool.far_2 - n_low * low * low, 0)
     # A trace of the model's variance keeps rounding errors from being findings.
-    spread = np.maximum(pool.second - pool.up_2 - pool.far_2 - n * low * low, 0) / n + 1e-3 * pool.weight * each
-    m = n * each, up[0] * each + 1e-300, up[1] * each + 1e-300, far[0] * each + 1e-300, far[1] * each + 1e-300
-    places = low - centre, up[2] - centre, up[3] - centre, far[2] - centre, far[3] - centre
-    return Law(m, (np.log(m[0]), np.log(m[1]), np.log(m[2]), np.log(m[3]), np.log(m[4])), places, spread)
+    spread = low_square / n_low + 1e-3 * pool.weight * per_cell
+
+    masses = (
+        n_low * per_cell,
+        up.lower_mass * per_cell + 1e-300,
+        up.upper_mass * per_cell + 1e-300,
+        far.lower_mass * per_cell + 1e-300,
+        far.upper_mass * per_cell + 1e-300,
+    )
+    return Law(
+        masses=masses,
+        # A kernel cannot build a tuple in a loop.
+        log_masses=(np.log(masses[0]), np.log(masses[1]), np.log(masses[2]), np.log(masses[3]), np.log(masses[4])),
+        places=(low - centre, up.lower - centre, up.upper - centre, far.lower - centre, far.upper - centre),
+        spread=spread,
+    )
 
 
 @leaf
-def _cumulants(law: Law, tilt: Values, size: Values, step: Values) -> tuple[Values, Values, Values]:
-    """The cumulant generating function of `size` draws times `step`, and its first two derivatives."""
-    u = tilt * step
-    normal = top = law.log_masses[0] + (law.places[0] + 0.5 * law.spread * u) * u
-    for k in range(1, 5):
-        top = np.maximum(top, law.log_masses[k] + law.places[k] * u)
-    whole, value = np.exp(normal - top), law.places[0] + law.spread * u
-    first, second = whole * value, whole * (law.spread + value * value)
-    for k in range(1, 5):
-        term, value = np.exp(law.log_masses[k] + law.places[k] * u - top), law.places[k]
-        whole, first, second = whole + term, first + term * value, second + term * value * value
-    first, second = first / whole, np.maximum(second / whole - np.square(first / whole), 0)
-    return size * (top + np.log(whole)), size * step * first, size * step * step * second
+def _cumulants(law: Law, tilt: Values, n_draws: Values, step: Values) -> Cumulants:
+    """Those of the sum of `n_draws` draws from the law, each times `step`."""
+    draw_tilt = tilt * step
+    log_normal_mass = law.log_masses[0] + (law.places[0] + 0.5 * law.spread * draw_tilt) * draw_tilt
+    # The tilted masses are taken relative to the largest, so that none overflows.
+    largest = log_normal_mass
+    for point in range(1, _N_PLACES):
+        largest = np.maximum(largest, law.log_masses[point] + law.places[point] * draw_tilt)
+
+    total = np.exp(log_normal_mass - largest)
+    place = law.places[0] + law.spread * draw_tilt
+    first = total * place
+    second = total * (law.spread + place * place)
+    for point in range(1, _N_PLACES):
+        place = law.places[point]
+        mass = np.exp(law.log_masses[point] + place * draw_tilt - largest)
+        total = total + mass
+        first = first + mass * place
+        second = second + mass * place * place
+
+    mean = first / total
+    variance = np.maximum(second / total - np.square(mean), 0)
+    return Cumulants(
+        value=n_draws * (largest + np.log(total)),
+        slope=n_draws * step * mean,
+        curvature=n_draws * step * step * variance,
+    )
+
+
+@scalar
+def _moments(law: Law) -> tuple[Values, Values]:
+    """The variance of one draw, and the third moment of its places."""
+    second = law.masses[0] * law.spread
+    third = 0 * second
+    for point in range(_N_PLACES):
+        square = law.masses[point] * np.square(law.places[point])
+        second = second + square
+        third = third + square * law.places[point]
+    return second, third
+
+
+@scalar
+def _saddlepoint(x: Values, law: Law, sizes: Any, steps: Any, tilt: Values) -> tuple[Values, Values, Values]:
+    """θ, θx − K(θ) and K″(θ), by Newton's method from `tilt`. A step that leaves the root's bracket is a bisection."""
+    below = 0 * x
+    above = x + np.inf
+    rate = x * np.nan
+    curvature = x * np.nan
+    active = tilt < np.inf
+    for _ in range(_MAX_STEPS):
+        one_side = _cumulants(law, tilt, sizes[0], steps[0])
+        other_side = _cumulants(law, tilt, sizes[1], steps[1])
+        slope = one_side.slope + other_side.slope
+        curvature = np.where(active, one_side.curvature + other_side.curvature, curvature)
+        is_past = slope > x
+        below = np.where(is_past, below, tilt)
+        above = np.where(is_past, tilt, above)
+
+        # Past the root the slope grows exponentially, so Newton's method is applied to its log.
+        step = np.where(is_past, slope * np.log(x / np.maximum(slope, x)), x - slope) / curvature
+        is_near = np.abs(step) < _TOLERANCE * tilt
+        gain_of_last_step = np.where(is_near, 0.5 * step * (x - slope), 0.0)
+        rate = np.where(active, tilt * x - one_side.value - other_side.value + gain_of_last_step, rate)
+
+        ahead = np.minimum(tilt + step, 4 * tilt)
+        ahead = np.where((ahead >= below) & (ahead <= above), ahead, 0.5 * (below + above))
+        tilt = np.where(active, ahead, tilt)
+        active = active & ~is_near
+        if not np.any(active):
+            break
+    return tilt, rate, curvature
 
 
 @leaf
 def tail_score(x: Values, pool: Pool, sizes: Any, steps: Any, unit: Values) -> Values:
-    """The normal score of the mid-p of `x` > 0, by Barndorff-Nielsen's saddlepoint formula.
+    """The normal score of the mid-p of a sum `x` > 0.
 
-    The law is a sum over two sides. Each has `sizes` draws from the pool, times its `steps`. `unit` is what one more
-    UMI adds.
+    The sum has two sides. Each has its number of draws from the pool in `sizes`, and what they are multiplied by in
+    `steps`. `unit` is what one more UMI adds to the sum.
     """
-    law, squares = _law(pool), (sizes[0] * np.square(steps[0]), sizes[1] * np.square(steps[1]))
-    second, third = law.masses[0] * law.spread, 0 * x
-    for k in range(5):
-        part = law.masses[k] * np.square(law.places[k])
-        second, third = second + part, third + part * law.places[k]
-    variance = (squares[0] + squares[1]) * second
-    x = np.maximum(x, 0.02 * np.sqrt(variance))
-    skew = np.maximum(x * (squares[0] * steps[0] + squares[1] * steps[1]) * third / np.square(variance), 1e-9)
-    tilt = x / variance * np.log(1 + skew) / skew
-    below, above, rate, curvature, active = 0 * x, x + np.inf, x * np.nan, x * np.nan, tilt < np.inf
-    for _ in range(40):
-        own, other = _cumulants(law, tilt, sizes[0], steps[0]), _cumulants(law, tilt, sizes[1], steps[1])
-        slope, curvature = own[1] + other[1], np.where(active, own[2] + other[2], curvature)
-        below, above = np.where(slope > x, below, tilt), np.where(slope > x, tilt, above)
-        # Past the root the slope grows exponentially, so Newton's method is applied to its log.
-        step = np.where(slope > x, slope * np.log(x / np.maximum(slope, x)), x - slope) / curvature
-        is_near, ahead = np.abs(step) < 0.01 * tilt, np.minimum(tilt + step, 4 * tilt)
-        rate = np.where(active, tilt * x - own[0] - other[0] + np.where(is_near, 0.5 * step * (x - slope), 0.0), rate)
-        tilt = np.where(active, np.where((ahead >= below) & (ahead <= above), ahead, 0.5 * (below + above)), tilt)
-        active = active & ~is_near
-        if not np.any(active):
-            break
+    law = _law(pool)
+    second, third = _moments(law)
+    one_square = sizes[0] * np.square(steps[0])
+    other_square = sizes[1] * np.square(steps[1])
+    variance = (one_square + other_square) * second
+    x = np.maximum(x, _MIN_DISTANCE * np.sqrt(variance))
+
+    # The search starts at the saddlepoint of a Poisson law with the same variance and skew.
+    cubes = one_square * steps[0] + other_square * steps[1]
+    skew = np.maximum(x * cubes * third / np.square(variance), 1e-9)
+    tilt, rate, curvature = _saddlepoint(x, law, sizes, steps, x / variance * np.log(1 + skew) / skew)
+
     # Counts come in jumps, whose size shows in how fast the variance grows with the tilt. Where it shrinks they are
-    # single UMIs.
-    root, jump = np.sqrt(2 * np.maximum(rate, 1e-12)), np.abs(curvature - variance) / x + 1e-12
+    # single UMIs. For a mid-p on such a lattice, the θ in u becomes 2 tanh(θ × jump / 2) / jump.
+    jump = np.abs(curvature - variance) / x + 1e-12
     jump = np.where(curvature < variance, np.minimum(jump, unit + 1e-12), jump)
     tanh = np.where(tilt * jump < 1e-4, 0.5 * tilt * jump, 1 - 2 / (np.exp(tilt * jump) + 1))
-    # Where the law ends the correction has no bound, and 0.4 gives Chernoff's.
-    stride = np.maximum(2 * tanh / jump * np.sqrt(curvature), np.minimum(root, 0.4))
-    return np.maximum(root + np.log(stride / root) / root, 0)
+
+    root = np.sqrt(2 * np.maximum(rate, 1e-12))
+    # Where the law ends, the curvature vanishes and the correction would have no bound.
+    wald = np.maximum(2 * tanh / jump * np.sqrt(curvature), np.minimum(root, _CHERNOFF))
+    return np.maximum(root + np.log(wald / root) / root, 0)

@@ -1,4 +1,9 @@
-"""A listed pair's log-likelihood, and the NB log density that only it needs."""
+"""A listed pair's log-likelihood, and the negative binomial density that nothing else needs.
+
+    log f(y) = log Γ(y + 1/α) − log Γ(1/α) − log y!  +  y log(αμ) − (y + 1/α) log(1 + αμ)
+
+The first three terms do not depend on the mean, and are looked up in a table for all but large counts.
+"""
 
 import math
 
@@ -7,83 +12,130 @@ import numpy as np
 from ..._runtime._jit import kernel, leaf, scalar
 from ..._runtime._lanes import Lanes, Rows, lanes, look_up, rows
 from ..._types import Floats, Indices
+from ._control_sums import Gene, gene_of, look_ahead, weighted
 from ._gene_sums import Genes
-from ._pair_sums import SURE, Gene, gene_of, look_ahead, own_mean
-from ._propensity import Propensities
+from ._pair_sums import SURE, candidate_mean
+from ._propensity import CellLists, Propensities
 
 N_TABULATED = 256
 
 
 @scalar
 def _stirling(x: Lanes) -> Lanes:
-    """log Γ(x) for x of at least 3, less its constant."""
+    """log Γ(x), less its constant, for x of at least 3."""
     inverse = 1.0 / x
-    return (x - 0.5) * math.log(x) - x + inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))
+    series = 1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260)
+    return (x - 0.5) * math.log(x) - x + inverse * series
 
 
 @leaf
-def tabulate(dispersion: Lanes, table: Rows) -> None:
-    """The part of the density that depends on the count alone. The last row says which dispersion it is for."""
-    table[0], table[N_TABULATED], size = 0.0, dispersion, 1.0 / dispersion
-    for y in range(1, N_TABULATED):
-        table[y] = table[y - 1] + math.log((size + (y - 1)) / y)
+def _tabulate(dispersion: Lanes, table: Rows) -> None:
+    """Fill a row for each small count. The row after those says which dispersion the table is for."""
+    size = 1.0 / dispersion
+    table[N_TABULATED] = dispersion
+    table[0] = 0.0
+    for count in range(1, N_TABULATED):
+        table[count] = table[count - 1] + math.log((size + (count - 1)) / count)
 
 
 @leaf
-def _beyond_table(y: Lanes, table: Rows) -> Lanes:
-    size, last = 1.0 / table[N_TABULATED], lanes(N_TABULATED - 1.0)
-    return _stirling(y + size) - _stirling(last + size) - _stirling(y + 1.0) + _stirling(last + 1.0)
+def _beyond_table(count: Lanes, table: Rows) -> Lanes:
+    """What a large count adds to the value of the table's last one."""
+    size = 1.0 / table[N_TABULATED]
+    last = lanes(N_TABULATED - 1.0)
+    return _stirling(count + size) - _stirling(last + size) - _stirling(count + 1.0) + _stirling(last + 1.0)
 
 
 @scalar
-def log_constant(y: Lanes, table: Rows) -> Lanes:
-    value, is_large = look_up(table, min(y, N_TABULATED - 1.0)), y >= N_TABULATED
-    return value + np.where(is_large, _beyond_table(y, table), 0.0) if np.any(is_large) else value
+def _log_constant(count: Lanes, table: Rows) -> Lanes:
+    """The terms that do not depend on the mean."""
+    value = look_up(table, min(count, N_TABULATED - 1.0))
+    is_large = count >= N_TABULATED
+    if np.any(is_large):
+        value += np.where(is_large, _beyond_table(count, table), 0.0)
+    return value
 
 
 @scalar
-def log_kernel(y: Lanes, mean: Lanes, dispersion: Lanes) -> Lanes:
-    """The part that depends on the mean."""
-    return y * math.log(mean * dispersion) - (y + 1.0 / dispersion) * math.log(1.0 + dispersion * mean)
+def _log_kernel(count: Lanes, mean: Lanes, dispersion: Lanes) -> Lanes:
+    """The terms that depend on the mean."""
+    return count * math.log(mean * dispersion) - (count + 1.0 / dispersion) * math.log(1.0 + dispersion * mean)
 
 
 @scalar
-def _control_terms(gene: Gene, i: int, table: Rows) -> tuple[Lanes, Lanes, Lanes]:
+def _of_control(gene: Gene, cell: int, table: Rows) -> tuple[Lanes, Lanes, Lanes]:
     """The log density at the gene's own fit, k and w."""
-    y, mean = gene.counts[i], gene.means[i]
-    shrink = 1.0 / (1.0 + gene.dispersion * mean)
-    return log_constant(y, table) + log_kernel(y, mean, gene.dispersion), y * shrink, mean * shrink
+    count = gene.counts[cell]
+    mean = gene.means[cell]
+    weighted_count, weighted_mean = weighted(count, mean, gene.dispersion)
+    return _log_constant(count, table) + _log_kernel(count, mean, gene.dispersion), weighted_count, weighted_mean
+
+
+@scalar
+def _of_candidate(
+    gene: Gene, candidates: CellLists, place: int, carriers: Lanes, controls: Lanes, table: Rows
+) -> Lanes:
+    """The log of the mixture t × f(y; carriers × μ) + (1 − t) × f(y; controls × μ)."""
+    count = gene.counts[candidates.cells[place]]
+    mean = candidate_mean(gene, candidates, place)
+    chance = candidates.chance[place]
+    as_carrier = _log_kernel(count, mean * carriers, gene.dispersion)
+    mixed = as_carrier
+    if chance <= SURE:
+        as_control = _log_kernel(count, mean * controls, gene.dispersion)
+        larger = max(as_carrier, as_control)
+        relative = chance * math.exp(as_carrier - larger) + (1.0 - chance) * math.exp(as_control - larger)
+        mixed = larger + math.log(relative)
+    return mixed + _log_constant(count, table)
 
 
 @kernel
 def log_likelihoods(
-    genes: Genes, n_controls: int, fitted: Propensities, jobs: Indices, levels: Floats, memory: Floats, out: Floats
+    genes: Genes,
+    n_controls: int,
+    propensities: Propensities,
+    jobs: Indices,
+    carriers: Floats,
+    controls: Floats,
+    table_memory: Floats,
+    out: Floats,
 ) -> None:
-    """`levels` has each job's carriers' and controls' mean over μ. `memory` has room for the table."""
-    table, own, taken, last = rows(memory), fitted.candidates, fitted.taken, -1
-    all_value = all_seen = all_weight = lanes(0.0)
+    """Fill `out`, at the levels `carriers` and `controls`. All three are jobs × lanes."""
+    table = rows(table_memory)
+    candidates = propensities.candidates
+    taken = propensities.taken
+    last_block = -1
+    all_density = all_seen = all_weight = lanes(0.0)
     for job in range(len(jobs)):
-        block, target = jobs[job, 0], jobs[job, 1]
-        gene, on, off = gene_of(genes, block), rows(levels, job)[0], rows(levels, job)[1]
-        if block != last:
-            tabulate(gene.dispersion, table)
-            all_value = all_seen = all_weight = lanes(0.0)
-            for i in range(n_controls):
-                terms = _control_terms(gene, i, table)
-                all_value, all_seen, all_weight = all_value + terms[0], all_seen + terms[1], all_weight + terms[2]
-        value, seen, weight, last = all_value, all_seen, all_weight, block
+        block = jobs[job, 0]
+        target = jobs[job, 1]
+        gene = gene_of(genes, block)
+        carriers_level = rows(carriers)[job]
+        controls_level = rows(controls)[job]
+
+        # A block's jobs follow each other, and share the table and the sums over all controls.
+        if block != last_block:
+            last_block = block
+            _tabulate(gene.dispersion, table)
+            all_density = all_seen = all_weight = lanes(0.0)
+            for cell in range(n_controls):
+                density, weighted_count, weighted_mean = _of_control(gene, cell, table)
+                all_density += density
+                all_seen += weighted_count
+                all_weight += weighted_mean
+
+        total = all_density
+        seen = all_seen
+        weight = all_weight
         for place in range(taken.starts[target], taken.starts[target + 1]):
             look_ahead(gene, taken.cells, place)
-            terms = _control_terms(gene, taken.cells[place], table)
-            value, seen, weight = value - terms[0], seen - terms[1], weight - terms[2]
+            density, weighted_count, weighted_mean = _of_control(gene, taken.cells[place], table)
+            total -= density
+            seen -= weighted_count
+            weight -= weighted_mean
         # The controls' level is near the gene's own, so a Poisson's form carries them there.
-        value += seen * math.log(off) - weight * (off - 1.0)
-        for place in range(own.starts[target], own.starts[target + 1]):
-            y, mean, chance = gene.counts[own.cells[place]], own_mean(gene, own, place), own.chance[place]
-            density = log_kernel(y, mean * on, gene.dispersion)
-            if chance <= SURE:
-                other = log_kernel(y, mean * off, gene.dispersion)
-                top = max(density, other)
-                density = top + math.log(chance * math.exp(density - top) + (1.0 - chance) * math.exp(other - top))
-            value += density + log_constant(y, table)
-        rows(out, job)[0] = value
+        total += seen * math.log(controls_level) - weight * (controls_level - 1.0)
+
+        for place in range(candidates.starts[target], candidates.starts[target + 1]):
+            total += _of_candidate(gene, candidates, place, carriers_level, controls_level, table)
+        rows(out, job)[0] = total
