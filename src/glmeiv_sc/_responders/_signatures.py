@@ -1,13 +1,10 @@
-"""Which of a target's cells responded: its signature, its cells' scores, and their mixture."""
+"""The search for responders in all targets. A target's signature is the genes that it changes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.special import expit
 
 from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
@@ -17,208 +14,117 @@ from .._estimator._chunks import scan_effects
 from .._runtime._runner import Runner
 from .._runtime._threads import ordered_map
 from .._screen._counts import runs
-from .._statistics import _rules as rules
-from .._statistics._significance import adjust, p_values
 from .._statistics._status import Status
 from .._types import Fields, Floats, Indices
-from ._mixture import Carriers, Mixture, fit_mixture, nudged, null_density
-from ._score import Baseline, cell_states, is_sorted, mean_scores, off_target, score_cells
+from ._score import changed_genes
+from ._split import NO_SIGNATURE, Split, Splitter
 
-NO_SIGNATURE, WEAK_SIGNATURE = "no_signature", "weak_signature"
-#: A target's cells are scored on its changed genes and on this many of the best expressed, against this many controls.
-_PANEL, _CONTROLS = 1000, 4000
-#: The targets' cells that are read at a time.
-_CELLS = 20_000
+#: Cells are scored against this many controls, or more where there are many batches.
+_CONTROLS = 4000
+_CONTROLS_PER_BATCH = 10
+#: So many of the targets' cells are read at a time.
+_CELLS_AT_A_TIME = 20_000
+#: A gene in fewer cells could neither be found changed nor tell cells apart.
 _MIN_DETECTED = 20
 
 
-@dataclass(frozen=True)
-class Split:
-    """A target's candidates, told apart."""
-
-    cells: Carriers
-    #: The places among them of the cells that the mixture was fitted on.
-    used: Indices
-    mixture: Mixture
-    #: The same, one standard error away.
-    nudged: Mixture
-    #: The scores of the sampled controls. NaN for those that are no control for this target.
-    control_scores: Floats
-    #: Whether a cell state seems to decide who responds.
-    is_sorted: bool
-    #: The signature's columns, strongest first.
-    genes: Indices
-
-    @property
-    def posterior(self) -> Floats:
-        return expit(self.mixture.log_odds(self.cells))
-
-    @property
-    def share(self) -> float:
-        return float(self.posterior[self.used].sum() / self.cells.chance[self.used].sum())
-
-
 class Signature(NamedTuple):
+    """What the search found for one target."""
+
+    #: "ok" if there is a split, and otherwise the reason why not.
     status: str
-    #: The genes that the target changes.
+    #: The number of genes that the target changes.
     n_changed: int = 0
     split: Split | None = None
 
     @property
     def n_responding(self) -> float:
-        """Of the cells that are called. NaN without a split."""
-        own = self.split
-        return np.nan if own is None else float(np.sum((own.posterior > 0.5) & (own.cells.chance > 0.5)))
+        """Among the cells that are called. NaN without a split."""
+        if self.split is None:
+            return np.nan
+        return float(np.sum((self.split.posterior > 0.5) & (self.split.cells.chance > 0.5)))
 
 
 class Responders(NamedTuple):
+    #: One for each target.
     responses: list[Signature]
     #: The sampled controls.
     controls: Indices
 
 
-def make_baseline(comparison: Comparison, depth: Floats, cells: Indices, controls: Indices) -> Baseline:
-    """For the given cells, among which `controls` are places."""
-    design, size = comparison.screen.cells.design, np.log(depth / np.median(depth[controls]))
-    return Baseline(design.batch[cells], np.vstack([design.others[:, cells], size, size**2]).T, controls)
-
-
-def signature_columns(found: Responders, plan: DefaultPlan) -> Fields:
+def signature_columns(responders: Responders, plan: DefaultPlan) -> Fields:
     """What the table of targets says of each one's search."""
-    signature = np.array([response.status for response in found.responses], object)
+    status = np.array([response.status for response in responders.responses], object)
     return {
-        "signature": signature,
-        "effect_in": np.where(signature == "ok", "responders", "carriers").astype(object),
+        "signature": status,
+        "effect_in": np.where(status == "ok", "responders", "carriers").astype(object),
         "n_carriers": plan.targets.n_perturbed,
-        "n_responding": np.array([response.n_responding for response in found.responses], float),
+        "n_responding": np.array([response.n_responding for response in responders.responses], float),
     }
 
 
 def scanned_genes(comparison: Comparison) -> Indices:
-    """A gene in so few cells could neither be found changed nor tell cells apart."""
+    """The columns that signatures are sought in."""
     detected = comparison.screen.inputs.genes.totals.column_detected
     return np.flatnonzero(detected >= min(_MIN_DETECTED, detected.max()))
 
 
-def _changed_genes(z: Floats, columns: Indices) -> tuple[Indices, bool]:
-    """The changed genes, and whether they make a signature. One gene alone cannot vouch for a split."""
-    p = p_values(z.astype(float), "two-sided")
-    changed = columns[adjust(p) <= 0.05]
-    p[np.nan_to_num(np.abs(z)).argmax()] = np.nan
-    return changed, bool((adjust(p) <= rules.SIGNATURE_FDR).any())
+def _ordinary_scores(
+    comparison: Comparison, targets: list[Target], plan: DefaultPlan, columns: Indices, runner: Runner
+) -> Floats:
+    """Targets × columns: the z of the effect in all carriers."""
+    genes = comparison.screen.inputs.genes
+    ordinary = ordinary_estimator(comparison, targets, plan)
+    return runner.once("scores", lambda: scan_effects(ordinary, ["z"], genes, columns, runner, len(targets)))["z"]
 
 
-class _Scorer:
-    """Holds the controls' residuals, which all targets share."""
-
-    def __init__(self, comparison: Comparison, plan: DefaultPlan, controls: Indices, changed: list[Indices]) -> None:
-        screen, self._prepared, self._plan, self._controls = comparison.screen, comparison, plan, controls
-        self._panel = np.argsort(-screen.inputs.genes.totals.column_sums, kind="stable")[:_PANEL]
-        self._columns = np.unique(np.concatenate([self._panel, *changed]))
-        # The totals, since the robust depth differs between a carrier and a control that have the same counts.
-        self._baseline = make_baseline(comparison, screen.totals, np.arange(screen.cells.n), controls)
-        residuals, self._fit = self._baseline.fit(self.read(controls).toarray())
-        # By column, since each target takes its own genes.
-        self._residuals = np.asfortranarray(residuals)
-        in_panel = np.isin(self._columns, self._panel)
-        loadings = cell_states(self._residuals[:, in_panel])[0]
-        self._loadings = np.zeros((len(self._columns), loadings.shape[1]), np.float32)
-        self._loadings[in_panel] = loadings
-        self._states = self._residuals @ self._loadings
-
-    def read(self, cells: Indices) -> sparse.csr_matrix:
-        screen = self._prepared.screen
-        return screen.inputs.genes.block(np.asarray(screen.cells.rna_rows)[cells], self._columns)
-
-    def _carriers(self, target: Target, used: Indices) -> Carriers:
-        own, units = target.candidates, self._prepared.controls.library.units(target.group)
-        chances = np.zeros((len(units), len(own.cells)))
-        for row, unit in zip(chances, self._prepared.call(units), strict=True):
-            row[np.searchsorted(own.cells, unit.cells)] = unit.posterior
-        depth = np.log(self._prepared.screen.totals[own.cells])
-        return Carriers(depth, own.posterior.astype(float), chances.argmax(axis=0), depth - depth[used].mean())
-
-    def split(self, k: int, target: Target, changed: Indices, counts: sparse.csr_matrix) -> Split | str:
-        """Or the reason for having none."""
-        plan, cells = self._plan, target.candidates.cells
-        listed = plan.propensities.candidates
-        used = np.searchsorted(cells, plan.order[listed.cells[slice(*listed.starts[k : k + 2])]])
-        carriers, n_units = self._carriers(target, used), len(self._prepared.controls.library.units(target.group))
-        places = np.searchsorted(self._columns, np.union1d(self._panel, changed))
-        kept = ~np.isin(self._controls, np.r_[target.candidates.called, target.pair_cells.removed])
-        if kept.sum() < rules.MIN_CELLS:
-            return WEAK_SIGNATURE
-        controls = self._residuals[:, places] if kept.all() else self._residuals[:, places].T.compress(kept, 1).T
-        centre = controls.mean(axis=0)
-        controls -= centre
-        spread = np.sqrt(np.maximum(np.einsum("ij,ij->j", controls, controls) / len(controls), 0.09))
-        controls /= spread
-        own = self._baseline.residuals(cells, counts.toarray().take(places, 1), self._fit[:, places])
-        states, own = own[used] @ self._loadings[places], (own - centre) / spread
-        is_private, teaches = off_target(own[used], carriers.chance[used], carriers.guide[used], len(controls))
-        if is_private.any():
-            own, controls, places = own[:, ~is_private], controls[:, ~is_private], places[~is_private]
-            if not _changed_genes(mean_scores(own[used], carriers.chance[used] * teaches, len(controls)), places)[1]:
-                return NO_SIGNATURE
-
-        def refine(chances: Floats, tolerance: float) -> Split | None:
-            weights = np.zeros(len(cells))
-            weights[used] = chances * teaches / (chances @ teaches)
-            influence = self._baseline.influence(cells, weights)[kept]
-            if (scores := score_cells(own, weights, controls, influence)) is None:
-                return None
-            scored, null = carriers._replace(score=scores.carriers), null_density(scores.controls, influence)
-            mixture = fit_mixture(scored.take(used), null, n_units, tolerance)
-            of_controls = np.zeros(len(kept), np.float32)
-            responded = expit(mixture.log_odds(scored.take(used)))
-            of_controls[~kept], of_controls[kept] = np.nan, scores.controls
-            sorting = is_sorted(states, responded, 1 - responded, self._states[kept])
-            other, genes = nudged(mixture, scored.take(used)), self._columns[places[scores.genes]]
-            return Split(scored, used, mixture, other, of_controls, sorting, genes)
-
-        # The second round takes its signature from the responders alone, in whom it is not diluted.
-        first = refine(carriers.chance[used], 3e-3)
-        last = first and refine(first.posterior[used] + 1e-12, 2e-4)
-        return last if last and _is_clear(last, self._prepared.options.min_cells or 0) else WEAK_SIGNATURE
+def _sampled_controls(plan: DefaultPlan) -> Indices:
+    """Evenly spaced among all controls."""
+    controls = plan.order[: plan.population.n_controls]
+    n_wanted = max(_CONTROLS, _CONTROLS_PER_BATCH * plan.design.n_batches)
+    if len(controls) <= n_wanted:
+        return controls
+    return controls[np.arange(n_wanted) * len(controls) // n_wanted]
 
 
-def _is_clear(split: Split, min_cells: float) -> bool:
-    doubt = abs(replace(split, mixture=split.nudged).share - split.share)
-    n_responders = float(split.posterior[split.used].sum())
-    return (
-        split.mixture.mean >= rules.MIN_RESPONSE
-        and doubt <= rules.MAX_SHARE_DOUBT
-        and n_responders >= max(min_cells, 3)
-    )
+def _split_jobs(
+    comparison: Comparison, splitter: Splitter, targets: list[Target], signatures: dict[int, Indices]
+) -> Iterator[partial[Split | str]]:
+    """A job for each target that has a signature. The cells of several targets are read at once."""
+    numbers = list(signatures)
+    cells = [targets[number].candidates.cells for number in numbers]
+    starts = np.cumsum([0, *map(len, cells)])
+    for first, stop in runs(starts, _CELLS_AT_A_TIME):
+        counts = splitter.read(np.concatenate(cells[first:stop]))
+        for place in range(first, stop):
+            number = numbers[place]
+            # The guides are called here, so that the threads find the calls already made.
+            comparison.call(comparison.controls.library.units(targets[number].group))
+            its_rows = slice(starts[place] - starts[first], starts[place + 1] - starts[first])
+            yield partial(splitter.split, number, targets[number], signatures[number], counts[its_rows])
 
 
 def find_responders(comparison: Comparison, targets: list[Target], plan: DefaultPlan, runner: Runner) -> Responders:
     """`plan` is the targets' ordinary one. Signatures come from all genes, whichever are tested."""
-    genes, stage = comparison.screen.inputs.genes, runner.within("signatures")
     columns = scanned_genes(comparison)
-    ordinary = ordinary_estimator(comparison, targets, plan)
-    z = stage.once("scores", lambda: scan_effects(ordinary, ["z"], genes, columns, stage, len(targets)))["z"]
-    changed, has_signature = zip(*(_changed_genes(own, columns) for own in z), strict=True) if targets else ((), ())
-    responses = [
-        Signature(NO_SIGNATURE if status == Status.OK else Status(int(status)).label, len(own))
-        for status, own in zip(plan.targets.status, changed, strict=True)
-    ]
-    controls = plan.order[: plan.population.n_controls]
-    most = max(_CONTROLS, 10 * plan.design.n_batches)
-    controls = controls[np.arange(most) * len(controls) // most] if len(controls) > most else controls
-    if not (hopeful := np.flatnonzero(has_signature).tolist()):
+    scores = _ordinary_scores(comparison, targets, plan, columns, runner.within("signatures"))
+    responses = []
+    signatures: dict[int, Indices] = {}
+    for number, status in enumerate(plan.targets.status):
+        is_changed, has_signature = changed_genes(scores[number])
+        reason = NO_SIGNATURE if status == Status.OK else Status(int(status)).label
+        responses.append(Signature(reason, n_changed=int(is_changed.sum())))
+        if has_signature:
+            signatures[number] = columns[is_changed]
+
+    controls = _sampled_controls(plan)
+    if not signatures:
         return Responders(responses, controls)
-    scorer = _Scorer(comparison, plan, controls, [changed[k] for k in hopeful])
-
-    def jobs() -> Iterator[partial[Split | str]]:
-        ends = np.cumsum([0, *(len(targets[k].candidates.cells) for k in hopeful)])
-        for start, stop in runs(ends, _CELLS):
-            counts = scorer.read(np.concatenate([targets[k].candidates.cells for k in hopeful[start:stop]]))
-            for k, first, last in zip(hopeful[start:stop], ends[start:], ends[start + 1 :], strict=False):
-                comparison.call(comparison.controls.library.units(targets[k].group))
-                yield partial(scorer.split, k, targets[k], changed[k], counts[first - ends[start] : last - ends[start]])
-
-    for k, split in zip(hopeful, ordered_map(lambda job: job(), jobs(), runner.n_workers), strict=True):
-        n_changed = responses[k].n_changed
-        responses[k] = Signature(split, n_changed) if isinstance(split, str) else Signature("ok", n_changed, split)
+    splitter = Splitter(comparison, plan, controls, list(signatures.values()))
+    outcomes = ordered_map(lambda job: job(), _split_jobs(comparison, splitter, targets, signatures), runner.n_workers)
+    for number, outcome in zip(signatures, outcomes, strict=True):
+        if isinstance(outcome, Split):
+            responses[number] = responses[number]._replace(status="ok", split=outcome)
+        else:
+            responses[number] = responses[number]._replace(status=outcome)
     return Responders(responses, controls)
