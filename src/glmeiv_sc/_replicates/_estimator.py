@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,12 +27,22 @@ _MAX_PAIRS = 1_000_000
 _MIN_GENES = 200
 _MAX_GENES = 2000
 #: Pairs that are combined at a time, which stay in the processor's cache.
-_STEP = 4000
+_PAIRS_AT_A_TIME = 4000
+#: A class of pairs learns its prior from at most this many.
+_PAIRS_OF_A_CLASS = 10_000
 
 
-def _clarity(found: AtEachSpread) -> Indices:
-    """Which of the classes in `rules.EFFECT_KINDS` each pair's effect is in, from none to plain."""
-    return np.searchsorted(rules.EFFECT_KINDS, np.abs(found.mean[0]) / np.sqrt(found.variance[0]))
+class _Estimates(NamedTuple):
+    """The effects within replicates. Both fields have the same shape."""
+
+    estimate: Floats
+    std_error: Floats
+
+
+def _clarity(replicates: AtEachSpread) -> Indices:
+    """Which of the classes in `rules.EFFECT_KINDS` each pair's effect is in, from none to clear."""
+    z_without_spread = np.abs(replicates.mean[0]) / np.sqrt(replicates.variance[0])
+    return np.searchsorted(rules.EFFECT_KINDS, z_without_spread)
 
 
 @dataclass(frozen=True)
@@ -45,47 +56,54 @@ class OverReplicates:
     #: The genes that the priors were learnt on, whose fits need not be repeated.
     scanned_columns: Indices
     #: Their estimates and errors, each as targets × replicates × genes.
-    scanned: Floats
-    #: Of the intervals.
+    scanned: _Estimates
+    #: The normal quantile of the intervals' level.
     quantile: float
 
-    def _of_replicates(self, chunk: Chunk) -> Floats:
-        """The estimates and the errors, each as replicates × pairs."""
+    def _of_replicates(self, chunk: Chunk) -> _Estimates:
+        """Each field as pairs × replicates."""
         place = np.searchsorted(self.scanned_columns, chunk.columns).clip(max=len(self.scanned_columns) - 1)
         is_new = self.scanned_columns[place] != chunk.columns
         n_targets = np.diff(chunk.starts)
-        found = self.scanned[:, np.concatenate(chunk.targets), :, place.repeat(n_targets)]
+        pairs = np.s_[np.concatenate(chunk.targets), :, place.repeat(n_targets)]
+        estimates = _Estimates(self.scanned.estimate[pairs], self.scanned.std_error[pairs])
         if is_new.any():
             new_genes = Chunk(chunk.columns[is_new], list(compress(chunk.targets, is_new)), chunk.counts[:, is_new])
             effects = self.in_replicates.fit(new_genes)
             is_new_pair = is_new.repeat(n_targets)
-            found[is_new_pair, 0] = effects.estimate.reshape(new_genes.n_pairs, -1)
-            found[is_new_pair, 1] = effects.std_error.reshape(new_genes.n_pairs, -1)
-        return found.transpose(1, 2, 0)
+            estimates.estimate[is_new_pair] = effects.estimate.reshape(new_genes.n_pairs, -1)
+            estimates.std_error[is_new_pair] = effects.std_error.reshape(new_genes.n_pairs, -1)
+        return estimates
 
-    def _combine(self, effects: Effects, rows: Indices, targets: Indices, of_replicates: Floats) -> None:
+    def _combine(self, effects: Effects, rows: Indices, targets: Indices, replicates: AtEachSpread) -> None:
         """Change these rows to the mean effect."""
-        estimate = effects.estimate[rows].astype(float)
-        found = at_each_spread(*of_replicates)
-        clarity = _clarity(found)
-        # The interval must hold if the target does change the gene, however little of that shows.
-        priors = self.priors[:, targets, clarity], self.priors[:, targets, np.maximum(clarity, 1)]
-        error, z = effects.std_error[rows].astype(float), effects.z[rows].astype(float)
-        mean, factor, effects.z[rows] = mean_effect(estimate, error, z, found, priors, self.quantile)
-        effects.estimate[rows] = mean
-        effects.ci_low[rows] = effects.estimate[rows] + factor * (effects.ci_low[rows] - estimate)
-        effects.ci_high[rows] = effects.estimate[rows] + factor * (effects.ci_high[rows] - estimate)
-        effects.std_error[rows] *= factor
-        effects.inflation[rows] *= factor
+        of_all_cells = effects.estimate[rows].astype(float)
+        clarity = _clarity(replicates)
+        mean = mean_effect(
+            of_all_cells,
+            effects.std_error[rows].astype(float),
+            effects.z[rows].astype(float),
+            replicates,
+            test_prior=self.priors[:, targets, clarity],
+            # The interval must hold if the target does change the gene, however little of that shows.
+            interval_prior=self.priors[:, targets, np.maximum(clarity, 1)],
+            quantile=self.quantile,
+        )
+        effects.z[rows] = mean.z
+        effects.estimate[rows] = mean.estimate
+        effects.ci_low[rows] = effects.estimate[rows] + mean.widening * (effects.ci_low[rows] - of_all_cells)
+        effects.ci_high[rows] = effects.estimate[rows] + mean.widening * (effects.ci_high[rows] - of_all_cells)
+        effects.std_error[rows] *= mean.widening
+        effects.inflation[rows] *= mean.widening
 
     def fit(self, chunk: Chunk) -> Effects:
         effects = self.on_all_cells.fit(chunk)
         targets = np.concatenate(chunk.targets)
         effects.withdraw(self.is_unreplicated[targets], Status.TOO_FEW_REPLICATES)
-        of_replicates = self._of_replicates(chunk)
+        estimates, errors = self._of_replicates(chunk)
         fitted = np.flatnonzero(np.isfinite(effects.z))
-        for rows in np.array_split(fitted, len(fitted) // _STEP + 1):
-            self._combine(effects, rows, targets[rows], of_replicates[..., rows])
+        for rows in np.array_split(fitted, len(fitted) // _PAIRS_AT_A_TIME + 1):
+            self._combine(effects, rows, targets[rows], at_each_spread(estimates[rows].T, errors[rows].T))
         return effects
 
 
@@ -102,24 +120,32 @@ def _in_each_replicate(comparison: Comparison, targets: list[Target]) -> tuple[I
     return InGroups(estimators), n_fitted
 
 
-def _learn_priors(scanned: Floats, n_in_library: int, wanted: list[int]) -> Floats:
-    """Each class of pair has a prior from the library's targets, and then each target one from its own pairs."""
+def _learn_priors(scanned: _Estimates, n_in_library: int, wanted: list[int]) -> Floats:
+    """Spreads × the `wanted` targets × classes of pair. The library's targets are the first that were scanned.
+
+    Each class learns a prior from the library's targets, starting from that of the class before. Each target then
+    learns one from its own pairs, starting from that of the class.
+    """
     # With fewer UMIs, an estimate is too far from normal to show a spread.
-    target, gene = np.nonzero(np.nansum(scanned[1] ** -2.0, axis=1) > rules.MAX_WALD_ERROR**-2)
-    found = at_each_spread(*scanned[:, target, :, gene].transpose(1, 2, 0))
-    clarity = _clarity(found)
+    information = np.nansum(scanned.std_error**-2.0, axis=1)
+    target, gene = np.nonzero(information > rules.MAX_WALD_ERROR**-2)
+    replicates = at_each_spread(scanned.estimate[target, :, gene].T, scanned.std_error[target, :, gene].T)
+    clarity = _clarity(replicates)
+
+    n_classes = len(rules.EFFECT_KINDS) + 1
+    priors = np.empty((len(SPREADS), len(wanted), n_classes))
     flat = np.full(len(SPREADS), 1 / len(SPREADS))
     of_class = flat
-    priors = np.empty((len(SPREADS), len(wanted), len(rules.EFFECT_KINDS) + 1))
-    for kind in range(priors.shape[2]):
-        likelihood = found.likelihood[:, clarity == kind]
-        owner = target[clarity == kind]
-        n_pairs = np.searchsorted(owner, n_in_library)
-        sample = likelihood[:, : n_pairs : n_pairs // 10_000 + 1].copy()
-        of_class = learn_prior(sample, 0.8 * of_class + 0.2 * flat, 2, 200)
-        for place, its_number in enumerate(wanted):
-            start, stop = np.searchsorted(owner, [its_number, its_number + 1])
-            priors[:, place, kind] = learn_prior(likelihood[:, start:stop], of_class, 10, 20)
+    for kind in range(n_classes):
+        likelihood = replicates.likelihood[:, clarity == kind]
+        its_targets = target[clarity == kind]
+        n_pairs = np.searchsorted(its_targets, n_in_library)
+        stride = n_pairs // _PAIRS_OF_A_CLASS + 1
+        sample = likelihood[:, :n_pairs:stride].copy()
+        of_class = learn_prior(sample, parent=0.8 * of_class + 0.2 * flat, pull=2, n_steps=200)
+        for place, number in enumerate(wanted):
+            start, stop = np.searchsorted(its_targets, [number, number + 1])
+            priors[:, place, kind] = learn_prior(likelihood[:, start:stop], parent=of_class, pull=10, n_steps=20)
     return priors
 
 
@@ -145,9 +171,9 @@ def over_replicates(
     scanner = in_replicates
     if [target.group for target in targets] != list(every):
         scanner, _ = _in_each_replicate(comparison, list(every.values()))
-    names = "estimate", "std_error"
-    found = runner.once("scan", lambda: scan_effects(scanner, names, genes, columns, runner, len(every)))
-    scanned = np.reshape([found[name] for name in names], (len(names), len(every), len(scanner.groups), -1))
+    scan = runner.once("scan", lambda: scan_effects(scanner, _Estimates._fields, genes, columns, runner, len(every)))
+    shape = len(every), len(scanner.groups), len(columns)
+    scanned = _Estimates(scan["estimate"].reshape(shape), scan["std_error"].reshape(shape))
 
     places = {guides: place for place, guides in enumerate(every)}
     wanted = [places[target.group] for target in targets]
@@ -157,6 +183,6 @@ def over_replicates(
         is_unreplicated=(plan.targets.status == Status.OK) & (n_fitted < 2),
         priors=_learn_priors(scanned, len(in_library), wanted),
         scanned_columns=columns,
-        scanned=scanned[:, wanted],
+        scanned=_Estimates(scanned.estimate[wanted], scanned.std_error[wanted]),
         quantile=plan.settings.quantile,
     )

@@ -15,6 +15,9 @@ from .._types import Floats
 
 #: The values of τ, on the scale of the natural log.
 SPREADS = np.array([0, 0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.6, 0.9, 1.4, 2.2])
+#: The error of a replicate that has no estimate.
+_NO_INFORMATION = 1e3
+_NEWTON_STEPS = 3
 
 
 class AtEachSpread(NamedTuple):
@@ -25,49 +28,103 @@ class AtEachSpread(NamedTuple):
     likelihood: Floats
 
 
+class MeanEffect(NamedTuple):
+    estimate: Floats
+    #: What the error and the interval of all cells together are multiplied by.
+    widening: Floats
+    z: Floats
+
+
 def at_each_spread(estimates: Floats, errors: Floats) -> AtEachSpread:
-    """Both are replicates × pairs, with NaN where a replicate has no estimate."""
-    total, first, second, log_weights = np.zeros((4, len(SPREADS), estimates.shape[1]))
-    for value, error in zip(estimates, errors, strict=True):
-        is_known = np.isfinite(value + error)
-        value, weight = np.where(is_known, value, 0), 1 / (np.where(is_known, error, 1e3) ** 2 + SPREADS[:, None] ** 2)
-        total, first, second = total + weight, first + weight * value, second + weight * value**2
+    """Both are replicates × pairs, with NaN where a replicate has no estimate.
+
+    With the weights w = 1 / (error² + τ²), the restricted likelihood is √(Πw / Σw) × exp(−Σw(estimate − mean)² / 2).
+    """
+    total_weight, first, second, log_weights = np.zeros((4, len(SPREADS), estimates.shape[1]))
+    for estimate, error in zip(estimates, errors, strict=True):
+        is_known = np.isfinite(estimate + error)
+        value = np.where(is_known, estimate, 0)
+        weight = 1 / (np.where(is_known, error, _NO_INFORMATION) ** 2 + SPREADS[:, None] ** 2)
+        total_weight += weight
+        first += weight * value
+        second += weight * value**2
         log_weights += np.log(weight)
-    logs = (log_weights - np.log(total) - second + first**2 / total) / 2
-    return AtEachSpread(first / total, 1 / total, np.exp(logs - logs.max(axis=0)))
+    log_likelihood = (log_weights - np.log(total_weight) - second + first**2 / total_weight) / 2
+    return AtEachSpread(
+        mean=first / total_weight,
+        variance=1 / total_weight,
+        likelihood=np.exp(log_likelihood - log_likelihood.max(axis=0)),
+    )
 
 
 def learn_prior(likelihood: Floats, parent: Floats, pull: float, n_steps: int) -> Floats:
-    """By EM on some pairs. The `parent` prior counts as `pull` more of them."""
+    """The prior of τ, by EM on a spreads × pairs `likelihood`. The `parent` prior counts as `pull` more pairs."""
+    n_pairs = likelihood.shape[1]
     prior = parent
     for _ in range(n_steps):
-        prior = (prior * (likelihood @ (1 / (prior @ likelihood))) + pull * parent) / (likelihood.shape[1] + pull)
+        pairs_at_each_spread = prior * (likelihood @ (1 / (prior @ likelihood)))
+        prior = (pairs_at_each_spread + pull * parent) / (n_pairs + pull)
     return prior
 
 
-def mean_effect(
-    estimate: Floats, error: Floats, z: Floats, found: AtEachSpread, priors: tuple[Floats, Floats], quantile: float
-) -> tuple[Floats, Floats, Floats]:
-    """The estimate, the factor on its error, and the score, from those of all cells together, which hold at τ = 0.
+def _posterior(prior: Floats, likelihood: Floats) -> Floats:
+    joint = prior * likelihood
+    return joint / joint.sum(axis=0)
 
-    The first of the `priors` is the test's, and the second the interval's.
+
+def _mixed_score(scores: Floats, posterior: Floats) -> Floats:
+    """The normal score of the tail that is the posterior's average of the tails at each spread."""
+    sign = np.where((posterior * scores).sum(axis=0) < 0, -1.0, 1.0)
+    tail = (posterior * ndtr(-sign * scores)).sum(axis=0)
+    return -sign * ndtri(np.clip(tail, 1e-300, 0.5))
+
+
+def _mixed_reach(scales: Floats, posterior: Floats, quantile: float) -> Floats:
+    """The distance beyond which a mixture of normal laws with these `scales` has the tail of a normal `quantile`.
+
+    It is found by Newton's method, on the logs of the distance and of the tail.
     """
-    of_test, posterior = (own * found.likelihood / (own * found.likelihood).sum(axis=0) for own in priors)
-    added = found.variance - found.variance[0]
-    between = added / (variance := error**2 + added)
-    means = estimate + between * (found.mean - estimate)
-    # What the permutation test knows of the counts' skew fades as the replicates' own spread takes over.
-    scores = means / np.sqrt(variance) + (1 - between) ** 1.5 * (z - estimate / error)
-    sign = np.where((of_test * scores).sum(axis=0) < 0, -1.0, 1.0)
-    tail = np.clip((of_test * ndtr(-sign * scores)).sum(axis=0), 1e-300, 0.5)
+    shortest = quantile * scales.min(axis=0)
+    longest = quantile * scales.max(axis=0)
+    reach = np.clip(quantile * (posterior * scales).sum(axis=0), shortest, longest)
+    for _ in range(_NEWTON_STEPS):
+        z = reach / scales
+        tail = (posterior * ndtr(-z)).sum(axis=0)
+        slope = (posterior * (z * np.exp(-z * z / 2) / np.sqrt(2 * np.pi))).sum(axis=0)
+        step = np.log(tail / ndtr(-quantile)) * tail / slope
+        # No step changes the distance by more than a factor of two.
+        reach = np.clip(reach * np.exp(np.clip(step, -0.7, 0.7)), shortest, longest)
+    return reach
 
+
+def mean_effect(
+    estimate: Floats,
+    error: Floats,
+    z: Floats,
+    replicates: AtEachSpread,
+    *,
+    test_prior: Floats,
+    interval_prior: Floats,
+    quantile: float,
+) -> MeanEffect:
+    """From the `estimate`, `error` and `z` of all cells together, which hold at τ = 0.
+
+    At a larger τ the variance grows as that of the replicates' weighted mean does. The estimate moves toward that mean
+    by the share of the variance that then lies between replicates.
+    """
+    added_variance = replicates.variance - replicates.variance[0]
+    variance = error**2 + added_variance
+    share_between = added_variance / variance
+    means = estimate + share_between * (replicates.mean - estimate)
+
+    # What the permutation test knows of the counts' skew fades as the replicates' own spread takes over.
+    scores = means / np.sqrt(variance) + (1 - share_between) ** 1.5 * (z - estimate / error)
+
+    posterior = _posterior(interval_prior, replicates.likelihood)
     centre = (posterior * means).sum(axis=0)
-    scales = np.sqrt(variance + (means - centre) ** 2)
-    low, high = quantile * scales.min(axis=0), quantile * scales.max(axis=0)
-    reach = np.clip(quantile * (posterior * scales).sum(axis=0), low, high)
-    for _ in range(3):
-        beyond, density = ndtr(-(at := reach / scales)), at * np.exp(-at * at / 2) / np.sqrt(2 * np.pi)
-        left = (posterior * beyond).sum(axis=0)
-        step = np.log(left / ndtr(-quantile)) * left / (posterior * density).sum(axis=0)
-        reach = np.clip(reach * np.exp(np.clip(step, -0.7, 0.7)), low, high)
-    return centre, reach / (quantile * error), -sign * ndtri(tail)
+    reach = _mixed_reach(np.sqrt(variance + (means - centre) ** 2), posterior, quantile)
+    return MeanEffect(
+        estimate=centre,
+        widening=reach / (quantile * error),
+        z=_mixed_score(scores, _posterior(test_prior, replicates.likelihood)),
+    )
