@@ -1,11 +1,15 @@
-"""Every option that decides a result, declared once. Signatures, docstrings and flags are made from these."""
+"""Every option that decides a result, in three groups: the data, the comparison and the test.
+
+An option's default and its description are declared here, and the docstrings and the flags are made from them. The
+tools write their keywords out, and a test holds their defaults to these.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from functools import wraps
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, cast, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar, cast, get_args, get_origin
 
 from ._messages import check_choice, check_probability, near_matches
 from ._types import FamilyLike, Names
@@ -15,15 +19,24 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]
+SizeFactor: TypeAlias = Literal["auto", "robust", "total"]
+Control: TypeAlias = Literal["auto", "complement", "non-targeting"]
+Errors: TypeAlias = Literal["louis", "sandwich"]
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
+OnMissing: TypeAlias = Literal["raise", "skip"]
+
 
 def _option(default: Any, doc: str) -> Any:
     return field(default=default, metadata={"doc": doc})
 
 
 def choices(option: Field[Any]) -> tuple[str, ...]:
-    """The words that an option's type lists."""
-    kinds = (option.type, *get_args(option.type))
-    return next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
+    """The words that an option's type lists, if it lists any."""
+    for kind in (option.type, *get_args(option.type)):
+        if get_origin(kind) is Literal:
+            return get_args(kind)
+    return ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +69,10 @@ class Source:
 
     def __post_init__(self) -> None:
         if self.control_label is not None and not isinstance(self.control_label, str):
+            # One label has one form, whether or not it came in a list.
             labels = [str(label) for label in self.control_label]
-            object.__setattr__(self, "control_label", labels[0] if len(labels) == 1 else labels or None)
+            control_label = labels[0] if len(labels) == 1 else labels
+            object.__setattr__(self, "control_label", control_label if labels else None)
 
     @classmethod
     def pick(cls, arguments: Mapping[str, Any]) -> Self:
@@ -66,8 +81,8 @@ class Source:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Source):
-    """Everything that decides a result, apart from the data, the pairs and the method."""
+class DataOptions(Source):
+    """Where the data are, and how their values are distributed."""
 
     family: FamilyLike = _option("nb", "The genes' distribution. In Python, also a statsmodels family with any link.")
     nb_size: float | None = _option(None, "The genes' negative binomial size. By default it is estimated.")
@@ -75,14 +90,54 @@ class Options(Source):
     grna_family: FamilyLike = _option("poisson", "The guide counts' distribution.")
     grna_nb_size: float | None = _option(None, "The guide counts' negative binomial size. By default it is estimated.")
     grna_variance: float | None = _option(None, "Their variance or scale. By default it is estimated.")
-    grna_model: Literal["auto", "pooled", "paper"] = _option(
+    on_missing: OnMissing = _option(
+        "raise", '`"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.'
+    )
+
+    @property
+    def families(self) -> "tuple[Family, Family]":
+        """The genes' distribution, and the guides'."""
+        # The command line reads this file for its flags, and must not wait for the models to load.
+        from ._statistics._families import Family
+
+        return (
+            Family.resolve(self.family, size=self.nb_size, variance=self.variance),
+            Family.resolve(self.grna_family, size=self.grna_nb_size, variance=self.grna_variance),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparisonOptions:
+    """Which cells are compared with which, and what is allowed for."""
+
+    groupby: str | None = _option(
+        None,
+        """An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated
+        against that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
+    )
+    replicate: str | None = _option(
+        None,
+        """An `obs` column of donors or replicates. Estimates, errors and p-values are then for the mean effect over
+        such replicates, and allow for how much they disagree. The column is also a covariate.""",
+    )
+    control: Control = _option(
+        "auto",
+        """The cells that a target is compared with: `"complement"` for all others, `"non-targeting"`, or `"auto"`
+        for non-targeting cells where there are enough and the other cells are no fair control.""",
+    )
+    responders: bool = _option(
+        False,
+        """Estimate the effect among the cells that responded, as `gs.tl.responders` finds them, and not among all that
+        carry the target. The column `effect_in` says `carriers` for a target whose cells cannot be told apart.""",
+    )
+    grna_model: GrnaModel = _option(
         "auto",
         """Where the guide evidence comes from. `"pooled"` is the model of `gs.pp.assign_grnas`, whose stored result is
         reused if it had the same input. `"paper"` fits the paper's GLM of the guide counts together with each gene.
         `"auto"` takes the pooled model, unless the background is heavy and nearly Poisson, `grna_family` is set, or
         `exact` is true.""",
     )
-    size_factor: Literal["auto", "robust", "total"] = _option(
+    size_factor: SizeFactor = _option(
         "auto",
         """The depth that a gene's mean is proportional to. `"total"` is the library size, as in the paper. `"robust"`
         is a depth that real effects do not move. `"auto"` takes that, unless `library_size` or `exact` is given.""",
@@ -96,13 +151,17 @@ class Options(Source):
     min_cells: int | None = _option(
         None, "A target with fewer perturbed cells gets the status `too_few_cells`. By default 10, and 0 with `exact`."
     )
-    control: Literal["auto", "complement", "non-targeting"] = _option(
-        "auto",
-        """The cells that a target is compared with: `"complement"` for all others, `"non-targeting"`, or `"auto"`
-        for non-targeting cells where there are enough and the other cells are no fair control.""",
+
+
+@dataclass(frozen=True, kw_only=True)
+class TestOptions:
+    """How the errors, the intervals and the p-values are made."""
+
+    alternative: Alternative = _option(
+        "two-sided", '`"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.'
     )
     alpha: float = _option(0.05, "The share of intervals that may miss the truth.")
-    se: Literal["louis", "sandwich"] = _option(
+    se: Errors = _option(
         "louis",
         """`"louis"` for the model's errors, which the default widens where cells vary more; or `"sandwich"`.""",
     )
@@ -113,27 +172,11 @@ class Options(Source):
         could be chance.""",
     )
     exact: bool = _option(False, "Use every cell, with no shortcut or guard, and by default the paper's model.")
-    alternative: Literal["two-sided", "less", "greater"] = _option(
-        "two-sided", '`"less"` tests only for a fall, and `"greater"` only for a rise. Intervals stay two-sided.'
-    )
-    groupby: str | None = _option(
-        None,
-        """An `obs` column of conditions, cell types or donors. A pair then has a row for each `group`, estimated
-        against that group's own controls, and `p_difference` tests whether the groups' effects differ.""",
-    )
-    replicate: str | None = _option(
-        None,
-        """An `obs` column of donors or replicates. Estimates, errors and p-values are then for the mean effect over
-        such replicates, and allow for how much they disagree. The column is also a covariate.""",
-    )
-    responders: bool = _option(
-        False,
-        """Estimate the effect among the cells that responded, as `gs.tl.responders` finds them, and not among all that
-        carry the target. The column `effect_in` says `carriers` for a target whose cells cannot be told apart.""",
-    )
-    on_missing: Literal["raise", "skip"] = _option(
-        "raise", '`"raise"` stops at unknown names before any fitting. `"skip"` gives those pairs a status.'
-    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(TestOptions, ComparisonOptions, DataOptions):
+    """Everything that decides a result, apart from the counts, the pairs and the method."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -141,12 +184,10 @@ class Options(Source):
             if get_origin(option.type) is Literal:
                 check_choice(option.name, getattr(self, option.name), choices(option))
         check_probability("alpha", self.alpha)
-        for name, switch in (("balance", self.balance), ("calibrate", self.calibrate)):
-            if switch not in (None, True, False):
-                raise ValueError(f"`{name}` must be True, False or None, not {switch!r}.")
-        for name, column in (("groupby", self.groupby), ("replicate", self.replicate)):
-            if not isinstance(column, str | None):
-                raise ValueError(f"`{name}` must be the name of one `obs` column, not {type(column).__name__}.")
+        _check_switch("balance", self.balance)
+        _check_switch("calibrate", self.calibrate)
+        _check_column("groupby", self.groupby)
+        _check_column("replicate", self.replicate)
         if self.replicate is not None and (self.responders or self.replicate == self.groupby):
             raise ValueError("`replicate` cannot go with `responders`, nor be the `groupby` column. Leave one out.")
         if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
@@ -154,7 +195,7 @@ class Options(Source):
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> "Options":
-        """The options that a tool takes as `**options`."""
+        """The options in a mapping that should hold nothing else."""
         _check_names(options, OPTIONS)
         return cls(**options)
 
@@ -162,30 +203,33 @@ class Options(Source):
         """The same data and model, for one two-sided effect of carrying each target."""
         return Options(**{name: value for name, value in vars(self).items() if name not in CONTRAST})
 
-    @property
-    def families(self) -> "tuple[Family, Family]":
-        # The command line reads this file for its flags, and must not wait for the models to load.
-        from ._statistics._families import Family
-
-        return (
-            Family.resolve(self.family, size=self.nb_size, variance=self.variance),
-            Family.resolve(self.grna_family, size=self.grna_nb_size, variance=self.grna_variance),
-        )
-
 
 OPTIONS = {option.name: option for option in fields(Options)}
 SOURCE = tuple(option.name for option in fields(Source))
+#: The options that ask for something other than one two-sided effect of carrying each target.
 CONTRAST = ("alternative", "groupby", "replicate", "responders")
 
 
+def _check_switch(name: str, value: object) -> None:
+    if value not in (None, True, False):
+        raise ValueError(f"`{name}` must be True, False or None, not {value!r}.")
+
+
+def _check_column(name: str, value: object) -> None:
+    if not isinstance(value, str | None):
+        raise ValueError(f"`{name}` must be the name of one `obs` column, not {type(value).__name__}.")
+
+
 def _check_names(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:
-    if unknown := [name for name in given if name not in known]:
-        raise TypeError(f"Unknown option {unknown[0]!r}{near_matches(unknown[0], known)}.")
+    for name in given:
+        if name not in known:
+            raise TypeError(f"Unknown option {name!r}{near_matches(name, known)}.")
 
 
 def describe(name: str) -> str:
     """An option's entry in a docstring."""
-    return "\n    ".join([name, *inspect.cleandoc(OPTIONS[name].metadata["doc"]).splitlines()])
+    description = inspect.cleandoc(OPTIONS[name].metadata["doc"])
+    return "\n    ".join([name, *description.splitlines()])
 
 
 def takes(*names: str, but: Sequence[str] = ()) -> Callable[[F], F]:

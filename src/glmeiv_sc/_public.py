@@ -1,17 +1,24 @@
-"""What every public function has: shared parts of its docstring, one check of each result, and a memory guard."""
+"""What every public function has in common.
+
+Its docstring is completed from shared parts. It refuses a keyword that it would not use, checks each stored result only
+once, and says what to do when it runs out of memory.
+"""
 
 import inspect
 import re
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args, is_typeddict
 
-from ._options import describe
+from ._messages import near_matches
+from ._options import OPTIONS, describe
 from ._runtime._limits import memory_limit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: Entries that several docstrings have. A line `{name}` stands for one of these, or for the option of that name.
 _SHARED = {
     "pairs": """pairs
     A DataFrame with `gene` and `target`, a list of `(gene, target)`, or the path of a table. A gene
@@ -69,41 +76,107 @@ show
 }
 
 
-_looked_at: ContextVar[dict[int, Any] | None] = ContextVar("looked_at", default=None)
+_PLACEHOLDER = re.compile(r"(?m)^{(\w+)}$")
+
+#: The stored results that the user's present call has checked, by their `id`. None outside such a call.
+_checked_entries: ContextVar[dict[int, Any] | None] = ContextVar("checked_entries", default=None)
 
 
 def is_first_look(entry: Any) -> bool:
     """Whether the user's call has yet to check this stored result, through however many functions it goes."""
-    seen = _looked_at.get()
-    if seen is None or id(entry) in seen:
-        return seen is None
-    seen[id(entry)] = entry
+    checked = _checked_entries.get()
+    if checked is None:
+        return True
+    if id(entry) in checked:
+        return False
+    # The entry is kept, so that no other object can be given its `id`.
+    checked[id(entry)] = entry
     return True
 
 
 class OutOfMemoryError(MemoryError, ValueError):
-    """Also a `ValueError`, as a request is that is refused beforehand."""
+    """The memory ran out. It is also a `ValueError`, like the refusal of a request that is known to be too large."""
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str] | None:
+    """The keywords that a function takes, with those of its `**options: Unpack[...]`. None if it takes any."""
+    keywords = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind != parameter.VAR_KEYWORD:
+            keywords.append(parameter.name)
+            continue
+        unpacked = get_args(parameter.annotation)
+        if not (unpacked and is_typeddict(unpacked[0])):
+            return None
+        keywords += unpacked[0].__annotations__
+    return keywords
+
+
+def _in_backticks(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in names)
+
+
+def _refusal(function: Callable[..., Any], name: str, keywords: list[str]) -> TypeError:
+    """For a keyword that is misspelt, or is an option of other tools."""
+    if name not in OPTIONS:
+        problem = f"Unknown option {name!r}{near_matches(name, keywords)}."
+    elif name == "groupby" and "covariates" in keywords:
+        problem = f"Unknown option {name!r}. Run it on each group's cells, as in `mdata[cells].copy()`."
+    else:
+        problem = f"Unknown option {name!r}, which would change nothing here. Leave `{name}` out."
+    return TypeError(f"{problem} `{function.__name__}` takes {_in_backticks(keywords)}.")
+
+
+def _out_of_memory(function: Callable[..., Any], error: MemoryError) -> OutOfMemoryError:
+    return OutOfMemoryError(
+        f"`{function.__name__}` ran out of memory ({str(error) or 'no size is known'}), of which this process "
+        f"may use {memory_limit() / 1e9:.1f} GB. Ask for fewer cells, genes, targets or covariates at a time, "
+        "read the screen with `backed=True`, or give the job more memory."
+    )
+
+
+def _full_docstring(function: Callable[..., Any]) -> str:
+    """Two placeholders are made from the signature.
+
+    `{other_options}` stands for the written-out options that have no line of their own, and `{followed_options}` for
+    the entry of `**options`.
+    """
+    docstring = inspect.cleandoc(function.__doc__ or "")
+    parameters = inspect.signature(function).parameters
+
+    def expand(match: re.Match[str]) -> str:
+        name = match[1]
+        if name == "other_options":
+            described = _PLACEHOLDER.findall(docstring)
+            return "\n".join(describe(other) for other in parameters if other in OPTIONS and other not in described)
+        if name == "followed_options":
+            names = _in_backticks(keyword for keyword in keywords_of(function) or () if keyword not in parameters)
+            text = f"Any of these options of `glmeiv`, each of which is by default as in the stored fit: {names}."
+            return "**options\n" + textwrap.indent(textwrap.fill(text, 110), "    ")
+        return _SHARED.get(name) or describe(name)
+
+    return _PLACEHOLDER.sub(expand, docstring)
 
 
 def public(function: F) -> F:
-    """Also expands each docstring line of the form `{name}`."""
+    """Make a function part of the package's public face."""
+    keywords = keywords_of(function)
 
     @wraps(function)
     def guarded(*arguments: Any, **options: Any) -> Any:
-        if _looked_at.get() is not None:
+        for name in options:
+            if keywords is not None and name not in keywords:
+                raise _refusal(function, name, keywords)
+        if _checked_entries.get() is not None:
+            # One public function has called another, and the outer one keeps watch.
             return function(*arguments, **options)
-        token = _looked_at.set({})
+        token = _checked_entries.set({})
         try:
             return function(*arguments, **options)
         except MemoryError as error:
-            raise OutOfMemoryError(
-                f"`{function.__name__}` ran out of memory ({str(error) or 'no size is known'}), of which this process "
-                f"may use {memory_limit() / 1e9:.1f} GB. Ask for fewer cells, genes, targets or covariates at a time, "
-                "read the screen with `backed=True`, or give the job more memory."
-            ) from error
+            raise _out_of_memory(function, error) from error
         finally:
-            _looked_at.reset(token)
+            _checked_entries.reset(token)
 
-    text = inspect.cleandoc(function.__doc__ or "")
-    guarded.__doc__ = re.sub(r"(?m)^{(\w+)}$", lambda found: _SHARED.get(found[1]) or describe(found[1]), text)
+    guarded.__doc__ = _full_docstring(function)
     return cast(F, guarded)

@@ -18,87 +18,122 @@ class Contrasts:
     """
 
     def __init__(self, plan: DefaultPlan) -> None:
-        self.plan, self.fitted, self.cells = plan, plan.propensities, plan.population.cells
-        self.n_controls, self.n_members = plan.population.n_controls, plan.population.n_members
-        self.batches = incidence(self.cells.batch[:, None].astype(np.int32), plan.population.n_batches)
-        own = self.fitted.candidates
-        self.e = own.chance - own.propensity
-        self.owners = np.repeat(np.arange(len(own.starts) - 1), np.diff(own.starts))
+        population = plan.population
+        self.plan = plan
+        self.propensities = plan.propensities
+        self.candidates = plan.propensities.candidates
+        self.cells = population.cells
+        self.n_cells = len(self.cells.batch)
+        self.n_members = population.n_members
+        self.n_controls = population.n_controls
+        #: The controls come first among the cells.
+        self.controls = slice(self.n_controls)
+        #: Cells × batches of 0 and 1.
+        self.batches = incidence(self.cells.batch[:, None].astype(np.int32), population.n_batches)
+        #: For each candidate, its weight e and the place of its target.
+        self.weight = self.candidates.chance - self.candidates.propensity
+        self.target_of = _owners(self.candidates)
 
-    def _listed(self, lists: CellLists, values: Array) -> sparse.csr_matrix:
-        shape = len(lists.starts) - 1, len(self.cells.batch)
+    def _as_matrix(self, lists: CellLists, values: Array) -> sparse.csr_matrix:
+        shape = len(lists.starts) - 1, self.n_cells
         return sparse.csr_matrix((values, lists.cells.astype(np.int32), lists.starts), shape)
 
-    def of_candidates(self, weights: Array) -> sparse.csr_matrix:
-        """Targets × cells."""
-        return self._listed(self.fitted.candidates, weights)
+    def of_candidates(self, values: Array) -> sparse.csr_matrix:
+        """Targets × cells, from a value for each candidate."""
+        return self._as_matrix(self.candidates, values)
 
     def total(self, values: Floats) -> Floats:
-        """Over each target's candidates."""
-        return np.bincount(self.owners, values, len(self.fitted.levels)).astype(float)
+        """The sum over each target's candidates."""
+        return np.bincount(self.target_of, values, len(self.propensities.levels)).astype(float)
 
     @cached_property
     def design(self) -> sparse.csr_matrix:
+        """Cells × the batches and then the covariates."""
         return sparse.hstack([self.batches, sparse.csr_matrix(self.cells.covariates)], "csr")
 
     @cached_property
     def coefficients(self) -> Floats:
-        """Of π, as targets × the design's columns."""
-        return np.hstack([self.fitted.levels, self.fitted.slopes])
+        """Those of π, as targets × the design's columns."""
+        return np.hstack([self.propensities.levels, self.propensities.slopes])
 
     @cached_property
-    def apart(self) -> sparse.csr_matrix:
-        """Targets × cells: e, where it is not that of a plain control."""
-        return self.of_candidates(self.e) + self._listed(self.fitted.taken, self.fitted.taken.propensity)
+    def departures(self) -> sparse.csr_matrix:
+        """Targets × cells: what must be added to a plain control's weight, −π, to give e."""
+        taken = self.propensities.taken
+        return self.of_candidates(self.weight) + self._as_matrix(taken, taken.propensity)
 
     def scores(self, values: Floats) -> Floats:
-        """Σe × value, as targets × columns."""
-        base = slice(self.n_controls)
-        return self.apart @ values - self.coefficients @ (self.design[base].T @ values[base])
+        """Σ e × value, as targets × columns."""
+        by_design = self.design[self.controls].T @ values[self.controls]
+        return self.departures @ values - self.coefficients @ by_design
 
     def overlaps(self) -> Floats:
-        """Targets × targets: the correlation of their scores, if nothing has an effect."""
-        design, coefficients = self.design[: self.n_controls], self.coefficients
-        mixed = (self.apart[:, : self.n_controls] @ design) @ coefficients.T
-        products = (self.apart @ self.apart.T).toarray() - mixed - mixed.T
-        products += coefficients @ ((design.T @ design) @ coefficients.T)
-        size = np.sqrt(np.maximum(products.diagonal(), 1e-100))
-        return products / size / size[:, None]
+        """Targets × targets: the correlation of their scores if nothing has an effect, which is that of their e."""
+        design = self.design[self.controls]
+        mixed = (self.departures[:, self.controls] @ design) @ self.coefficients.T
+        products = (self.departures @ self.departures.T).toarray() - mixed - mixed.T
+        products += self.coefficients @ ((design.T @ design) @ self.coefficients.T)
+        lengths = np.sqrt(np.maximum(products.diagonal(), 1e-100))
+        return products / lengths / lengths[:, None]
+
+    def _controls_by_batch(self, values: Floats) -> Floats:
+        return self.batches[self.controls].T @ values[self.controls]
 
     def over_controls(self, values: Floats, by_batch: Floats) -> Floats:
-        """Over each target's plain controls, with a weight for each target and batch."""
-        taken, base = self.fitted.taken, slice(self.n_controls)
-        weights = by_batch[np.repeat(np.arange(len(by_batch)), np.diff(taken.starts)), self.cells.batch[taken.cells]]
-        return by_batch @ (self.batches[base].T @ values[base]) - self._listed(taken, weights) @ values
+        """The sum over each target's plain controls, with a weight for each target and batch."""
+        taken = self.propensities.taken
+        weights = by_batch[_owners(taken), self.cells.batch[taken.cells]]
+        return by_batch @ self._controls_by_batch(values) - self._as_matrix(taken, weights) @ values
 
     @cached_property
-    def _pooled_apart(self) -> sparse.csr_matrix:
+    def _pool_departures(self) -> sparse.csr_matrix:
         """Against all other cells a candidate is a control too, so next to nothing is left of this."""
-        own, taken = self.fitted.candidates, self.fitted.taken
-        return self.of_candidates(own.share * (1 - own.share)) - self._listed(taken, taken.share * (1 - taken.share))
+        taken = self.propensities.taken
+        added = self.of_candidates(self.candidates.share * (1 - self.candidates.share))
+        return added - self._as_matrix(taken, taken.share * (1 - taken.share))
 
     def over_pool(self, values: Floats) -> Floats:
-        """Over all of each pair's cells, with the variance of being the target's as a batch's weight."""
-        shares, base = self.fitted.shares, slice(self.n_controls)
-        return (shares * (1 - shares)) @ (self.batches[base].T @ values[base]) + self._pooled_apart @ values
+        """The sum over all of each pair's cells. A cell counts s(1 − s), with s the target's share of its batch."""
+        shares = self.propensities.shares
+        return (shares * (1 - shares)) @ self._controls_by_batch(values) + self._pool_departures @ values
 
     def control_power(self, power: int) -> Floats:
-        """Σ(−π)^power over each target's plain controls. The batches' shares give its shape, and Σe² its size."""
-        ones, shares = np.ones((len(self.cells.batch), 1)), self.fitted.shares
-        square = np.maximum(self.total(self.e * self.fitted.candidates.chance - self.e**2), 0)
-        second, wanted = (self.over_controls(ones, own)[:, 0] for own in (shares**2, (-shares) ** power))
-        return wanted * (square / np.maximum(second, 1e-100)) ** (power / 2)
+        """Σ(−π)^power over each target's plain controls. The batches' shares give its shape, and Σπ² its size.
+
+        The weights are orthogonal to π, so Σe² = Σet over all cells. That gives Σπ² from the candidates alone.
+        """
+        ones = np.ones((self.n_cells, 1))
+        shares = self.propensities.shares
+        sum_of_squares = np.maximum(self.total(self.weight * self.candidates.chance - self.weight**2), 0)
+        squared_shares = self.over_controls(ones, shares**2).ravel()
+        powered_shares = self.over_controls(ones, (-shares) ** power).ravel()
+        return powered_shares * (sum_of_squares / np.maximum(squared_shares, 1e-100)) ** (power / 2)
 
     def regression(self, values: Floats, rows: Indices, used: Marks | bool = True) -> Floats:
-        """The design's columns × those of the `values`, which are of the cells in `rows`. `used` marks covariates."""
-        batches, x = self.batches[rows], self.cells.covariates[rows] * used
-        sizes = np.maximum(np.ravel(batches.sum(axis=0)), 1)[:, None]
-        centres, totals = batches.T @ x / sizes, batches.T @ values
-        means = (totals.toarray() if sparse.issparse(totals) else totals) / sizes
-        x = x - batches @ centres
-        slopes = np.linalg.lstsq(x.T @ x, x.T.astype(values.dtype) @ values, rcond=1e-9)[0]
-        return np.vstack([means - centres @ slopes, slopes])
+        """Least squares of the `values`, which are of the cells in `rows`, on the batches and the `used` covariates.
 
-    def explained(self, coefficients: Floats, rows: Indices | slice) -> Floats:
-        n_batches, x = self.batches.shape[1], self.cells.covariates[rows].astype(coefficients.dtype)
-        return coefficients[self.cells.batch[rows]] + np.dot(x, coefficients[n_batches:])
+        The result is the design's columns × those of the values. The slopes are fitted within batches.
+        """
+        batches = self.batches[rows]
+        covariates = self.cells.covariates[rows] * used
+        sizes = np.maximum(np.ravel(batches.sum(axis=0)), 1)[:, None]
+        centres = batches.T @ covariates / sizes
+        totals = batches.T @ values
+        if sparse.issparse(totals):
+            totals = totals.toarray()
+        centred = covariates - batches @ centres
+        slopes, *_ = np.linalg.lstsq(centred.T @ centred, centred.T.astype(values.dtype) @ values, rcond=1e-9)
+        levels = totals / sizes - centres @ slopes
+        return np.vstack([levels, slopes])
+
+    def explained(self, coefficients: Floats, rows: Indices | slice = slice(None)) -> Floats:
+        """The fitted values of a `regression`."""
+        levels, slopes = np.split(coefficients, [self.batches.shape[1]])
+        covariates = self.cells.covariates[rows].astype(coefficients.dtype)
+        return levels[self.cells.batch[rows]] + np.dot(covariates, slopes)
+
+
+def _owners(lists: CellLists) -> Indices:
+    """For each listed cell, the place of its target."""
+    sizes = np.diff(lists.starts)
+    return np.repeat(np.arange(len(sizes)), sizes)

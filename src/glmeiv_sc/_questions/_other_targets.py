@@ -13,46 +13,68 @@ from .._types import Floats, Indices
 from ._contrasts import Contrasts
 
 
+def _carriers(contrasts: Contrasts) -> sparse.csr_matrix:
+    """The library's targets × cells, with 1 for a carrier among the controls."""
+    population = contrasts.plan.population
+    starts, cells = population.carriers
+    is_control = cells < contrasts.n_controls
+    shape = len(starts) - 1, contrasts.n_cells
+    carriers = sparse.csr_matrix((is_control.astype(float), cells.astype(np.int32), starts), shape)
+    # The last list is of the cells without any target.
+    return carriers[:-1] if population.keeps_terms else carriers[:0]
+
+
 class OtherTargets:
     """A regression on the library's strong targets, within the design. It has none where genes get no such terms."""
 
     def __init__(self, contrasts: Contrasts) -> None:
-        population, own, n = contrasts.plan.population, contrasts.fitted.candidates, contrasts.n_controls
-        starts, cells = population.carriers
-        shape = len(starts) - 1, len(contrasts.cells.batch)
-        marks = sparse.csr_matrix((1.0 * (cells < n), cells.astype(np.int32), starts), shape)
-        #: The library's targets × cells.
-        self.marks = marks[: -1 if population.keeps_terms else 0]
-        self._contrasts, self._usual = contrasts, contrasts.regression(self.marks.T.tocsr()[:n], np.arange(n)).T
-        self._in_design = (self.marks @ contrasts.design).toarray()
-        self._sizes = np.ravel(self.marks.sum(axis=1)) - (self._usual * self._in_design).sum(axis=1) + 1e-6
-        at = np.flatnonzero(own.term >= 0)
-        shape = len(own.starts) - 1, self.marks.shape[0]
-        self._own = sparse.csc_matrix((contrasts.e[at], (contrasts.owners[at], own.term[at])), shape)
+        self._contrasts = contrasts
+        self.carriers = _carriers(contrasts)
+        # Each target's regression on the design, its products with the design, and its residual sum of squares.
+        controls = np.arange(contrasts.n_controls)
+        self._coefficients = contrasts.regression(self.carriers.T.tocsr()[contrasts.controls], controls).T
+        self._with_design = (self.carriers @ contrasts.design).toarray()
+        n_carriers = np.ravel(self.carriers.sum(axis=1))
+        self._information = n_carriers - (self._coefficients * self._with_design).sum(axis=1) + 1e-6
+        # What a tested target's score has of its own term is its effect, and stays.
+        terms = contrasts.candidates.term
+        has_term = terms >= 0
+        places = contrasts.target_of[has_term], terms[has_term]
+        shape = len(contrasts.candidates.starts) - 1, self.carriers.shape[0]
+        self._of_itself = sparse.csc_matrix((contrasts.weight[has_term], places), shape)
 
     def share_of(self, values: Floats, variances: Floats) -> Floats:
-        """Of `Contrasts.scores`, for columns that are each an outcome."""
-        base = slice(self._contrasts.n_controls)
-        of_marks, of_design = self.marks @ values, self._contrasts.design[base].T @ values[base]
-        return np.hstack(
-            [self.share_of_sums(of_marks[:, [k]], of_design[:, [k]], own, 1) for k, own in enumerate(variances)]
-        )
+        """The other targets' share of `Contrasts.scores`, for columns that are each an outcome."""
+        controls = self._contrasts.controls
+        by_carriers = self.carriers @ values
+        by_design = self._contrasts.design[controls].T @ values[controls]
+        shares = [
+            self.share_of_sums(by_carriers[:, [outcome]], by_design[:, [outcome]], variance, freedom=1)
+            for outcome, variance in enumerate(variances)
+        ]
+        return np.hstack(shares)
 
-    def share_of_sums(self, of_marks: Floats, of_design: Floats, variance: float, freedom: float) -> Floats:
-        """For columns that are one outcome, with this `variance` in all and so many degrees of `freedom`.
+    def share_of_sums(self, by_carriers: Floats, by_design: Floats, variance: float, freedom: float) -> Floats:
+        """The same for columns that are one outcome, with this `variance` in all and so many degrees of `freedom`.
 
         The largest effects are fitted first, since they make the others look changed.
         """
-        left = sums = of_marks - self._usual @ of_design
+        sums = by_carriers - self._coefficients @ by_design
+        unexplained = sums
         strong: Indices = np.empty(0, int)
         effects = sums[:0]
         for _ in range(MAX_ROUNDS):
-            z = (np.sqrt((left**2).sum(axis=1) / (self._sizes * variance + 1e-100)) - 1) * np.sqrt(2 * freedom)
+            # Fisher's normal score of a χ².
+            mean_square = (unexplained**2).sum(axis=1) / (self._information * variance + 1e-100)
+            z = (np.sqrt(mean_square) - 1) * np.sqrt(2 * freedom)
             z[strong] = 0
-            if not (new := np.flatnonzero(z > max(rules.STRONG, z.max(initial=0) / 2))).size:
+            newly_strong = np.flatnonzero(z > max(rules.STRONG, z.max(initial=0) / 2))
+            if not newly_strong.size:
                 break
-            strong = np.r_[strong, new]
-            products = (self.marks @ self.marks[strong].T).toarray() - self._usual @ self._in_design[strong].T
+            strong = np.r_[strong, newly_strong]
+            n_together = (self.carriers @ self.carriers[strong].T).toarray()
+            products = n_together - self._coefficients @ self._with_design[strong].T
             effects = np.linalg.solve(products[strong] + np.eye(len(strong)), sums[strong])
-            left = sums - products @ effects
-        return np.asarray(self._contrasts.scores(self.marks[strong].T.tocsr()) - self._own[:, strong]) @ effects
+            unexplained = sums - products @ effects
+        exposure = self._contrasts.scores(self.carriers[strong].T.tocsr()) - self._of_itself[:, strong]
+        return np.asarray(exposure) @ effects

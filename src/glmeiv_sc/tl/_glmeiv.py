@@ -1,60 +1,54 @@
 """The three tools that estimate effects. They differ only in how they decide which cells are perturbed."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from mudata import MuData
 
 from .._comparison._comparison import Method, Threshold
 from .._comparison._targets import thresholding
-from .._fit._checkpoints import resume
-from .._fit._decisions import describe
-from .._fit._driver import fit, resolve
-from .._fit._follow import by_cell, fit_entry, global_rows, prepare_in
-from .._fit._outcome import summarise
-from .._messages import logger, tell
-from .._options import OPTIONS, Options, takes
+from .._fit._run import run
+from .._options import Alternative, Control, Errors, GrnaModel, OnMissing, Options, SizeFactor
 from .._public import public
-from .._results import _entries as storage
-from .._results._assignments import check_calls
 from .._runtime._runner import Runner
-from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike
-from .._types import Seed
-
-
-def run(
-    mdata: MuData, asked: Any, options: Options, method: Method, runner: Runner, checkpoint: Any, key: str, copy: bool
-) -> MuData | None:
-    storage.check_place(mdata, key, f"tl.{method.name}")
-    inputs = Inputs(mdata, options, n_threads=runner.n_workers)
-    if method.name == "assigned_regression":
-        check_calls(inputs, method.calls)
-    rows, pairs = global_rows(inputs), resolve(inputs, asked, options)
-    with runner.whole_run() as runner:
-        runner.begin("Reading the counts")
-        if runner.shared:
-            inputs.genes.share_totals(runner.once)
-        if checkpoint is None:
-            outcome = fit(prepare_in(inputs, options, method, runner), pairs, runner)
-        else:
-            outcome = resume(inputs, pairs, options, method, runner, Path(checkpoint))
-    tell(describe(outcome.comparison))
-    summarise(outcome)
-    entry, matrices = fit_entry(outcome), by_cell(outcome, rows, mdata.n_obs)
-    mdata = storage.writable(mdata, copy)
-    storage.store_fit(mdata, key, entry, matrices)
-    logger.info(f"{method.name}: stored {outcome.effects.status.size:,} pairs in uns[{key!r}].")
-    return mdata if copy else None
+from .._types import FamilyLike, Names, Seed
 
 
 @public
-@takes(*OPTIONS)
 def glmeiv(
     mdata: MuData,
     pairs: PairsLike,
     *,
+    covariates: Names = None,
+    groupby: str | None = None,
+    replicate: str | None = None,
+    control: Control = "auto",
+    alternative: Alternative = "two-sided",
+    responders: bool = False,
+    rna_mod: str | None = None,
+    grna_mod: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    library_size: str | None = None,
+    grna_library_size: str | None = None,
+    target_key: str | None = None,
+    control_label: Names = None,
+    family: FamilyLike = "nb",
+    nb_size: float | None = None,
+    variance: float | None = None,
+    grna_family: FamilyLike = "poisson",
+    grna_nb_size: float | None = None,
+    grna_variance: float | None = None,
+    on_missing: OnMissing = "raise",
+    grna_model: GrnaModel = "auto",
+    size_factor: SizeFactor = "auto",
+    balance: bool | None = None,
+    min_cells: int | None = None,
+    alpha: float = 0.05,
+    se: Errors = "louis",
+    calibrate: bool | None = None,
+    exact: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -62,7 +56,6 @@ def glmeiv(
     rng: Seed = 0,
     key_added: str = "glmeiv",
     copy: bool = False,
-    **options: Any,
 ) -> MuData | None:
     """Estimate each target's effect on its gene, modelling gene and guide counts jointly.
 
@@ -75,12 +68,21 @@ def glmeiv(
         A screen with raw gene and guide counts. The guides need not be assigned first.
     {pairs}
     {all_pairs}
-    {options}
+    {covariates}
+    {groupby}
+    {replicate}
+    {control}
+    {alternative}
+    {responders}
+    {key_added}
+    {copy}
+
+    Other Parameters
+    ----------------
+    {other_options}
     {threads}
     {cluster}
     {fixed_rng}
-    {key_added}
-    {copy}
 
     Returns
     -------
@@ -95,17 +97,45 @@ def glmeiv(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"], covariates=["batch"])
     >>> effects = gs.get.effects(mdata)
     """
+    options = Options.pick(locals())
+    method = Method()
     runner = Runner(n_jobs, progress, client)
-    return run(mdata, pairs, Options(**options), Method(), runner, checkpoint, key_added, copy)
+    return run(mdata, pairs, options, method, runner, checkpoint=checkpoint, key=key_added, copy=copy)
 
 
 @public
-@takes(*OPTIONS, but=("grna_model", "responders"))
 def thresholded_regression(
     mdata: MuData,
     pairs: PairsLike,
     *,
     threshold: Threshold = "bayes",
+    covariates: Names = None,
+    groupby: str | None = None,
+    replicate: str | None = None,
+    control: Control = "auto",
+    alternative: Alternative = "two-sided",
+    rna_mod: str | None = None,
+    grna_mod: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    library_size: str | None = None,
+    grna_library_size: str | None = None,
+    target_key: str | None = None,
+    control_label: Names = None,
+    family: FamilyLike = "nb",
+    nb_size: float | None = None,
+    variance: float | None = None,
+    grna_family: FamilyLike = "poisson",
+    grna_nb_size: float | None = None,
+    grna_variance: float | None = None,
+    on_missing: OnMissing = "raise",
+    size_factor: SizeFactor = "auto",
+    balance: bool | None = None,
+    min_cells: int | None = None,
+    alpha: float = 0.05,
+    se: Errors = "louis",
+    calibrate: bool | None = None,
+    exact: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -113,7 +143,6 @@ def thresholded_regression(
     rng: Seed = 0,
     key_added: str = "thresholded_regression",
     copy: bool = False,
-    **options: Any,
 ) -> MuData | None:
     """Regress each gene on whether its target's guide count reaches a threshold.
 
@@ -126,12 +155,20 @@ def thresholded_regression(
     threshold
         A count; or `"bayes"` for each target's own Bayes threshold, the median over cells under its guide
         mixture; or `"bayes_dataset"` for one threshold, from the median of the targets' mixtures.
-    {options}
+    {covariates}
+    {groupby}
+    {replicate}
+    {control}
+    {alternative}
+    {key_added}
+    {copy}
+
+    Other Parameters
+    ----------------
+    {other_options}
     {threads}
     {cluster}
     {fixed_rng}
-    {key_added}
-    {copy}
 
     Returns
     -------
@@ -144,17 +181,42 @@ def thresholded_regression(
     >>> gs.tl.thresholded_regression(mdata, mdata.uns["pairs"], threshold=5)
     >>> effects = gs.get.effects(mdata, "thresholded_regression")
     """
+    options = Options.pick(locals())
+    method = thresholding(threshold)
     runner = Runner(n_jobs, progress, client)
-    return run(mdata, pairs, Options(**options), thresholding(threshold), runner, checkpoint, key_added, copy)
+    return run(mdata, pairs, options, method, runner, checkpoint=checkpoint, key=key_added, copy=copy)
 
 
 @public
-@takes(*OPTIONS, but=("grna_model", "responders", "grna_family", "grna_nb_size", "grna_variance"))
 def assigned_regression(
     mdata: MuData,
     pairs: PairsLike,
     *,
     calls: Any = None,
+    covariates: Names = None,
+    groupby: str | None = None,
+    replicate: str | None = None,
+    control: Control = "auto",
+    alternative: Alternative = "two-sided",
+    rna_mod: str | None = None,
+    grna_mod: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    library_size: str | None = None,
+    grna_library_size: str | None = None,
+    target_key: str | None = None,
+    control_label: Names = None,
+    family: FamilyLike = "nb",
+    nb_size: float | None = None,
+    variance: float | None = None,
+    on_missing: OnMissing = "raise",
+    size_factor: SizeFactor = "auto",
+    balance: bool | None = None,
+    min_cells: int | None = None,
+    alpha: float = 0.05,
+    se: Errors = "louis",
+    calibrate: bool | None = None,
+    exact: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -162,7 +224,6 @@ def assigned_regression(
     rng: Seed = 0,
     key_added: str = "assigned_regression",
     copy: bool = False,
-    **options: Any,
 ) -> MuData | None:
     """Regress each gene on whether any of its target's guides is called in the cell.
 
@@ -176,12 +237,20 @@ def assigned_regression(
         Cells × guides of 0 and 1: a layer's name, the `key_added` of `pp.assign_grnas`, `"X"`, a matrix, or
         a DataFrame. Or an `obs` column, by name or as a Series, with each cell's guide or target; several are joined
         by `|`. By default the layer `assigned_guides` or `guide_assignment`, or `X` if it is 0/1.
-    {options}
+    {covariates}
+    {groupby}
+    {replicate}
+    {control}
+    {alternative}
+    {key_added}
+    {copy}
+
+    Other Parameters
+    ----------------
+    {other_options}
     {threads}
     {cluster}
     {fixed_rng}
-    {key_added}
-    {copy}
 
     Returns
     -------
@@ -194,5 +263,7 @@ def assigned_regression(
     >>> gs.tl.assigned_regression(mdata, mdata.uns["pairs"])
     >>> effects = gs.get.effects(mdata, "assigned_regression")
     """
-    runner, method = Runner(n_jobs, progress, client), Method("assigned_regression", calls=calls)
-    return run(mdata, pairs, Options(**options), method, runner, checkpoint, key_added, copy)
+    options = Options.pick(locals())
+    method = Method("assigned_regression", calls=calls)
+    runner = Runner(n_jobs, progress, client)
+    return run(mdata, pairs, options, method, runner, checkpoint=checkpoint, key=key_added, copy=copy)

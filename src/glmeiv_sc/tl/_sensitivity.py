@@ -1,41 +1,14 @@
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
-import pandas as pd
 from mudata import MuData
 
-from .._comparison._targets import thresholding
-from .._fit._driver import fit, resolve
-from .._fit._follow import prepare_in
-from .._fit._outcome import listed_table
-from .._options import Options
+from .._options import Alternative, Control, Errors, OnMissing, Options, SizeFactor
 from .._public import public
+from .._questions._sensitivity import THRESHOLDS, TOOL, sweep
 from .._results import _entries as storage
-from .._results._fingerprints import made_from
 from .._runtime._runner import Runner
-from .._screen._inputs import Inputs
-from .._screen._pairs import PairsLike, read_pairs
-
-_TOOL = "tl.threshold_sensitivity"
-THRESHOLDS = (1, 2, 3, 5, 10, 20)
-
-
-def sweep(
-    mdata: MuData, pairs: PairsLike, thresholds: Sequence[float], options: Options, runner: Runner
-) -> dict[str, Any]:
-    if not len(thresholds) or any(isinstance(level, str) for level in thresholds):
-        raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
-    options = replace(options, responders=False)
-    inputs, methods = Inputs(mdata, options), {level: thresholding(level) for level in sorted(thresholds)}
-    listed = resolve(inputs, read_pairs(pairs), options)
-    comparison = prepare_in(inputs, options, next(iter(methods.values())), runner)
-    tables = [
-        pd.DataFrame(listed_table(fit(replace(comparison, method=method), listed, runner))).assign(threshold=level)
-        for level, method in methods.items()
-    ]
-    params = storage.option_params(comparison.options, inputs)
-    return storage.make_entry(_TOOL, params, made_from(inputs, params), results=storage.storable(pd.concat(tables)))
+from .._screen._pairs import PairsLike
+from .._types import FamilyLike, Names
 
 
 @public
@@ -44,11 +17,37 @@ def threshold_sensitivity(
     pairs: PairsLike,
     *,
     thresholds: Sequence[float] = THRESHOLDS,
+    covariates: Names = None,
+    groupby: str | None = None,
+    replicate: str | None = None,
+    control: Control = "auto",
+    alternative: Alternative = "two-sided",
+    rna_mod: str | None = None,
+    grna_mod: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    library_size: str | None = None,
+    grna_library_size: str | None = None,
+    target_key: str | None = None,
+    control_label: Names = None,
+    family: FamilyLike = "nb",
+    nb_size: float | None = None,
+    variance: float | None = None,
+    grna_family: FamilyLike = "poisson",
+    grna_nb_size: float | None = None,
+    grna_variance: float | None = None,
+    on_missing: OnMissing = "raise",
+    size_factor: SizeFactor = "auto",
+    balance: bool | None = None,
+    min_cells: int | None = None,
+    alpha: float = 0.05,
+    se: Errors = "louis",
+    calibrate: bool | None = None,
+    exact: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     key_added: str = "threshold_sensitivity",
     copy: bool = False,
-    **options: Any,
 ) -> MuData | None:
     """Run `thresholded_regression` at several thresholds.
 
@@ -59,10 +58,18 @@ def threshold_sensitivity(
     {pairs}
     thresholds
         The guide counts to try.
-    {threads}
+    {covariates}
+    {groupby}
+    {replicate}
+    {control}
+    {alternative}
     {key_added}
     {copy}
-    {fit_options}
+
+    Other Parameters
+    ----------------
+    {other_options}
+    {threads}
 
     Returns
     -------
@@ -74,5 +81,8 @@ def threshold_sensitivity(
     >>> mdata = gs.datasets.simulate_screen()
     >>> gs.tl.threshold_sensitivity(mdata, mdata.uns["pairs"], thresholds=[1, 5, 20])
     """
-    store = storage.storer(mdata, key_added, _TOOL, copy)
-    return store(sweep(mdata, pairs, thresholds, Options.given(options), Runner(n_jobs, progress)))
+    options = Options.pick(locals())
+    if not len(thresholds) or any(isinstance(threshold, str) for threshold in thresholds):
+        raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
+    store = storage.storer(mdata, key_added, TOOL, copy)
+    return store(sweep(mdata, pairs, thresholds, options, Runner(n_jobs, progress)))

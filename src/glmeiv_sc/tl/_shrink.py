@@ -1,14 +1,10 @@
-import numpy as np
 from mudata import MuData
 
-from .._messages import tell
 from .._public import public
-from .._questions._shrinkage import Likelihoods, PriorGrid
+from .._questions._shrinkage import shrink_effects
 from .._results._additions import add_to_fit, with_fields
 from .._results._stale import read_entry
 from .._results._table import StoredEffects
-from .._runtime._blas import one_blas_thread
-from .._types import Indices
 
 
 @public
@@ -34,21 +30,5 @@ def shrink(mdata: MuData, *, key: str = "glmeiv", copy: bool = False) -> MuData 
     """
     read_entry(mdata, key, "tl.glmeiv", "coefficients")
     effects = StoredEffects(mdata, key)
-    columns, lines = [effects.column(name) for name in ("estimate", "std_error", "z")], list(effects.by_line())
-    sets = [*(rows[~is_own] for rows, is_own in lines), np.concatenate([rows[is_own] for rows, is_own in lines])]
-    if not (n_pairs := sum(map(len, sets))):
-        raise ValueError(f"`uns[{key!r}]` has no estimate to shrink. Its `status` column says why.")
-
-    def evidence(rows: Indices) -> Likelihoods:
-        return Likelihoods.of(*(own[rows].astype(np.float32) for own in columns))
-
-    largest = max(np.abs(columns[0][rows]).max(initial=0) for rows in sets)
-    grid = PriorGrid.of(evidence(np.concatenate([rows[:: n_pairs // 200_000 + 1] for rows in sets])), largest)
-    shrunk, lfsr = np.full((2, len(effects)), np.nan, columns[0].dtype)
-    with one_blas_thread():
-        priors = grid.priors(np.array([grid.tally(evidence(rows)) for rows in sets]), len(lines))
-        for rows, prior in zip(sets, priors, strict=True):
-            factor, lfsr[rows] = grid.posterior(evidence(rows), prior)
-            shrunk[rows] = factor * columns[0][rows]
-    tell(f"shrink: {np.count_nonzero(lfsr < 0.05):,} of {n_pairs:,} effects have a false sign rate below 0.05.")
-    return add_to_fit(mdata, key, copy, **with_fields(effects, {"shrunk_estimate": shrunk, "lfsr": lfsr}))
+    columns = shrink_effects(effects, key)
+    return add_to_fit(mdata, key, copy, **with_fields(effects, columns))

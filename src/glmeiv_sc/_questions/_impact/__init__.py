@@ -1,1 +1,1 @@
-"""Whether a target moves its cells at all, how far, and which targets move them alike."""
+"""Whether a target moves its cells at all, and how far."""

@@ -14,7 +14,7 @@ from ..._effects._depth import shifts_of_cells
 from ..._effects._estimator import Answers, Blocks, answer_jobs, fit_chunk, in_population
 from ..._effects._plan import DefaultPlan, control_loadings, make_default_plan, terms_of, with_depths
 from ..._estimator._chunks import scan_genes
-from ..._estimator._effects import Detail
+from ..._estimator._effects import Detail, Effects
 from ..._estimator._widening import Widening
 from ..._guides._candidates import Candidates
 from ..._runtime._runner import Runner
@@ -22,110 +22,154 @@ from ..._runtime._tasks import Result
 from ..._screen._gene_chunks import Chunk
 from ..._screen._library import GuideSet
 from ..._statistics._status import Status, has_estimate
-from ..._types import Fields, Floats, Indices
+from ..._types import Array, Fields, Floats, Indices
 from ._formulas import ThreeFits, interaction
 
+#: Each pair of targets is fitted as these three, one after the other.
 SIDES = ("a", "b", "double")
+_SECOND_SINGLES = slice(1, None, len(SIDES))
+_DOUBLES = slice(2, None, len(SIDES))
 
 
-def find_doubles(comparison: Comparison) -> list[tuple[str, str]]:
-    """The pairs of targets that have enough cells together, in the library's order."""
-    library, controls = comparison.controls.library, comparison.controls
-    names = comparison.target_names
-    groups = [library.targeting[name] for name in names]
-    carried = incidence([own.called for own in comparison.call(groups)], comparison.screen.cells.n)
-    carried = carried if controls.n_targets is None else carried[:, controls.n_targets == 2]
-    shared = sparse.triu(carried @ carried.T, 1).tocoo()
-    enough = sorted(
-        zip(*(own[shared.data >= max(comparison.options.min_cells or 0, 1)] for own in shared.coords), strict=True)
-    )
-    return [(names[a], names[b]) for a, b in enough if set(groups[a]).isdisjoint(groups[b])]
-
-
-def _three(comparison: Comparison, a: GuideSet, b: GuideSet) -> list[Target]:
-    controls, call = comparison.controls, comparison.call
-    one, other = call([a, b])
-    cells, in_one, in_other = np.intersect1d(one.cells, other.cells, True, return_indices=True)
-    both = Candidates(cells, one.posterior[in_one] * other.posterior[in_other])
+def _three_targets(comparison: Comparison, a: GuideSet, b: GuideSet) -> list[Target]:
+    """Each single, without the cells of the other, and then the double."""
+    controls = comparison.controls
+    of_a, of_b = comparison.call([a, b])
+    cells, in_a, in_b = np.intersect1d(of_a.cells, of_b.cells, assume_unique=True, return_indices=True)
+    of_both = Candidates(cells, of_a.posterior[in_a] * of_b.posterior[in_b])
     if controls.n_targets is None:
-        pair_cells = PairCells(removed=np.setxor1d(one.called, other.called, True))
+        # Against all other cells, the singles are no controls for the double.
+        double_cells = PairCells(removed=np.setxor1d(of_a.called, of_b.called, assume_unique=True))
     else:
-        pair_cells = PairCells(added=both.called[controls.n_targets[both.called] == 2])
-    singles = [
-        Target(own, found, compare(controls, call, own, rest, found))
-        for own, rest, found in ((a, b, one), (b, a, other))
+        double_cells = PairCells(added=of_both.called[controls.n_targets[of_both.called] == 2])
+    return [
+        Target(a, of_a, compare(controls, comparison.call, a, b, of_a)),
+        Target(b, of_b, compare(controls, comparison.call, b, a, of_b)),
+        Target(a, of_both, double_cells),
     ]
-    return [*singles, Target(a, both, pair_cells)]
 
 
 class _Shared(NamedTuple):
+    """What every chunk of genes needs."""
+
     plan: DefaultPlan
     #: Targets × terms: for a double, those of its second target. The plan takes out only the first one's.
-    second: sparse.csr_matrix
+    second_terms: sparse.csr_matrix
+    #: Sides × sides × pairs × 1: the correlations of the errors that come from the controls.
     overlap: Floats
     widening: Widening | None
 
 
-def _chunk(shared: _Shared, chunk: Chunk) -> Result:
-    """Each field as pairs × genes."""
-    plan = shared.plan
+def _by_side(by_target: Array) -> Array:
+    """From a value for each of the plan's targets to sides × pairs × 1."""
+    return by_target.reshape(-1, len(SIDES)).T[..., None]
 
+
+def _fit_sides(shared: _Shared, chunk: Chunk) -> Effects:
     def answer(blocks: Blocks, jobs: Indices) -> Answers:
-        answers = answer_jobs(plan, blocks, jobs, Detail.BRIEF)
-        of_second = np.array([shared.second @ np.log(folds[:-1]) for folds in blocks.fits.genes.folds])
-        answers.effects.estimate += of_second[jobs[:, 0], jobs[:, 1]]
+        answers = answer_jobs(shared.plan, blocks, jobs, Detail.BRIEF)
+        # The gene's own fit has taken the second target's effect out of the double, so it is put back.
+        of_second = np.array([shared.second_terms @ np.log(folds[:-1]) for folds in blocks.fits.genes.folds])
+        block = jobs[:, 0]
+        target = jobs[:, 1]
+        answers.effects.estimate += of_second[block, target]
         return answers
 
-    fitted = fit_chunk(plan, chunk, Detail.BRIEF, answer)
+    effects = fit_chunk(shared.plan, chunk, Detail.BRIEF, answer)
     if shared.widening is not None:
         # The scatter is no outlier, which is what a larger inflation would stand for.
-        shared.widening.apply(replace(fitted, inflation=fitted.inflation.copy()), *chunk.pairs())
-    named = {name: own.astype(float).reshape(len(chunk.columns), -1, 3).T for name, own in fitted.arrays().items()}
+        shared.widening.apply(replace(effects, inflation=effects.inflation.copy()), *chunk.pairs())
+    return effects
+
+
+def _three_fits(plan: DefaultPlan, chunk: Chunk, sides: Fields) -> ThreeFits:
     counts = in_population(plan, chunk.counts)
-    share = (plan.targets.n_perturbed / np.maximum(plan.targets.n_cells, 1)).reshape(-1, 3).T[..., None]
-    with np.errstate(all="ignore"):
-        variance, mean = named["std_error"] ** 2, np.exp(named["estimate"]) * np.ravel(counts.mean(axis=0))
-        of_controls = np.minimum(named["null_error"] ** 2 * share, 0.99 * variance)
-        effects = ThreeFits(
-            named["estimate"], variance, of_controls, named["inflation"], mean / (mean + named["nb_size"])
-        )
-        found = interaction(effects, shared.overlap, plan.settings.quantile)
-    status, is_empty = named["status"].max(axis=0), (named["status"] == Status.BOUNDARY) & (named["estimate"] < 0)
+    carrier_share = _by_side(plan.targets.n_perturbed / np.maximum(plan.targets.n_cells, 1))
+    variance = sides["std_error"] ** 2
+    mean = np.exp(sides["estimate"]) * np.ravel(counts.mean(axis=0))
+    return ThreeFits(
+        estimate=sides["estimate"],
+        variance=variance,
+        control_variance=np.minimum(sides["null_error"] ** 2 * carrier_share, 0.99 * variance),
+        inflation=sides["inflation"],
+        saturation=mean / (mean + sides["nb_size"]),
+    )
+
+
+def _status(sides: Fields) -> Floats:
+    """The worst of the three sides' statuses."""
+    status = sides["status"].max(axis=0)
+    a_is_empty, b_is_empty, double_is_empty = (sides["status"] == Status.BOUNDARY) & (sides["estimate"] < 0)
     # If a single has no UMIs left, neither has the double, whatever the other does.
-    status[has_estimate(status) & is_empty[2] & is_empty[:2].any(axis=0)] = Status.UNINFORMATIVE
-    found = {name: np.where(has_estimate(status), own, np.nan) for name, own in found.items()}
+    status[has_estimate(status) & double_is_empty & (a_is_empty | b_is_empty)] = Status.UNINFORMATIVE
+    return status
+
+
+def _fit_genes(shared: _Shared, chunk: Chunk) -> Result:
+    """Each field as pairs × genes."""
+    # Each of these is sides × pairs × genes.
+    sides = {
+        name: values.astype(float).reshape(len(chunk.columns), -1, len(SIDES)).T
+        for name, values in _fit_sides(shared, chunk).arrays().items()
+    }
+    with np.errstate(all="ignore"):
+        fields = interaction(_three_fits(shared.plan, chunk, sides), shared.overlap, shared.plan.settings.quantile)
+    status = _status(sides)
+    fields = {name: np.where(has_estimate(status), values, np.nan) for name, values in fields.items()}
     for name in ("estimate", "std_error"):
-        found |= {f"{name}_{side}": own for side, own in zip(SIDES, named[name], strict=True)}
-    return found | {"status": status.astype(np.int8)}
+        fields |= {f"{name}_{side}": values for side, values in zip(SIDES, sides[name], strict=True)}
+    return fields | {"status": status.astype(np.int8)}
 
 
-def _fit(comparison: Comparison, targets: list[Target], columns: Indices, runner: Runner) -> Fields:
-    plan, terms = make_default_plan(comparison, targets), terms_of(comparison)
-    own, n_pairs = plan.propensities.candidates, len(targets) // 3
-    if comparison.depth.panel is not None:
-        # The depth has the sum of the singles' shifts, and the double may have another.
-        cells = [
-            plan.order[own.cells[a:b][own.chance[a:b] > 0.5]]
-            for a, b in zip(own.starts[2::3], own.starts[3::3], strict=True)
-        ]
-        shifts = np.c_[np.zeros((n_pairs, 2)), shifts_of_cells(comparison, list(map(np.sort, cells)), runner)]
-        plan = with_depths(plan, np.exp(shifts.ravel()).repeat(np.diff(own.starts)))
-    n_guides, nothing = len(comparison.controls.library.guides), ()
-    second = incidence([group for b in targets[1::3] for group in (nothing, nothing, b.group)], n_guides)
-    second = second @ incidence(terms, n_guides).T
-    second = sparse.csr_matrix(second.multiply(1 / np.maximum(second.sum(axis=1), 1)))
-    loadings = control_loadings(plan).reshape(n_pairs, 3, -1)
+def _with_depths_of_doubles(comparison: Comparison, plan: DefaultPlan, runner: Runner) -> DefaultPlan:
+    """The depth has the sum of the singles' shifts, and a double may have another."""
+    candidates = plan.propensities.candidates
+    starts = candidates.starts[:-1]
+    ends = candidates.starts[1:]
+    cells_of_doubles = []
+    for start, end in zip(starts[_DOUBLES], ends[_DOUBLES], strict=True):
+        is_called = candidates.chance[start:end] > 0.5
+        cells_of_doubles.append(np.sort(plan.order[candidates.cells[start:end][is_called]]))
+    shifts = np.zeros(len(starts))
+    shifts[_DOUBLES] = shifts_of_cells(comparison, cells_of_doubles, runner)
+    return with_depths(plan, np.exp(shifts).repeat(ends - starts))
+
+
+def _second_terms(comparison: Comparison, targets: list[Target]) -> sparse.csr_matrix:
+    """Targets × terms: for a double, each term's share of the guides of its second target."""
+    n_guides = len(comparison.controls.library.guides)
+    guide_sets: list[GuideSet] = [()] * len(targets)
+    guide_sets[_DOUBLES] = [target.group for target in targets[_SECOND_SINGLES]]
+    n_shared = incidence(guide_sets, n_guides) @ incidence(terms_of(comparison), n_guides).T
+    return sparse.csr_matrix(n_shared.multiply(1 / np.maximum(n_shared.sum(axis=1), 1)))
+
+
+def _overlap(plan: DefaultPlan, n_pairs: int) -> Floats:
+    loadings = control_loadings(plan).reshape(n_pairs, len(SIDES), -1)
     loadings /= np.linalg.norm(loadings, axis=2, keepdims=True) + 1e-100
-    shared = _Shared(plan, second, (loadings @ loadings.swapaxes(1, 2)).T[..., None], Widening.of(comparison, targets))
-    found = scan_genes(_chunk, shared, comparison.screen.inputs.genes, columns, runner, len(targets))
-    sizes = plan.targets.n_perturbed.reshape(-1, 3).T[..., None]
-    return found | {f"n_{side}": n.repeat(len(columns), 1) for side, n in zip(SIDES, sizes, strict=True)}
+    return (loadings @ loadings.swapaxes(1, 2)).T[..., None]
+
+
+def _fit_group(comparison: Comparison, targets: list[Target], columns: Indices, runner: Runner) -> Fields:
+    plan = make_default_plan(comparison, targets)
+    if comparison.depth.panel is not None:
+        plan = _with_depths_of_doubles(comparison, plan, runner)
+    shared = _Shared(
+        plan=plan,
+        second_terms=_second_terms(comparison, targets),
+        overlap=_overlap(plan, n_pairs=len(targets) // len(SIDES)),
+        widening=Widening.of(comparison, targets),
+    )
+    fields = scan_genes(_fit_genes, shared, comparison.screen.inputs.genes, columns, runner, len(targets))
+    for side, n_cells in zip(SIDES, _by_side(plan.targets.n_perturbed), strict=True):
+        fields[f"n_{side}"] = n_cells.repeat(len(columns), axis=1)
+    return fields
 
 
 def fit_interactions(
     comparison: Comparison, doubles: list[tuple[GuideSet, GuideSet]], columns: Indices, runner: Runner
 ) -> Fields:
     """Each field as pairs × groups × genes."""
-    targets = [target for a, b in doubles for target in _three(comparison, a, b)]
-    parts = [_fit(part, own, columns, runner) for part, own in by_group(comparison, targets)]
-    return {name: np.stack([own[name] for own in parts], axis=1) for name in parts[0]}
+    targets = [target for a, b in doubles for target in _three_targets(comparison, a, b)]
+    groups = [_fit_group(group, its_targets, columns, runner) for group, its_targets in by_group(comparison, targets)]
+    return {name: np.stack([group[name] for group in groups], axis=1) for name in groups[0]}

@@ -1,0 +1,58 @@
+"""A whole run of one of the three methods, from the user's object to the result that is stored in it."""
+
+import os
+from pathlib import Path
+
+from mudata import MuData
+
+from .._comparison._comparison import Method
+from .._messages import logger, tell
+from .._options import Options
+from .._results import _entries as storage
+from .._results._assignments import check_calls
+from .._runtime._runner import Runner
+from .._screen._inputs import Inputs
+from .._screen._pairs import Grid, Pairs, PairsLike
+from ._checkpoints import resume
+from ._decisions import describe
+from ._driver import fit, resolve
+from ._follow import by_cell, fit_entry, global_rows, prepare_in
+from ._outcome import summarise
+
+
+def run(
+    mdata: MuData,
+    asked: PairsLike | Pairs | Grid,
+    options: Options,
+    method: Method,
+    runner: Runner,
+    checkpoint: str | os.PathLike[str] | None,
+    key: str,
+    copy: bool,
+) -> MuData | None:
+    """Fit the pairs that were `asked` for, and store them under `key`. The object is not touched until the end."""
+    storage.check_place(mdata, key, f"tl.{method.name}")
+    inputs = Inputs(mdata, options, n_threads=runner.n_workers)
+    if method.name == "assigned_regression":
+        check_calls(inputs, method.calls)
+    rows = global_rows(inputs)
+    pairs = resolve(inputs, asked, options)
+
+    with runner.whole_run() as runner:
+        runner.begin("Reading the counts")
+        if runner.shared:
+            inputs.genes.share_totals(runner.once)
+        if checkpoint is None:
+            comparison = prepare_in(inputs, options, method, runner)
+            outcome = fit(comparison, pairs, runner)
+        else:
+            outcome = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+    tell(describe(outcome.comparison))
+    summarise(outcome)
+
+    entry = fit_entry(outcome)
+    matrices = by_cell(outcome, rows, mdata.n_obs)
+    mdata = storage.writable(mdata, copy)
+    storage.store_fit(mdata, key, entry, matrices)
+    logger.info(f"{method.name}: stored {outcome.effects.status.size:,} pairs in uns[{key!r}].")
+    return mdata if copy else None
