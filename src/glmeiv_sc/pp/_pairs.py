@@ -1,62 +1,15 @@
-"""Builders of pair tables."""
+"""The functions that make tables of pairs, each through `_screen/_pair_builder.py`."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._messages import check_choice, some
+from .._messages import check_choice
 from .._public import public
-from .._screen._guides import loci
-from .._screen._library import Library
-from .._screen._modalities import Modalities
-from .._screen._pairs import Pairs, check_size, find_genes, gene_ids, own_genes, shared_symbols
-from .._types import Array, Indices, Names, Seed
-
-
-def _open(
-    mdata: MuData, rna_mod: str | None, grna_mod: str | None, target_key: str | None, control_label: Names
-) -> tuple[Modalities, Library]:
-    modalities = Modalities.find(mdata, rna_mod, grna_mod)
-    return modalities, Library.read(modalities, target_key, control_label)
-
-
-def _names(given: Iterable[str] | str | None, default: Iterable[str]) -> Array:
-    return pd.unique(np.array([given] if isinstance(given, str) else list(default if given is None else given), object))
-
-
-def _table(genes: Array, targets: Array, kind: str, **columns: Any) -> pd.DataFrame:
-    return pd.DataFrame({"gene": genes, "target": targets, "type": kind, **columns})
-
-
-def _cross(genes: Array, targets: Array, kind: str, picks: Indices | None = None) -> pd.DataFrame:
-    check_size(len(genes) * len(targets) if picks is None else len(picks))
-    target, gene = np.divmod(np.arange(len(genes) * len(targets)) if picks is None else picks, len(genes))
-    return _table(genes[gene], targets[target], kind)
-
-
-def _unambiguous(modalities: Modalities, pairs: pd.DataFrame) -> pd.DataFrame:
-    """A gene whose symbol others share goes by its id."""
-    rna = modalities.rna
-    shared = list(shared_symbols(rna, pairs["gene"].unique()))
-    ids = dict(zip(shared, gene_ids(rna)[find_genes(rna, shared)], strict=True))
-    return pairs.assign(gene=pairs["gene"].replace(ids)) if ids else pairs
-
-
-def _check_names(modalities: Modalities, library: Library, genes: Array, targets: Array) -> None:
-    if not len(genes) or not len(targets):
-        raise ValueError(f"There are {len(genes)} genes and {len(targets)} targets, so there are no pairs.")
-    pairs = [(gene, targets[0]) for gene in genes] + [(genes[0], target) for target in targets[1:]]
-    Pairs.resolve(pairs, modalities, library, "raise")
-
-
-def _locate(modalities: Modalities, library: Library) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The genes with a position, and each target's position on each of its chromosomes."""
-    genes = loci(modalities.rna.var, "gene").assign(gene=np.asarray(modalities.rna.var_names, object))
-    guides = loci(modalities.grna.var, "guide").assign(target=library.targets_of).explode("target")
-    return genes.dropna(), guides.dropna().groupby(["target", "chr"], sort=False, as_index=False)["position"].mean()
+from .._screen._pair_builder import PairBuilder
+from .._types import Names, Seed
 
 
 @public
@@ -90,10 +43,8 @@ def trans_pairs(
     >>> len(gs.pp.trans_pairs(gs.datasets.simulate_screen(n_genes=30, n_targets=4)))
     120
     """
-    modalities, library = _open(mdata, rna_mod, grna_mod, target_key, control_label)
-    chosen = _names(genes, modalities.rna.var_names), _names(targets, library.targeting)
-    _check_names(modalities, library, *chosen)
-    return _cross(*chosen, "trans")
+    builder = PairBuilder.open(mdata, rna_mod, grna_mod, target_key, control_label)
+    return builder.trans(genes, targets)
 
 
 @public
@@ -131,22 +82,8 @@ def cis_pairs(
     >>> len(gs.pp.cis_pairs(mdata))
     2
     """
-    modalities, library = _open(mdata, rna_mod, grna_mod, target_key, control_label)
-    genes, targets = _locate(modalities, library)
-    by_chromosome = dict(iter(genes.sort_values("position", kind="stable").groupby("chr")))
-    rows = []
-    for target, chromosome, position in targets.to_numpy():
-        near = by_chromosome.get(chromosome, genes[:0])
-        near = near[
-            near["position"].searchsorted(position - distance) : near["position"].searchsorted(
-                position + distance, "right"
-            )
-        ]
-        rows += [(gene, target, start - position) for gene, start in zip(near["gene"], near["position"], strict=True)]
-    if not rows:
-        raise ValueError(f"No gene starts within {distance:,} bases of a target. Check that both use one genome build.")
-    gene, target, offset = (np.array(column) for column in zip(*rows, strict=True))
-    return _unambiguous(modalities, _table(gene.astype(object), target.astype(object), "cis", distance=offset))
+    builder = PairBuilder.open(mdata, rna_mod, grna_mod, target_key, control_label)
+    return builder.cis(distance)
 
 
 @public
@@ -176,16 +113,8 @@ def positive_control_pairs(
     >>> len(gs.pp.positive_control_pairs(mdata, target_key="gene"))
     3
     """
-    modalities, library = _open(mdata, rna_mod, grna_mod, target_key, control_label)
-    targets = _names(None, library.targeting)
-    columns = own_genes(modalities, library, targets, strict=True)
-    if not (columns >= 0).any():
-        raise ValueError(
-            f"No target ({some(targets, 3)}) is named like a gene ({some(modalities.rna.var_names, 3)}). Add the "
-            "other kind of name to the genes' `var` as `gene_symbols` or `gene_ids`, or write the pairs yourself."
-        )
-    genes = np.asarray(modalities.rna.var_names, object)[columns[columns >= 0]]
-    return _unambiguous(modalities, _table(genes, targets[columns >= 0], "positive_control"))
+    builder = PairBuilder.open(mdata, rna_mod, grna_mod, target_key, control_label)
+    return builder.positive_controls()
 
 
 @public
@@ -225,32 +154,7 @@ def negative_control_pairs(
     50
     """
     check_choice("source", source, ("non-targeting", "other_chromosomes"))
-    modalities, library = _open(mdata, rna_mod, grna_mod, target_key, control_label)
+    builder = PairBuilder.open(mdata, rna_mod, grna_mod, target_key, control_label)
     if n_pairs is not None and n_pairs < 1:
         raise ValueError(f"`n_pairs` must be positive, not {n_pairs}.")
-    names, random = _names(genes, modalities.rna.var_names), np.random.default_rng(rng)
-    if source == "non-targeting":
-        targets = np.asarray(library.guides, object)[library.is_control]
-        if not len(targets):
-            raise ValueError(
-                "No guide is marked as non-targeting. Name their target with `control_label=`, "
-                'or use `source="other_chromosomes"`.'
-            )
-        _check_names(modalities, library, names, targets)
-        allowed = [np.arange(len(names))] * len(targets)
-    else:
-        located, placed = _locate(modalities, library)
-        sites = placed.groupby("target", sort=False)["chr"].agg(frozenset)
-        targets = sites.index.to_numpy(object)
-        _check_names(modalities, library, names, targets)
-        chromosomes = located["chr"].reindex(find_genes(modalities.rna, names))
-        elsewhere = {own: np.flatnonzero(chromosomes.notna() & ~chromosomes.isin(own)) for own in set(sites)}
-        allowed = [elsewhere[own] for own in sites]
-    ends = np.cumsum([0, *map(len, allowed)])
-    size = int(min(ends[-1], n_pairs or ends[-1]))
-    check_size(size)
-    picks = np.arange(size) if size == ends[-1] else np.sort(random.choice(ends[-1], size, replace=False))
-    parts = np.split(picks, np.searchsorted(picks, ends[1:-1]))
-    places = [k * len(names) + allowed[k][part - ends[k]] for k, part in enumerate(parts)]
-    pairs = _cross(names, targets, "negative_control", np.concatenate(places))
-    return _unambiguous(modalities, pairs) if genes is None else pairs
+    return builder.negative_controls(source, genes, n_pairs, rng)
