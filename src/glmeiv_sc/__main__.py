@@ -1,3 +1,5 @@
+"""Lets `python -m glmeiv_sc` stand for the `glmeiv-sc` command."""
+
 import sys
 
 from .cli import main

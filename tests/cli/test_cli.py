@@ -85,10 +85,3 @@ def test_shards_merge_into_the_whole_runs_result(folder, capsys):
 )
 def test_errors_are_one_line(folder, capsys, arguments, message):
     assert message in _error(capsys, *arguments)
-
-
-@pytest.mark.parametrize("arguments", [[], [*FIT, "-o", "x.h5", "--shard", "0/2"]])
-def test_usage_errors_are_one_line(arguments, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(arguments)
-    assert len(capsys.readouterr().err.splitlines()) == 1

@@ -1,4 +1,4 @@
-"""The `glmeiv-sc` command."""
+"""The `glmeiv-sc` command: its log, its errors and its exit status. `_parser.py` lists the commands."""
 
 import logging
 import os
@@ -9,19 +9,20 @@ import traceback
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 
 from .._messages import logger
-from ._advice import is_expected, with_flags
-from ._parser import parse
+from ._advice import describe_error, with_flags
+from ._parser import Call, parse
 
-_MODULES = {
-    "._simulations": ("demo", "study", "compile"),
-    "._findings": ("targets", "agreement", "phenotypes", "interactions", "pseudobulk", "power"),
-}
+_FAILED = 1
+#: A shell reports a signal as 128 plus its number.
+_INTERRUPTED = 128 + signal.SIGINT
+_TERMINATED = 128 + signal.SIGTERM
 
 
-class _Flags(logging.Formatter):
+class _FlagFormatter(logging.Formatter):
+    """Writes flags where a message names Python's arguments."""
+
     def __init__(self, options: Collection[str]) -> None:
         super().__init__()
         self._options = options
@@ -31,7 +32,7 @@ class _Flags(logging.Formatter):
 
 
 class _Terminated(KeyboardInterrupt):
-    """What Slurm, `timeout` and `docker stop` send."""
+    """Raised on SIGTERM, which Slurm, `timeout` and `docker stop` send, so that a run cleans up as after Ctrl-C."""
 
 
 @contextmanager
@@ -39,51 +40,57 @@ def _stopping_on_sigterm() -> Iterator[None]:
     def stop(*_: object) -> None:
         raise _Terminated
 
+    # Only the main thread may set a handler.
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, stop)
+    earlier_handler = signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, earlier_handler)
 
 
-def _describe(error: Exception, options: Collection[str]) -> str:
-    message = " ".join(str(error.args[0] if isinstance(error, KeyError) and error.args else error).split())
-    if is_expected(error):
-        return f"error: {with_flags(message, options) or type(error).__name__}"
-    return (
-        f"unexpected error: {type(error).__name__}: {message.rstrip('.')}. This is probably a fault in glmeiv-sc "
-        "or its installation, and not in your input. Run again with --debug for the traceback, and report that."
-    )
+@contextmanager
+def _logging_to_stderr(call: Call) -> Iterator[None]:
+    """Show the log and the warnings, each as one plain line."""
+
+    def log_warning(message: Warning | str, *_: object, **__: object) -> None:
+        logger.warning(f"warning: {message}")
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(_FlagFormatter(call.option_names))
+    earlier_level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if call.verbosity.quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = log_warning
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(earlier_level)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 1 after an error, 130 after Ctrl-C, or 143 after SIGTERM."""
-    arguments = parse(sys.argv[1:] if argv is None else argv)
-    handler, level = logging.StreamHandler(), logger.level
-    handler.setFormatter(_Flags(vars(arguments)))
-    logger.addHandler(handler)
-    logger.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
+    """Run a command, and return its exit status: 0, 1 after an error, 130 after Ctrl-C, or 143 after SIGTERM.
+
+    A command line that cannot be parsed raises `SystemExit(2)`.
+    """
+    call = parse(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings(), _stopping_on_sigterm():
-            warnings.showwarning = lambda message, *_, **__: logger.warning(f"warning: {message}")
-            module = next((name for name, own in _MODULES.items() if arguments.command in own), "._screens")
-            getattr(import_module(module, __name__), arguments.command)(arguments)
+        with _logging_to_stderr(call), _stopping_on_sigterm():
+            call.run()
     except Exception as error:
-        if arguments.debug:
+        if call.verbosity.debug:
             traceback.print_exc()
-        print(f"glmeiv-sc: {_describe(error, vars(arguments))}", file=sys.stderr)
-        return 1
+        print(f"glmeiv-sc: {describe_error(error, call.option_names)}", file=sys.stderr)
+        return _FAILED
     except KeyboardInterrupt as stop:
         print("glmeiv-sc: interrupted", file=sys.stderr, flush=True)
-        status = 143 if isinstance(stop, _Terminated) else 130
+        status = _TERMINATED if isinstance(stop, _Terminated) else _INTERRUPTED
         if argv is None:
             # A normal exit would wait for any thread that is still compiling.
             os._exit(status)
         return status
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
     return 0

@@ -1,12 +1,16 @@
 """Messages for the command line: flags in place of Python's arguments, and bad input told from a fault of ours."""
 
 import ast
-import dis
 import re
+import traceback
 from collections.abc import Collection
 from pathlib import Path
 
-_COMMANDS = {
+_PACKAGE = Path(__file__).parents[1]
+#: The classes with which the package refuses a request.
+_REFUSALS = (ValueError, KeyError, TypeError, ImportError, RuntimeError)
+
+_COMMAND_OF_FUNCTION = {
     "gs.pp.set_targets": "--targets",
     "gs.pp.assign_grnas": "glmeiv-sc assign",
     "gs.tl.glmeiv": "glmeiv-sc fit",
@@ -16,38 +20,72 @@ _COMMANDS = {
     "gs.tl.assigned_regression": "glmeiv-sc fit --method assigned",
     "gs.tl.assigned_regression(..., calls='X')": "glmeiv-sc fit --method assigned --calls X",
 }
-_OPTION = re.compile(r"""`(\w+)(?:=([^`]*))?`|\b(\w+)=("[^"]*"|'[^']*')""")
-_EXPECTED = (ValueError, KeyError, TypeError, ImportError, RuntimeError)
+_ARGUMENT = re.compile(
+    r"""
+    `(?P<name>\w+)(?:=(?P<value>[^`]*))?`                     # `name` or `name=value`
+    | \b(?P<bare_name>\w+)=(?P<bare_value>"[^"]*"|'[^']*')    # name="value"
+    """,
+    re.VERBOSE,
+)
+
+
+def flag_of(name: str) -> str:
+    """The flag for one of Python's arguments."""
+    return "--" + name.replace("_", "-")
+
+
+def _as_typed(name: str, written: str | None) -> str:
+    """What a user types for the argument `name`, whose value is `written` in Python."""
+    if not written:
+        return flag_of(name)
+    try:
+        value = ast.literal_eval(written)
+    except (ValueError, SyntaxError):
+        value = written
+    if value is False:
+        return flag_of(f"no_{name}")
+    if value is True or value == "":
+        return flag_of(name)
+    return f"{flag_of(name)} {value}"
 
 
 def with_flags(message: str, options: Collection[str]) -> str:
-    """`options` are those of the running command. Others can be set only in Python, and stay as they are."""
+    """Put commands and flags in place of the functions and arguments that a message names.
 
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1] or match[3], match[2] or match[4]
-        if name not in options or (name == "targets" and match[0] == "`targets`"):
+    `options` are those of the running command. Any other can be set only in Python, and stays as it is.
+    """
+
+    def translate(match: re.Match[str]) -> str:
+        name = match["name"] or match["bare_name"]
+        # A tool's `targets` picks some of the targets, whereas --targets is the table of guides.
+        if name not in options or match[0] == "`targets`":
             return match[0]
-        try:
-            value = ast.literal_eval(value) if value else ""
-        except (ValueError, SyntaxError):
-            value = str(value)
-        if value is False:
-            return f"`--no-{name}`"
-        return f"`--{name.replace('_', '-')}{'' if value is True or value == '' else f' {value}'}`"
+        return f"`{_as_typed(name, match['value'] or match['bare_value'])}`"
 
-    for function, command in _COMMANDS.items():
+    for function, command in _COMMAND_OF_FUNCTION.items():
         message = message.replace(f"`{function}`", f"`{command}`")
-    return _OPTION.sub(flag, message)
+    return _ARGUMENT.sub(translate, message)
 
 
-def is_expected(error: BaseException) -> bool:
-    """Whether the system refused, or this package raised the error on purpose."""
-    trace = error.__traceback__
-    if isinstance(error, OSError | MemoryError) or trace is None:
+def _is_refusal(error: Exception) -> bool:
+    """Whether the system refused, or the package did: the error has a refusal's class, and arose in our own code.
+
+    The same classes from within another library mean that we passed it something that we should have checked.
+    """
+    if isinstance(error, OSError | MemoryError):
         return True
-    while trace.tb_next is not None:
-        trace = trace.tb_next
-    code = trace.tb_frame.f_code
-    step = next((own.opname for own in dis.get_instructions(code) if own.offset == trace.tb_lasti), "")
-    is_ours = Path(code.co_filename).is_relative_to(Path(__file__).parents[1])
-    return isinstance(error, _EXPECTED) and is_ours and step == "RAISE_VARARGS"
+    origin = traceback.extract_tb(error.__traceback__)[-1]
+    return isinstance(error, _REFUSALS) and Path(origin.filename).is_relative_to(_PACKAGE)
+
+
+def describe_error(error: Exception, options: Collection[str]) -> str:
+    """One line on an error that has been caught, which says so if the fault is probably ours."""
+    # `str` would put quotes around a KeyError's message.
+    text = str(error.args[0]) if isinstance(error, KeyError) and error.args else str(error)
+    message = " ".join(text.split())
+    if _is_refusal(error):
+        return f"error: {with_flags(message, options) or type(error).__name__}"
+    return (
+        f"unexpected error: {type(error).__name__}: {message.rstrip('.')}. This is probably a fault in glmeiv-sc "
+        "or its installation, and not in your input. Run again with --debug for the traceback, and report that."
+    )

@@ -1,68 +1,105 @@
-"""What every command does with its inputs and outputs."""
+"""What every command does with its inputs and outputs. The readers and writers load only once a command runs."""
 
-import inspect
-from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mudata import MuData
+import glmeiv_sc as gs
 
-from .. import io
 from .._messages import logger
-from .._runtime._files import check_output
-from ..io._exports import check_table_path
-from ..io._objects import SCREEN_FORMATS, check_screen_path
-from ..io._read import Reading, read_screen
+from ._flags import GUIDES_IN_INPUT, NONE_GIVEN, GuideSource
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from mudata import MuData
+
+#: The files that a command reads. None stands for a flag that was not given.
+Sources = Sequence[Path | str | None]
 
 
-def check_not_inputs(outputs: list[Path], inputs: list[Any]) -> None:
+def is_screen(path: Path) -> bool:
+    from ..io._objects import SCREEN_FORMATS
+
+    return path.suffix in SCREEN_FORMATS
+
+
+def is_matrix(path: Path) -> bool:
+    return path.suffix == ".h5ad"
+
+
+def _would_overwrite(output: Path, source: Path) -> bool:
+    is_inside_store = source.suffix == ".zarr" and output.resolve().is_relative_to(source)
+    is_at_or_above = source.is_relative_to(output.resolve())
+    is_linked = output.exists() and source.exists() and output.samefile(source)
+    return is_inside_store or is_at_or_above or is_linked
+
+
+def check_not_inputs(outputs: Sequence[Path], sources: Sources) -> None:
+    resolved = [Path(source).resolve() for source in sources if source is not None]
     for output in outputs:
-        for source in (Path(path).resolve() for path in inputs if path is not None):
-            in_store = source.suffix == ".zarr" and output.resolve().is_relative_to(source)
-            if (
-                in_store
-                or source.is_relative_to(output.resolve())
-                or (output.exists() and source.exists() and output.samefile(source))
-            ):
+        for source in resolved:
+            if _would_overwrite(output, source):
                 raise ValueError(f"Writing {output} would overwrite the input {source}. Choose another name.")
 
 
-def check_outputs(outputs: list[Path], inputs: list[Any], fdr: float | None = None, matrix: bool = True) -> None:
-    """`matrix` allows an .h5ad file of the effects."""
-    check_not_inputs(outputs, inputs)
-    if fdr is not None and not (0 < fdr <= 1 and all(output.suffix != ".h5ad" for output in outputs)):
+def check_outputs(
+    outputs: Sequence[Path], sources: Sources, *, fdr: float | None = None, allow_matrix: bool = False
+) -> None:
+    """Refuse, before any work is done, an output that could not be written or would destroy an input."""
+    from .._runtime._files import check_output
+    from ..io._exports import check_table_path
+    from ..io._objects import check_screen_path
+
+    check_not_inputs(outputs, sources)
+    if fdr is not None and (not 0 < fdr <= 1 or any(map(is_matrix, outputs))):
         raise ValueError(
             "--fdr selects the rows of a table, so it must be above 0 and at most 1, with no .h5ad output."
         )
     for output in outputs:
-        if matrix and output.suffix == ".h5ad":
+        if allow_matrix and is_matrix(output):
             check_output(output)
-            continue
-        (check_screen_path if output.suffix in SCREEN_FORMATS else check_table_path)(output)
+        elif is_screen(output):
+            check_screen_path(output)
+        else:
+            check_table_path(output)
 
 
-def write_outputs(outputs: list[Path], mdata: MuData, write_table: Callable[[Path], None]) -> None:
-    # Tables first: they are small, so a full disk is least likely to lose the result.
-    for output in sorted(outputs, key=lambda path: path.suffix in SCREEN_FORMATS):
-        io.write(mdata, output) if output.suffix in SCREEN_FORMATS else write_table(output)
+def read_input(
+    paths: Path | list[Path],
+    guides: GuideSource = GUIDES_IN_INPUT,
+    options: Mapping[str, Any] = NONE_GIVEN,
+    *,
+    backed: bool = True,
+    expects_guides: bool = False,
+) -> "MuData":
+    """The screen, with its counts left on disk if it is `backed`."""
+    from ..io._read import Reading, read_screen
+
+    reading = Reading(
+        backed=backed,
+        targets=guides.targets,
+        grna_type=guides.grna_type,
+        labels=guides.labels,
+        guides=guides.guides,
+        control_label=options.get("control_label"),
+        grna_mod=options.get("grna_mod"),
+        expects_guides=expects_guides,
+        hold=False,
+    )
+    return read_screen(paths, reading)
+
+
+def write_outputs(outputs: Sequence[Path], mdata: "MuData", write_result: Callable[[Path], None]) -> None:
+    """Save the screen under each name that has a screen's ending, and give the other names to `write_result`."""
+    # Tables go first: they are small, so a full disk is least likely to lose the result.
+    for output in sorted(outputs, key=is_screen):
+        if is_screen(output):
+            gs.io.write(mdata, output)
+        else:
+            write_result(output)
         logger.info(f"Wrote {output}")
 
 
-def read_input(paths: list[Path], arguments: Namespace, grna_mod: str | None) -> MuData:
-    given = {name: value for name, value in vars(arguments).items() if name in Reading._fields}
-    given |= {"grna_mod": grna_mod, "expects_guides": arguments.command == "assign", "hold": False}
-    return read_screen(paths, Reading(arguments.command != "qc", **given))
-
-
-def sources_of(arguments: Namespace) -> list[Any]:
-    return [*arguments.input, *(getattr(arguments, name, None) for name in ("targets", "guides"))]
-
-
-def options_for(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
-    """The given flags that are options of `function`."""
-    parameters = inspect.signature(function).parameters
-    options = {name: value for name, value in vars(arguments).items() if value is not None and name != "pairs"}
-    return {name: value for name, value in options.items() if name in parameters} | {
-        "progress": False if arguments.quiet else None
-    }
+def write_screen_or_table(outputs: Sequence[Path], mdata: "MuData", table: "pd.DataFrame") -> None:
+    write_outputs(outputs, mdata, partial(gs.io.write_table, table))

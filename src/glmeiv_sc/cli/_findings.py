@@ -1,78 +1,272 @@
 """The commands that lead from effects to findings."""
 
-from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias
 
-import pandas as pd
-from mudata import MuData
+from cyclopts import Parameter
 
-from .. import get, io, tl
-from .._options import OPTIONS
-from ..io._exports import write_anndata
-from ._files import check_outputs, options_for, read_input, sources_of, write_outputs
+import glmeiv_sc as gs
 
+from ._files import check_outputs, is_matrix, is_screen, read_input, write_outputs, write_screen_or_table
+from ._flags import (
+    GUIDES_IN_INPUT,
+    NONE_GIVEN,
+    SEVERAL,
+    USUAL_VERBOSITY,
+    ComparisonOptions,
+    FittedScreen,
+    GroupedOptions,
+    GuideSource,
+    Inputs,
+    Jobs,
+    Outputs,
+    Verbosity,
+    Words,
+)
 
-def _read(arguments: Namespace, *more: Any) -> MuData:
-    sources, fdr = [*sources_of(arguments), *more], getattr(arguments, "fdr", None)
-    check_outputs(arguments.output, sources, fdr, matrix=arguments.command == "pseudobulk")
-    return read_input(arguments.input, arguments, getattr(arguments, "grna_mod", None))
-
-
-def _options(tool: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
-    """The flag --targets is the guides' table, which has been read."""
-    model = {name: own for name, own in vars(arguments).items() if name in OPTIONS and own is not None}
-    return {name: own for name, own in (options_for(tool, arguments) | model).items() if name != "targets"}
-
-
-def _write(arguments: Namespace, mdata: MuData, table: pd.DataFrame) -> None:
-    write_outputs(arguments.output, mdata, partial(io.write_table, table))
-
-
-def targets(arguments: Namespace) -> None:
-    check_outputs([arguments.similarity] * bool(arguments.similarity), sources_of(arguments), matrix=False)
-    mdata = _read(arguments)
-    tl.target_test(mdata, **_options(tl.target_test, arguments))
-    if arguments.similarity:
-        tl.target_similarity(mdata, **_options(tl.target_similarity, arguments))
-        table = get.target_similarity(mdata).rename_axis("target")
-        write_outputs([arguments.similarity], mdata, partial(io.write_table, table))
-    _write(arguments, mdata, get.targets(mdata, arguments.key or "glmeiv", fdr=arguments.fdr or 0.05))
+_TableOrScreen: TypeAlias = Annotated[
+    Outputs, Parameter(help="A table, or the screen with the result (.h5mu, .zarr). Repeat the flag for both.")
+]
+_StoredFit: TypeAlias = Annotated[str, Parameter(help="The stored fit.")]
+_FollowedFit: TypeAlias = Annotated[str, Parameter(help="The stored fit whose options are used.")]
 
 
-def agreement(arguments: Namespace) -> None:
-    tl.guide_agreement(mdata := _read(arguments), **_options(tl.guide_agreement, arguments))
-    _write(arguments, mdata, get.guide_agreement(mdata, by_guide=arguments.by_guide))
+def targets(
+    screen: FittedScreen,
+    /,
+    *,
+    output: _TableOrScreen,
+    key: _StoredFit = "glmeiv",
+    fdr: float = 0.05,
+    similarity: Path | None = None,
+    n_jobs: Jobs = None,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Write a row per target: its knock-down, and whether and how much it changes other genes.
+
+    Example: `glmeiv-sc targets fitted.h5mu -o targets.xlsx --similarity alike.csv`
+
+    Parameters
+    ----------
+    fdr
+        The level at which changed genes are counted.
+    similarity
+        Also write the targets × targets table of correlations.
+    """
+    if similarity:
+        check_outputs([similarity], [screen])
+    check_outputs(output, [screen], fdr=fdr)
+    mdata = read_input(screen)
+    gs.tl.target_test(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
+    if similarity:
+        gs.tl.target_similarity(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
+        write_screen_or_table([similarity], mdata, gs.get.target_similarity(mdata).rename_axis("target"))
+    write_screen_or_table(output, mdata, gs.get.targets(mdata, key, fdr=fdr))
 
 
-def phenotypes(arguments: Namespace) -> None:
-    if (arguments.columns is None) == (arguments.sets is None):
+def agreement(
+    screen: FittedScreen,
+    /,
+    *,
+    output: _TableOrScreen,
+    key: _StoredFit = "glmeiv",
+    fdr: float = 0.05,
+    by_guide: bool = False,
+    n_jobs: Jobs = None,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Say for each discovery whether the target's guides agree.
+
+    Example: `glmeiv-sc agreement fitted.h5mu -o agreement.csv`
+
+    Parameters
+    ----------
+    fdr
+        The level of the discoveries.
+    by_guide
+        Write each guide's own effect instead.
+    """
+    check_outputs(output, [screen], fdr=fdr)
+    mdata = read_input(screen)
+    gs.tl.guide_agreement(mdata, key=key, fdr=fdr, n_jobs=n_jobs, progress=verbosity.progress)
+    write_screen_or_table(output, mdata, gs.get.guide_agreement(mdata, by_guide=by_guide))
+
+
+def phenotypes(
+    inputs: Inputs,
+    /,
+    *,
+    output: _TableOrScreen,
+    key: _FollowedFit = "glmeiv",
+    columns: Words = None,
+    sets: Path | None = None,
+    guides: GuideSource = GUIDES_IN_INPUT,
+    options: GroupedOptions = NONE_GIVEN,
+    n_jobs: Jobs = None,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Estimate effects on gene sets, scores or cell types.
+
+    Example: `glmeiv-sc phenotypes screen.h5mu --sets hallmark.gmt -o sets.csv`
+
+    Parameters
+    ----------
+    columns
+        The phenotypes, as obs columns or obsm keys.
+    sets
+        Or gene sets, as a .gmt file or a table with source and target.
+    """
+    what = columns or sets
+    if what is None or (columns and sets):
         raise ValueError("Name the phenotypes with either --columns or --sets.")
-    mdata = _read(arguments, arguments.sets)
-    tl.phenotypes(mdata, arguments.columns or arguments.sets, **_options(tl.phenotypes, arguments))
-    _write(arguments, mdata, get.phenotypes(mdata))
+    check_outputs(output, [*inputs, *guides.files, sets])
+    mdata = read_input(inputs, guides, options)
+    gs.tl.phenotypes(mdata, what, key=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
+    write_screen_or_table(output, mdata, gs.get.phenotypes(mdata))
 
 
-def interactions(arguments: Namespace) -> None:
-    mdata = _read(arguments, arguments.doubles)
-    tl.interactions(mdata, arguments.doubles, **_options(tl.interactions, arguments))
-    _write(arguments, mdata, get.interactions(mdata, fdr=arguments.fdr, summary=arguments.summary))
+def interactions(
+    inputs: Inputs,
+    /,
+    *,
+    output: _TableOrScreen,
+    key: _FollowedFit = "glmeiv",
+    pairs: Path | None = None,
+    genes: Words = None,
+    fdr: float | None = None,
+    summary: bool = False,
+    guides: GuideSource = GUIDES_IN_INPUT,
+    options: GroupedOptions = NONE_GIVEN,
+    n_jobs: Jobs = None,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Test whether two targets together act as their singles predict.
 
+    Example: `glmeiv-sc interactions screen.h5mu -o doubles.csv`
 
-def power(arguments: Namespace) -> None:
-    tl.power(mdata := _read(arguments), **_options(tl.power, arguments))
-    _write(arguments, mdata, get.power(mdata))
-
-
-def pseudobulk(arguments: Namespace) -> None:
-    if any(path.suffix in (".h5mu", ".zarr") for path in arguments.output):
-        raise ValueError("The sums are no screen. Save them as .h5ad, or as a table such as .csv.")
-    options = {name: own for name, own in _options(get.pseudobulk, arguments).items() if name != "progress"}
-    sums = get.pseudobulk(mdata := _read(arguments), **options)
-    table = sums.to_df().T.rename_axis("gene")
-    write_outputs(
-        arguments.output,
-        mdata,
-        lambda path: write_anndata(sums, path) if path.suffix == ".h5ad" else io.write_table(table, path),
+    Parameters
+    ----------
+    pairs
+        A table of target_a and target_b. By default, all pairs of targets.
+    genes
+        The genes to test. By default, all.
+    fdr
+        Keep only the interactions at this level in a table.
+    summary
+        Write a row per pair of targets instead.
+    """
+    check_outputs(output, [*inputs, *guides.files, pairs], fdr=fdr)
+    mdata = read_input(inputs, guides, options)
+    level: dict[str, Any] = {} if fdr is None else {"fdr": fdr}
+    gs.tl.interactions(
+        mdata, pairs, genes=genes, key=key, n_jobs=n_jobs, progress=verbosity.progress, **level, **options
     )
+    write_screen_or_table(output, mdata, gs.get.interactions(mdata, fdr=fdr, summary=summary))
+
+
+def pseudobulk(
+    inputs: Inputs,
+    /,
+    *,
+    output: Outputs,
+    key: _FollowedFit = "glmeiv",
+    by: Words = None,
+    target: Words = None,
+    guides: GuideSource = GUIDES_IN_INPUT,
+    options: ComparisonOptions = NONE_GIVEN,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Sum each target's counts in each donor, for DESeq2.
+
+    Example: `glmeiv-sc pseudobulk screen.h5mu --by donor -o sums.h5ad`
+
+    Parameters
+    ----------
+    output
+        The sums (.h5ad), or a table of them. Repeat the flag for both.
+    by
+        The obs columns within whose levels the counts are summed.
+    target
+        The targets to sum. By default, all.
+    """
+    from ..io._exports import write_anndata
+
+    if any(map(is_screen, output)):
+        raise ValueError("The sums are no screen. Save them as .h5ad, or as a table such as .csv.")
+    check_outputs(output, [*inputs, *guides.files], allow_matrix=True)
+    mdata = read_input(inputs, guides, options)
+    sums = gs.get.pseudobulk(mdata, by, target=target, key=key, **options)
+
+    def write(path: Path) -> None:
+        if is_matrix(path):
+            write_anndata(sums, path)
+        else:
+            gs.io.write_table(sums.to_df().T.rename_axis("gene"), path)
+
+    write_outputs(output, mdata, write)
+
+
+def power(
+    inputs: Inputs,
+    /,
+    *,
+    output: _TableOrScreen,
+    key: _FollowedFit = "glmeiv",
+    fold_change: Annotated[tuple[float, ...], SEVERAL] = (0.5, 0.75),
+    n_cells: Annotated[tuple[int, ...], SEVERAL] = (25, 50, 100, 200, 400, 800),
+    alpha: float | None = None,
+    fdr: float | None = None,
+    share_changed: float = 0.01,
+    n_controls: int | None = None,
+    depth: float = 1.0,
+    goal: float = 0.8,
+    genes: Words = None,
+    guides: GuideSource = GUIDES_IN_INPUT,
+    options: ComparisonOptions = NONE_GIVEN,
+    n_jobs: Jobs = None,
+    verbosity: Verbosity = USUAL_VERBOSITY,
+) -> None:
+    """Say how many cells a target needs.
+
+    Example: `glmeiv-sc power pilot.h5mu --fold-change 0.7 --fdr 0.1 -o power.csv`
+
+    Parameters
+    ----------
+    fold_change
+        The effects to be found.
+    n_cells
+        The numbers of cells for a target.
+    alpha
+        The p-value of a finding. By default, 0.05.
+    fdr
+        Or its adjusted p-value.
+    share_changed
+        For `--fdr`, the share of pairs that have an effect.
+    n_controls
+        The planned number of control cells. By default, as many as now.
+    depth
+        The planned UMIs of a cell, relative to now.
+    goal
+        The power for which the cells needed are counted.
+    genes
+        The genes to plan for. By default, all.
+    """
+    check_outputs(output, [*inputs, *guides.files], fdr=fdr)
+    mdata = read_input(inputs, guides, options)
+    gs.tl.power(
+        mdata,
+        key=key,
+        fold_change=fold_change,
+        n_cells=n_cells,
+        alpha=alpha,
+        fdr=fdr,
+        share_changed=share_changed,
+        n_controls=n_controls,
+        depth=depth,
+        goal=goal,
+        genes=genes,
+        n_jobs=n_jobs,
+        progress=verbosity.progress,
+        **options,
+    )
+    write_screen_or_table(output, mdata, gs.get.power(mdata))

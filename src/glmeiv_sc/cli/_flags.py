@@ -1,115 +1,165 @@
-"""The flags and the types of values that several commands share."""
+"""The flags that several commands share, as types that cyclopts reads."""
 
-import argparse
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import Field, dataclass
 from pathlib import Path
-from typing import Any, NoReturn, get_args
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias, TypedDict, get_args
+
+from cyclopts import Group, Parameter, Token
 
 from .._options import OPTIONS, SOURCE, choices
-from ._advice import with_flags
+from ._advice import flag_of, with_flags
 
-_INPUTS = (
-    "an .h5mu, .h5ad or zarr screen; one or more Cell Ranger folders or .h5 files; "
-    "or Parse's gene folder and then its guide folder"
-)
-_SEVERAL = {"covariates": {"nargs": "+"}, "control_label": {"action": "append"}}
+#: A flag that takes one word or more.
+SEVERAL = Parameter(consume_multiple=1)
+#: A class whose fields are flags of the command itself.
+FLATTENED = Parameter(name="*")
 
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see `{self.prog} --help`)\n")
+_DATA = Group("Where the data are", sort_key=1)
+_MODEL = Group("The model", sort_key=2)
+LARGE_RUNS = Group("Large runs", sort_key=3)
 
 
-def shard(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(\d+)/(\d+)", text)
-    if match is None or not 1 <= int(match[1]) <= int(match[2]):
-        raise argparse.ArgumentTypeError(f"{text!r} is not i/N with i from 1 to N")
-    return int(match[1]), int(match[2])
-
-
-def threshold(text: str) -> float | str:
+def _read_threshold(_: type, tokens: Sequence[Token]) -> float | str:
+    text = tokens[-1].value
+    if text.startswith("bayes"):
+        return text
     try:
-        return text if text.startswith("bayes") else float(text)
+        return float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor 'bayes'") from None
+        raise ValueError(f"{text!r} is neither a count nor 'bayes'.") from None
 
 
-def command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
-    parser = commands.add_parser(
-        name,
-        help=summary,
-        description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog=f"example:\n  glmeiv-sc {name} {example}",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.add_argument("-q", "--quiet", action="store_true", help="log warnings only")
-    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
-    return parser
+Inputs: TypeAlias = Annotated[
+    list[Path],
+    Parameter(
+        help="An .h5mu, .h5ad or zarr screen; one or more Cell Ranger folders or .h5 files; "
+        "or Parse's gene folder and then its guide folder."
+    ),
+]
+FittedScreen: TypeAlias = Annotated[Path, Parameter(help="A fitted .h5mu or zarr screen.")]
+Output: TypeAlias = Annotated[Path, Parameter(alias="-o")]
+Outputs: TypeAlias = Annotated[list[Path], Parameter(alias="-o")]
+Words: TypeAlias = Annotated[list[str] | None, SEVERAL]
+Jobs: TypeAlias = Annotated[
+    int | None, Parameter(alias="-j", help="The number of threads. By default, all cores that this job may use.")
+]
+KeyAdded: TypeAlias = Annotated[str | None, Parameter(help="The name to store the result under.")]
+Threshold: TypeAlias = Annotated[float | str | None, Parameter(converter=_read_threshold, metavar="N")]
 
 
-def add_outputs(parser: argparse.ArgumentParser, what: str) -> None:
-    help_text = f"{what}. Give it twice for both. An input is never overwritten"
-    parser.add_argument("-o", "--output", type=Path, action="append", required=True, metavar="FILE", help=help_text)
+@FLATTENED
+@dataclass(frozen=True, kw_only=True)
+class Verbosity:
+    """How much a command says. Every command has these flags, and `main` acts on them.
+
+    Attributes
+    ----------
+    quiet
+        Log only warnings.
+    debug
+        Show the traceback of an error.
+    """
+
+    quiet: Annotated[bool, Parameter(alias="-q")] = False
+    debug: bool = False
+
+    @property
+    def progress(self) -> bool | None:
+        """A tool's `progress`, for which None shows a bar only in a terminal."""
+        return False if self.quiet else None
 
 
-def add_fdr(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--fdr", type=float, metavar="Q", help="keep only the discoveries at this level in a table")
+@Parameter(name="*", group=_DATA)
+@dataclass(frozen=True, kw_only=True)
+class GuideSource:
+    """What the input does not say about its guides.
+
+    Attributes
+    ----------
+    targets
+        A table of guides and their targets, or feature_reference.csv.
+    grna_type
+        The guides' feature type. By default, CRISPR Guide Capture.
+    labels
+        For a screen without guide counts, the obs column of each cell's label.
+    guides
+        The guide counts, as a matrix or a table of cell, guide and UMIs.
+    """
+
+    targets: Path | None = None
+    grna_type: str | None = None
+    labels: str | None = None
+    guides: Path | None = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.targets, self.guides]
 
 
-def add_brief(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--brief", action="store_true", help="a short table in log2, with each gene's mean expression")
+@dataclass(frozen=True)
+class Shard:
+    """Part `number` of `n_shards`, counting from 1."""
+
+    number: int
+    n_shards: int
 
 
-def bound(text: str) -> float | None:
-    try:
-        return None if text.lower() in ("off", "none") else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'off'") from None
+def read_shard(_: type, tokens: Sequence[Token]) -> Shard:
+    text = tokens[-1].value
+    match = re.fullmatch(r"(?P<number>\d+)/(?P<n_shards>\d+)", text)
+    if match is None or not 1 <= int(match["number"]) <= int(match["n_shards"]):
+        raise ValueError(f"{text!r} is not i/N with i from 1 to N.")
+    return Shard(number=int(match["number"]), n_shards=int(match["n_shards"]))
 
 
-def add_jobs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-j", "--n-jobs", type=int, metavar="N", help="threads (default: all cores that this job may use)"
-    )
+def _value_type(option: Field[Any]) -> Any:
+    """The part of an option's type that can be typed in a shell."""
+    kinds = (option.type, *get_args(option.type))
+    if option.name == "covariates":
+        return Annotated[list[str], SEVERAL]
+    if option.name == "control_label":
+        return list[str]
+    if option.type == bool | None:
+        return Annotated[bool, Parameter(negative=flag_of(f"no_{option.name}"))]
+    if choices(option):
+        return Literal[choices(option)]
+    return next((kind for kind in (bool, int, float) if kind in kinds), str)
 
 
-def add_options(add: Any, names: Iterable[str]) -> None:
-    for name in names:
-        option, kinds = OPTIONS[name], (OPTIONS[name].type, *get_args(OPTIONS[name].type))
-        own: dict[str, Any] = {"metavar": "NAME"} | _SEVERAL.get(name, {})
-        if bool in kinds:
-            own = {"action": "store_true" if option.default is False else argparse.BooleanOptionalAction}
-        elif choices(option):
-            own = {"choices": choices(option)}
-        elif {int, float} & set(kinds):
-            own = {"type": int if int in kinds else float, "metavar": "N"}
-        text = with_flags(option.metadata["doc"], OPTIONS).replace("`", "")
-        add(
-            f"--{name.replace('_', '-')}",
-            default=None,
-            help=text + f" Default: {option.default}." * bool(option.default),
-            **own,
-        )
+def _as_flag(option: Field[Any]) -> Any:
+    meaning = " ".join(with_flags(option.metadata["doc"], OPTIONS).split())
+    if option.default:
+        meaning += f" By default, `{option.default}`."
+    group = _DATA if option.name in SOURCE else _MODEL
+    return Annotated[_value_type(option), Parameter(help=meaning, group=group)]
 
 
-def add_reading(add: Any) -> None:
-    add("--targets", type=Path, metavar="FILE", help="a table of guides and their targets, or feature_reference.csv")
-    add("--grna-type", metavar="NAME", help="the guides' feature type (default: CRISPR Guide Capture)")
-    add("--labels", metavar="NAME", help="for a screen without guide counts: the obs column of each cell's label")
-    add("--guides", type=Path, metavar="FILE", help="the guide counts, as a matrix or a table of cell, guide and UMIs")
+def _option_flags(names: Iterable[str]) -> Any:
+    """The named fields of `Options` as flags, which arrive as a mapping of just those that were given.
+
+    An `Options` would fill in the defaults, and those must not override the options of a stored fit.
+    """
+    flags = {name: _as_flag(OPTIONS[name]) for name in names}
+    return Annotated[TypedDict("OptionFlags", flags, total=False), FLATTENED]  # type: ignore[operator]
 
 
-def add_source(parser: argparse.ArgumentParser, but: Sequence[str] = ()) -> Any:
-    parser.add_argument("input", type=Path, nargs="+", help=_INPUTS)
-    add = parser.add_argument_group("where the data are").add_argument
-    add_reading(add)
-    add_options(add, (name for name in SOURCE if name not in but))
-    return add
+if TYPE_CHECKING:
+    CountOptions: TypeAlias = Mapping[str, Any]
+    SourceOptions: TypeAlias = Mapping[str, Any]
+    ComparisonOptions: TypeAlias = Mapping[str, Any]
+    GroupedOptions: TypeAlias = Mapping[str, Any]
+    FitOptions: TypeAlias = Mapping[str, Any]
+else:
+    CountOptions = _option_flags(name for name in SOURCE if name not in ("covariates", "target_key"))
+    SourceOptions = _option_flags(SOURCE)
+    ComparisonOptions = _option_flags([*SOURCE, "control", "balance", "min_cells"])
+    GroupedOptions = _option_flags([*SOURCE, "control", "balance", "min_cells", "groupby"])
+    FitOptions = _option_flags(OPTIONS)
 
-
-def add_screen(parser: argparse.ArgumentParser) -> None:
-    add_jobs(parser)
-    add = add_source(parser)
-    add("--key-added", metavar="NAME", help="the name to store the result under")
+#: What a command gets for a group of flags of which none was given.
+NONE_GIVEN: Any = MappingProxyType({})
+USUAL_VERBOSITY = Verbosity()
+GUIDES_IN_INPUT = GuideSource()
