@@ -12,7 +12,7 @@ from ._types import Array, Indices
 
 
 def incidence(lists: Sequence[Sequence[int] | Indices] | Indices, n_columns: int) -> sparse.csr_matrix:
-    """A 0/1 matrix with a row for each list."""
+    """A 0/1 matrix with a row for each list of columns."""
     if isinstance(lists, np.ndarray):
         ends = np.arange(len(lists) + 1) * lists.shape[1]
         return sparse.csr_matrix((np.ones(lists.size), lists.ravel(), ends), (len(lists), n_columns))
@@ -23,12 +23,13 @@ def incidence(lists: Sequence[Sequence[int] | Indices] | Indices, n_columns: int
 
 def place_rows(matrix: Any, rows: Indices, n_rows: int) -> sparse.csr_matrix:
     """Move row k of a sparse matrix to `rows[k]`."""
-    found = matrix.tocoo()
-    return sparse.csr_matrix((found.data, (rows.astype(np.int32)[found.row], found.col)), (n_rows, matrix.shape[1]))
+    entries = matrix.tocoo()
+    new_rows = rows.astype(np.int32)[entries.row]
+    return sparse.csr_matrix((entries.data, (new_rows, entries.col)), shape=(n_rows, matrix.shape[1]))
 
 
 def largest_in_rows(matrix: sparse.csr_matrix) -> tuple[Indices, Array]:
-    """The first column that has each row's largest value, and that value. -1 and 0 for a row with none above 0."""
+    """The first column that has each row's largest value, and that value. A row with none above 0 gets -1."""
     matrix.sort_indices()
     largest = matrix.max(axis=1).toarray().ravel()
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -40,14 +41,18 @@ def largest_in_rows(matrix: sparse.csr_matrix) -> tuple[Indices, Array]:
 
 
 def spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
-    """Of lists that lie end to end: the places of the chosen ones' items, and where each then starts."""
+    """Select some of the lists that lie end to end. Returns the places of their items, and where each then starts."""
     sizes = starts[chosen + 1] - starts[chosen]
-    ends = np.cumsum(np.r_[0, sizes])
-    return np.arange(ends[-1]) + np.repeat(starts[chosen] - ends[:-1], sizes), ends
+    new_starts = np.cumsum(np.r_[0, sizes])
+    shifts = starts[chosen] - new_starts[:-1]
+    return np.arange(new_starts[-1]) + np.repeat(shifts, sizes), new_starts
 
 
 def stable_order(key: Array) -> Indices:
-    """A stable argsort from two of numpy's vectorised sorts, which together beat its stable one."""
+    """A stable argsort from two of NumPy's vectorised sorts, which together beat its stable one.
+
+    The first ranks the distinct keys. The second sorts rank × length + position, which breaks ties by position.
+    """
     order = np.argsort(key)
     ordered = key[order]
     order[1:] += np.cumsum(ordered[1:] != ordered[:-1]) * len(key)
@@ -55,11 +60,13 @@ def stable_order(key: Array) -> Indices:
 
 
 def digest(*parts: Any) -> str:
+    """A short hash of arrays' bytes and other values' `repr`."""
     state = hashlib.sha256()
-    for part in parts:
-        state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
+    for value in parts:
+        state.update(np.ascontiguousarray(value).data if isinstance(value, np.ndarray) else repr(value).encode())
     return state.hexdigest()[:24]
 
 
 def categorical(codes: Any, levels: Any) -> pd.Categorical:
+    """Its categories are text, which anndata can save."""
     return pd.Categorical.from_codes(codes, pd.Index(list(levels)).astype(str))

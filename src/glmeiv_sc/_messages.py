@@ -19,7 +19,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
@@ -40,7 +41,7 @@ def some(names: Iterable[object], most: int = 5) -> str:
 
 def near_matches(name: str, known: Iterable[object]) -> str:
     """A parenthesis of likely spellings, or nothing."""
-    # The next Ensembl id is another gene.
+    # An Ensembl id that is nearly the same is another gene's.
     if re.fullmatch(r"ENS[A-Z]*\d{6,}(\.\d+)?", name):
         return ""
     by_case = {str(candidate).casefold(): str(candidate) for candidate in known}

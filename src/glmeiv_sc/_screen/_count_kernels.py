@@ -1,4 +1,8 @@
-"""Compiled passes over a sparse matrix. A slice is a row of a CSR matrix, or a column of a CSC one."""
+"""Compiled passes over a sparse matrix, which is given as its three arrays.
+
+A slice is a row of a CSR matrix, or a column of a CSC one. The slices lie along the major axis, and their indices count
+along the minor axis. Indices are made unsigned, which spares numba a test for negative ones.
+"""
 
 from typing import Any
 
@@ -8,61 +12,77 @@ from .._runtime._jit import kernel
 from .._runtime._lanes import prefetch
 from .._types import Array, Floats, Indices
 
+#: The columns in which `scan` leaves the sum, the number of non-zeros, and the sum weighted by the keys.
+SUM, DETECTED, KEYED = range(3)
+
+# How `transpose` asks for memory before it needs it. A cache line holds 16 values of four bytes.
+_VALUES_PER_LINE = 16
+_ROWS_AHEAD = 8
+_MOST_VALUES_AHEAD = 256
+
 
 @kernel
 def scan(starts: Indices, indices: Indices, values: Array, keys: Floats, major: Floats, minor: Floats) -> Any:
-    """Add sums and numbers of non-zeros along both axes, and each slice's sum weighted by the `keys`.
+    """Add up sums and numbers of non-zeros along both axes, and each slice's sum weighted by the `keys`.
 
-    Gives minus the least value, the greatest, and the greatest fraction.
+    Returns minus the least value, the greatest value, and the greatest fraction.
     """
     least = greatest = fraction = 0.0
-    for a in range(len(starts) - 1):
+    for slice_ in range(len(starts) - 1):
         total = detected = keyed = 0.0
-        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            value, b = np.float64(values[k]), np.uint64(indices[k])
+        for entry in range(np.uint64(starts[slice_]), np.uint64(starts[slice_ + 1])):
+            value = np.float64(values[entry])
+            index = np.uint64(indices[entry])
             present = 1.0 if value != 0.0 else 0.0
             total += value
             detected += present
-            keyed += value * keys[b]
-            minor[b, 0] += value
-            minor[b, 1] += present
+            keyed += value * keys[index]
+            minor[index, SUM] += value
+            minor[index, DETECTED] += present
             if value < least or value > greatest or value != np.floor(value):
-                least, greatest, fraction = (min(least, value), max(greatest, value), max(fraction, value % 1.0))
-        major[a, 0], major[a, 1], major[a, 2] = total, detected, keyed
+                least = min(least, value)
+                greatest = max(greatest, value)
+                fraction = max(fraction, value % 1.0)
+        major[slice_, SUM] = total
+        major[slice_, DETECTED] = detected
+        major[slice_, KEYED] = keyed
     return -least, greatest, fraction
 
 
 @kernel
 def moments(starts: Indices, indices: Indices, values: Array, weights: Floats, by_column: bool, out: Floats) -> None:
     """For each column, add Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
-    for a in range(len(starts) - 1):
-        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            y, other = np.float64(values[k]), np.uint64(indices[k])
-            row, column = (other, np.uint64(a)) if by_column else (np.uint64(a), other)
-            out[column, 0] += y if weights[row] > 0.0 else 0.0
-            out[column, 1] += y * (y - 1.0) * weights[row]
+    for slice_ in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[slice_]), np.uint64(starts[slice_ + 1])):
+            count = np.float64(values[entry])
+            index = np.uint64(indices[entry])
+            row = index if by_column else np.uint64(slice_)
+            column = np.uint64(slice_) if by_column else index
+            out[column, 0] += count if weights[row] > 0.0 else 0.0
+            out[column, 1] += count * (count - 1.0) * weights[row]
 
 
 @kernel
 def weigh_rows(starts: Indices, indices: Indices, values: Array, weights: Floats, sums: Floats) -> None:
-    """Each CSR row's weighted sum, without the copy in double precision that scipy would make."""
-    for a in range(len(starts) - 1):
+    """Each CSR row's weighted sum, without the copy in double precision that SciPy would make."""
+    for row in range(len(starts) - 1):
         total = 0.0
-        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            total += values[k] * weights[np.uint64(indices[k])]
-        sums[a] = total
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += values[entry] * weights[np.uint64(indices[entry])]
+        sums[row] = total
 
 
 @kernel
 def add_to_sets(starts: Indices, indices: Indices, values: Array, by_column: bool, sets: Any, sums: Floats) -> None:
-    """Add the counts times the three arrays of a CSR matrix of genes × sets. scipy takes twice as long for that."""
-    ends, members, weights = sets
-    for a in range(len(starts) - 1):
-        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
-            b = np.int64(indices[k])
-            row, gene = (np.uint64(b), np.uint64(a)) if by_column else (np.uint64(a), np.uint64(b))
-            for place in range(np.uint64(ends[gene]), np.uint64(ends[gene + np.uint64(1)])):
-                sums[row, np.uint64(members[place])] += values[k] * weights[place]
+    """Add the product of the counts and `sets`, a CSR matrix of genes × sets. SciPy takes twice as long for that."""
+    gene_starts, set_indices, weights = sets
+    for slice_ in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[slice_]), np.uint64(starts[slice_ + 1])):
+            index = np.uint64(np.int64(indices[entry]))
+            cell = index if by_column else np.uint64(slice_)
+            gene = np.uint64(slice_) if by_column else index
+            for member in range(np.uint64(gene_starts[gene]), np.uint64(gene_starts[gene + np.uint64(1)])):
+                sums[cell, np.uint64(set_indices[member])] += values[entry] * weights[member]
 
 
 @kernel
@@ -71,41 +91,56 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
 
     `reached` is where each row's last reading ended, which spares the next a search.
     """
-    first, last, (cursors, rows, values) = wanted[0], wanted[-1], out
+    cursors, rows, values = out
+    first = wanted[0]
+    last = wanted[-1]
     slots = np.full(last - first + 1, -1, np.int32)
-    ahead = min(len(rows) // len(reached) + 32, 256)
     for slot in range(len(wanted)):
         slots[wanted[slot] - first] = slot
+    values_ahead = min(len(rows) // len(reached) + 2 * _VALUES_PER_LINE, _MOST_VALUES_AHEAD)
+
     for row in range(len(starts) - 1):
-        for step in range(0, ahead, 16):
-            prefetch(indices, reached[min(row + 8, len(reached) - 1)] + step)
-            prefetch(data, reached[min(row + 8, len(reached) - 1)] + step)
-        low, high = reached[row], np.int64(starts[row + 1])
+        upcoming = reached[min(row + _ROWS_AHEAD, len(reached) - 1)]
+        for step in range(0, values_ahead, _VALUES_PER_LINE):
+            prefetch(indices, upcoming + step)
+            prefetch(data, upcoming + step)
+
+        # Bisect for the row's first wanted entry, which usually lies where the last reading ended.
+        low = reached[row]
+        high = np.int64(starts[row + 1])
         if low > starts[row] and indices[low - 1] >= first:
             low = np.int64(starts[row])
         while low < high and indices[low] < first:
             middle = low + (high - low) // 2
-            low, high = (middle + 1, high) if indices[middle] < first else (low + 1, middle)
-        k, stop = np.uint64(low), np.uint64(starts[row + 1])
-        while k < stop and indices[k] <= last:
-            slot = slots[np.uint64(indices[k] - first)]
-            if slot >= 0 and data[k] != 0:
-                at = np.uint64(cursors[np.uint64(slot)])
-                rows[at], values[at] = row, data[k]
+            if indices[middle] < first:
+                low = middle + 1
+            else:
+                low += 1
+                high = middle
+
+        entry = np.uint64(low)
+        stop = np.uint64(starts[row + 1])
+        while entry < stop and indices[entry] <= last:
+            slot = slots[np.uint64(indices[entry] - first)]
+            if slot >= 0 and data[entry] != 0:
+                place = np.uint64(cursors[np.uint64(slot)])
+                values[place] = data[entry]
+                rows[place] = row
                 cursors[np.uint64(slot)] += 1
                 # Thousands of columns are written at once: more streams than the processor foresees.
-                prefetch(rows, np.int64(at) + 16)
-                prefetch(values, np.int64(at) + 16)
-            k += np.uint64(1)
-        reached[row] = k
+                prefetch(rows, np.int64(place) + _VALUES_PER_LINE)
+                prefetch(values, np.int64(place) + _VALUES_PER_LINE)
+            entry += np.uint64(1)
+        reached[row] = entry
 
 
 @kernel
 def count_columns(indices: Indices, values: Array, n_columns: int) -> Floats:
-    """The non-zeros in each column of a CSR matrix."""
+    """The number of non-zeros in each column of a CSR matrix."""
     sizes = np.zeros(n_columns)
-    for k in range(len(values)):
-        sizes[np.uint64(indices[k])] += values[k] != 0
+    for entry in range(len(values)):
+        # Adding the truth value keeps the loop free of branches.
+        sizes[np.uint64(indices[entry])] += values[entry] != 0
     return sizes
 
 
@@ -114,22 +149,26 @@ def extend_columns(starts: Indices, rows: Indices, values: Array, out: Any) -> N
     """Put a CSC matrix's columns below those of `out`, whose first array says how far each has come."""
     cursors, all_rows, all_values = out
     for column in range(len(starts) - 1):
-        at = np.uint64(cursors[column])
-        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            all_rows[at], all_values[at] = rows[k], values[k]
-            at += np.uint64(1)
-        cursors[column] = at
+        place = np.uint64(cursors[column])
+        for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            all_rows[place] = rows[entry]
+            all_values[place] = values[entry]
+            place += np.uint64(1)
+        cursors[column] = place
 
 
 @kernel
 def move_rows(
     starts: Indices, rows: Indices, values: Array, places: Indices, out: tuple[Indices, Indices, Floats]
 ) -> None:
-    """The three arrays of a CSC matrix whose rows have gone to their `places`, unless that is -1."""
-    n, (ends, moved, kept) = np.uint64(0), out
+    """Fill the three arrays of a CSC matrix whose rows have gone to their `places`. A place of -1 drops the row."""
+    new_starts, new_rows, new_values = out
+    n_kept = np.uint64(0)
     for column in range(len(starts) - 1):
-        ends[column] = n
-        for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            moved[n], kept[n] = places[np.uint64(rows[k])], values[k]
-            n += np.uint64((moved[n] >= 0) & (values[k] != 0))
-    ends[-1] = n
+        new_starts[column] = n_kept
+        for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            new_rows[n_kept] = places[np.uint64(rows[entry])]
+            new_values[n_kept] = values[entry]
+            # To avoid a branch, every entry is written, and one that is not kept is overwritten by the next.
+            n_kept += np.uint64((new_rows[n_kept] >= 0) & (values[entry] != 0))
+    new_starts[-1] = n_kept

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from tempfile import TemporaryFile, gettempdir
-from typing import IO, Any, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import numpy as np
 from anndata import AnnData
@@ -14,19 +14,25 @@ from scipy import sparse
 
 from .._messages import logger, near_matches, some
 from .._runtime._threads import ordered_map
-from .._types import Array, Floats, Indices
+from .._types import Array, Fields, Floats, Indices
 from . import _count_kernels as kernels
+from ._containers import canonical, matrix_of, raw_matrix_of, slice_of
+from ._containers import is_on_disk as is_on_disk
 from ._corrected import look_corrected
 from ._modalities import RAW, names_raw
 
-#: Stored values read at a time.
+#: The number of stored values that are read at a time.
 PIECE = 8_000_000
+#: A quick look at a matrix takes this many cells.
+_N_SAMPLED_CELLS = 300
 _FRACTIONS = "fractions, so it may have been normalised or logged"
 R = TypeVar("R")
 
 
 @dataclass(frozen=True)
 class Totals:
+    """What one pass over the counts finds."""
+
     row_sums: Floats
     row_detected: Floats
     column_sums: Floats
@@ -35,10 +41,19 @@ class Totals:
     #: What keeps the values from being counts, if anything.
     fault: str | None
     is_finite: bool
-    #: Of every count and its place, whatever the container.
+    #: It depends on every count and its place, and not on the container.
     checksum: int
 
+    def as_arrays(self) -> Fields:
+        """For a checkpoint, which keeps only arrays. Single values are written as text."""
+        return {name: np.asarray(value if np.ndim(value) else repr(value)) for name, value in vars(self).items()}
 
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Totals":
+        return cls(**{name: value if value.ndim else ast.literal_eval(str(value)) for name, value in arrays.items()})
+
+
+#: The totals of the matrices that cannot change, by their ids. None stands for one that has yet to be scanned.
 _scanned: dict[int, Totals | None] = {}
 
 
@@ -50,198 +65,224 @@ def read_only(matrix: R) -> R:
 
 
 class Counts:
-    """Cells × features."""
+    """Cells × features. Messages call the modality `name`, and the argument that chooses its layer `option`."""
 
     def __init__(self, adata: AnnData, layer: str | None, *, name: str, option: str, n_threads: int = 1) -> None:
-        self._adata, self._layer, self._name, self._option = adata, layer, name, option
-        if layer is not None and layer not in adata.layers and not names_raw(adata, layer):
-            layers = [key for key in adata.layers if key is not None]
-            raise ValueError(
-                f"`{option}` is {layer!r}{near_matches(layer, layers)}, but the {name} modality has "
-                + (f"the layers {some(layers)}." if layers else "no layers.")
-            )
-        matrix = _from_raw(adata) if names_raw(adata, layer) else _matrix_of(adata, layer)
-        if matrix is None:
-            raise ValueError(f"The {name} modality has no `X`.{self._mend()}")
-        if 0 in matrix.shape:
-            raise ValueError(f"The {name} modality is empty: {matrix.shape[0]} cells × {matrix.shape[1]} features.")
-        if sparse.issparse(matrix) and matrix.format not in ("csr", "csc"):
-            matrix = matrix.tocsr()
-        self.matrix: Any = matrix
+        self._adata = adata
+        self._layer = layer
+        self._name = name
+        self._option = option
         self.n_threads = n_threads
-        self.shape: tuple[int, int] = matrix.shape
-        self.by_column = getattr(matrix, "format", None) == "csc"
+        self.matrix: Any = self._find_matrix()
+        self.shape: tuple[int, int] = self.matrix.shape
+        self.by_column = getattr(self.matrix, "format", None) == "csc"
+
+    def _find_matrix(self) -> Any:
+        if names_raw(self._adata, self._layer):
+            matrix = raw_matrix_of(self._adata)
+        elif self._layer is None or self._layer in self._adata.layers:
+            matrix = matrix_of(self._adata, self._layer)
+        else:
+            layers = [key for key in self._adata.layers if key is not None]
+            present = f"the layers {some(layers)}" if layers else "no layers"
+            raise ValueError(
+                f"`{self._option}` is {self._layer!r}{near_matches(self._layer, layers)}, but the {self._name} "
+                f"modality has {present}."
+            )
+        if matrix is None:
+            raise ValueError(f"The {self._name} modality has no `X`. {self._advice()}")
+        n_cells, n_features = matrix.shape
+        if not n_cells or not n_features:
+            raise ValueError(f"The {self._name} modality is empty: {n_cells} cells × {n_features} features.")
+        if sparse.issparse(matrix) and matrix.format not in ("csr", "csc"):
+            return matrix.tocsr()
+        return matrix
+
+    # Reading by pieces.
 
     @cached_property
     def is_tidy(self) -> bool:
-        """In memory and sparse, with sorted indices and no repeats, so that it can be read where it lies."""
+        """Whether it is in memory and sparse, with sorted indices and no repeats, and so can be read where it lies."""
         matrix = self.matrix
         return sparse.issparse(matrix) and matrix.dtype.kind in "iuf" and matrix.has_canonical_format
 
+    @property
+    def _has_tidy_rows(self) -> bool:
+        return self.is_tidy and not self.by_column
+
     def spans(self) -> Iterator[tuple[int, int]]:
         """Where each of the `pieces` starts and stops."""
-        length, width = self.shape[::-1] if self.by_column else self.shape
         if sparse.issparse(self.matrix):
             ends = self.matrix.indptr
         elif hasattr(self.matrix, "group"):
             ends = self.matrix.group["indptr"][...]
         else:
-            ends = np.arange(length + 1) * width
+            n_slices, slice_length = self.shape[::-1] if self.by_column else self.shape
+            ends = np.arange(n_slices + 1) * slice_length
         return runs(ends, PIECE)
 
     def pieces(self) -> Iterator[tuple[int, Any]]:
-        """CSR blocks of rows or, for a matrix stored by column, CSC blocks of columns; each with its start."""
+        """CSR blocks of rows or, for a matrix stored by column, CSC blocks of columns. Each comes after its start."""
         for start, stop in self.spans():
-            if self.is_tidy:
-                yield start, slice_of(self.matrix, start, stop)
-                continue
-            yield start, self._read(start, stop)
+            yield start, slice_of(self.matrix, start, stop) if self.is_tidy else self._read(start, stop)
 
     def _read(self, start: int, stop: int) -> Any:
+        slice_length = self.shape[0] if self.by_column else self.shape[1]
         try:
             piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
             # The kernels check no bounds.
-            if sparse.issparse(piece) and piece.nnz and piece.indices.max() >= self.shape[not self.by_column]:
+            if sparse.issparse(piece) and piece.nnz and piece.indices.max() >= slice_length:
                 raise ValueError("an index is out of range")
         except (OSError, RuntimeError, ValueError) as error:
-            element = getattr(self.matrix, "group", self.matrix)
-            place = getattr(getattr(element, "file", None), "filename", getattr(element, "store", "the object"))
+            place = _describe_place(self.matrix)
             raise ValueError(f"The {self._name} counts in {place} are damaged ({error}). Copy it again.") from error
         return canonical(piece, "csc" if self.by_column else "csr")
 
-    def _each(self, function: Callable[[int, Any], R]) -> Iterator[R]:
-        return ordered_map(lambda item: function(*item), self.pieces(), self.n_threads)
+    def _map_pieces(self, function: Callable[[int, Any], R]) -> Iterator[R]:
+        return ordered_map(lambda start_and_piece: function(*start_and_piece), self.pieces(), self.n_threads)
+
+    # Sums.
 
     @cached_property
     def totals(self) -> Totals:
-        if id(self.matrix) not in _scanned:
-            return self._scan()
-        found = _scanned[id(self.matrix)] = _scanned[id(self.matrix)] or self._scan()
-        return found
+        key = id(self.matrix)
+        totals = _scanned.get(key) or self._scan()
+        if key in _scanned:
+            _scanned[key] = totals
+        return totals
 
     def _scan(self) -> Totals:
-        keys = [np.random.default_rng(axis).integers(1, 2**20, n) for axis, n in enumerate(self.shape)]
-        down, across = keys[::-1] if self.by_column else keys
-        major, minor, found = np.zeros((len(down), 3)), np.zeros((len(across), 2)), np.zeros(3)
-        single = across.astype(np.float32)
+        # The checksum is the sum of count × row's key × column's key.
+        keys = [np.random.default_rng(axis).integers(1, 2**20, length) for axis, length in enumerate(self.shape)]
+        major_keys, minor_keys = keys[::-1] if self.by_column else keys
+        float_keys = minor_keys.astype(np.float32)
+        major = np.zeros((len(major_keys), 3))
+        minor = np.zeros((len(minor_keys), 2))
 
         def scan(start: int, piece: Any) -> tuple[Floats, Floats]:
-            own = np.zeros_like(minor)
-            return own, kernels.scan(piece.indptr, piece.indices, piece.data, single, major[start:], own)
+            sums = np.zeros_like(minor)
+            return sums, kernels.scan(piece.indptr, piece.indices, piece.data, float_keys, major[start:], sums)
 
-        for sums, extremes in self._each(scan):
-            minor, found = minor + sums, np.maximum(found, extremes)
-        rows, columns = (minor, major) if self.by_column else (major, minor)
-        # In two halves, so that the sum is exact.
-        high, low = (
-            int(own @ down)
-            for own in np.divmod(np.nan_to_num(16 * major[:, 2], posinf=0, neginf=0).round().astype(np.int64), 2**21)
-        )
+        extremes = np.zeros(3)
+        for piece_sums, piece_extremes in self._map_pieces(scan):
+            minor += piece_sums
+            extremes = np.maximum(extremes, piece_extremes)
+        minus_least, largest, largest_fraction = extremes
+        rows = minor if self.by_column else major
+        columns = major if self.by_column else minor
+
         is_finite = bool(np.isfinite(rows).all())
         fault = None
         if not is_finite:
             fault = "NaN or infinite values"
-        elif found[0] > 0:
+        elif minus_least > 0:
             fault = "negative values, so it may have been scaled"
-        elif found[2] > 0:
+        elif largest_fraction > 0:
             fault = _FRACTIONS
         return Totals(
-            rows[:, 0],
-            rows[:, 1],
-            columns[:, 0],
-            columns[:, 1],
-            float(np.nan_to_num(found[1])),
-            fault,
-            is_finite,
-            (high << 21) + low,
+            row_sums=rows[:, kernels.SUM],
+            row_detected=rows[:, kernels.DETECTED],
+            column_sums=columns[:, kernels.SUM],
+            column_detected=columns[:, kernels.DETECTED],
+            largest=float(np.nan_to_num(largest)),
+            fault=fault,
+            is_finite=is_finite,
+            checksum=_checksum(major[:, kernels.KEYED], major_keys),
         )
 
     def share_totals(self, once: Callable[..., Any]) -> None:
-        """Take them from `once`, which may spare the pass over the counts. Only arrays can be kept there."""
-        found = once(
-            "totals",
-            lambda: {name: np.asarray(own if np.ndim(own) else repr(own)) for name, own in vars(self.totals).items()},
-        )
-        self.totals = Totals(**{name: own if own.ndim else ast.literal_eval(str(own)) for name, own in found.items()})
+        """Take the totals from `once`, which spares the pass over the counts if another shard has made it."""
+        self.totals = Totals.from_arrays(once("totals", lambda: self.totals.as_arrays()))
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """For each column, Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
         weights = _rounded(weights)
 
-        def add(start: int, piece: Any) -> Floats:
-            out = np.zeros((self.shape[1], 2))
-            own = (weights, True, out[start:]) if self.by_column else (weights[start:], False, out)
-            kernels.moments(piece.indptr, piece.indices, piece.data, *own)
-            return out
+        def moments_of(start: int, piece: Any) -> Floats:
+            sums = np.zeros((self.shape[1], 2))
+            if self.by_column:
+                kernels.moments(piece.indptr, piece.indices, piece.data, weights, True, sums[start:])
+            else:
+                kernels.moments(piece.indptr, piece.indices, piece.data, weights[start:], False, sums)
+            return sums
 
-        sums = np.asarray(sum(self._each(add)))
-        return sums[:, 0], sums[:, 1]
+        first, second = np.asarray(sum(self._map_pieces(moments_of))).T
+        return first, second
 
     def weigh(self, weights: Floats) -> Floats:
         """Each row's weighted sum."""
-        weights, sums = _rounded(weights), np.zeros(self.shape[0])
+        weights = _rounded(weights)
 
-        def add(start: int, piece: Any) -> tuple[slice, Floats]:
+        def weigh_piece(start: int, piece: Any) -> tuple[slice, Floats]:
             if self.by_column:
                 return slice(None), piece @ weights[start : start + piece.shape[1]]
-            own = np.empty(piece.shape[0])
-            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, own)
-            return slice(start, start + len(own)), own
+            piece_sums = np.empty(piece.shape[0])
+            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, piece_sums)
+            return slice(start, start + piece.shape[0]), piece_sums
 
-        for rows, own in self._each(add):
-            sums[rows] += own
+        sums = np.zeros(self.shape[0])
+        for rows, piece_sums in self._map_pieces(weigh_piece):
+            sums[rows] += piece_sums
         return sums
 
     def sums(self, sets: sparse.spmatrix) -> Floats:
-        """Sets × columns, given sets × rows."""
-        sets, sums = sparse.csc_matrix(sets, dtype=float), np.zeros((sets.shape[0], self.shape[1]))
+        """The counts summed over sets of rows: sets × columns, given sets × rows."""
+        sets = sparse.csc_matrix(sets, dtype=float)
+        sums = np.zeros((sets.shape[0], self.shape[1]))
         for start, piece in self.pieces():
             if self.by_column:
                 sums[:, start : start + piece.shape[1]] = (sets @ piece).toarray()
             else:
-                own = (sets[:, start : start + piece.shape[0]] @ piece).tocoo()
-                sums[own.row, own.col] += own.data
+                product = (sets[:, start : start + piece.shape[0]] @ piece).tocoo()
+                sums[product.row, product.col] += product.data
         return sums
 
+    # Whether the values are counts.
+
+    def first_cells(self) -> sparse.csr_matrix:
+        """A few hundred rows, for a quick look."""
+        return self.block(np.arange(min(self.shape[0], _N_SAMPLED_CELLS)), np.arange(self.shape[1]))
+
     def seems_corrected(self) -> bool:
-        """Whether the first cells have fractions, and those of an ambient correction."""
-        first = self.block(np.arange(min(self.shape[0], 300)), np.arange(self.shape[1]))
-        is_sound = np.isfinite(first.data).all() and first.data.min(initial=0) >= 0
-        return bool(is_sound and first.nnz and look_corrected(first))
+        """Whether the first cells' fractions are those of a correction for ambient RNA."""
+        cells = self.first_cells()
+        is_sound = np.isfinite(cells.data).all() and cells.data.min(initial=0) >= 0
+        return bool(is_sound and cells.nnz and look_corrected(cells))
 
     @cached_property
     def is_corrected(self) -> bool:
-        is_so = self._name == "gene" and self.totals.fault == _FRACTIONS and self.seems_corrected()
-        if is_so:
-            logger.warning(
-                "The gene counts have fractions, as after a correction for ambient RNA. They are fitted as they are, "
-                "and rounded only for the paper's models. If they were normalised, name the raw counts with `layer=`."
-            )
-        return is_so
+        if self._name != "gene" or self.totals.fault != _FRACTIONS or not self.seems_corrected():
+            return False
+        logger.warning(
+            "The gene counts have fractions, as after a correction for ambient RNA. They are fitted as they are, "
+            "and rounded only for the paper's models. If they were normalised, name the raw counts with `layer=`."
+        )
+        return True
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not counts or, for a family that needs none, not finite."""
         if not self.totals.is_finite or (counts and self.totals.fault and not self.is_corrected):
             place = {None: "`X`", RAW: "`.raw`"}.get(self._layer, f"layer {self._layer!r}")
             raise ValueError(
-                f"The {self._name} modality's {place} does not hold raw counts: it has {self.totals.fault}."
-                f"{self._mend()}"
+                f"The {self._name} modality's {place} does not hold raw counts: it has {self.totals.fault}. "
+                f"{self._advice()}"
             )
 
-    def _mend(self) -> str:
-        if (layer := layer_of_counts(self._adata, self._layer)) is not None:
-            place = "`.raw`" if layer == RAW else f"The layer {layer!r}"
-            return f" {place} holds counts: pass `{self._option}={layer!r}`."
-        return f" Put the raw UMI counts in a layer and name it with `{self._option}=`."
+    def _advice(self) -> str:
+        layer = layer_of_counts(self._adata, self._layer)
+        if layer is None:
+            return f"Put the raw UMI counts in a layer and name it with `{self._option}=`."
+        place = "`.raw`" if layer == RAW else f"The layer {layer!r}"
+        return f"{place} holds counts: pass `{self._option}={layer!r}`."
+
+    # Selections.
 
     def columns(self, wanted: Indices | None = None, rows: Indices | None = None, layout: str = "csc") -> Any:
         """The wanted columns, given in ascending order, of the given rows. None means all."""
-        if self.is_tidy and not self.by_column and wanted is not None and rows is None and layout == "csc":
-            return _transposed(
-                self.matrix, wanted, self.totals.column_detected, self.matrix.indptr[:-1].astype(np.int64)
-            )
+        if self._has_tidy_rows and wanted is not None and rows is None and layout == "csc":
+            return _transposed(self.matrix, wanted, self.totals.column_detected, _row_starts(self.matrix))
         if self.by_column or sparse.issparse(self.matrix):
-            matrix = self.matrix[:, wanted] if wanted is not None else self.matrix[:]
+            matrix = self.matrix[:] if wanted is None else self.matrix[:, wanted]
         else:
             matrix = sparse.vstack([piece if wanted is None else piece[:, wanted] for _, piece in self.pieces()], "csr")
         if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):
@@ -250,103 +291,174 @@ class Counts:
 
     def block(self, rows: Indices, wanted: Indices) -> sparse.csr_matrix:
         """The ascending `wanted` columns of a few rows, without ever holding more of the matrix than a piece."""
-        if self.is_tidy and not self.by_column:
+        if self._has_tidy_rows:
             return sparse.csr_matrix(self.matrix[rows][:, wanted])
-        distinct, places = np.unique(rows, return_inverse=True)
-        parts: list[Any] = []
+        distinct_rows, places = np.unique(rows, return_inverse=True)
+        slices = wanted if self.by_column else distinct_rows
+        selections: list[Any] = []
         for start, stop in self.spans():
-            own = wanted if self.by_column else distinct
-            if len(own := own[(own >= start) & (own < stop)]) or not parts:
-                first, last = (own[0], own[-1] + 1) if len(own) else (start, start + 1)
-                piece = self._read(int(first), int(last))
-                parts.append(piece[:, own - first][distinct] if self.by_column else piece[own - first][:, wanted])
-        return sparse.csr_matrix((sparse.hstack if self.by_column else sparse.vstack)(parts))[places]
+            inside = slices[(slices >= start) & (slices < stop)]
+            if len(inside):
+                first = int(inside[0])
+                piece = self._read(first, int(inside[-1]) + 1)
+            elif not selections:
+                # An empty selection still gives the result its shape and type.
+                first = start
+                piece = self._read(start, start + 1)
+            else:
+                continue
+            if self.by_column:
+                selections.append(piece[:, inside - first][distinct_rows])
+            else:
+                selections.append(piece[inside - first][:, wanted])
+        joined = sparse.hstack(selections) if self.by_column else sparse.vstack(selections)
+        return sparse.csr_matrix(joined)[places]
 
     def column_blocks(self, blocks: list[Indices]) -> Generator[sparse.csc_matrix, None, None]:
-        """`columns` of each block in turn.
-
-        A file that is stored by row would be read whole for every block. It is read once instead, and
-        sorted into blocks in the temporary folder.
-        """
-        if self.is_tidy and not self.by_column:
-            reached = self.matrix.indptr[:-1].astype(np.int64)
-            yield from (_transposed(self.matrix, wanted, self.totals.column_detected, reached) for wanted in blocks)
-            return
-        if self.by_column or len(blocks) < 2 or sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray):
+        """The `columns` of each block in turn."""
+        is_in_memory = sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray)
+        if self._has_tidy_rows:
+            reached = _row_starts(self.matrix)
+            for wanted in blocks:
+                yield _transposed(self.matrix, wanted, self.totals.column_detected, reached)
+        elif self.by_column or is_in_memory or len(blocks) < 2:
             yield from map(self.columns, blocks)
-            return
-        # Counts are small, and so are a piece's rows.
-        kind = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
+        else:
+            yield from self._sorted_on_disk(blocks)
+
+    def _sorted_on_disk(self, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
+        """Read a file that is stored by row once, and sort it into blocks in the temporary folder.
+
+        It would otherwise be read whole for every block.
+        """
+        # Counts are small, and so are a piece's row numbers. Both are saved in the narrowest type that holds them.
+        count_type = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
+        tiles_by_block: list[list[_Tile]] = [[] for _ in blocks]
         # A file without a name is freed by the system, even if the process is killed.
         with TemporaryFile(prefix="glmeiv-sc-") as file:
-            places: list[list[tuple[int, int]]] = [[] for _ in blocks]
             for start, piece in self.pieces():
-                reached = piece.indptr[:-1].astype(np.int64)
+                reached = _row_starts(piece)
                 sizes = kernels.count_columns(piece.indices, piece.data, self.shape[1])
-                for own, block in zip(places, blocks, strict=True):
-                    part = _transposed(piece, block, sizes, reached)
-                    rows = part.indices.astype(np.min_scalar_type(piece.shape[0]))
-                    own.append((start, _append(file, part.indptr, rows, part.data.astype(kind or part.dtype))))
-            for own, block in zip(places, blocks, strict=True):
-                yield _gather(file, own, self.totals.column_detected[block], self.shape[0], part.dtype)
+                for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
+                    tiles.append(_Tile(first_row=start, offset=file.tell()))
+                    _save_tile(file, _transposed(piece, wanted, sizes, reached), count_type)
+            for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
+                yield _load_tiles(file, tiles, self.totals.column_detected[wanted], self.shape[0], piece.dtype)
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""
         rows = np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(pattern.indptr))
-        major, values = pattern.indices if self.by_column else rows, np.zeros(pattern.nnz)
+        columns = pattern.indices
+        slices = columns if self.by_column else rows
+        values = np.zeros(pattern.nnz)
         for start, piece in self.pieces():
-            own = np.flatnonzero((major >= start) & (major < start + len(piece.indptr) - 1))
-            if len(own):
-                shift = (0, start) if self.by_column else (start, 0)
-                values[own] = np.asarray(piece[rows[own] - shift[0], pattern.indices[own] - shift[1]])[0]
+            stop = start + len(piece.indptr) - 1
+            inside = np.flatnonzero((slices >= start) & (slices < stop))
+            if not len(inside):
+                continue
+            first_row = 0 if self.by_column else start
+            first_column = start if self.by_column else 0
+            values[inside] = np.ravel(piece[rows[inside] - first_row, columns[inside] - first_column])
         return values
 
 
+def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
+    """Consecutive runs of items that stay within `budget`, given the items' cumulative sizes from 0.
+
+    An item that is larger than the budget is a run by itself.
+    """
+    start = 0
+    while start < len(ends) - 1:
+        last_within = int(np.searchsorted(ends, int(ends[start]) + budget, side="right")) - 1
+        stop = max(last_within, start + 1)
+        yield start, stop
+        start = stop
+
+
+def _describe_place(matrix: Any) -> str:
+    """The HDF5 file or the zarr store that holds a matrix."""
+    element = getattr(matrix, "group", matrix)
+    if hasattr(element, "file"):
+        return str(element.file.filename)
+    return str(getattr(element, "store", "the object"))
+
+
+def _checksum(keyed_sums: Floats, keys: Indices) -> int:
+    """Σ keyed sum × key, in sixteenths. The high and the low bits are summed apart, so that nothing overflows."""
+    n_low_bits = 21
+    sixteenths = np.nan_to_num(16 * keyed_sums, posinf=0, neginf=0).round().astype(np.int64)
+    high, low = np.divmod(sixteenths, 2**n_low_bits)
+    return (int(high @ keys) << n_low_bits) + int(low @ keys)
+
+
+def _rounded(weights: Floats) -> Floats:
+    """With so few digits, weighted sums of counts are exact, and so the same in any layout."""
+    return np.round(weights * 2.0**24) / 2.0**24
+
+
+def _row_starts(matrix: sparse.csr_matrix) -> Indices:
+    return matrix.indptr[:-1].astype(np.int64)
+
+
+def _column_starts(sizes: Floats) -> Indices:
+    return np.cumsum(np.r_[0, sizes].astype(np.int64))
+
+
 def _transposed(matrix: sparse.csr_matrix, wanted: Indices, sizes: Floats, reached: Indices) -> sparse.csc_matrix:
-    ends = np.cumsum(np.r_[0, sizes[wanted]].astype(np.int64))
-    values, rows = np.empty(ends[-1], matrix.dtype), np.empty(ends[-1], np.int32)
-    kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (ends.copy(), rows, values))
-    return sparse.csc_matrix((values, rows, ends), (matrix.shape[0], len(wanted)))
+    """The wanted columns, given the number of non-zeros in every column. `reached` moves on past them in each row."""
+    starts = _column_starts(sizes[wanted])
+    values = np.empty(starts[-1], matrix.dtype)
+    rows = np.empty(starts[-1], np.int32)
+    kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (starts.copy(), rows, values))
+    return sparse.csc_matrix((values, rows, starts), shape=(matrix.shape[0], len(wanted)))
 
 
-class _Selection:
-    """Some rows and columns of a matrix on disk, which anndata would load all at once."""
+class _Tile(NamedTuple):
+    """The counts of one piece's rows and one block's columns, in the temporary file."""
 
-    def __init__(self, matrix: Any, rows: Indices, columns: Indices) -> None:
-        self._matrix, self._rows, self._columns = matrix, rows, columns
-        self.shape, self.dtype = (len(rows), len(columns)), matrix.dtype
-
-    def __getitem__(self, span: slice) -> Any:
-        rows, places = np.unique(self._rows[span], return_inverse=True)
-        is_run = rows[-1] - rows[0] < 4 * len(rows)
-        read = self._matrix[int(rows[0]) : int(rows[-1]) + 1][rows - rows[0]] if is_run else self._matrix[rows]
-        return read[places][:, self._columns]
+    first_row: int
+    offset: int
 
 
-def is_on_disk(matrix: Any) -> bool:
-    return not (
-        matrix is None or isinstance(matrix, np.ndarray) or sparse.issparse(matrix) or hasattr(matrix, "compute")
-    )
+def _save_tile(file: IO[bytes], tile: sparse.csc_matrix, count_type: Any) -> None:
+    try:
+        np.save(file, tile.indptr)
+        np.save(file, tile.indices.astype(np.min_scalar_type(tile.shape[0])))
+        np.save(file, tile.data.astype(count_type or tile.dtype))
+    except OSError as error:
+        raise OSError(f"Cannot sort the genes in {gettempdir()} ({error}). Set TMPDIR to another folder.") from error
 
 
-def _matrix_of(adata: AnnData, layer: str | None) -> Any:
-    if adata.is_view and is_on_disk(whole := _matrix_of(adata._adata_ref, layer)):
-        rows, columns = (np.arange(n)[own] for n, own in zip(whole.shape, (adata._oidx, adata._vidx), strict=True))
-        if getattr(whole, "format", None) != "csc":
-            return _Selection(whole, np.ravel(rows), np.ravel(columns))
-    return adata.X if layer is None else adata.layers[layer]
+def _load_tiles(file: IO[bytes], tiles: list[_Tile], sizes: Floats, n_rows: int, dtype: Any) -> sparse.csc_matrix:
+    """Stack a block's tiles, given the number of non-zeros in each of its columns."""
+    starts = _column_starts(sizes)
+    cursors = starts.copy()
+    rows = np.empty(starts[-1], np.int32)
+    values = np.empty(starts[-1], dtype)
+    for tile in tiles:
+        file.seek(tile.offset)
+        tile_starts = np.load(file).astype(np.int64)
+        tile_rows = np.load(file).astype(np.int32) + tile.first_row
+        tile_values = np.load(file).astype(dtype)
+        kernels.extend_columns(tile_starts, tile_rows, tile_values, (cursors, rows, values))
+    return sparse.csc_matrix((values, rows, starts), shape=(n_rows, len(sizes)))
 
 
-def _from_raw(adata: AnnData) -> Any:
-    return adata.raw.X if adata.raw.var_names.equals(adata.var_names) else adata.raw[:, adata.var_names].X
+def _has_matrix(adata: AnnData, layer: str | None) -> bool:
+    if layer in adata.layers:
+        return True
+    if layer is None:
+        return matrix_of(adata, None) is not None
+    return names_raw(adata, layer) and adata.var_names.isin(adata.raw.var_names).all()
 
 
 def seems_counts(adata: AnnData, layer: str | None, *, corrected: bool = False) -> bool:
-    """A quick look, at the first piece. Calls of 0 and 1 are no counts."""
-    in_raw = names_raw(adata, layer) and adata.var_names.isin(adata.raw.var_names).all()
-    if layer not in adata.layers and not (_matrix_of(adata, None) is not None if layer is None else in_raw):
+    """Judge by the first piece. Calls of 0 and 1 are not counts, and fractions pass only if they may be `corrected`."""
+    if not _has_matrix(adata, layer):
         return False
-    values = next((counts := Counts(adata, layer, name="", option="")).pieces())[1].data
+    counts = Counts(adata, layer, name="", option="")
+    _, piece = next(counts.pieces())
+    values = piece.data
     if (values == np.floor(values)).all():
         return bool(values.max(initial=0) > 1 and values.min() >= 0)
     return corrected and counts.seems_corrected()
@@ -356,61 +468,3 @@ def layer_of_counts(adata: AnnData, other_than: str | None) -> str | None:
     """A layer, or `.raw`, that seems to hold the counts. One that is named for them comes first."""
     layers = sorted((key for key in adata.layers if key is not None), key=lambda key: "count" not in key.lower())
     return next((key for key in (*layers, RAW) if key != other_than and seems_counts(adata, key)), None)
-
-
-def _rounded(weights: Floats) -> Floats:
-    """With so few digits, weighted sums of counts are exact, and so the same in any layout."""
-    return np.round(weights * 2.0**24) / 2.0**24
-
-
-def slice_of(matrix: Any, start: int, stop: int) -> Any:
-    """Rows of a CSR matrix or columns of a CSC one, in its own memory. scipy's constructor would copy them."""
-    by_column, span = matrix.format == "csc", slice(matrix.indptr[start], matrix.indptr[stop])
-    kind = sparse.csc_matrix if by_column else sparse.csr_matrix
-    part = kind((matrix.shape[0], stop - start) if by_column else (stop - start, matrix.shape[1]), dtype=matrix.dtype)
-    part.data, part.indices = matrix.data[span], matrix.indices[span]
-    part.indptr = (matrix.indptr[start : stop + 1] - span.start).astype(part.indices.dtype)
-    return part
-
-
-def _append(file: IO[bytes], *arrays: Array) -> int:
-    """Gives their place."""
-    place = file.tell()
-    try:
-        for values in arrays:
-            np.save(file, values)
-    except OSError as error:
-        raise OSError(f"Cannot sort the genes in {gettempdir()} ({error}). Set TMPDIR to another folder.") from error
-    return place
-
-
-def _gather(file: IO[bytes], places: list[tuple[int, int]], sizes: Floats, height: int, kind: Any) -> sparse.csc_matrix:
-    ends = np.cumsum(np.r_[0, sizes].astype(np.int64))
-    out = ends.copy(), np.empty(ends[-1], np.int32), np.empty(ends[-1], kind)
-    for start, place in places:
-        file.seek(place)
-        own, rows, values = (np.load(file) for _ in range(3))
-        kernels.extend_columns(own.astype(np.int64), rows.astype(np.int32) + start, values.astype(kind), out)
-    return sparse.csc_matrix((out[2], out[1], ends), (height, len(sizes)))
-
-
-def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
-    """Consecutive runs of items that stay within `budget`, given the items' cumulative sizes from 0."""
-    start = 0
-    while start < len(ends) - 1:
-        stop = max(int(np.searchsorted(ends, int(ends[start]) + budget, side="right")) - 1, start + 1)
-        yield start, stop
-        start = stop
-
-
-def canonical(piece: Any, layout: str) -> Any:
-    """`piece` must be a copy, or dense: repeated entries are merged in place."""
-    if hasattr(piece, "compute"):
-        piece = piece.compute()
-    if piece.dtype.kind == "b" or piece.dtype == np.float16:
-        piece = piece.astype(np.float32)
-    if piece.dtype.kind not in "iuf":
-        raise ValueError(f"Counts must be numbers, not {piece.dtype}.")
-    piece = (sparse.csc_matrix if layout == "csc" else sparse.csr_matrix)(piece)
-    piece.sum_duplicates()
-    return piece

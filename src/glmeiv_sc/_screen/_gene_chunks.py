@@ -3,18 +3,25 @@
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, Work
 from .._types import Indices
-from ._counts import Counts, runs, slice_of
+from ._containers import slice_of
+from ._counts import Counts, runs
 from ._remote import Place, remote_blocks, shared_place, take
 
-#: Stored gene counts that are held by column at one time.
+#: The number of stored gene counts that are held by column at one time.
 GENE_BLOCK = 24_000_000
+#: Counts in memory are quickest to sort a few genes at a time, so their blocks are this many times smaller.
+_SMALLER_IN_MEMORY = 24
+#: A gene's own fit costs as much as one pair for every so many cells.
+_CELLS_PER_PAIR = 100
+#: A gene that is detected in fewer cells than this costs less, down to a tenth.
+_FEW_DETECTED = 20
 
 
 @dataclass(frozen=True)
@@ -42,63 +49,86 @@ class Chunk:
 
 
 def work_of(genes: Counts, columns: Indices, n_targets: Indices | int) -> int:
-    """Roughly in pairs. A gene's own fit costs a pair for every 100 cells, and one with hardly a UMI costs little."""
+    """The rough cost of fitting these genes, in pairs. It rises with the share of cells in which a gene is detected."""
+    n_cells = genes.shape[0]
     detected = genes.totals.column_detected[columns]
-    weights = 0.1 + 0.9 * np.minimum(detected / 20, 1) + 2 * detected / genes.shape[0]
-    return int((weights * (n_targets + genes.shape[0] / 100)).sum()) + 1
+    cost_of_pair = 0.1 + 0.9 * np.minimum(detected / _FEW_DETECTED, 1) + 2 * detected / n_cells
+    n_pairs = n_targets + n_cells / _CELLS_PER_PAIR
+    return int((cost_of_pair * n_pairs).sum()) + 1
 
 
-def _blocks(columns: Mapping[str, Indices], genes: Counts) -> tuple[list[tuple[int, int]], list[Indices]]:
-    """Runs of tasks whose genes are read together, and those genes."""
-    # Counts in memory are quickest to sort a few genes at a time.
-    lists, budget = list(columns.values()), GENE_BLOCK // 24 if genes.is_tidy else GENE_BLOCK
-    spans = list(runs(np.cumsum([0, *(genes.totals.column_detected[own].sum() for own in lists)]), budget))
-    return spans, [np.unique(np.concatenate(lists[start:stop])) for start, stop in spans]
+class _Block(NamedTuple):
+    """Consecutive chunks whose genes are read together."""
+
+    #: The genes' columns in the screen, ascending.
+    columns: Indices
+    #: For each chunk, by name, the places of its genes among those columns.
+    places: Mapping[str, Indices]
+
+
+def _plan_blocks(chunks: Mapping[str, Chunk], genes: Counts) -> list[_Block]:
+    budget = GENE_BLOCK // _SMALLER_IN_MEMORY if genes.is_tidy else GENE_BLOCK
+    names = list(chunks)
+    sizes = [genes.totals.column_detected[chunk.columns].sum() for chunk in chunks.values()]
+    blocks = []
+    for start, stop in runs(np.cumsum([0, *sizes]), budget):
+        members = names[start:stop]
+        columns = np.unique(np.concatenate([chunks[name].columns for name in members]))
+        places = {name: np.searchsorted(columns, chunks[name].columns) for name in members}
+        blocks.append(_Block(columns, places))
+    return blocks
+
+
+def _read_here(chunks: Mapping[str, Chunk], genes: Counts) -> Iterator[tuple[str, Any]]:
+    """Each chunk's name and counts."""
+    blocks = _plan_blocks(chunks, genes)
+    matrices = genes.column_blocks([block.columns for block in blocks])
+    for block in blocks:
+        matrix = next(matrices)
+        for name, places in block.places.items():
+            is_consecutive = places[-1] - places[0] == len(places) - 1
+            yield name, slice_of(matrix, places[0], places[-1] + 1) if is_consecutive else matrix[:, places]
+        # Otherwise two blocks would be held while the next is read.
+        del matrix
+    matrices.close()
+
+
+def _read_on_workers(
+    chunks: Mapping[str, Chunk], genes: Counts, client: Any, place: Place
+) -> Iterator[tuple[str, Any]]:
+    """Each chunk's name, and a future of its counts."""
+    blocks = _plan_blocks(chunks, genes)
+    matrices = remote_blocks(client, place, genes, [block.columns for block in blocks])
+    for block, matrix in zip(blocks, matrices, strict=True):
+        # All are asked for at once, so that the block can be freed.
+        futures = client.map(take, [matrix] * len(block.places), list(block.places.values()), pure=False)
+        yield from zip(block.places, futures, strict=True)
 
 
 def _with_counts(chunk: Chunk, matrix: Any) -> Chunk:
     return replace(chunk, counts=take(matrix, np.arange(matrix.shape[1])))
 
 
-def _remote_slices(
-    columns: Mapping[str, Indices], genes: Counts, client: Any, place: Place
-) -> Iterator[tuple[str, Any]]:
-    (spans, blocks), names = _blocks(columns, genes), list(columns)
-    for (start, stop), wanted, block in zip(spans, blocks, remote_blocks(client, place, genes, blocks), strict=True):
-        # All at once, so that the block can be freed.
-        parts = client.map(
-            take, [block] * (stop - start), [np.searchsorted(wanted, columns[n]) for n in names[start:stop]], pure=False
-        )
-        yield from zip(names[start:stop], parts, strict=True)
-
-
-def _slices(columns: Mapping[str, Indices], genes: Counts) -> Iterator[tuple[str, Any]]:
-    names, lists, (spans, blocks) = list(columns), list(columns.values()), _blocks(columns, genes)
-    read = genes.column_blocks(blocks)
-    for (start, stop), wanted in zip(spans, blocks, strict=True):
-        block = next(read)
-        for name, own in zip(names[start:stop], lists[start:stop], strict=True):
-            places = np.searchsorted(wanted, own)
-            is_run = places[-1] - places[0] == len(places) - 1
-            yield name, slice_of(block, places[0], places[-1] + 1) if is_run else block[:, places]
-        del block
-    read.close()
-
-
 def map_genes(
     function: Work, shared: Any, genes: Counts, chunks: Mapping[str, Chunk], runner: Runner
 ) -> Generator[tuple[str, Result], None, None]:
     """Run a task for each chunk, once its counts are filled in. Those of tasks that a checkpoint has are not read."""
-    left = {name: chunk.columns for name, chunk in chunks.items()}
-    sizes = {name: work_of(genes, own.columns, np.array([*map(len, own.targets)])) for name, own in chunks.items()}
+    work = {name: work_of(genes, chunk.columns, np.diff(chunk.starts)) for name, chunk in chunks.items()}
+    unfinished = dict(chunks)
     for name, result in runner.recall(chunks):
-        del left[name]
-        runner.skip(sizes.pop(name))
+        del unfinished[name]
+        runner.skip(work.pop(name))
         yield name, result
-    if left and (place := shared_place(runner.client, genes)):
-        futures = _remote_slices(left, genes, runner.client, place)
-        tasks = (Task(name, sizes[name], partial(_with_counts, chunks[name]), (own,)) for name, own in futures)
+
+    place = shared_place(runner.client, genes) if unfinished else None
+    if place is None:
+        tasks = (
+            Task(name, size=work[name], payload=replace(chunks[name], counts=counts))
+            for name, counts in _read_here(unfinished, genes)
+        )
     else:
-        slices = _slices(left, genes)
-        tasks = (Task(name, sizes[name], replace(chunks[name], counts=counts)) for name, counts in slices)
-    yield from runner.map(function, shared, tasks, sum(sizes.values()), "pairs")
+        tasks = (
+            Task(name, size=work[name], payload=partial(_with_counts, chunks[name]), needs=(future,))
+            for name, future in _read_on_workers(unfinished, genes, runner.client, place)
+        )
+    yield from runner.map(function, shared, tasks, sum(work.values()), "pairs")

@@ -28,7 +28,8 @@ TARGET_KEYS = (
     "grna_group",
     "target_gene",
 )
-ID_KEYS, NAME_KEYS = ("gene_ids", "guide_id", "grna_id", "id"), ("name", "guide_name")
+ID_KEYS = ("gene_ids", "guide_id", "grna_id", "id")
+NAME_KEYS = ("name", "guide_name")
 VECTOR_KEYS = ("vector_id", "construct_id", "vector", "construct")
 #: Where `pp.set_targets` keeps a table in which a guide may have several targets or vectors.
 TABLE_KEY = "guide_targets"
@@ -38,24 +39,39 @@ LABELS_KEY = "from_labels"
 # A column that groups more guides than this names a backbone or a pool.
 _MAX_VECTOR_GUIDES = 6
 _CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
+# Columns that give one base, and not the start of an interval.
+_POINT = ("tss", "position")
 _THOUSANDS = re.compile(r"\d{1,3}([,. ']\d{3})+")
 _MISSING = ("", "na", "n/a", "nan", "none", "null", ".", "-")
 _PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
+def _text_of(value: object) -> str:
+    return "" if pd.isna(value) else str(value)
+
+
 def as_text(values: Iterable[object]) -> Array:
-    """With "" for a missing value, or for a spreadsheet's error."""
+    """The values as strings, with "" for a missing value or a spreadsheet's error."""
     listed = values.tolist() if hasattr(values, "tolist") else values
-    texts = [own if type(own) is str else "" if pd.isna(own) else str(own) for own in listed]
-    return np.array(["" if own[:1] in "#E" and SPREADSHEET_ERROR.fullmatch(own) else own for own in texts], object)
+    # The first test in each line is a quick one that settles nearly every value.
+    texts = [value if type(value) is str else _text_of(value) for value in listed]
+    return np.array(["" if text[:1] in "#E" and SPREADSHEET_ERROR.fullmatch(text) else text for text in texts], object)
 
 
 def _column(table: pd.DataFrame, *keys: str) -> Array:
-    key = next((key for key in keys if key in table), None)
-    return np.full(len(table), "", object) if key is None else as_text(table[key])
+    """The first of these columns that the table has, as text. It is blank if there is none."""
+    for key in keys:
+        if key in table:
+            return as_text(table[key])
+    return np.full(len(table), "", object)
+
+
+def _filled(texts: Array, fallback: Array) -> Array:
+    return np.where(texts == "", fallback, texts)
 
 
 def _is_any(values: Array, *words: str) -> Marks:
+    """Marks the values that are one of these words, in any case and with any joint between their parts."""
     return np.array([re.sub("[ _]", "-", value.strip().lower()) in words for value in values], bool)
 
 
@@ -73,38 +89,53 @@ def _as_named(table: pd.DataFrame, key: str, labels: Array) -> Marks:
 def cellranger_targets(table: pd.DataFrame, labels: Array) -> tuple[Array, Array]:
     """The labels, blank where Cell Ranger means no target, and the `target_gene_id` that goes with each."""
     ids = np.where(_as_named(table, "target_gene_name", labels), _column(table, "target_gene_id"), "")
-    has_none = _is_any(ids, "ignore", "none")
+    has_no_gene = _is_any(ids, "ignore", "none")
     is_unlabelled = (labels == "") | (labels == ids) | (labels == _column(table, "target_gene_name"))
-    return np.where(has_none & is_unlabelled, "", np.where(labels == "", ids, labels)), np.where(has_none, "", ids)
+    labels = np.where(has_no_gene & is_unlabelled, "", _filled(labels, ids))
+    return labels, np.where(has_no_gene, "", ids)
 
 
 def stated_controls(table: pd.DataFrame, ids: Array) -> tuple[Marks, Marks]:
     """Marks the guides that their format calls controls, and those that it calls targeting."""
     flags = _column(table, "targeting")
-    is_control = _is_any(flags, "false", "f", "0", "0.0", "no") | _is_any(ids, "non-targeting")
+    is_control = _is_any(flags, "false", "f", "0", "0.0", "no")
+    is_control |= _is_any(ids, "non-targeting")
     is_control |= _is_any(_column(table, "type"), "non-targeting", "safe-targeting", "negative-control")
-    has_gene = np.array([bool(own) and not is_spelled_as_control(own) for own in ids], bool)
-    return is_control, ~is_control & (_is_any(flags, "true", "t", "1", "1.0", "yes") | has_gene)
+    has_gene = np.array([bool(gene_id) and not is_spelled_as_control(gene_id) for gene_id in ids], bool)
+    is_targeting = _is_any(flags, "true", "t", "1", "1.0", "yes") | has_gene
+    return is_control, is_targeting & ~is_control
 
 
-def _rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, Array]:
+def _target_rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, Array]:
     """A row of `var` for each of a guide's targets, indexed by the guide's position, and that target."""
     var = grna.var.reset_index(drop=True)
-    if target_key is not None and target_key not in var:
-        raise ValueError(
-            f"`target_key` is {target_key!r}{near_matches(target_key, var)}, but the guides' `var` has "
-            f"{some(var, 12) or 'no columns'}. Name one of those, or add the targets with `gs.pp.set_targets`."
-        )
-    if target_key is not None or TABLE_KEY not in grna.uns:
-        return var, _column(var, *([target_key] if target_key else TARGET_KEYS))
+    if target_key is not None:
+        if target_key not in var:
+            raise ValueError(
+                f"`target_key` is {target_key!r}{near_matches(target_key, var)}, but the guides' `var` has "
+                f"{some(var, 12) or 'no columns'}. Name one of those, or add the targets with `gs.pp.set_targets`."
+            )
+        return var, _column(var, target_key)
+    if TABLE_KEY not in grna.uns:
+        return var, _column(var, *TARGET_KEYS)
     table = grna.uns[TABLE_KEY]
-    table = table.set_axis(grna.var_names.get_indexer(table["grna"].astype(str))).drop(-1, errors="ignore")
-    rows = pd.concat([var.loc[table.index].assign(**table.astype(object)), var.drop(table.index).assign(target="")])
+    # A guide that has left the screen has the position -1.
+    guide_positions = grna.var_names.get_indexer(table["grna"].astype(str))
+    table = table.set_axis(guide_positions).drop(-1, errors="ignore")
+    listed = var.loc[table.index].assign(**table.astype(object))
+    unlisted = var.drop(table.index).assign(target="")
+    rows = pd.concat([listed, unlisted])
     return rows, _column(rows, "target")
 
 
-def _given_controls(control_label: Iterable[str], labels: Array, names: Array) -> Marks:
-    given = [control_label] if isinstance(control_label, str) else list(control_label)
+def as_list(names: Names) -> list[str]:
+    """An argument that takes one name, several or none."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _given_controls(given: list[str], labels: Array, names: Array) -> Marks:
     for label in given:
         if label not in labels and label not in names:
             raise ValueError(
@@ -115,9 +146,26 @@ def _given_controls(control_label: Iterable[str], labels: Array, names: Array) -
 
 
 def _spelled_controls(labels: Array, is_gene: Callable[[str], bool], is_name: Callable[[str], bool]) -> Marks:
-    found = {label for label in set(labels) if is_spelled_as_control(label, is_name)}
+    spelled = {label for label in set(labels) if is_spelled_as_control(label, is_name)}
     # `Ctrl` is a gene in mice, and a library that has other controls means the gene.
-    return pd.Index(labels).isin({label for label in found if not is_gene(label)} or found)
+    not_genes = {label for label in spelled if not is_gene(label)}
+    return pd.Index(labels).isin(not_genes or spelled)
+
+
+def _elements(targets: Array, keys: Array) -> Array:
+    """What each guide is tested as: its target or, where several elements share that name, its IGVF key."""
+    n_elements = Counter(target for target, key in set(zip(targets, keys, strict=True)) if key)
+    is_shared = np.array([n_elements[target] > 1 for target in targets], bool)
+    return np.where(is_shared & (keys != ""), keys, targets)
+
+
+def _vectors(rows: pd.DataFrame, names: Array) -> Array:
+    """Each row's vector. All are blank if the column seems to name something larger."""
+    vectors = _column(rows, *VECTOR_KEYS)
+    sizes = Counter(vector for vector, _ in set(zip(vectors, names, strict=True)) if vector)
+    if len(sizes) > 1 and max(sizes.values()) <= _MAX_VECTOR_GUIDES:
+        return vectors
+    return np.full(len(rows), "", object)
 
 
 def describe(
@@ -127,69 +175,89 @@ def describe(
 
     `label` is the target as it was written. `genes` gives the names of the measured genes, if a label needs them.
     """
-    rows, written = _rows(grna, target_key)
+    rows, written = _target_rows(grna, target_key)
     names = np.asarray(grna.var_names, object)[rows.index]
     labels, ids = cellranger_targets(rows, written)
-    known, measured = set(labels), cache(lambda: set(genes()))
+    distinct_labels = set(labels)
+    measured_genes = cache(lambda: set(genes()))
+
+    def is_gene(word: str) -> bool:
+        return word in measured_genes()
 
     def is_name(word: str) -> bool:
-        return word in known or word in measured()
+        return word in distinct_labels or is_gene(word)
 
-    given = [control_label] if isinstance(control_label, str) else list(control_label or ())
-    plain = {label: label if label in given else without_controls(label, is_name, given) for label in known}
-    targets = np.array([plain[label] for label in labels], object)
+    given = as_list(control_label)
+    target_of_label = {
+        label: label if label in given else without_controls(label, is_name, given) for label in distinct_labels
+    }
+    targets = np.array([target_of_label[label] for label in labels], object)
+
     if control_label is None:
         is_control, is_targeting = stated_controls(rows, ids)
-        spelled = _spelled_controls(np.where(targets == "", names, targets), lambda n: n in measured(), is_name)
-        says_so = np.array(["target" in target.lower() for target in targets], bool)
-        is_control |= spelled & (~is_targeting | says_so)
+        is_spelled = _spelled_controls(_filled(targets, names), is_gene, is_name)
+        # Only a spelling such as "non-targeting" overrules a format that calls the guide targeting.
+        is_explicit = np.array(["target" in target.lower() for target in targets], bool)
+        is_control |= is_spelled & (~is_targeting | is_explicit)
     else:
-        is_control = _given_controls(control_label, labels, names)
-    # A control's placeholder must not join a real target, and a guide that is listed with a real target has only that.
-    targets[is_control & pd.Index(targets).isin(set(targets[~is_control]) - {""})] = CONTROL_LABEL
+        is_control = _given_controls(given, labels, names)
+
+    # A control's placeholder must not join a real target.
+    real_targets = set(targets[~is_control]) - {""}
+    targets[is_control & pd.Index(targets).isin(real_targets)] = CONTROL_LABEL
+    # A guide that is also listed with a real target has only that.
     is_filler = is_control & rows.index.isin(rows.index[~is_control])
 
-    keys = np.where(_as_named(rows, "intended_target_name", labels), _column(rows, "intended_target_key"), "")
-    keys = np.where(is_control | (targets == "") | (target_key == "intended_target_name"), "", keys)
-    n_elements = Counter(target for target, key in set(zip(targets, keys, strict=True)) if key)
-    is_split = np.array([n_elements[target] > 1 for target in targets], bool)
-    vectors = _column(rows, *VECTOR_KEYS)
-    sizes = Counter(vector for vector, _ in set(zip(vectors, names, strict=True)) if vector)
+    has_key = _as_named(rows, "intended_target_name", labels) & ~is_control & (targets != "")
+    keys = np.where(has_key, _column(rows, "intended_target_key"), "")
+    if target_key == "intended_target_name":
+        keys[:] = ""
+
     columns = {
         "grna": names,
-        "id": np.where((own := _column(rows, *ID_KEYS)) == "", names, own),
-        "name": np.where((own := _column(rows, *NAME_KEYS)) == "", names, own),
+        "id": _filled(_column(rows, *ID_KEYS), names),
+        "name": _filled(_column(rows, *NAME_KEYS), names),
         "label": labels,
         "target": targets,
         "target_id": ids,
         "key": keys,
-        "element": np.where(is_split & (keys != ""), keys, targets),
-        "vector": vectors if len(sizes) > 1 and max(sizes.values()) <= _MAX_VECTOR_GUIDES else "",
+        "element": _elements(targets, keys),
+        "vector": _vectors(rows, names),
         "is_control": is_control,
     }
-    return pd.DataFrame(columns, rows.index, dtype=object).astype({"is_control": bool})[~is_filler]
+    table = pd.DataFrame(columns, index=rows.index, dtype=object).astype({"is_control": bool})
+    return table[~is_filler]
 
 
 def has_positions(var: pd.DataFrame) -> bool:
-    return _find(var, *_CHROMOSOME) is not None and _find(var, "tss", "position", "start") is not None
+    return _find_column(var, *_CHROMOSOME) is not None and _find_column(var, *_POINT, "start") is not None
 
 
-def _find(var: pd.DataFrame, *names: str) -> pd.Series | None:
-    columns = {str(name).lower(): name for name in var}
-    spellings = (prefix + name for prefix in _PREFIXES for name in names)
-    return next((var[columns[name]].astype(object) for name in spellings if name in columns), None)
+def _find_column(var: pd.DataFrame, *names: str) -> pd.Series | None:
+    """The column that has one of these names, in any case. An element's column comes before a guide's."""
+    by_lower_case = {str(column).lower(): column for column in var}
+    for prefix in _PREFIXES:
+        for name in names:
+            if prefix + name in by_lower_case:
+                return var[by_lower_case[prefix + name]].astype(object)
+    return None
 
 
 def is_position_column(name: object) -> bool:
-    return str(name).lower() in {prefix + own for prefix in _PREFIXES for own in ("tss", "position", "start", "end")}
+    return str(name).lower() in {prefix + word for prefix in _PREFIXES for word in (*_POINT, "start", "end")}
+
+
+def _without_thousands_marks(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).strip()
+    return re.sub(r"\D", "", text) if _THOUSANDS.fullmatch(text) else text
 
 
 def read_positions(values: pd.Series) -> tuple[pd.Series, Marks]:
-    """Whole numbers of bases, with or without marks between the thousands, and which values are not that or missing."""
-    text = pd.Series([unicodedata.normalize("NFKC", own).strip() for own in as_text(values)], values.index, object)
-    text = text.map(lambda own: re.sub(r"\D", "", own) if _THOUSANDS.fullmatch(own) else own)
-    numbers = pd.to_numeric(text, errors="coerce").astype(float)
-    return numbers, ~(np.isfinite(numbers) | text.str.lower().isin(_MISSING)).to_numpy()
+    """Numbers of bases, with or without marks between the thousands, and which values are neither that nor missing."""
+    texts = pd.Series([_without_thousands_marks(text) for text in as_text(values)], index=values.index, dtype=object)
+    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+    is_readable = np.isfinite(numbers) | texts.str.lower().isin(_MISSING)
+    return numbers, ~is_readable.to_numpy()
 
 
 def _positions(values: pd.Series, kind: str) -> pd.Series:
@@ -202,26 +270,37 @@ def _positions(values: pd.Series, kind: str) -> pd.Series:
     return numbers
 
 
+def _plain_chromosome(name: object) -> str:
+    """`chr1`, `1` and the `1.0` of a numeric column are the same."""
+    return str(name).lower().removeprefix("chr").removesuffix(".0")
+
+
 def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
     """Each feature's chromosome and position: a gene's start site, or the middle of a guide's interval."""
-    chromosome, start = _find(var, *_CHROMOSOME), _find(var, "tss", "position", "start")
+    chromosome = _find_column(var, *_CHROMOSOME)
+    start = _find_column(var, *_POINT, "start")
+    end = _find_column(var, "end")
+    strand = _find_column(var, "strand")
     if chromosome is None or start is None:
         raise ValueError(
             f"The {kind}s' `var` has {some(var, 10) or 'no columns'}. "
             "Add the columns `chr` and `start`, and if you have them `end` and `strand`."
         )
-    position, end, strand = _positions(start, kind), _find(var, "end"), _find(var, "strand")
-    used = [own.name for own in (chromosome, start, end) if own is not None]
-    if end is not None and _find(var, "tss", "position") is None:
+    other_columns = var.drop(columns=[column.name for column in (chromosome, start, end) if column is not None])
+
+    position = _positions(start, kind)
+    if end is not None and _find_column(var, *_POINT) is None:
         end = _positions(end, kind)
         if kind == "guide":
             position = (position + end) / 2
         elif strand is not None:
+            # A gene on the reverse strand starts at its interval's end.
             position = position.mask(strand.astype(str).isin(["-", "-1"]), end)
-    chromosome = chromosome.where(chromosome.notna() & position.notna()).map(
-        lambda name: str(name).lower().removeprefix("chr").removesuffix(".0"), na_action="ignore"
-    )
-    found = pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
+    is_placed = chromosome.notna() & position.notna()
+    chromosome = chromosome.where(is_placed).map(_plain_chromosome, na_action="ignore")
+    table = pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
+
     # IGVF's columns for the elements may be blank where those for the guides are not.
-    rest = var.drop(columns=used)
-    return found.mask(found["chr"].isna(), loci(rest, kind), axis=0) if has_positions(rest) else found
+    if has_positions(other_columns):
+        return table.mask(table["chr"].isna(), loci(other_columns, kind), axis=0)
+    return table

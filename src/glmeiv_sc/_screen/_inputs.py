@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,23 +28,42 @@ from ._modalities import RAW, Modalities, names_raw, positions
 TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts", "ncounts", "UMI_count")
 #: Other counts that rise with a cell's size.
 _NOT_GENE_UMIS = re.compile(r"genes|feature|read|guide|g_?rna|adt|hto|atac|protein|peak|fragment", re.IGNORECASE)
-
+#: A sum of UMIs that is this many times another includes more genes.
+_CLEARLY_MORE = 1.01
 
 S = TypeVar("S", bound=Source)
 
 
 def following(source: S, data: Any, *, genes: bool = True, guides: bool = True) -> S:
     """The same source, once scanpy has normalised `X` and left the counts in a layer or in `.raw`."""
-    modalities, moved = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=False), {}
-    sides = {"grna_layer": modalities.grna} if guides else {}
-    sides |= {"layer": modalities.rna} if genes and modalities.rna_mod is not None else {}
-    for option, adata in sides.items():
+    modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=False)
+    by_option = {}
+    if guides:
+        by_option["grna_layer"] = modalities.grna
+    if genes and modalities.rna_mod is not None:
+        by_option["layer"] = modalities.rna
+    moved: dict[str, Any] = {}
+    for option, adata in by_option.items():
         layer = getattr(source, option)
-        is_usable = names_raw(adata, layer) or seems_counts(adata, layer, corrected=option == "layer")
-        if not is_usable and (other := layer_of_counts(adata, layer)) is not None:
-            logger.info(f"Reading the counts from {other!r}, since {layer or 'X'!r} does not hold them.")
-            moved[option] = other
+        if names_raw(adata, layer) or seems_counts(adata, layer, corrected=option == "layer"):
+            continue
+        new_layer = layer_of_counts(adata, layer)
+        if new_layer is not None:
+            logger.info(f"Reading the counts from {new_layer!r}, since {layer or 'X'!r} does not hold them.")
+            moved[option] = new_layer
     return replace(source, **moved)
+
+
+def _find_column(modalities: Modalities, adata: AnnData, name: str, option: str) -> pd.Series:
+    """The `obs` column that is named as `modality:column`, or else that of this modality or of the whole object."""
+    modality, _, column = name.partition(":")
+    if modalities.grna_mod and modality in modalities.data.mod and column in modalities.data.mod[modality].obs:
+        return modalities.data.mod[modality].obs[column]
+    for holder in (adata, modalities.data):
+        if name in holder.obs:
+            return holder.obs[name]
+    known = [*adata.obs, *modalities.data.obs]
+    raise ValueError(f"`{option}` is {name!r}, which is not an `obs` column{near_matches(name, known)}.")
 
 
 def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: str | None, option: str) -> Floats:
@@ -52,43 +71,46 @@ def library_sizes(modalities: Modalities, adata: AnnData, counts: Counts, key: s
     if key is None and "library_size" not in adata.obs:
         return counts.totals.row_sums
     name = key or "library_size"
-    mod, _, column = name.partition(":")
-    places = [(adata, name), (modalities.data, name)]
-    if modalities.grna_mod and mod in modalities.data.mod:
-        places.insert(0, (modalities.data.mod[mod], column))
-    for holder, column in places:
-        if column in holder.obs:
-            values = holder.obs[column]
-            if not pd.api.types.is_numeric_dtype(values):
-                values = pd.to_numeric(values.astype(object), errors="coerce")
-            rows = positions(holder.obs_names, adata.obs_names, f"`{option}`")
-            sizes = np.where(rows >= 0, values.to_numpy(float, na_value=np.nan)[rows], np.nan)
-            if n_bad := int((~np.isfinite(sizes) | (sizes < 0)).sum()):
-                raise ValueError(
-                    f"The library size {name!r} is missing, negative or not a number in {n_bad:,} cells. "
-                    f"It should be each cell's total UMIs. Mend it, or name another column with `{option}=`."
-                )
-            return sizes
-    known = [*adata.obs, *modalities.data.obs]
-    raise ValueError(f"`{option}` is {name!r}, which is not an `obs` column{near_matches(name, known)}.")
+    column = _find_column(modalities, adata, name, option)
+    if not pd.api.types.is_numeric_dtype(column):
+        column = pd.to_numeric(column.astype(object), errors="coerce")
+    rows = positions(column.index, adata.obs_names, f"`{option}`")
+    sizes = np.where(rows >= 0, column.to_numpy(float, na_value=np.nan)[rows], np.nan)
+    n_unusable = np.count_nonzero(~np.isfinite(sizes) | (sizes < 0))
+    if n_unusable:
+        raise ValueError(
+            f"The library size {name!r} is missing, negative or not a number in {n_unusable:,} cells. "
+            f"It should be each cell's total UMIs. Mend it, or name another column with `{option}=`."
+        )
+    return sizes
+
+
+class RecordedTotals(NamedTuple):
+    """An `obs` column that holds each cell's gene UMIs."""
+
+    name: str
+    umis: Floats
 
 
 def _likeness(totals: Floats, sums: Floats) -> float:
     """How much of the row sums' variation a column explains if they are a fixed share of it, on the log scale.
 
-    A number of detected genes goes with the row sums too, but not in proportion.
+    That is 1 − var(log sums − log totals) / var(log sums). A number of detected genes goes with the row sums too, but
+    not in proportion.
     """
-    of_totals, of_sums = np.log1p(totals), np.log1p(sums)
-    return float(1 - np.var(of_sums - of_totals) / (np.var(of_sums) + 1e-12))
+    log_totals = np.log1p(totals)
+    log_sums = np.log1p(sums)
+    return float(1 - np.var(log_sums - log_totals) / (np.var(log_sums) + 1e-12))
 
 
 class Inputs:
     """An object's count matrices and guide library. Nothing is read until it is needed."""
 
     def __init__(self, data: Any, source: Source, *, needs_rna: bool = True, n_threads: int = 1) -> None:
-        self.source, self.n_threads = source, n_threads
-        found = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna)
-        self.modalities = found.for_layer(source.layer, source.grna_layer)
+        self.source = source
+        self.n_threads = n_threads
+        modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=needs_rna)
+        self.modalities = modalities.for_layer(source.layer, source.grna_layer)
         self.library = Library.read(self.modalities, source.target_key, source.control_label)
         layer = RAW if self.modalities.guides_in_raw else source.grna_layer
         self.guides = Counts(self.modalities.grna, layer, name="guide", option="grna_layer")
@@ -103,7 +125,10 @@ class Inputs:
         return self._depth(self.modalities.rna, self.genes, "library_size", "total_gene_umis")
 
     def _depth(self, adata: AnnData, counts: Counts, option: str, igvf_key: str) -> Floats:
-        """The IGVF pipeline cuts an object to the tested features, and keeps the totals under `igvf_key`."""
+        """A modality's library sizes.
+
+        The IGVF pipeline cuts an object to the tested features, and keeps the totals under `igvf_key`.
+        """
         key = getattr(self.source, option)
         if key is None and "library_size" not in adata.obs:
             with suppress(ValueError):
@@ -112,48 +137,63 @@ class Inputs:
                     return totals
         return library_sizes(self.modalities, adata, counts, key, option)
 
-    def _including(self, names: Iterable[str]) -> Iterator[tuple[str, Floats]]:
-        """Sums of normalised counts, or totals of another matrix, are not UMIs that include these genes'."""
+    def _plausible_totals(self, names: Iterable[str]) -> Iterator[RecordedTotals]:
+        """Those of these columns that could be UMIs which include the matrix's.
+
+        Sums of normalised counts are fractions or all alike, and the totals of another matrix are often too small.
+        """
         for name in names:
             with suppress(ValueError):
-                totals = library_sizes(self.modalities, self.modalities.rna, self.genes, name, name)
-                is_whole = not (totals % 1).any() or self.genes.is_corrected
-                is_counts = name == "library_size" or (np.ptp(totals) > 0.01 * totals.mean() and is_whole)
-                if is_counts and np.mean(totals >= 0.99 * self.genes.totals.row_sums) >= 0.99:
-                    yield name, totals
+                umis = library_sizes(self.modalities, self.modalities.rna, self.genes, key=name, option=name)
+                is_whole = not (umis % 1).any() or self.genes.is_corrected
+                varies = np.ptp(umis) > 0.01 * umis.mean()
+                is_counts = name == "library_size" or (varies and is_whole)
+                covers_row = umis >= 0.99 * self.genes.totals.row_sums
+                if is_counts and np.mean(covers_row) >= 0.99:
+                    yield RecordedTotals(name, umis)
 
-    def named_totals(self) -> tuple[str, Floats] | None:
+    def named_totals(self) -> RecordedTotals | None:
         """Of the `TOTAL_COLUMNS`, the one from before the most genes were removed."""
-        known = [name for name in TOTAL_COLUMNS if name in self.modalities.rna.obs or name in self.modalities.data.obs]
-        # The IGVF pipeline's `n_counts` is the number of genes detected.
-        is_igvf = self.modalities.rna_mod == "gene" or "total_gene_umis" in known
-        found = self._including(name for name in known if not (is_igvf and name == "n_counts"))
-        return max(found, key=lambda column: column[1].sum(), default=None)
+        names = [name for name in TOTAL_COLUMNS if name in self.modalities.rna.obs or name in self.modalities.data.obs]
+        is_igvf = self.modalities.rna_mod == "gene" or "total_gene_umis" in names
+        if is_igvf and "n_counts" in names:
+            # The IGVF pipeline's `n_counts` is the number of genes detected.
+            names.remove("n_counts")
+        return max(self._plausible_totals(names), key=lambda column: column.umis.sum(), default=None)
 
-    def _unnamed_totals(self, above: float) -> tuple[str, Floats] | None:
-        """Of the columns whose sum is `above` this, the one that is most like totals."""
-        sums, tables = self.genes.totals.row_sums, (self.modalities.rna.obs, self.modalities.data.obs)
-        names = (str(name) for obs in tables for name, own in obs.items() if own.dtype.kind in "iuf")
-        columns = self._including(name for name in dict.fromkeys(names) if not _NOT_GENE_UMIS.search(name))
-        scored = [(_likeness(totals, sums), name, totals) for name, totals in columns if totals.sum() > above]
-        likeness, name, totals = max(scored, key=lambda column: column[0], default=(0.0, "", sums))
-        return (name, totals) if likeness > rules.LIKE_TOTALS else None
+    def _unnamed_totals(self, above: float) -> RecordedTotals | None:
+        """Of the columns whose sum is `above` this, the one that is most like totals, if it is enough like them."""
+        row_sums = self.genes.totals.row_sums
+        numeric = dict.fromkeys(
+            str(name)
+            for obs in (self.modalities.rna.obs, self.modalities.data.obs)
+            for name, values in obs.items()
+            if values.dtype.kind in "iuf"
+        )
+        names = [name for name in numeric if not _NOT_GENE_UMIS.search(name)]
+        columns = [column for column in self._plausible_totals(names) if column.umis.sum() > above]
+        best = max(columns, key=lambda column: _likeness(column.umis, row_sums), default=None)
+        if best is not None and _likeness(best.umis, row_sums) > rules.LIKE_TOTALS:
+            return best
+        return None
 
     @cached_property
-    def recorded_totals(self) -> tuple[str, Floats] | None:
+    def recorded_totals(self) -> RecordedTotals | None:
         """The `obs` column that holds each cell's UMIs of all genes, if any does, whatever its name.
 
         Tools add up whichever genes they are given. So the row sums of a selection may stand beside its true totals.
         """
-        of_matrix = self.genes.totals.row_sums.sum()
-        found = self.named_totals() or self._unnamed_totals(above=0)
-        if found is None:
+        umis_in_matrix = self.genes.totals.row_sums.sum()
+        column = self.named_totals() or self._unnamed_totals(above=0)
+        if column is None:
             return None
-        name, totals = found
-        is_row_sums = "qc" in self.modalities.data.uns if name == "library_size" else totals.sum() < 1.01 * of_matrix
+        if column.name == "library_size":
+            is_row_sums = "qc" in self.modalities.data.uns
+        else:
+            is_row_sums = column.umis.sum() < _CLEARLY_MORE * umis_in_matrix
         if is_row_sums and self.genes.shape[1] < rules.WHOLE_TRANSCRIPTOME:
-            return self._unnamed_totals(above=1.01 * totals.sum()) or found
-        return found
+            return self._unnamed_totals(above=_CLEARLY_MORE * column.umis.sum()) or column
+        return column
 
     @cached_property
     def grna_depth(self) -> Floats:
@@ -173,8 +213,10 @@ class Inputs:
 
     def calls(self, calls: Any, option: str = "calls") -> sparse.csc_matrix:
         """Cells × guides of 0/1, from whatever `read_calls` takes, or from a column of labels."""
-        found = calls_from_labels(self.modalities, self.library, calls, option)
-        return read_calls(self.modalities.grna, calls, option) if found is None else found
+        from_labels = calls_from_labels(self.modalities, self.library, calls, option)
+        if from_labels is not None:
+            return from_labels
+        return read_calls(self.modalities.grna, calls, option)
 
     @property
     def is_partial(self) -> bool:
@@ -183,17 +225,23 @@ class Inputs:
 
     @property
     def is_subset(self) -> bool:
-        """The same for calls too. They have no library size to compare with, but a part leaves most cells empty."""
+        """Whether the guide matrix, be it counts or calls, is only a part of the library."""
         if self.is_labelled:
             return False
         totals = self.guides.totals
-        return self.is_partial if totals.largest > 1 else bool(np.mean(totals.row_detected > 0) < 0.5)
+        if totals.largest > 1:
+            return self.is_partial
+        # Calls have no library size to compare with, but a part of them leaves most cells empty.
+        return bool(np.mean(totals.row_detected > 0) < 0.5)
 
     @property
     def has_guide_free_cells(self) -> bool:
-        """Where one guide is most of the library, even a few cells without reads may be all that lack it."""
-        is_one_guide = self.guides.totals.column_sums.max() > 0.5 * self.grna_depth.sum()
-        return bool(np.mean(self.grna_depth <= 0) > (0 if is_one_guide else rules.MANY_WITHOUT_READS))
+        """Whether the cells without guide reads are enough to matter."""
+        share_without_reads = np.mean(self.grna_depth <= 0)
+        # Where one guide is most of the library, even a few cells without reads may be all that lack it.
+        if self.guides.totals.column_sums.max() > 0.5 * self.grna_depth.sum():
+            return bool(share_without_reads > 0)
+        return bool(share_without_reads > rules.MANY_WITHOUT_READS)
 
     def check_guides(self, family: Family) -> None:
         """Refuse guide counts that no mixture can be fitted to, and warn of suspicious ones."""
@@ -203,18 +251,20 @@ class Inputs:
             return
         totals = self.guides.totals
         if totals.largest == 1:
-            raise ValueError(
+            message = (
                 "The guide matrix holds only 0 and 1, so it looks like calls and not UMI counts. Name a layer of "
                 "counts with `grna_layer=`, or test these calls with `gs.tl.assigned_regression(..., calls='X')`."
-                + " `grna_layer='.raw'` reads the guides of `.raw`."
-                * (self.modalities.grna.raw is not None)
             )
-        if totals.row_detected.min() == self.guides.shape[1] > 1:
+            if self.modalities.grna.raw is not None:
+                message += " `grna_layer='.raw'` reads the guides of `.raw`."
+            raise ValueError(message)
+        n_guides = self.guides.shape[1]
+        if n_guides > 1 and totals.row_detected.min() == n_guides:
             warn(
                 "The guide matrix has no zeros. If a pseudocount was added, subtract it: the model needs raw "
                 "counts. A very high background has the same look and needs no change."
             )
-        if totals.largest and self.guides.shape[1] > 2 and np.mean(self.grna_depth <= 1) > 0.8:
+        if totals.largest and n_guides > 2 and np.mean(self.grna_depth <= 1) > 0.8:
             warn(
                 "Over 80% of cells have at most one guide UMI. If these are empty droplets from a raw matrix, "
                 "use the filtered matrix or filter the cells first."

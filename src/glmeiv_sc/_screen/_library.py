@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._messages import logger, near_matches, some
 from .._types import Marks, Names
-from ._guides import CONTROL_LABEL, describe
+from ._guides import CONTROL_LABEL, as_list, describe
 from ._modalities import Modalities
 from ._spellings import is_spelled_as_control
 
@@ -17,7 +17,8 @@ from ._spellings import is_spelled_as_control
 GuideSet = tuple[int, ...]
 
 
-def _groups(names: pd.Series) -> dict[str, GuideSet]:
+def _guides_by_name(names: pd.Series) -> dict[str, GuideSet]:
+    """The guides that have each value of a column of the library's table. Blanks are left out."""
     members: dict[str, set[int]] = {}
     for guide, name in names.items():
         if name:
@@ -25,10 +26,23 @@ def _groups(names: pd.Series) -> dict[str, GuideSet]:
     return {name: tuple(sorted(guides)) for name, guides in members.items()}
 
 
+def _name_of_controls(labels: set[str], *, is_given: bool) -> str:
+    """The controls' label if they all have the same one, and else the usual name."""
+    if len(labels) != 1:
+        return CONTROL_LABEL
+    (label,) = labels
+    # A label that is not spelled as a control's may be a placeholder gene.
+    if label and (is_given or is_spelled_as_control(label)):
+        return label
+    return CONTROL_LABEL
+
+
 @dataclass(frozen=True)
 class Library:
+    """A guide is known by its position in `var`, and a target by its name."""
+
     guides: pd.Index
-    #: What `describe` says of them.
+    #: What `describe` says of the guides.
     table: pd.DataFrame
     #: The guides of each target, controls' labels included.
     targets: dict[str, GuideSet]
@@ -50,37 +64,43 @@ class Library:
                 "Call `.var_names_make_unique()` on the guide modality."
             )
         table = describe(modalities.grna, target_key, control_label, modalities.gene_names)
-        is_control = np.isin(np.arange(len(guides)), table.index[table["is_control"]])
-        labels = set(table["element"][table["is_control"]])
-        # A label that is no control's by its spelling may be a placeholder gene.
-        name = next(iter(labels)) if len(labels) == 1 else ""
-        name = name if name and (control_label is not None or is_spelled_as_control(name)) else CONTROL_LABEL
-        library = cls(guides, table, _groups(table["element"]), is_control, frozenset(labels - {""}), name)
-        exclusive = [own for own in library.listed_vectors if not set(own) & library.reused]
+        control_labels = set(table["element"][table["is_control"]])
+        library = cls(
+            guides=guides,
+            table=table,
+            targets=_guides_by_name(table["element"]),
+            is_control=np.isin(np.arange(len(guides)), table.index[table["is_control"]]),
+            control_labels=frozenset(control_labels - {""}),
+            control_name=_name_of_controls(control_labels, is_given=control_label is not None),
+        )
+        exclusive = [vector for vector in library.listed_vectors if library.reused.isdisjoint(vector)]
         return library.with_vectors(exclusive) if exclusive else library
 
     @cached_property
     def listed_vectors(self) -> list[GuideSet]:
-        return [own for own in _groups(self.table["vector"]).values() if len(own) > 1]
+        """The vectors of several guides that the table lists."""
+        return [vector for vector in _guides_by_name(self.table["vector"]).values() if len(vector) > 1]
 
     @cached_property
     def reused(self) -> set[int]:
         """The guides that are in several vectors, and so tell nothing of which one a cell has."""
-        n_vectors = np.bincount([guide for own in self.listed_vectors for guide in own], minlength=1)
+        n_vectors = np.bincount([guide for vector in self.listed_vectors for guide in vector], minlength=1)
         return set(np.flatnonzero(n_vectors > 1).tolist())
 
     def select(self, targets: Iterable[str] | None) -> list[str]:
         """The names that a `targets` argument gives. None is every target, and each control guide."""
         known = [*self.targeting, *self.guides[self.is_control]]
-        names = [targets] if isinstance(targets, str) else list(known if targets is None else targets)
-        if unknown := [name for name in names if self.group(name) is None]:
+        names = known if targets is None else as_list(targets)
+        unknown = [name for name in names if self.group(name) is None]
+        if unknown:
             raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
         return names
 
     def describe_controls(self) -> str:
         names = self.table["element"].where(self.table["element"] != "", self.table["grna"])
-        labels = some(dict.fromkeys(names[self.is_control[names.index]]), 8)
-        return f"{len(self.controls):,} of {len(self.guides):,} guides are controls{': ' if labels else ''}{labels}."
+        labels = dict.fromkeys(names[self.is_control[names.index]])
+        statement = f"{len(self.controls):,} of {len(self.guides):,} guides are controls"
+        return f"{statement}: {some(labels, 8)}." if labels else f"{statement}."
 
     def warn_if_all_are_controls(self) -> None:
         if len(self.guides) > 1 and self.is_control.all():
@@ -96,9 +116,10 @@ class Library:
     @cached_property
     def targeting(self) -> dict[str, GuideSet]:
         """The targets that are not controls. A guide without a target stands for itself."""
-        named = {name: group for name, group in self.targets.items() if name not in self.control_labels}
-        alone = np.setdiff1d(np.flatnonzero(~self.is_control), [g for group in named.values() for g in group])
-        return {str(self.guides[g]): self.vectors.get(int(g), (int(g),)) for g in alone} | named
+        targets = {name: guides for name, guides in self.targets.items() if name not in self.control_labels}
+        with_target = [guide for guides in targets.values() for guide in guides]
+        without_target = np.setdiff1d(np.flatnonzero(~self.is_control), with_target).tolist()
+        return {str(self.guides[guide]): self._vector_of(guide) for guide in without_target} | targets
 
     @cached_property
     def targets_of(self) -> list[list[str]]:
@@ -111,21 +132,28 @@ class Library:
 
     @cached_property
     def _other_guide_names(self) -> dict[str, int]:
-        found = _groups(self.table["name"]) | _groups(self.table["id"])
-        return {name: own[0] for name, own in found.items() if len(own) == 1}
+        """The names and ids in the table that belong to just one guide."""
+        by_name = _guides_by_name(self.table["name"]) | _guides_by_name(self.table["id"])
+        return {name: guides[0] for name, guides in by_name.items() if len(guides) == 1}
 
     @cached_property
     def _other_target_names(self) -> dict[str, GuideSet]:
-        """Their ids and keys, their labels as written, and the names that several elements share."""
-        kinds = (_groups(self.table[kind]) for kind in ("target_id", "key", "label", "target"))
-        return {name: self._whole(group) for groups in kinds for name, group in groups.items()}
+        """The targets' ids and keys, their labels as written, and the names that several elements share."""
+        by_name: dict[str, GuideSet] = {}
+        for column in ("target_id", "key", "label", "target"):
+            by_name |= _guides_by_name(self.table[column])
+        return {name: self._whole_vectors(guides) for name, guides in by_name.items()}
 
-    def _whole(self, guides: Iterable[int]) -> GuideSet:
-        return tuple(sorted({mate for guide in guides for mate in self.vectors.get(guide, (guide,))}))
+    def _vector_of(self, guide: int) -> GuideSet:
+        return self.vectors.get(guide, (guide,))
+
+    def _whole_vectors(self, guides: Iterable[int]) -> GuideSet:
+        """These guides, and all that share a vector with them."""
+        return tuple(sorted({mate for guide in guides for mate in self._vector_of(guide)}))
 
     def units(self, group: GuideSet) -> list[GuideSet]:
         """These guides one by one, with those of one vector together."""
-        return sorted({self.vectors.get(guide, (guide,)) for guide in group})
+        return sorted({self._vector_of(guide) for guide in group})
 
     def without_controls(self, guides: GuideSet) -> "Library":
         """The library in which these control guides each stand for themselves."""
@@ -139,50 +167,61 @@ class Library:
         return int(self.guides.get_loc(name)) if name in self.guides else self._other_guide_names.get(name)
 
     def group(self, name: str) -> GuideSet | None:
-        """A target's guides or, failing that, the one guide of that name."""
+        """A target's guides or, failing that, the one guide of that name with the rest of its vector."""
         if name in self.targets:
             return self.targets[name]
         if name not in self.guides and name in self._other_target_names:
             return self._other_target_names[name]
-        return None if (guide := self.guide(name)) is None else self._whole([guide])
+        guide = self.guide(name)
+        return None if guide is None else self._whole_vectors([guide])
 
     def with_vectors(self, vectors: list[GuideSet]) -> "Library":
         """The library in which a guide stands for its whole vector.
 
-        A control guide that shares a vector with a targeting one is then no control.
+        A control guide that shares a vector with a targeting one is then not a control.
         """
-        mates, is_control = {guide: vector for vector in vectors for guide in vector}, self.is_control.copy()
+        is_control = self.is_control.copy()
         for vector in vectors:
             is_control[list(vector)] = is_control[list(vector)].all()
+        library = replace(
+            self, is_control=is_control, vectors={guide: vector for vector in vectors for guide in vector}
+        )
         targets = {}
-        for name, group in self.targets.items():
-            own = [g for g in group if is_control[g]] if name in self.control_labels else group
-            targets[name] = tuple(sorted({mate for guide in own or group for mate in mates.get(guide, (guide,))}))
-        return replace(self, targets=targets, is_control=is_control, vectors=mates)
+        for name, guides in self.targets.items():
+            if name in self.control_labels:
+                guides = tuple(guide for guide in guides if is_control[guide]) or guides
+            targets[name] = library._whole_vectors(guides)
+        return replace(library, targets=targets)
 
     def often_with(self, group: GuideSet) -> GuideSet:
-        return tuple(sorted({other for guide in group for other in self.companions.get(guide, ())} - set(group)))
+        """The other guides that are often in these guides' cells."""
+        companions = {other for guide in group for other in self.companions.get(guide, ())}
+        return tuple(sorted(companions - set(group)))
 
     def partners(self, group: GuideSet) -> GuideSet:
-        """Those of other targets."""
-        own = {name for guide in group for name in self.targets_of[guide]}
-        return tuple(guide for guide in self.often_with(group) if own.isdisjoint(self.targets_of[guide]))
+        """The guides of other targets that are often in these guides' cells."""
+        targets = {name for guide in group for name in self.targets_of[guide]}
+        return tuple(guide for guide in self.often_with(group) if targets.isdisjoint(self.targets_of[guide]))
 
     @cached_property
     def _elements(self) -> dict[int, frozenset[str]]:
+        """For each targeting guide, the elements that the table lists it with."""
         rows = self.table[~self.table["is_control"] & (self.table["element"] != "")]
         return rows["element"].groupby(level=0).agg(frozenset).to_dict()
 
     def joins_targets(self, group: GuideSet) -> bool:
-        """Whether one of its vectors has guides of two targets, whose effects then cannot be told apart."""
-        vectors = {self.vectors[guide] for guide in group if guide in self.vectors}
-        named = ([self._elements[guide] for guide in own if guide in self._elements] for own in vectors)
-        return any(own and not frozenset.intersection(*own) for own in named)
+        """Whether one of these guides' vectors has guides of two targets, whose effects then cannot be told apart."""
+        for vector in {self.vectors[guide] for guide in group if guide in self.vectors}:
+            elements = [self._elements[guide] for guide in vector if guide in self._elements]
+            if elements and not frozenset.intersection(*elements):
+                return True
+        return False
 
     def siblings(self, name: str) -> GuideSet:
-        """The other guides of the target of a guide that is tested alone, but for those that it usually comes with."""
+        """For a guide that is tested alone, its target's other guides, except those that it usually comes with."""
         guide = self.guide(name)
-        if guide is None or name in self.targets or self.group(name) != self._whole([guide]):
+        if guide is None or name in self.targets or self.group(name) != self._whole_vectors([guide]):
             return ()
-        whole = {g for target in self.targets_of[guide] for g in self.targeting[target]}
-        return tuple(sorted(whole - set(self.vectors.get(guide, (guide,))) - self.companions.get(guide, set())))
+        of_same_target = {other for target in self.targets_of[guide] for other in self.targeting[target]}
+        comes_with = {*self._vector_of(guide), *self.companions.get(guide, ())}
+        return tuple(sorted(of_same_target - comes_with))

@@ -15,7 +15,8 @@ from mudata import MuData
 from .._messages import logger, near_matches, some
 from .._types import Indices, Marks
 
-GENE_TYPE, GUIDE_TYPE = "Gene Expression", "CRISPR Guide Capture"
+GENE_TYPE = "Gene Expression"
+GUIDE_TYPE = "CRISPR Guide Capture"
 _NAMES = {
     "rna_mod": ("rna", "gene", "gex", "genes", GENE_TYPE.casefold()),
     "grna_mod": ("grna", "guide", "gdo", "crispr", "guides", "sgrna", GUIDE_TYPE.casefold()),
@@ -23,7 +24,9 @@ _NAMES = {
 #: What `layer` and `grna_layer` call an AnnData's `.raw`.
 RAW = ".raw"
 #: `var` columns that give a gene another name.
-GENE_ALIASES = ("gene_ids", "gene_id", "gene_symbols", "gene_symbol", "symbol", "gene_name", "feature_name")
+GENE_ID_KEYS = ("gene_ids", "gene_id")
+GENE_SYMBOL_KEYS = ("gene_symbols", "gene_symbol", "symbol", "gene_name", "feature_name")
+GENE_ALIASES = (*GENE_ID_KEYS, *GENE_SYMBOL_KEYS)
 # Unrelated lists of 10x barcodes share about a hundredth by chance.
 _MIN_SHARED = 0.05
 _DROPPED = "scanpy's 10x readers drop guides unless they are called with `gex_only=False`."
@@ -51,25 +54,29 @@ def assemble(modalities: dict[str, AnnData], obs: dict[str, Any] | None = None) 
 
 
 def find_modality(mdata: MuData, option: str, name: str | None, required: bool = True) -> str | None:
+    """The modality that `rna_mod` or `grna_mod` names. By default it is told by its name, or else by its features."""
     if name is not None:
         if name not in mdata.mod:
             raise ValueError(
                 f"`{option}` is {name!r}{near_matches(name, mdata.mod)}, but the modalities are {some(mdata.mod)}."
             )
         return name
-    kind, feature_type = ("gene", GENE_TYPE) if option == "rna_mod" else ("guide", GUIDE_TYPE)
-    found = [key for key in mdata.mod if key.casefold() in _NAMES[option]] or [
-        key for key, adata in mdata.mod.items() if feature_types(adata) == {feature_type}
-    ]
-    if len(found) > 1:
-        raise ValueError(f"The modalities {some(found)} could each hold the {kind}s. Choose one with `{option}=`.")
-    if not found and required:
+    kind = "gene" if option == "rna_mod" else "guide"
+    feature_type = GENE_TYPE if option == "rna_mod" else GUIDE_TYPE
+    candidates = [key for key in mdata.mod if key.casefold() in _NAMES[option]]
+    if not candidates:
+        candidates = [key for key, adata in mdata.mod.items() if feature_types(adata) == {feature_type}]
+    if len(candidates) > 1:
+        raise ValueError(f"The modalities {some(candidates)} could each hold the {kind}s. Choose one with `{option}=`.")
+    if candidates:
+        return candidates[0]
+    if required:
         hint = f" {_DROPPED}" if kind == "guide" else ""
         raise ValueError(f"Found no {kind} modality among {some(mdata.mod)}. Name it with `{option}=`.{hint}")
-    return found[0] if found else None
+    return None
 
 
-def _check_guides_only(adata: AnnData, needs_rna: bool) -> None:
+def _check_guides_only(adata: AnnData, *, needs_rna: bool) -> None:
     types = feature_types(adata)
     if GENE_TYPE in types and GUIDE_TYPE in types:
         raise ValueError(
@@ -99,14 +106,16 @@ def positions(names: pd.Index, wanted: pd.Index, where: str) -> Indices:
 
 
 def names_raw(adata: AnnData, layer: str | None) -> bool:
+    """Whether a `layer` argument means `.raw`."""
     return layer in (RAW, "raw") and layer not in adata.layers and adata.raw is not None
 
 
 def check_overlap(n_shared: int, genes: pd.Index, guides: pd.Index) -> None:
+    """Refuse two modalities' barcodes if they have no more in common than unrelated ones."""
     if n_shared < _MIN_SHARED * min(len(genes), len(guides)):
-        found = f"only {n_shared:,} cell names, as by chance" if n_shared else "no cell names"
+        shared = f"only {n_shared:,} cell names, as by chance" if n_shared else "no cell names"
         raise ValueError(
-            f"The modalities share {found}: the {len(genes):,} gene barcodes are like {some(genes[:2])}, and the "
+            f"The modalities share {shared}: the {len(genes):,} gene barcodes are like {some(genes[:2])}, and the "
             f"{len(guides):,} guide barcodes like {some(guides[:2])}. Give both the same barcodes, with any prefix or "
             "suffix. In 10x 3' libraries, the barcodes of the guides must first be translated to those of the genes."
         )
@@ -125,7 +134,7 @@ class Modalities:
     grna_mod: str | None
     #: Whether the genes are those of `.raw`, which may have more than `X`.
     in_raw: bool = False
-    #: The same for the guides, where `.raw` has others than `X`, as IGVF's has for a dual-guide library.
+    #: Whether the guides are those of `.raw` and differ from those of `X`, as in IGVF's dual-guide libraries.
     guides_in_raw: bool = False
 
     @cached_property
@@ -137,17 +146,19 @@ class Modalities:
     def find(
         cls, data: Any, rna_mod: str | None = None, grna_mod: str | None = None, *, needs_rna: bool = True
     ) -> "Modalities":
-        if isinstance(data, MuData):
-            grna_mod = find_modality(data, "grna_mod", grna_mod)
-            rna_mod = find_modality(data, "rna_mod", rna_mod, needs_rna)
-            if rna_mod == grna_mod and needs_rna:
-                raise ValueError(f"The modality {rna_mod!r} cannot hold both the genes and the guides.")
-            _check_guides_only(data.mod[grna_mod], False)
-            return cls(data, None if rna_mod == grna_mod else rna_mod, grna_mod)
-        if not isinstance(data, AnnData):
+        if isinstance(data, AnnData):
+            _check_guides_only(data, needs_rna=needs_rna)
+            return cls(data, rna_mod=None, grna_mod=None)
+        if not isinstance(data, MuData):
             raise TypeError(f"Expected a MuData, not {type(data).__name__}. Read files with `gs.io.read`.")
-        _check_guides_only(data, needs_rna)
-        return cls(data, None, None)
+        grna_mod = find_modality(data, "grna_mod", grna_mod)
+        rna_mod = find_modality(data, "rna_mod", rna_mod, required=needs_rna)
+        if rna_mod == grna_mod:
+            if needs_rna:
+                raise ValueError(f"The modality {rna_mod!r} cannot hold both the genes and the guides.")
+            rna_mod = None
+        _check_guides_only(data.mod[grna_mod], needs_rna=False)
+        return cls(data, rna_mod=rna_mod, grna_mod=grna_mod)
 
     @cached_property
     def grna(self) -> AnnData:
@@ -156,14 +167,18 @@ class Modalities:
 
     @cached_property
     def rna(self) -> AnnData:
-        return _raw_of(self.data.mod[self.rna_mod]) if self.in_raw else self.data.mod[self.rna_mod]
+        rna = self.data.mod[self.rna_mod]
+        return _raw_of(rna) if self.in_raw else rna
 
     def for_layer(self, layer: str | None, grna_layer: str | None = None) -> "Modalities":
-        in_raw, grna = self.rna_mod is not None and names_raw(self.data.mod[self.rna_mod], layer), self.grna
-        are_others = names_raw(grna, grna_layer) and not grna.var_names.isin(grna.raw.var_names).all()
-        return replace(self, in_raw=in_raw, guides_in_raw=are_others)
+        """The same modalities, with the features of `.raw` where these layers call for them."""
+        in_raw = self.rna_mod is not None and names_raw(self.data.mod[self.rna_mod], layer)
+        grna = self.grna
+        guides_in_raw = names_raw(grna, grna_layer) and not grna.var_names.isin(grna.raw.var_names).all()
+        return replace(self, in_raw=in_raw, guides_in_raw=guides_in_raw)
 
     def gene_names(self) -> list[str]:
+        """Every name, id and symbol of the measured genes."""
         if self.rna_mod is None:
             return []
         var = self.rna.var
@@ -187,6 +202,7 @@ def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
     mdata = modalities.data
     if modalities.in_raw:
         genes = mdata.mod[modalities.rna_mod].var_names.isin(modalities.rna.var_names[genes])
+    # mudata counts a modality's features from 1, and has 0 for those of the others.
     columns = np.ravel(mdata.varmap[modalities.rna_mod]).astype(np.int64) - 1
     if (rows < 0).any() or np.count_nonzero(columns >= 0) != len(genes):
         raise ValueError("A modality was changed after the MuData was built. Call `mdata.update()` first.")
@@ -195,24 +211,25 @@ def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
 
 
 def annotations(holder: Any, *names: str) -> dict[str, Any]:
-    """Its own `obs` and `var`, and the same entries in its other slots, as a constructor takes them."""
+    """Copies of an object's `obs` and `var`, and the same entries in its other slots, as a constructor takes them."""
     shared = {name: dict(getattr(holder, name)) for name in ("obsm", "varm", "obsp", "varp", "uns", *names)}
     return {"obs": holder.obs.copy(), "var": holder.var.copy(), **shared}
 
 
 def shallow_modality(adata: AnnData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> AnnData:
-    """With annotations of its own and the same matrices, or what `matrix` gives for a path and a matrix."""
-    layers = {key: matrix(f"layers/{key}", own) for key, own in adata.layers.items() if key is not None}
-    if (raw := adata.raw) is not None:
-        raw = {"X": matrix("raw/X", raw.X), "var": raw.var, "varm": dict(raw.varm)}
+    """A copy with annotations of its own and the same matrices, or what `matrix` gives for each path and matrix."""
+    layers = {key: matrix(f"layers/{key}", values) for key, values in adata.layers.items() if key is not None}
+    raw = None
+    if adata.raw is not None:
+        raw = {"X": matrix("raw/X", adata.raw.X), "var": adata.raw.var, "varm": dict(adata.raw.varm)}
     return AnnData(matrix("X", adata.X), layers=layers, raw=raw, **annotations(adata))
 
 
 def shallow_copy(mdata: MuData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> MuData:
-    """The same for a screen."""
+    """A screen of each modality's `shallow_modality`."""
 
-    def of(name: str) -> AnnData:
+    def copy_modality(name: str) -> AnnData:
         return shallow_modality(mdata.mod[name], lambda path, values: matrix(f"mod/{name}/{path}", values))
 
     with quiet_mudata():
-        return MuData({name: of(name) for name in mdata.mod}, **annotations(mdata, "obsmap", "varmap"))
+        return MuData({name: copy_modality(name) for name in mdata.mod}, **annotations(mdata, "obsmap", "varmap"))

@@ -13,9 +13,9 @@ from anndata import AnnData
 from .._messages import logger, near_matches, some
 from .._runtime._limits import memory_limit
 from .._types import Array, Indices, Names
-from ._guides import as_text
+from ._guides import as_list, as_text
 from ._library import Library
-from ._modalities import GENE_ALIASES, Modalities
+from ._modalities import GENE_ALIASES, GENE_ID_KEYS, GENE_SYMBOL_KEYS, Modalities
 from ._tables import as_table, date_hint
 
 PairsLike: TypeAlias = pd.DataFrame | Iterable[tuple[str, str]] | str | os.PathLike[str]
@@ -35,24 +35,34 @@ HEADERS = {
 }
 #: IGVF's column that tells apart the elements of one name.
 _ELEMENT = "intended_target_key"
-UNKNOWN, _AMBIGUOUS = -1, -2
+UNKNOWN = -1
+_AMBIGUOUS = -2
+#: A message spells out this many unknown names.
+_N_SHOWN = 5
 _VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
+
+# A listed pair has a row of the table and, for each column of the design, two modalities' coefficients and errors.
+_BYTES_PER_ROW = 900
+_BYTES_PER_COLUMN = 80
+_BYTES_IN_GRID = 75
+#: The share of the memory that results may take.
+_USABLE_SHARE = 0.8
 
 
 def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True, advice: str = "") -> None:
-    """Refuse a request whose results alone would not fit in memory."""
-    # A listed pair has a row of the table, and the coefficients of two modalities with their errors.
-    needed, memory = n_pairs * (900 + 80 * n_columns if listed else 75), memory_limit()
-    if needed > 0.8 * memory:
-        usual = (
-            "Test fewer genes or targets at a time"
-            + ', or pass `pairs="all"`, which needs a tenth of that' * listed
-            + "."
-        )
-        raise ValueError(
-            f"The results of {n_pairs:,} pairs need about {needed / 1e9:.1f} GB, and this process may use "
-            f"{memory / 1e9:.1f} GB. {advice or usual}"
-        )
+    """Refuse a request whose results alone would not fit in memory. `n_columns` is the width of the design."""
+    bytes_per_pair = _BYTES_PER_ROW + _BYTES_PER_COLUMN * n_columns if listed else _BYTES_IN_GRID
+    needed = n_pairs * bytes_per_pair
+    allowed = memory_limit()
+    if needed <= _USABLE_SHARE * allowed:
+        return
+    if not advice:
+        alternative = ', or pass `pairs="all"`, which needs a tenth of that' if listed else ""
+        advice = f"Test fewer genes or targets at a time{alternative}."
+    raise ValueError(
+        f"The results of {n_pairs:,} pairs need about {needed / 1e9:.1f} GB, and this process may use "
+        f"{allowed / 1e9:.1f} GB. {advice}"
+    )
 
 
 def read_pairs(pairs: PairsLike) -> pd.DataFrame:
@@ -67,89 +77,119 @@ def read_pairs(pairs: PairsLike) -> pd.DataFrame:
             f"{int(blank.sum()):,} of the pairs lack a gene or a target, first ({first['gene']!r}, "
             f"{first['target']!r}). Complete or remove those rows."
         )
-    return _distinct(table, ["target", *([_ELEMENT] if _ELEMENT in table else [])])
+    return _distinct(table, ["target", _ELEMENT] if _ELEMENT in table else ["target"])
 
 
 def _distinct(table: pd.DataFrame, target_columns: list[str]) -> pd.DataFrame:
-    genes, targets = pd.factorize(table["gene"].to_numpy())[0], 0
+    """The first row of each pair. Numbering the names is quicker than comparing rows of text."""
+    gene_codes, _ = pd.factorize(table["gene"].to_numpy())
+    target_codes = 0
     for name in target_columns:
-        targets = pd.factorize(targets * (len(table) + 1) + pd.factorize(table[name].to_numpy())[0])[0]
-    first = np.unique(genes * len(table) + targets, return_index=True)[1]
-    if len(first) == len(table):
+        codes, _ = pd.factorize(table[name].to_numpy())
+        target_codes, _ = pd.factorize(target_codes * (len(table) + 1) + codes)
+    _, first_rows = np.unique(gene_codes * len(table) + target_codes, return_index=True)
+    if len(first_rows) == len(table):
         return table
-    logger.info(f"{len(table) - len(first):,} repeated pairs count once.")
-    return table.iloc[np.sort(first)].reset_index(drop=True)
+    logger.info(f"{len(table) - len(first_rows):,} repeated pairs count once.")
+    return table.iloc[np.sort(first_rows)].reset_index(drop=True)
+
+
+def _columns_by_name(rna: AnnData) -> dict[str, int]:
+    """The column that each name, id and symbol stands for. `var` names come first, and symbols last."""
+    columns: dict[str, int] = {}
+    for names in (rna.var_names, *(rna.var[key] for key in GENE_ALIASES if key in rna.var)):
+        of_this_kind: dict[str, int] = {}
+        for column, name in enumerate(names.tolist()):
+            of_this_kind[name] = _AMBIGUOUS if name in of_this_kind else column
+        columns = of_this_kind | columns
+    columns.pop("", None)
+    return columns
+
+
+def _without_version(name: object) -> str:
+    return _VERSION.sub(r"\1", str(name))
 
 
 def find_genes(rna: AnnData, names: Iterable[str], *, strict: bool = True) -> Indices:
     """Each gene's column, by `var` name and then by id or symbol. Unless `strict`, a repeated name is unknown."""
     wanted = np.array(list(names), object)
-    lookup: dict[str, int] = {}
-    for known in (rna.var_names, *(rna.var[key] for key in GENE_ALIASES if key in rna.var)):
-        own: dict[str, int] = {}
-        for column, name in enumerate(known.tolist()):
-            own[name] = _AMBIGUOUS if name in own else column
-        lookup = own | lookup
-    lookup.pop("", None)
+    lookup = _columns_by_name(rna)
     if any(name not in lookup and str(name).startswith("ENS") for name in wanted):
         # An Ensembl id may have its version on either side.
-        lookup = {_VERSION.sub(r"\1", str(name)): column for name, column in lookup.items()} | lookup
-        lookup |= {name: lookup.get(_VERSION.sub(r"\1", str(name)), UNKNOWN) for name in wanted if name not in lookup}
+        lookup = {_without_version(name): column for name, column in lookup.items()} | lookup
+        lookup |= {name: lookup.get(_without_version(name), UNKNOWN) for name in wanted if name not in lookup}
     columns = np.array([lookup.get(name, UNKNOWN) for name in wanted], np.int64)
-    if strict and (columns == _AMBIGUOUS).any():
+    is_ambiguous = columns == _AMBIGUOUS
+    if strict and is_ambiguous.any():
         raise ValueError(
-            f"More than one gene is called {some(wanted[columns == _AMBIGUOUS])}. Use gene ids, or call "
+            f"More than one gene is called {some(wanted[is_ambiguous])}. Use gene ids, or call "
             "`.var_names_make_unique()` on the gene modality."
         )
-    return np.maximum(columns, UNKNOWN)
+    columns[is_ambiguous] = UNKNOWN
+    return columns
 
 
 def select_genes(rna: AnnData, genes: Names) -> tuple[Indices, list[str]]:
     """The ascending columns that a `genes` argument names, all by default, and those names."""
-    names = list(rna.var_names if genes is None else [genes] if isinstance(genes, str) else genes)
-    columns, firsts = np.unique(find_genes(rna, names), return_index=True)
-    if not names or columns[0] < 0:
-        unknown = [name for name, column in zip(names, find_genes(rna, names), strict=True) if column < 0]
+    names = as_list(rna.var_names if genes is None else genes)
+    columns = find_genes(rna, names)
+    unknown = [name for name, column in zip(names, columns, strict=True) if column == UNKNOWN]
+    if unknown or not names:
         raise ValueError(_list_unknown("gene", unknown, list(rna.var_names)) + "Name genes that the screen has.")
-    return columns, [names[k] for k in firsts]
+    ascending, first_mentions = np.unique(columns, return_index=True)
+    return ascending, [names[mention] for mention in first_mentions]
+
+
+def _first_column(rna: AnnData, keys: tuple[str, ...]) -> Array | None:
+    """The first of these columns that `var` has, as text."""
+    return next((as_text(rna.var[key]) for key in keys if key in rna.var), None)
 
 
 def shared_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, list[int]]:
-    """The columns of those of `names` that were several genes' before a suffix made the `var` names unique.
+    """The columns of those of `names` that several genes had before a suffix made the `var` names unique.
 
-    Whoever also names one of the suffixed genes knows which is which.
+    A symbol is left out if one of its suffixed genes is named too, since the user then knows which is which.
     """
-    key, asked = next((key for key in GENE_ALIASES[2:] if key in rna.var), None), set(names)
-    symbols = pd.Series(as_text(rna.var[key]) if key else [], dtype=object)
+    asked = set(names)
+    symbols = pd.Series(_first_column(rna, GENE_SYMBOL_KEYS), dtype=object)
     repeated = symbols[symbols.duplicated(keep=False) & symbols.isin(asked & set(rna.var_names))]
-    found = {str(name): list(own.index) for name, own in repeated.groupby(repeated)}
-    return {name: own for name, own in found.items() if len(asked & set(rna.var_names[own])) < 2}
+    by_symbol = {str(symbol): list(genes.index) for symbol, genes in repeated.groupby(repeated)}
+    return {symbol: columns for symbol, columns in by_symbol.items() if len(asked & set(rna.var_names[columns])) < 2}
 
 
 def gene_ids(rna: AnnData) -> Array:
-    key = next((key for key in GENE_ALIASES[:2] if key in rna.var), None)
-    return as_text(rna.var[key] if key else rna.var_names)
+    ids = _first_column(rna, GENE_ID_KEYS)
+    return as_text(rna.var_names) if ids is None else ids
 
 
 def gene_symbols(rna: AnnData, names: Iterable[str]) -> dict[str, str]:
     """The symbols of those of `names` that are genes' ids."""
     if rna.var.columns.intersection(GENE_ALIASES).empty:
         return {}
-    key, names = next((key for key in GENE_ALIASES[2:] if key in rna.var), None), list(names)
-    symbols, ids = as_text(rna.var[key] if key else rna.var_names), gene_ids(rna)
-    found = zip(names, find_genes(rna, names, strict=False), strict=True)
-    own = {name: symbols[k] for name, k in found if k >= 0 and symbols[k] != ids[k]}
-    # A name that begins with its symbol has only a suffix, which tells it from another gene's.
-    return {name: symbol for name, symbol in own.items() if not name.startswith(symbol)}
+    names = list(names)
+    ids = gene_ids(rna)
+    symbols = _first_column(rna, GENE_SYMBOL_KEYS)
+    if symbols is None:
+        symbols = as_text(rna.var_names)
+    symbol_of_name = {}
+    for name, column in zip(names, find_genes(rna, names, strict=False), strict=True):
+        has_symbol = column != UNKNOWN and symbols[column] != ids[column]
+        # A name that begins with its symbol has only a suffix, which tells it from another gene's.
+        if has_symbol and not name.startswith(symbols[column]):
+            symbol_of_name[name] = symbols[column]
+    return symbol_of_name
 
 
 def check_symbols(rna: AnnData, names: Iterable[str]) -> None:
-    names, ids = set(names), gene_ids(rna)
-    for name, columns in shared_symbols(rna, names).items():
+    """Refuse a symbol that several genes have, and warn of one that they may have had."""
+    asked = set(names)
+    ids = gene_ids(rna)
+    for name, columns in shared_symbols(rna, asked).items():
         if name not in ids:
             raise ValueError(f"More than one gene is called {name!r}. Use its id, one of {some(ids[columns])}.")
     known = set(rna.var_names)
-    if doubtful := sorted(name for name in names & known if f"{name}-1" in known and f"{name}-1" not in names):
+    doubtful = sorted(name for name in asked & known if f"{name}-1" in known and f"{name}-1" not in asked)
+    if doubtful:
         logger.warning(
             f"{some(doubtful)} may each be the first of several genes of one symbol, since there is also "
             f"{doubtful[0] + '-1'!r}. Gene ids leave no doubt."
@@ -163,52 +203,67 @@ def _by_element(table: pd.DataFrame, library: Library) -> pd.DataFrame:
     """
     if _ELEMENT not in table:
         return table
-    keys, is_unknown = as_text(table[_ELEMENT]), ~table["target"].isin([*library.targets, *library.guides])
+    keys = as_text(table[_ELEMENT])
+    is_unknown = ~table["target"].isin([*library.targets, *library.guides])
     targets = table["target"].mask(is_unknown & pd.Index(keys).isin(list(library.targets)), keys)
     if "guide_id" in table:
         controls = library.table[library.table["is_control"]].drop_duplicates("id").set_index("id")
-        own = table["guide_id"].astype(str).map(controls["element"].mask(controls["element"] == "", controls["grna"]))
-        targets = targets.mask(is_unknown & own.notna(), own)
+        name_by_id = controls["element"].mask(controls["element"] == "", controls["grna"])
+        control_names = table["guide_id"].astype(str).map(name_by_id)
+        targets = targets.mask(is_unknown & control_names.notna(), control_names)
     return _distinct(table.assign(target=targets), ["target"])
-
-
-def _removed_by_qc(modalities: Modalities, names: list[str]) -> list[str]:
-    removed = set(modalities.data.uns.get("qc", {}).get("removed_genes", ()))
-    return [name for name in names if name in removed]
 
 
 def own_genes(modalities: Modalities, library: Library, targets: Array, *, strict: bool = False) -> Indices:
     """The column of the gene that each target is named after, or `UNKNOWN`."""
-    known = pd.concat([library.table.set_index(key) for key in ("element", "grna")])
-    known = known[~known.index.duplicated()].reindex(targets)
-    ids, symbols = (
-        as_text(known["target_id"]),
-        np.where(as_text(known["target"]) != "", known["target"], targets),
-    )
-    spellings = [ids, symbols, targets, [name.removesuffix("_TSS").removesuffix("_tss") for name in symbols]]
+    by_name = pd.concat([library.table.set_index(key) for key in ("element", "grna")])
+    described = by_name[~by_name.index.duplicated()].reindex(targets)
+    ids = as_text(described["target_id"])
+    symbols = np.where(as_text(described["target"]) != "", described["target"], targets)
+    without_tss = [name.removesuffix("_TSS").removesuffix("_tss") for name in symbols]
+
     columns = np.full(len(targets), UNKNOWN)
-    for names in spellings:
-        left = np.flatnonzero(columns < 0)
-        names = np.array(names, object)[left]
-        columns[left] = find_genes(modalities.rna, names, strict=strict)
-        if shared := shared_symbols(modalities.rna, names):
-            columns[left[np.isin(names, list(shared))]] = UNKNOWN
+    for spelling in (ids, symbols, targets, without_tss):
+        unmatched = np.flatnonzero(columns == UNKNOWN)
+        names = np.array(spelling, object)[unmatched]
+        columns[unmatched] = find_genes(modalities.rna, names, strict=strict)
+        shared = shared_symbols(modalities.rna, names)
+        if shared:
+            columns[unmatched[np.isin(names, list(shared))]] = UNKNOWN
             logger.info(f"Several genes are called {some(shared)}, so those targets have no gene of their own.")
     return columns
 
 
 def _list_unknown(kind: str, names: list[str], known: list[str]) -> str:
+    """A sentence on the first few unknown names and their likely spellings, or nothing."""
     if not names:
         return ""
-    listed = ", ".join(f"{name!r}{near_matches(name, known)}" for name in names[:5])
-    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return f"Unknown {kind}s: {listed}{more}.{date_hint(names)} "
+    listed = ", ".join(f"{name!r}{near_matches(name, known)}" for name in names[:_N_SHOWN])
+    if len(names) > _N_SHOWN:
+        listed += f" and {len(names) - _N_SHOWN:,} more"
+    return f"Unknown {kind}s: {listed}.{date_hint(names)} "
+
+
+def _explain_unknown(genes: list[str], targets: list[str], modalities: Modalities, library: Library) -> str:
+    removed_by_qc = set(modalities.data.uns.get("qc", {}).get("removed_genes", ()))
+    removed = [name for name in genes if name in removed_by_qc]
+    never_measured = [name for name in genes if name not in removed_by_qc]
+    message = ""
+    if removed:
+        message += f"`gs.pp.qc` removed {some(removed)}, as weakly expressed: run it with `keep_genes=` to spare them. "
+    message += _list_unknown("gene", never_measured, list(modalities.rna.var_names))
+    message += _list_unknown("target", targets, [*library.targets, *library.guides])
+    if targets and not library.targets:
+        message += "The guides have no targets: add them with `gs.pp.set_targets`. "
+    return message + 'Correct the names, or pass `on_missing="skip"` to keep those pairs without an estimate.'
 
 
 @dataclass(frozen=True)
 class Pairs:
+    """Listed pairs, in the order of their table."""
+
     table: pd.DataFrame
-    #: Per pair, the gene's column and the target's place in `target_names`; `UNKNOWN` for neither.
+    #: For each pair, the gene's column and the target's place in `target_names`. Either may be `UNKNOWN`.
     genes: Indices
     targets: Indices
     target_names: list[str]
@@ -225,33 +280,32 @@ class Pairs:
 
     def take(self, rows: Indices) -> "Pairs":
         """Some of the pairs, with only their own targets."""
-        used = np.unique(self.targets[rows][self.targets[rows] != UNKNOWN])
-        targets = np.where(self.targets[rows] == UNKNOWN, UNKNOWN, np.searchsorted(used, self.targets[rows]))
-        table = self.table.iloc[rows].reset_index(drop=True)
-        return Pairs(table, self.genes[rows], targets, [self.target_names[k] for k in used])
+        targets = self.targets[rows]
+        is_known = targets != UNKNOWN
+        used = np.unique(targets[is_known])
+        return Pairs(
+            table=self.table.iloc[rows].reset_index(drop=True),
+            genes=self.genes[rows],
+            targets=np.where(is_known, np.searchsorted(used, targets), UNKNOWN),
+            target_names=[self.target_names[target] for target in used],
+        )
 
     @classmethod
     def resolve(cls, pairs: PairsLike, modalities: Modalities, library: Library, on_missing: str) -> "Pairs":
-        table, rna = _by_element(read_pairs(pairs), library), modalities.rna
-        (gene_codes, gene_names), (target_codes, asked) = (pd.factorize(table[key].to_numpy()) for key in HEADERS)
-        columns = find_genes(rna, gene_names)
-        names = sorted(name for name in asked if library.group(name) is not None)
-        no_gene, no_target = list(gene_names[columns == UNKNOWN]), sorted(set(asked) - set(names))
-        if (no_gene or no_target) and on_missing == "raise":
-            no_targets = "" if library.targets else "The guides have no targets: add them with `gs.pp.set_targets`. "
-            removed = _removed_by_qc(modalities, no_gene)
-            by_qc = (
-                f"`gs.pp.qc` removed {some(removed)}, as weakly expressed: run it with `keep_genes=` to spare them. "
-            )
-            raise ValueError(
-                (by_qc if removed else "")
-                + _list_unknown("gene", [name for name in no_gene if name not in removed], list(rna.var_names))
-                + _list_unknown("target", no_target, [*library.targets, *library.guides])
-                + (no_targets if no_target else "")
-                + 'Correct the names, or pass `on_missing="skip"` to keep those pairs without an estimate.'
-            )
-        places = {name: k for k, name in enumerate(names)}
-        return cls(table, columns[gene_codes], np.array([places.get(n, UNKNOWN) for n in asked])[target_codes], names)
+        table = _by_element(read_pairs(pairs), library)
+        gene_codes, asked_genes = pd.factorize(table["gene"].to_numpy())
+        target_codes, asked_targets = pd.factorize(table["target"].to_numpy())
+        columns = find_genes(modalities.rna, asked_genes)
+        target_names = sorted(name for name in asked_targets if library.group(name) is not None)
+
+        unknown_genes = list(asked_genes[columns == UNKNOWN])
+        unknown_targets = sorted(set(asked_targets) - set(target_names))
+        if (unknown_genes or unknown_targets) and on_missing == "raise":
+            raise ValueError(_explain_unknown(unknown_genes, unknown_targets, modalities, library))
+
+        place_of_name = {name: place for place, name in enumerate(target_names)}
+        places = np.array([place_of_name.get(name, UNKNOWN) for name in asked_targets])
+        return cls(table=table, genes=columns[gene_codes], targets=places[target_codes], target_names=target_names)
 
 
 @dataclass(frozen=True)
@@ -271,29 +325,34 @@ class Grid:
     @classmethod
     def of(cls, rna: AnnData, library: Library, *, by_guide: bool = False) -> "Grid":
         if not rna.var_names.is_unique:
+            # This refuses the repeated names, and says what to do about them.
             find_genes(rna, rna.var_names)
-        if by_guide:
-            return cls(np.arange(rna.n_vars), rna.var_names.tolist(), library.guides.tolist())
-        if not library.targeting:
+        if not by_guide and not library.targeting:
             raise ValueError("Every guide is a control, so there are no targets to test. See `gs.pp.set_targets`.")
-        if not library.targets:
+        if not by_guide and not library.targets:
             logger.warning(
                 "The guides have no targets, so each is tested on its own. Add them with `gs.pp.set_targets`. "
                 '`mudata.concat` drops them, unless it is given `merge="same"`.'
             )
-        return cls(np.arange(rna.n_vars), rna.var_names.tolist(), list(library.targeting))
+        target_names = library.guides.tolist() if by_guide else list(library.targeting)
+        return cls(genes=np.arange(rna.n_vars), gene_names=rna.var_names.tolist(), target_names=target_names)
 
     def table(self) -> pd.DataFrame:
-        targets, genes = np.repeat(self.target_names, len(self.genes)), np.tile(self.gene_names, len(self.target_names))
+        targets = np.repeat(self.target_names, len(self.genes))
+        genes = np.tile(self.gene_names, len(self.target_names))
         return pd.DataFrame({"gene": genes.astype(object), "target": targets.astype(object), "type": "trans"})
 
     def part(self, index: int, count: int) -> "Grid":
-        """Run `index` of `count`, from 1."""
+        """Shard `index` of `count`, counted from 1. It has a run of the genes, and every target."""
         if count > len(self.genes):
             raise ValueError(f"There are {len(self.genes):,} genes, too few for {count:,} shards.")
-        own = np.array_split(np.arange(len(self.genes)), count)[index - 1]
-        return Grid(self.genes[own], self.gene_names[own[0] : own[-1] + 1], self.target_names)
+        places = np.array_split(np.arange(len(self.genes)), count)[index - 1]
+        gene_names = self.gene_names[places[0] : places[-1] + 1]
+        return Grid(genes=self.genes[places], gene_names=gene_names, target_names=self.target_names)
 
 
 def asks_for_all(pairs: object) -> bool:
-    return isinstance(pairs, str) and (pairs == "all" or (pairs == "guides" and not os.path.isfile(pairs)))
+    """Whether `pairs` is one of the words for every pair. A file called `guides` is a table."""
+    if not isinstance(pairs, str):
+        return False
+    return pairs == "all" or (pairs == "guides" and not os.path.isfile(pairs))

@@ -13,7 +13,7 @@ _SHORT = r"nt|nc(?!_?\d{5})|neg|ctl|scr|safe"
 _DIGITS = r"(?:sg|g|sgrna|grna|guide)?\d+"
 _NUMBER = rf"(?:{_DIGITS}[a-z]?)?"
 # A letter after the number of a short form makes a gene, such as NT5E.
-_WORD = re.compile(
+_CONTROL_WORD = re.compile(
     r"(?<![a-z0-9])(?:sgrna|grna|guide|sg|g)?"
     rf"(?:(?P<plain>{_PLAIN})(?:ctrl|control)?{_NUMBER}|(?:{_SHORT})(?:ctrl|control)?(?:{_DIGITS})?)(?![a-z0-9])",
     re.IGNORECASE,
@@ -22,8 +22,9 @@ _FILLER = re.compile(
     rf"{_NUMBER}|[a-z]|sg|sgrna|grna|guides?|negative|human|mouse|pool|for|one|site|lib(rary)?\d*", re.IGNORECASE
 )
 _POSITIVE = re.compile(r"(?<![a-z])(pos(itive)?(ctrl|control)?|tss|essential)(?![a-z])", re.IGNORECASE)
-# Human genes, and so only in these capitals.
+# In exactly these capitals, these are human genes.
 _GENES = ("CTRL", "CTL1", "CTL2", "CTL3", "CTL4", "CTL5", "GNT1")
+_CAMEL_CASE_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
 _JOINERS = re.compile(r"\s*[+|;,]\s*")
 _ANY_JOINER = re.compile(r"\s*(?:[+|;,]|_+)\s*")
 #: What a spreadsheet leaves where a formula failed, in any language.
@@ -31,39 +32,56 @@ SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|NV|[¡¿]?[A-ZÑ/0_]{3,}[!?])|Err:\d{3
 
 
 def is_spelled_as_control(label: str, is_name: Callable[[str], bool] = lambda _: False) -> bool:
-    """`is_name` knows the genes and the other targets: a label that includes one is about that gene."""
+    """Whether a label names a negative control.
+
+    `is_name` knows the genes and the other targets: a label that includes one is about that gene.
+    """
     label = label.strip()
-    apart = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", label)
-    return _has_only_control_words(label, is_name) or (apart != label and _has_only_control_words(apart, is_name))
+    if _has_only_control_words(label, is_name):
+        return True
+    words_apart = _CAMEL_CASE_JOINT.sub("_", label)
+    return words_apart != label and _has_only_control_words(words_apart, is_name)
 
 
 def _has_only_control_words(label: str, is_name: Callable[[str], bool]) -> bool:
-    words = list(_WORD.finditer(label))
-    if not words or label in _GENES or _POSITIVE.search(label):
+    first_word = _CONTROL_WORD.search(label)
+    if first_word is None or label in _GENES or _POSITIVE.search(label):
         return False
-    rest = _WORD.sub(" ", label)
-    others = [word for word in re.split(r"[\W_]+", rest) if not _FILLER.fullmatch(word)]
-    if not others:
+    rest = _CONTROL_WORD.sub(" ", label)
+    other_words = [word for word in re.split(r"[\W_]+", rest) if not _FILLER.fullmatch(word)]
+    if not other_words:
         return True
-    is_named = any(map(is_name, [*others, rest.strip(" _-.|+")]))
-    return words[0].start() == 0 and words[0]["plain"] is not None and not is_named
+    # Other words may follow one that can only mean a control, unless they name a gene.
+    names_gene = any(map(is_name, [*other_words, rest.strip(" _-.|+")]))
+    begins_plainly = first_word.start() == 0 and first_word["plain"] is not None
+    return begins_plainly and not names_gene
 
 
 def without_controls(label: str, is_name: Callable[[str], bool], given: Collection[str] = ()) -> str:
-    """The target of a label such as `KLF1+ctrl`, which lists the guides of one vector."""
-    parts = _JOINERS.split(label)
-    kept = [part for part in parts if part not in given and not is_spelled_as_control(part, is_name)]
-    if len(kept) != 1 or len(parts) == 1 or _FILLER.fullmatch(kept[0]) or _POSITIVE.search(label):
+    """The target of a label such as `KLF1+ctrl`, which lists the guides of one vector. Other labels stay whole."""
+    names = _JOINERS.split(label)
+    targets = [name for name in names if name not in given and not is_spelled_as_control(name, is_name)]
+    if len(names) == 1 or len(targets) != 1:
         return label
-    return kept[0]
+    (target,) = targets
+    if _FILLER.fullmatch(target) or _POSITIVE.search(label):
+        return label
+    return target
 
 
 def known_parts(label: str, is_known: Callable[[str], bool]) -> list[str] | None:
-    """The fewest known names that a label joins, if it does. The names may hold joiners themselves."""
-    cuts = [(0, 0), *(found.span() for found in _ANY_JOINER.finditer(label)), (len(label), len(label))]
-    best: dict[int, list[str]] = {0: []}
-    for last in range(1, len(cuts)):
-        names = {first: label[cuts[first][1] : cuts[last][0]] for first in best}
-        if ways := [[*best[first], name] for first, name in names.items() if name and is_known(name)]:
-            best[last] = min(ways, key=len)
-    return best.get(len(cuts) - 1)
+    """The fewest known names that a label joins, or None. The names may hold joiners themselves."""
+    joiners = list(_ANY_JOINER.finditer(label))
+    piece_starts = [0, *(joiner.end() for joiner in joiners)]
+    piece_stops = [*(joiner.start() for joiner in joiners), len(label)]
+    # By the number of pieces from the label's beginning, the fewest names that cover them.
+    shortest: dict[int, list[str]] = {0: []}
+    for n_pieces, stop in enumerate(piece_stops, start=1):
+        readings = []
+        for n_covered, names in shortest.items():
+            name = label[piece_starts[n_covered] : stop]
+            if name and is_known(name):
+                readings.append([*names, name])
+        if readings:
+            shortest[n_pieces] = min(readings, key=len)
+    return shortest.get(len(piece_stops))
