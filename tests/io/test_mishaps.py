@@ -83,7 +83,8 @@ def test_a_chunk_that_is_cut_short_is_refused_by_name(backed, low, tmp_path):
 
 
 def test_the_next_write_removes_what_a_killed_one_left_and_spares_a_living_one(tmp_path):
-    script = "import os, glmeiv_sc._files as f\nwith f.replacing('a.csv') as d: d.touch(); os.kill(os.getpid(), 9)"
+    script = "import os, glmeiv_sc._runtime._files as f\n"
+    script += "with f.replacing('a.csv') as d: d.touch(); os.kill(os.getpid(), 9)"
     assert python(script, cwd=tmp_path).returncode == -9
     assert len(list(tmp_path.iterdir())) == 1
     with replacing(tmp_path / "b.csv") as draft:
@@ -263,3 +264,31 @@ def test_a_proxy_is_not_taken_for_a_bad_checksum(fault, served, tmp_path, monkey
     with pytest.raises(OSError, match="proxy") as caught:
         served[0].fetch("file", tmp_path)
     assert "checksum" not in str(caught.value)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("source", ["h5mu", "zarr"])
+@pytest.mark.parametrize("ending", ["h5mu", "zarr"])
+def test_backed_counts_are_copied_from_the_file_that_was_opened(source, ending, low, tmp_path, monkeypatch):
+    monkeypatch.setattr("glmeiv_sc.io._lazy.PIECE", low["rna"].X.nnz // 3)
+    counts = low["rna"].X
+    low["rna"].layers.update(dense=counts.toarray(), by_gene=counts.tocsc())
+    gs.io.write(low, path := tmp_path / f"screen.{source}")
+    backed = gs.io.read(path, backed=True)
+    gs.io.write(low[::-1].copy(), path)
+
+    gs.io.write(backed, tmp_path / f"copy.{ending}")
+    genes = gs.io.read(tmp_path / f"copy.{ending}")["rna"]
+    assert genes.X.indices.dtype == counts.indices.dtype
+    for copied in (genes.X.toarray(), genes.layers["dense"], genes.layers["by_gene"].toarray()):
+        np.testing.assert_array_equal(copied, counts.toarray())
+
+
+def test_a_workbook_makes_no_formula_or_link_of_a_name(tmp_path):
+    from openpyxl import load_workbook
+
+    names = ["{=1+1}", "=A1", "mailto:KLF1", "1e5"]
+    gs.io.write_table(pd.DataFrame({"=gene": names}), tmp_path / "names.xlsx")
+    cells = load_workbook(tmp_path / "names.xlsx").active["A"]
+    assert [cell.value for cell in cells] == ["=gene", *names]
+    assert {(cell.data_type, cell.hyperlink) for cell in cells} == {("s", None)}

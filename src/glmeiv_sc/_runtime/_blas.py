@@ -9,12 +9,12 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """Finding the loaded BLAS libraries takes longer than a small fit."""
+    """The loaded BLAS libraries. Finding them takes longer than a small fit, so it is done once."""
     return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS threads would compete with ours, and make sums depend on the number of cores."""
+    """Hold BLAS to one thread. More would compete with ours, and make sums depend on the number of cores."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
+from itertools import islice
 from typing import Any
 
 from .._messages import logger
@@ -13,7 +14,9 @@ from ._blas import one_blas_thread
 from ._tasks import Result, Task, Work
 
 _ATTEMPTS = 4
-_unpacked: dict[str, Any] = {}
+#: Each of the cluster's threads has this many tasks sent ahead, so that it never waits for one.
+_TASKS_PER_THREAD = 2
+_shared_by_run: dict[str, Any] = {}
 _lock = threading.Lock()
 
 
@@ -26,7 +29,7 @@ def check_client(client: Any) -> None:
 
 
 def summon_worker(client: Any) -> Any:
-    """Wait for one. An adaptive cluster starts a worker only for a task, and keeps it while the result is held."""
+    """Wait for a worker. An adaptive cluster starts one only for a task, and keeps it while the result is held."""
     if not client.nthreads():
         logger.info("Waiting for the cluster's first worker.")
     future = client.submit(int, pure=False)
@@ -34,15 +37,16 @@ def summon_worker(client: Any) -> Any:
     return future
 
 
-def _work(function: Work, run: str, shared: bytes, payload: bytes, *needs: Any) -> Result:
+def _work(function: Work, run: str, packed_shared: bytes, packed_payload: bytes, *needs: Any) -> Result:
+    """Run a task on a worker, which unpacks what a run's tasks share only once."""
     with _lock:
-        if run not in _unpacked:
-            _unpacked.clear()
-            _unpacked[run] = pickle.loads(shared)
-        own = _unpacked[run]
+        if run not in _shared_by_run:
+            _shared_by_run.clear()
+            _shared_by_run[run] = pickle.loads(packed_shared)
+        shared = _shared_by_run[run]
     with one_blas_thread():
-        given = pickle.loads(payload)
-        return function(own, given(*needs) if needs else given)
+        payload = pickle.loads(packed_payload)
+        return function(shared, payload(*needs) if needs else payload)
 
 
 def _scatter(client: Any, value: Any, **options: Any) -> Any:
@@ -58,28 +62,31 @@ def _scatter(client: Any, value: Any, **options: Any) -> Any:
 
 
 def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) -> Iterator[tuple[Task, Result]]:
-    """A task that is lost with its worker is sent again."""
+    """Yield each task with its result, in any order. A task that is lost with its worker is sent again."""
     from distributed import KilledWorker, as_completed
 
-    held = [summon_worker(client)]
-    run, common = uuid.uuid4().hex, _scatter(client, shared, broadcast=True)
+    reservations = [summon_worker(client)]
+    run = uuid.uuid4().hex
+    common = _scatter(client, shared, broadcast=True)
     running: dict[Any, tuple[Task, int]] = {}
     finished = as_completed(loop=client.loop)
 
     def submit(task: Task, attempt: int) -> None:
         nonlocal common
         if common.status != "finished":
-            held.append(summon_worker(client))
+            reservations.append(summon_worker(client))
             common = _scatter(client, shared, broadcast=True)
-        future = client.submit(_work, function, run, common, _scatter(client, task.payload), *task.needs, pure=False)
+        payload = _scatter(client, task.payload)
+        future = client.submit(_work, function, run, common, payload, *task.needs, pure=False)
         running[future] = task, attempt
         finished.add(future)
 
     try:
         while True:
-            room = 2 * max(sum(client.nthreads().values()), 1)
-            while len(running) < room and (task := next(tasks, None)) is not None:
-                submit(task, 1)
+            n_threads = max(sum(client.nthreads().values()), 1)
+            room = max(_TASKS_PER_THREAD * n_threads - len(running), 0)
+            for task in islice(tasks, room):
+                submit(task, attempt=1)
             if not running:
                 return
             future = next(finished)
@@ -93,9 +100,9 @@ def on_cluster(client: Any, function: Work, shared: Any, tasks: Iterator[Task]) 
                         "a new run keeps what has finished."
                     ) from error
                 logger.warning(f"A worker was lost, so {task.name} is sent again.")
-                held.append(summon_worker(client))
+                reservations.append(summon_worker(client))
                 submit(task, attempt + 1)
             else:
                 yield task, result
     finally:
-        client.cancel([*running, common, *held])
+        client.cancel([*running, common, *reservations])

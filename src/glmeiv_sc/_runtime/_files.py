@@ -7,20 +7,36 @@ import platform
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import BaseFileLock, FileLock
+
 # HDF5's own structures, which it may read back, are written in pieces below this.
 _SMALL_WRITE = 1 << 20
-_HIDDEN, _OWNER, _OLD = ".glmeiv-busy-", ".owner", ".old"
+
+# A draft lies in a hidden folder, with its writer's lock, a note of that writer's host and target, and for a moment the
+# store that it replaces.
+_HIDDEN = ".glmeiv-busy-"
+_LOCK = ".owner"
+_NOTE = ".note"
+_OLD = ".old"
+#: What filelock raises if another holds the lock, or if the disk has no locks.
+_NOT_LOCKED = (OSError, NotImplementedError)
 
 
 def _failure(target: Path, error: OSError) -> OSError:
-    cause = os.strerror(error.errno) if error.errno else str(error)
+    statement = f"Could not write {target}, and any earlier copy is untouched"
+    if not error.errno:
+        return OSError(f"{statement}: {error}.")
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    mend = "Make room there, or name another place." if is_full else "Name another place." if error.errno else ""
-    return OSError(f"Could not write {target}, and any earlier copy is untouched: {cause}. {mend}".strip())
+    advice = "Make room there, or name another place." if is_full else "Name another place."
+    return OSError(f"{statement}: {os.strerror(error.errno)}. {advice}")
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
 def check_output(path: str | os.PathLike[str]) -> Path:
@@ -38,7 +54,7 @@ def _check_place(path: str | os.PathLike[str]) -> Path:
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist. Create it first.")
-    if target.is_dir() and not any((target / name).exists() for name in ("zarr.json", ".zgroup")):
+    if target.is_dir() and not is_zarr(target):
         raise IsADirectoryError(f"Cannot write {target}: it is a folder. Name a file in it.")
     return target
 
@@ -54,53 +70,50 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise _failure(target, error) from error
 
 
-def try_lock(file: Any, *, wait: bool = False) -> bool:
-    """The system lifts the lock when its process ends, however it ends. Some disks have no locks."""
-    with suppress(ImportError, OSError):
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        return True
-    return False
-
-
 def _remove(folder: Path, target: Path) -> None:
-    """A store that was moved aside, and not yet replaced, goes back first."""
+    """Remove a hidden folder. A store that was moved into it, and not yet replaced, goes back first."""
     if (folder / _OLD).exists() and not target.exists():
         (folder / _OLD).rename(target)
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def sweep(place: Path, name: str = "") -> None:
-    """Remove the folders that killed processes left in a place."""
-    for owner in place.glob(f"{_HIDDEN}*/{_OWNER}"):
-        with suppress(OSError, ValueError), owner.open("r+", encoding="utf-8") as file:
-            host, target = file.read().split("\n", 1)
+def _remove_abandoned(place: Path, name: str) -> None:
+    """Remove the hidden folders that killed processes left in a place, where the file `name` is about to be written."""
+    for note in place.glob(f"{_HIDDEN}*/{_NOTE}"):
+        folder = note.parent
+        with suppress(*_NOT_LOCKED, ValueError):
+            host, target = note.read_text("utf-8").split("\n", 1)
             # A lock may not reach other machines, but two of them never write one file.
-            is_ours = host == platform.node() or (target == name and (owner.parent / target).exists())
-            if is_ours and try_lock(file):
-                _remove(owner.parent, place / target)
+            if host == platform.node() or (target == name and (folder / target).exists()):
+                # The system lifts a lock when its process ends, however it ends.
+                with _lock_of(folder):
+                    _remove(folder, place / target)
+
+
+def _lock_of(folder: Path) -> BaseFileLock:
+    """It is refused at once if it is held, and any thread may release it."""
+    return FileLock(folder / _LOCK, blocking=False, thread_local=False)
 
 
 @contextmanager
 def folder_beside(target: Path) -> Iterator[Path]:
     """A hidden folder that is removed afterwards or, if the process is killed, by the next to need one there."""
-    sweep(target.parent, target.name)
+    _remove_abandoned(target.parent, target.name)
     folder = Path(tempfile.mkdtemp(prefix=_HIDDEN, dir=target.parent))
-    try:
-        with (folder / _OWNER).open("w", encoding="utf-8") as owner:
-            if try_lock(owner):
-                owner.write(f"{platform.node()}\n{target.name}")
-                owner.flush()
-            yield folder
-    finally:
-        _remove(folder, target)
+    with ExitStack() as stack:
+        stack.callback(_remove, folder, target)
+        # On a disk without locks the folder gets no note, and so is never taken for an abandoned one.
+        with suppress(*_NOT_LOCKED):
+            stack.enter_context(_lock_of(folder))
+            (folder / _NOTE).write_text(f"{platform.node()}\n{target.name}", "utf-8")
+        yield folder
 
 
 @contextmanager
 def _drafting(target: Path) -> Iterator[Path]:
     with folder_beside(target) as folder:
-        yield (draft := folder / target.name)
+        draft = folder / target.name
+        yield draft
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -121,24 +134,31 @@ class _Shield(io.FileIO):
         return os.fspath(self.name)
 
     def write(self, content: Any) -> int:
-        start, view = self.tell(), memoryview(content).cast("B")
+        view = memoryview(content).cast("B")
+        start = self.tell()
+        n_written = 0
         try:
-            while self.error is None and (done := self.tell() - start) < len(view):
-                super().write(view[done:])
+            while self.error is None and n_written < len(view):
+                n_written += super().write(view[n_written:])
         except OSError as error:
             self.error = error.with_traceback(None)
         if self.error is not None:
-            self._unwritten += [(start, bytes(view))] if len(view) < _SMALL_WRITE else []
+            if len(view) < _SMALL_WRITE:
+                self._unwritten.append((start, bytes(view)))
             self.seek(start + len(view))
         return len(view)
 
     def readinto(self, buffer: Any) -> int:
-        start, view = self.tell(), memoryview(buffer).cast("B")
+        """Read as if the small writes had succeeded, with zeros beyond the end of the file."""
+        view = memoryview(buffer).cast("B")
+        start = self.tell()
         n_read = super().readinto(view) or 0
         view[n_read:] = bytes(len(view) - n_read)
-        for place, content in self._unwritten:
-            if (first := max(place, start)) < (last := min(place + len(content), start + len(view))):
-                view[first - start : last - start] = content[first - place : last - place]
+        for offset, content in self._unwritten:
+            first = max(offset, start)
+            stop = min(offset + len(content), start + len(view))
+            if first < stop:
+                view[first - start : stop - start] = content[first - offset : stop - offset]
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:

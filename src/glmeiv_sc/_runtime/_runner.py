@@ -18,20 +18,27 @@ from ._cluster import check_client, on_cluster
 from ._limits import core_limit
 from ._tasks import Result, Task, Work, stop_on
 
-_STAGE, _ESTIMATE = "{desc} [{elapsed}]", "{desc} {percentage:3.0f}%|{bar}| [{elapsed}, about {remaining} left]"
+_STAGE_FORMAT = "{desc} [{elapsed}]"
+_ESTIMATE_FORMAT = "{desc} {percentage:3.0f}%|{bar}| [{elapsed}, about {remaining} left]"
+#: Each thread has this many tasks drawn ahead, so that it never waits for one.
+_TASKS_PER_THREAD = 3
 
 
 def count_workers(n_jobs: int | None) -> int:
-    cores = core_limit()
+    """As in joblib, -1 is all cores, and -2 all but one."""
     if n_jobs is None:
-        return cores
+        return core_limit()
     if n_jobs == 0 or n_jobs != int(n_jobs):
         raise ValueError(f"`n_jobs` must be a number of threads, or -1 or None for all cores, not {n_jobs!r}.")
-    return int(n_jobs if n_jobs > 0 else max(cores + 1 + n_jobs, 1))
+    if n_jobs > 0:
+        return int(n_jobs)
+    return max(core_limit() + 1 + int(n_jobs), 1)
 
 
 @dataclass
 class Runner:
+    """Where a run's tasks are done, where their results are kept, and how its progress is shown."""
+
     n_jobs: int | None = None
     #: None shows a bar in a terminal or a notebook.
     progress: bool | None = None
@@ -50,12 +57,13 @@ class Runner:
             check_client(self.client)
 
     def within(self, stage: str) -> "Runner":
-        """For a further stage of the run, whose tasks have the same names."""
-        checkpoint, shared = (own and own.within(stage) for own in (self.checkpoint, self.shared))
+        """The runner for a further stage of the run, whose tasks have the same names."""
+        checkpoint = self.checkpoint.within(stage) if self.checkpoint else None
+        shared = self.shared.within(stage) if self.shared else None
         return replace(self, checkpoint=checkpoint, shared=shared)
 
     def once(self, name: str, compute: Callable[[], Result]) -> Result:
-        """A step that does not depend on the pairs."""
+        """The result of a step that does not depend on the pairs, and so is done by only one of the shards."""
         return self.shared.once(name, compute) if self.shared else compute()
 
     def _new_bar(self, **look: Any) -> tqdm:
@@ -65,8 +73,8 @@ class Runner:
 
     @contextmanager
     def whole_run(self) -> Iterator["Runner"]:
-        """With one bar. It names each stage, and gives an estimate once `expect` has said how much is to come."""
-        with self._new_bar(bar_format=_STAGE, smoothing=0.05, miniters=0) as bar:
+        """A runner with one bar, which names each stage, and gives an estimate once `expect` has been called."""
+        with self._new_bar(bar_format=_STAGE_FORMAT, smoothing=0.05, miniters=0) as bar:
             yield replace(self, bar=bar)
 
     def begin(self, stage: str) -> None:
@@ -76,29 +84,36 @@ class Runner:
 
     def expect(self, work: float) -> None:
         if self.bar is not None and not self.bar.total:
-            self.bar.total, self.bar.bar_format, self.bar.last_print_t = work, _ESTIMATE, time.time()
+            self.bar.total = work
+            self.bar.bar_format = _ESTIMATE_FORMAT
+            # The stages before this one must not count against the speed.
+            self.bar.last_print_t = time.time()
 
     def skip(self, work: float) -> None:
-        """Work that a checkpoint has spared, and that must not count as speed."""
+        """Take off the work that a checkpoint has spared, which must not count as speed."""
         if self.bar is not None and self.bar.total:
             self.bar.total = max(self.bar.total - work, self.bar.n, 1e-9)
 
     def recall(self, names: Iterable[str]) -> Iterator[tuple[str, Result]]:
         """The named results that the checkpoint has."""
-        n_found = 0
+        if not self.checkpoint:
+            return
+        n_resumed = 0
         for name in names:
-            if self.checkpoint and (result := self.checkpoint.load(name)) is not None:
-                n_found += 1
+            result = self.checkpoint.load(name)
+            if result is not None:
+                n_resumed += 1
                 yield name, result
-        if n_found:
-            logger.info(f"Resumed {n_found:,} finished chunks from the checkpoint.")
+        if n_resumed:
+            logger.info(f"Resumed {n_resumed:,} finished chunks from the checkpoint.")
 
     def map(
         self, function: Work, shared: Any, tasks: Iterable[Task], total: int, unit: str
     ) -> Iterator[tuple[str, Result]]:
         """Yield each task's name and `function(shared, payload)`, in any order. Tasks are drawn as needed."""
         is_expected = self.bar is not None and self.bar.total
-        with nullcontext(self.bar) if is_expected else self._new_bar(total=total, unit=f" {unit}") as bar:
+        progress = nullcontext(self.bar) if is_expected else self._new_bar(total=total, unit=f" {unit}")
+        with progress as bar:
             for task, result in self._execute(function, shared, tasks, min(self.n_workers, total)):
                 if self.checkpoint:
                     self.checkpoint.save(task.name, result)
@@ -122,16 +137,16 @@ class Runner:
 
 def _on_threads(function: Work, shared: Any, tasks: Iterator[Task], n_workers: int) -> Iterator[tuple[Task, Result]]:
     stop = threading.Event()
-    pool = ThreadPoolExecutor(n_workers, "glmeiv", stop_on, (stop,))
+    pool = ThreadPoolExecutor(n_workers, thread_name_prefix="glmeiv", initializer=stop_on, initargs=(stop,))
     running: dict[Future[Result], Task] = {}
     try:
         while True:
-            while len(running) < 3 * n_workers and (task := next(tasks, None)) is not None:
+            for task in islice(tasks, _TASKS_PER_THREAD * n_workers - len(running)):
                 running[pool.submit(function, shared, task.payload)] = task
             if not running:
                 return
             # The timeout lets Windows deliver Ctrl-C.
-            for future in wait(running, 0.5, FIRST_COMPLETED).done:
+            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         stop.set()

@@ -23,7 +23,9 @@ class Task(NamedTuple):
 
     def here(self) -> Any:
         """The payload, for running the task in this process."""
-        return self.payload(*(future.result() for future in self.needs)) if self.needs else self.payload
+        if not self.needs:
+            return self.payload
+        return self.payload(*(future.result() for future in self.needs))
 
 
 class Stopped(BaseException):
@@ -31,6 +33,7 @@ class Stopped(BaseException):
 
 
 def stop_on(event: threading.Event) -> None:
+    """Have this thread's tasks stop once the event is set."""
     _thread.stop = event
 
 

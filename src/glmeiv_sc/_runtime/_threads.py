@@ -14,7 +14,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], n_threads: int) 
     if n_threads <= 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(n_threads, "glmeiv") as pool:
+    with ThreadPoolExecutor(n_threads, thread_name_prefix="glmeiv") as pool:
         running: deque[Future[R]] = deque()
         for item in items:
             running.append(pool.submit(function, item))

@@ -1,17 +1,15 @@
 """Tables for other programs."""
 
-import math
+import io
 import os
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack
-from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
 import anndata
 import h5py
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
@@ -26,7 +24,11 @@ from .._screen._modalities import Modalities
 from ..get import assignments, effect_matrix
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
-_SHEET = 1_048_576, 16_384
+_SHEET_ROWS = 1_048_576
+_SHEET_COLUMNS = 16_384
+#: A sheet's columns are at least this many characters wide.
+_LEAST_WIDTH = 14
+#: Matches before text that a spreadsheet would run, and before text that already looks guarded.
 _FORMULA = re.compile(r"^(?='*[=+\-@]|[\t\r])")
 
 
@@ -38,83 +40,95 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
     check_output(path)
 
 
-def _inert(values: pd.Series) -> pd.Series:
+def _guarded(values: pd.Series) -> pd.Series:
+    """The column, with an apostrophe before any text that a spreadsheet would run as a formula."""
     if pd.api.types.is_numeric_dtype(values):
         return values
-    risky = {text: f"'{text}" for text in values.unique() if isinstance(text, str) and _FORMULA.match(text)}
-    return values.astype(object).map(lambda text: risky.get(text, text)) if risky else values
+    guarded = {text: f"'{text}" for text in values.unique() if isinstance(text, str) and _FORMULA.match(text)}
+    if not guarded:
+        return values
+    return values.astype(object).map(lambda text: guarded.get(text, text))
+
+
+def _write_text(tables: Iterable[pd.DataFrame], path: Path) -> None:
+    separator = "\t" if path.name.endswith((".tsv", ".tsv.gz")) else ","
+    for number, table in enumerate(tables):
+        guarded = pd.DataFrame({_FORMULA.sub("'", str(name)): _guarded(values) for name, values in table.items()})
+        guarded.to_csv(path, sep=separator, index=False, header=number == 0, mode="a")
 
 
 def _write_parquet(tables: Iterable[pd.DataFrame], path: Path) -> None:
     import pyarrow as pa
     from pyarrow import parquet
 
+    def open_writer(first: pa.Schema) -> parquet.ParquetWriter:
+        # A first block without rows cannot show that its names are text.
+        fields = [field.with_type(pa.string()) if field.type == pa.null() else field for field in first]
+        repetitive = [field.name for field in fields if not pa.types.is_floating(field.type)]
+        return parquet.ParquetWriter(path, pa.schema(fields, first.metadata), use_dictionary=repetitive)
+
     with ExitStack() as stack:
         writer = None
         for table in tables:
-            part = pa.Table.from_pandas(table, preserve_index=False)
+            block = pa.Table.from_pandas(table, preserve_index=False)
             if writer is None:
-                # A first block without rows cannot show that its names are text.
-                schema = pa.schema([f.with_type(pa.string()) if f.type == pa.null() else f for f in part.schema])
-                texts = [field.name for field in schema if not pa.types.is_floating(field.type)]
-                writer = stack.enter_context(
-                    parquet.ParquetWriter(path, schema.with_metadata(part.schema.metadata), use_dictionary=texts)
-                )
-            writer.write_table(part.cast(writer.schema))
+                writer = stack.enter_context(open_writer(block.schema))
+            writer.write_table(block.cast(writer.schema))
+
+
+def _one_sheet(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Join the blocks, and stop as soon as they are too large for a sheet with a header."""
+    blocks = []
+    n_rows = 1
+    for table in tables:
+        blocks.append(table)
+        n_rows += len(table)
+        if n_rows > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
+            raise ValueError(
+                f"A sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns, and this table has more. Keep the "
+                "discoveries with `fdr=`, or save it as .parquet or .csv."
+            )
+    # pandas warns of empty blocks, whose types it cannot judge.
+    joined = pd.concat([block for block in blocks if len(block)] or blocks[:1])
+    return joined.set_axis([str(name) for name in joined.columns], axis=1)
 
 
 def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-    from openpyxl.utils import get_column_letter
+    table = _one_sheet(tables)
+    # XlsxWriter would leave its file open after a failed write, and hide the cause in an error of its own.
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, engine="xlsxwriter", engine_kwargs={"options": {"in_memory": True}}) as writer:
+        sheet = writer.book.add_worksheet("table")
+        text_format = writer.book.add_format({"num_format": "@"})
 
-    blocks, n_rows = [], 1
-    for table in tables:
-        blocks.append(table)
-        if (n_rows := n_rows + len(table)) > _SHEET[0] or table.shape[1] > _SHEET[1]:
-            raise ValueError(
-                f"A sheet holds {_SHEET[0]:,} rows and {_SHEET[1]:,} columns, and this table has more. Keep the "
-                "discoveries with `fdr=`, or save it as .parquet or .csv."
-            )
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("table")
-    sheet.freeze_panes = "A2"
+        def write_text(_: Any, row: int, column: int, text: str, *__: Any) -> int | None:
+            # As text, MARCH1 does not become a date when it is edited, nor a name with "=" a formula.
+            return sheet.write_string(row, column, text, text_format) if text else None
 
-    def cell(value: Any) -> Any:
-        if pd.isna(value) or isinstance(value, bool | int) or (isinstance(value, float) and math.isfinite(value)):
-            return None if pd.isna(value) else value
-        # As text, MARCH1 does not become a date when it is edited, nor a name with "=" a formula.
-        own = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-        own.data_type, own.number_format = "s", "@"
-        return own
-
-    for k, name in enumerate(blocks[0].columns, 1):
-        sheet.column_dimensions[get_column_letter(k)].width = max(len(str(name)) + 2, 14)
-    sheet.append([cell(str(name)) for name in blocks[0].columns])
-    for row in chain.from_iterable(table.itertuples(index=False) for table in blocks):
-        sheet.append([cell(value.item() if isinstance(value, np.generic) else value) for value in row])
-    book.save(path)
+        sheet.add_write_handler(str, write_text)
+        for column, name in enumerate(table.columns):
+            sheet.set_column(column, column, max(len(name) + 2, _LEAST_WIDTH))
+        table.to_excel(writer, sheet_name=sheet.name, index=False, freeze_panes=(1, 0))
+    path.write_bytes(content.getbuffer())
 
 
 def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
     """Save tables with the same columns as one."""
     check_table_path(path)
     with replacing(path) as draft:
-        if draft.suffix in (".parquet", ".xlsx"):
-            (_write_parquet if draft.suffix == ".parquet" else _write_workbook)(tables, draft)
-            return
-        separator = "\t" if draft.name.endswith((".tsv", ".tsv.gz")) else ","
-        for k, table in enumerate(tables):
-            text = pd.DataFrame({_FORMULA.sub("'", str(name)): _inert(values) for name, values in table.items()})
-            text.to_csv(draft, sep=separator, index=False, header=not k, mode="a")
+        if draft.suffix == ".parquet":
+            _write_parquet(tables, draft)
+        elif draft.suffix == ".xlsx":
+            _write_workbook(tables, draft)
+        else:
+            _write_text(tables, draft)
 
 
 def write_anndata(matrix: AnnData, path: str | os.PathLike[str]) -> None:
     matrix.strings_to_categoricals()
     with any_strings(), replacing(path) as draft, hdf5_file(draft) as target, h5py.File(target, "w") as file:
         anndata.io.write_elem(file, "/", matrix)
-        # anndata 0.10 cannot read an empty one.
+        # anndata 0.10 cannot read an empty `raw`.
         file.pop("raw", None)
 
 
@@ -172,7 +186,24 @@ def write_effects(
         write_anndata(effect_matrix(mdata, key), path)
     else:
         effects = StoredEffects(mdata, key)
-        write_blocks(map(effects.brief, effects.blocks(fdr)) if brief else effects.blocks(fdr), path)
+        blocks = effects.blocks(fdr)
+        write_blocks(map(effects.brief, blocks) if brief else blocks, path)
+
+
+def _by_cell(calls: pd.DataFrame, library: Library) -> pd.DataFrame:
+    """The long table of calls, in the layout of Cell Ranger's `protospacer_calls_per_cell.csv`."""
+    id_of_guide = dict(zip(library.table["grna"], library.table["id"], strict=True))
+    calls = calls.assign(grna=calls["grna"].map(id_of_guide)).astype({"umis": str})
+    clashing = [name for name in calls["grna"].unique() if "|" in name]
+    if clashing:
+        raise ValueError(f'Cell Ranger\'s layout joins names by "|", which {some(clashing)} contain. Use "long".')
+    cells = calls.groupby("barcode", sort=False)
+    columns = {
+        "num_features": cells.size(),
+        "feature_call": cells["grna"].agg("|".join),
+        "num_umis": cells["umis"].agg("|".join),
+    }
+    return pd.DataFrame(columns).rename_axis("cell_barcode").reset_index()
 
 
 @public
@@ -205,15 +236,6 @@ def write_calls(
     check_choice("layout", layout, ("long", "cellranger"))
     table = assignments(data, key, grna_mod=grna_mod)
     if layout == "cellranger":
-        library = Library.read(Modalities.find(data, grna_mod=grna_mod, needs_rna=False)).table
-        table["grna"] = table["grna"].map(dict(zip(library["grna"], library["id"], strict=True)))
-        if clashing := [name for name in table["grna"].unique() if "|" in name]:
-            raise ValueError(f'Cell Ranger\'s layout joins names by "|", which {some(clashing)} contain. Use "long".')
-        cells = table.astype({"umis": str}).groupby("barcode", sort=False)
-        columns = {
-            "num_features": cells.size(),
-            "feature_call": cells["grna"].agg("|".join),
-            "num_umis": cells["umis"].agg("|".join),
-        }
-        table = pd.DataFrame(columns).rename_axis("cell_barcode").reset_index()
+        modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
+        table = _by_cell(table, Library.read(modalities))
     write_table(table, path)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 from .._arrays import categorical, incidence
 from .._messages import logger, near_matches, some
@@ -15,107 +16,147 @@ from .._results._assignments import write_labels
 from .._results._entries import is_backed
 from .._screen._assignments import Slots, cell_labels
 from .._screen._counts import Counts
-from .._screen._guides import LABELS_KEY, TABLE_KEY, as_text
+from .._screen._guides import LABELS_KEY, TABLE_KEY, as_list, as_text
 from .._screen._labels import NO_CALL
 from .._screen._library import Library
 from .._screen._modalities import GENE_ALIASES, Modalities, assemble, shallow_modality
 from .._screen._spellings import is_spelled_as_control, known_parts
 from .._screen._tables import plain_header
-from .._types import Names
+from .._types import Marks, Names
 from ..pp._targets import GuideTable, read_guides, set_targets
 from ._features import make_names_unique
 
 _LIKELY = re.compile(r"perturbation|(target_?)?gene(_?target|_name)?|target|(guide|s?grna|sgid)\w*|feature_call")
 # A plus beside an underscore is a strand, as in `AARS_+_70323441`.
 _JOINERS = re.compile(r"\s*(?:[|;]|(?<=[^_\s])\s*\+(?=\s*[^_\s]))\s*")
+#: Controls are looked for among this many of a column's labels.
+_N_SAMPLED_LABELS = 5000
+#: With fewer features than this, even a guide may be in many of the cells.
+_LEAST_GENES = 100
 
 
 def likely_labels(obs: pd.DataFrame) -> list[str]:
-    """The columns that look like labels, the likeliest first."""
-    scores = {}
+    """The columns that look like labels, the likeliest first. A telling name counts for more than a control's label."""
+    signs = {}
     for name, values in obs.items():
-        if not pd.api.types.is_numeric_dtype(values) and 1 < len(levels := values.unique()) <= len(obs) / 2:
-            has_controls = any(map(is_spelled_as_control, as_text(levels[:5000])))
-            scores[str(name)] = 1.5 * bool(_LIKELY.fullmatch(plain_header(name))) + has_controls
-    return sorted((name for name, score in scores.items() if score), key=lambda name: -scores[name])
+        if pd.api.types.is_numeric_dtype(values):
+            continue
+        levels = values.unique()
+        if 1 < len(levels) <= len(obs) / 2:
+            has_telling_name = _LIKELY.fullmatch(plain_header(name)) is not None
+            has_controls = any(map(is_spelled_as_control, as_text(levels[:_N_SAMPLED_LABELS])))
+            signs[str(name)] = (has_telling_name, has_controls)
+    return sorted((name for name in signs if any(signs[name])), key=lambda name: signs[name], reverse=True)
 
 
 def look_like_genes(adata: AnnData) -> bool:
-    """A cell's guide UMIs lie in a few guides, and a guide's in a few cells."""
+    """Tell genes from guides: a guide's UMIs lie in a few cells, and a cell's guide UMIs in a few guides."""
     if adata.X is None:
         return False
-    first = Counts(adata, None, name="gene", option="layer").block(
-        np.arange(min(adata.n_obs, 300)), np.arange(adata.n_vars)
-    )
-    first = abs(first.astype(float))
-    sums, squares = (np.ravel(own.sum(axis=0)) + 1e-12 for own in (first, first.power(2)))
-    if adata.n_vars >= 100 and np.average(sums**2 / squares, weights=sums) > 0.3 * first.shape[0]:
+    cells = abs(Counts(adata, None, name="gene", option="layer").first_cells().astype(float))
+    sums = np.ravel(cells.sum(axis=0)) + 1e-12
+    squares = np.ravel(cells.power(2).sum(axis=0)) + 1e-12
+    # (Σy)² / Σy² is the effective number of cells that a feature's UMIs lie in.
+    n_effective_cells = np.average(sums**2 / squares, weights=sums)
+    if adata.n_vars >= _LEAST_GENES and n_effective_cells > 0.3 * cells.shape[0]:
         return True
-    top = sum(np.sort(row)[-3:].sum() for row in np.split(first.data, first.indptr[1:-1]))
-    return bool(likely_labels(adata.obs) and top < 0.5 * sums.sum())
+    in_top_three = sum(np.sort(row)[-3:].sum() for row in np.split(cells.data, cells.indptr[1:-1]))
+    return bool(likely_labels(adata.obs) and in_top_three < 0.5 * sums.sum())
 
 
-def _parts(label: str, is_whole: Callable[[str], bool], names: Collection[str]) -> list[str]:
-    """`_` and `,` also occur within names, so they join only what is known apart."""
+def _split_label(label: str, is_whole: Callable[[str], bool], names: Collection[str]) -> list[str]:
+    """The perturbations that a label joins. `is_whole` knows the names that must not be split.
 
-    def is_known(part: str) -> bool:
-        return is_whole(part) or is_spelled_as_control(part, names.__contains__) or (len(part) > 1 and part in names)
+    `_` and `,` also occur within names, so they join only what is known apart: controls, and the given `names`.
+    """
 
     def split(piece: str) -> list[str]:
-        return known_parts(piece, lambda part: is_known(part) and (part != piece or is_one(piece))) or [piece]
+        def is_known(name: str) -> bool:
+            if is_whole(name) or is_spelled_as_control(name, names.__contains__):
+                return True
+            # Every piece is among the `names`, so that is no reason to leave it whole.
+            return name != piece and len(name) > 1 and name in names
 
-    def is_one(piece: str) -> bool:
-        return is_whole(piece) or is_spelled_as_control(piece, names.__contains__)
+        return known_parts(piece, is_known) or [piece]
 
     pieces = [label] if is_whole(label) else _JOINERS.split(label)
-    kept = (piece for piece in pieces if is_whole(piece) or not NO_CALL.fullmatch(piece))
-    return list(dict.fromkeys(part for piece in kept for part in split(piece)))
+    called = [piece for piece in pieces if is_whole(piece) or not NO_CALL.fullmatch(piece)]
+    return list(dict.fromkeys(name for piece in called for name in split(piece)))
+
+
+def _split_labels(
+    labels: list[str], genes: AnnData, targets: GuideTable | None, controls: list[str]
+) -> list[list[str]]:
+    listed = set(controls)
+    if targets is not None:
+        listed |= {guide for guide in read_guides(targets)["grna"] if not NO_CALL.fullmatch(guide)}
+    measured = set(genes.var_names)
+    for key in GENE_ALIASES:
+        if key in genes.var:
+            measured.update(as_text(genes.var[key]))
+    names = measured | {piece for label in labels for piece in _JOINERS.split(label)}
+
+    def is_whole(name: str) -> bool:
+        # As a label, NA means no call, even if a gene has that name.
+        return name in listed or (name in measured and name != "NA")
+
+    return [_split_label(label, is_whole, names) for label in labels]
+
+
+def _name_apart_from_genes(grna: AnnData, guides: pd.Index, genes: AnnData) -> None:
+    """A MuData wants every feature to have a name of its own, and labels are often genes."""
+    grna.var["name"] = np.asarray(guides, object)
+    grna.var_names = [f"{name} (label)" if name in genes.var_names else name for name in guides]
+    if TABLE_KEY in grna.uns:
+        table = grna.uns[TABLE_KEY]
+        table["grna"] = np.asarray(grna.var_names, object)[guides.get_indexer(table["grna"])]
+
+
+def _drop_fillers(calls: sparse.csr_matrix, is_control: Marks) -> None:
+    """Remove, in place, the call of a control beside a target, since it only fills the vector."""
+    has_target = calls @ (~is_control).astype(int) > 0
+    is_filler = has_target.repeat(np.diff(calls.indptr)) & is_control[calls.indices]
+    calls.data[is_filler] = 0
+    calls.eliminate_zeros()
+
+
+def _library_of(mdata: MuData, control_label: Names = None) -> Library:
+    return Library.read(Modalities(mdata, rna_mod="rna", grna_mod="grna"), control_label=control_label)
 
 
 def labelled_screen(
     genes: AnnData, labels: pd.Series, source: str, targets: GuideTable | None, control_label: Names
 ) -> MuData:
-    given = [control_label] if isinstance(control_label, str) else list(control_label or ())
+    """A screen whose guide modality has a column of 0 and 1 for each perturbation. `source` names the labels."""
+    controls = as_list(control_label)
     codes, levels = pd.factorize(labels)
-    texts = [text.strip() for text in as_text(levels)]
-    listed = set() if targets is None else {own for own in read_guides(targets)["grna"] if not NO_CALL.fullmatch(own)}
-    whole = {*given, *listed}
-    measured = {
-        *genes.var_names,
-        *(name for key in GENE_ALIASES if key in genes.var for name in as_text(genes.var[key])),
-    }
-    names = measured | {piece for text in texts for piece in _JOINERS.split(text)}
-    parts = [_parts(text, lambda name: name in whole or (name in measured and name != "NA"), names) for text in texts]
-    guides = pd.Index(sorted({name for own in parts for name in own}), dtype=object)
+    names_by_level = _split_labels([level.strip() for level in as_text(levels)], genes, targets, controls)
+    guides = pd.Index(sorted({name for names in names_by_level for name in names}), dtype=object)
     if len(guides) < 2 or len(guides) > len(labels) / 2:
         raise ValueError(
             f"{source!r} has {len(guides):,} labels in {len(labels):,} cells. Name the column of perturbations."
         )
-    calls = incidence([*map(guides.get_indexer, parts), ()], len(guides)).astype(np.int8)[codes]
-    var = pd.DataFrame({"target": categorical(np.arange(len(guides)), guides)}, guides.astype(str))
-    grna = AnnData(calls, pd.DataFrame(index=genes.obs_names), var, {LABELS_KEY: source})
+    # A cell without a label has the code -1, and so gets the empty row at the end.
+    calls_by_level = incidence([*map(guides.get_indexer, names_by_level), ()], len(guides))
+    calls = calls_by_level.astype(np.int8)[codes]
+
+    var = pd.DataFrame({"target": categorical(np.arange(len(guides)), guides)}, index=guides.astype(str))
+    grna = AnnData(calls, obs=pd.DataFrame(index=genes.obs_names), var=var, uns={LABELS_KEY: source})
     if targets is not None:
         set_targets(grna, targets)
-    # A MuData wants every feature to have a name of its own, and labels are often genes.
-    grna.var["name"] = np.asarray(guides, object)
-    grna.var_names = [f"{name} (label)" if name in genes.var_names else name for name in guides]
-    if TABLE_KEY in grna.uns:
-        grna.uns[TABLE_KEY]["grna"] = np.asarray(grna.var_names, object)[
-            guides.get_indexer(grna.uns[TABLE_KEY]["grna"])
-        ]
-    library = Library.read(Modalities(assemble({"rna": genes, "grna": grna}), "rna", "grna"), None, given or None)
-    if given:
-        grna.var["targeting"] = ~library.is_control
-    # A control beside a target only fills the vector.
-    has_target = calls @ (~library.is_control).astype(int) > 0
-    calls.data[has_target.repeat(np.diff(calls.indptr)) & library.is_control[calls.indices]] = 0
-    calls.eliminate_zeros()
+    _name_apart_from_genes(grna, guides, genes)
+
+    is_control = _library_of(assemble({"rna": genes, "grna": grna}), controls or None).is_control
+    if controls:
+        grna.var["targeting"] = ~is_control
+    _drop_fillers(calls, is_control)
     grna.X = calls
     mdata = assemble({"rna": genes, "grna": grna[:, calls.getnnz(axis=0) > 0].copy()})
-    found = cell_labels(mdata["grna"].X, Library.read(Modalities(mdata, "rna", "grna")))
-    write_labels(mdata, "grna", Slots(), found)
-    none, single, multiple = np.bincount(np.minimum(found["n_guides"], 2), minlength=3)
-    logger.info(f"{source!r} gives {single:,} cells one label, {multiple:,} several and {none:,} none.")
+
+    columns = cell_labels(mdata["grna"].X, _library_of(mdata))
+    write_labels(mdata, "grna", Slots(), columns)
+    n_none, n_single, n_multiple = np.bincount(np.minimum(columns["n_guides"], 2), minlength=3)
+    logger.info(f"{source!r} gives {n_single:,} cells one label, {n_multiple:,} several and {n_none:,} none.")
     return mdata
 
 
@@ -154,13 +195,14 @@ def from_labels(
     if not isinstance(adata, AnnData):
         raise TypeError(f"Expected an AnnData of genes, not {type(adata).__name__}. Pass the gene modality.")
     if column not in adata.obs:
-        hint = f" {some(likely, 3)} look like labels." if (likely := likely_labels(adata.obs)) else ""
+        likely = likely_labels(adata.obs)
+        hint = f" {some(likely, 3)} look like labels." if likely else ""
         raise ValueError(f"The labels {column!r} are no `obs` column{near_matches(column, adata.obs)}.{hint}")
-    return labelled_screen(own_genes_of(adata), adata.obs[column], column, targets, control_label)
+    return labelled_screen(editable_genes(adata), adata.obs[column], column, targets, control_label)
 
 
-def own_genes_of(adata: AnnData) -> AnnData:
-    """With annotations that can be changed, unless that would load a view of a file."""
+def editable_genes(adata: AnnData) -> AnnData:
+    """The genes with annotations that can be changed, unless that would load a view of a file."""
     if adata.is_view and is_backed(adata):
         return adata
     genes = adata.copy() if adata.is_view else shallow_modality(adata)

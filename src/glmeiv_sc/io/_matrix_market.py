@@ -16,25 +16,28 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def first_file(folder: Path, *patterns: str) -> Path | None:
-    """The one file that matches the first pattern to match any, gzipped or not."""
+    """The one file, gzipped or not, of the first pattern that matches any."""
     for pattern in patterns:
-        # On a disk that is not its own, macOS puts `._NAME` beside each file.
         matches = [*folder.glob(pattern), *folder.glob(f"{pattern}.gz")]
-        if found := sorted(path for path in matches if not path.name.startswith("._")):
-            if len({path.name.removesuffix(".gz") for path in found}) > 1:
-                raise ValueError(f"{folder} holds several samples ({some(p.name for p in found)}). Give each a folder.")
-            return found[0]
+        # On a disk that is not its own, macOS puts `._NAME` beside each file.
+        files = sorted(path for path in matches if not path.name.startswith("._"))
+        if len({path.name.removesuffix(".gz") for path in files}) > 1:
+            names = some(path.name for path in files)
+            raise ValueError(f"{folder} holds several samples ({names}). Give each a folder.")
+        if files:
+            return files[0]
     return None
 
 
 def need_file(folder: Path, *patterns: str) -> Path:
-    if (path := first_file(folder, *patterns)) is None:
+    path = first_file(folder, *patterns)
+    if path is None:
         raise FileNotFoundError(f"{folder} has no {patterns[0].lstrip('*')}, gzipped or not.")
     return path
 
 
 def read_text(path: Path, **options: Any) -> pd.DataFrame:
-    """A gene called NA stays text."""
+    """Read every cell as text, so that a gene called NA is kept."""
     return pd.read_csv(path, dtype=str, keep_default_na=False, **options)
 
 
@@ -44,7 +47,8 @@ def annotate(matrix: Any, path: Path, obs: pd.DataFrame, var: pd.DataFrame) -> a
             f"{path} has {matrix.shape[0]:,} cells and {matrix.shape[1]:,} features, but its folder lists "
             f"{len(obs):,} and {len(var):,}. The files may come from different runs."
         )
-    return ad.AnnData(sparse.csr_matrix(matrix, dtype=np.float32), obs.rename_axis(None), var.rename_axis(None))
+    counts = sparse.csr_matrix(matrix, dtype=np.float32)
+    return ad.AnnData(counts, obs=obs.rename_axis(None), var=var.rename_axis(None))
 
 
 def read_mtx(path: Path) -> Any:

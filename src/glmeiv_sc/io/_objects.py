@@ -17,7 +17,7 @@ from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._modalities import quiet_mudata
 from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
 from ._matrix_market import PathLike
-from ._zarr import check_store, count_chunks, open_held
+from ._zarr import DamagedStoreError, check_store, count_chunks, open_held
 
 SCREEN_FORMATS = (".h5mu", ".zarr")
 
@@ -34,33 +34,43 @@ def quiet_libraries() -> Iterator[None]:
         yield
 
 
+class _NotAnObjectError(ValueError):
+    """A sound file holds something other than a MuData or an AnnData."""
+
+
 def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     import zarr
 
-    root = zarr.open_group(path, mode="r") if path.is_dir() else h5py.File(path, "r")
-    if not ("mod" in root or ("obs" in root and "var" in root)):
-        raise ValueError(f"{path} holds neither a MuData nor an AnnData. If it is Cell Ranger's, name it .h5.")
-    is_screen, is_lazy = "mod" in root, backed and ("mod" in root or "encoding-type" in root.attrs)
-    if path.is_dir():
+    is_store = path.is_dir()
+    root = zarr.open_group(path, mode="r") if is_store else h5py.File(path, "r")
+    is_screen = "mod" in root
+    if not is_screen and not ("obs" in root and "var" in root):
+        raise _NotAnObjectError(f"{path} holds neither a MuData nor an AnnData. If it is Cell Ranger's, name it .h5.")
+    if is_store:
         check_store(path, root)
-    if is_lazy:
-        return (open_screen if is_screen else open_modality)(open_held(path) if hold and path.is_dir() else root)
-    if path.is_dir():
+
+    # An AnnData from before the encodings were recorded can only be read whole.
+    if backed and (is_screen or "encoding-type" in root.attrs):
+        if hold and is_store:
+            root = open_held(path)
+        return open_screen(root) if is_screen else open_modality(root)
+    if is_store:
         return mudata.read_zarr(str(path)) if is_screen else ad.read_zarr(path)
     root.close()
     return mudata.read_h5mu(str(path)) if is_screen else ad.read_h5ad(path)
 
 
-def read_saved(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
+def read_saved(path: Path, *, backed: bool, hold: bool) -> MuData | ad.AnnData:
+    """Read an .h5mu or .h5ad file, or a zarr store. With `hold`, a backed store can be saved over."""
     try:
         with quiet_libraries():
             return _open(path, backed, hold)
+    except (_NotAnObjectError, DamagedStoreError):
+        raise
     except OSError as error:
         kind = "zarr" if path.is_dir() else "HDF5"
         raise OSError(f"Cannot open {path} as {kind} ({error}). It may be damaged, or open elsewhere.") from error
     except (KeyError, RuntimeError, ValueError) as error:
-        if str(path) in str(error):
-            raise
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
 
 
@@ -87,7 +97,7 @@ def _write_h5mu(mdata: MuData, path: Path, on_disk: dict[str, Any]) -> None:
         if on_disk and file.error is None:
             with h5py.File(file, "r+") as root:
                 for name, matrix in on_disk.items():
-                    copy_matrix(matrix, root, name)
+                    copy_matrix(matrix, root, name, has_failed=lambda: file.error is not None)
 
 
 @public
@@ -107,8 +117,9 @@ def write(mdata: MuData, path: PathLike) -> None:
     """
     check_screen_path(path)
     with replacing(path) as draft, quiet_libraries(), any_strings():
-        light, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})
+        write_format = _write_h5mu if draft.suffix == ".h5mu" else _write_zarr
+        in_memory, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})
         try:
-            (_write_h5mu if draft.suffix == ".h5mu" else _write_zarr)(light, draft, on_disk)
+            write_format(in_memory, draft, on_disk)
         except RuntimeError as error:
             raise OSError(str(error)) from error

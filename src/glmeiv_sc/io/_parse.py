@@ -22,7 +22,8 @@ def _read_parse_folder(folder: Path, *feature_files: str) -> ad.AnnData:
     obs = read_table(need_file(folder, "cell_metadata.csv"), {"bc_wells": ("bc_wells",)})
     obs = obs.assign(**{str(name): typed(values) for name, values in obs.items() if name != "bc_wells"})
     var = read_table(need_file(folder, *feature_files), {})
-    var = var.rename(columns={var.columns[0]: "gene_ids"}).set_index(var.columns[1])
+    id_column, name_column, *_ = var.columns
+    var = var.rename(columns={id_column: "gene_ids"}).set_index(name_column)
     file = need_file(folder, "count_matrix.mtx", "DGE.mtx")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
@@ -54,12 +55,15 @@ def read_parse(genes: PathLike, guides: PathLike, *, targets: GuideTable | None 
     """
     rna = _read_parse_folder(Path(genes), "all_genes.csv")
     grna = _read_parse_folder(Path(guides), "all_guides.csv", "all_genes.csv")
-    shared = grna.obs_names.isin(rna.obs_names)
-    if not shared.any():
+    is_shared = grna.obs_names.isin(rna.obs_names)
+    if not is_shared.any():
         raise ValueError(f"{genes} and {guides} share no `bc_wells`. They may come from different sublibraries.")
-    check_overlap(int(shared.sum()), rna.obs_names, grna.obs_names)
-    grna = grna[shared].copy()
-    obs, rna.obs, grna.obs = rna.obs, rna.obs[[]], grna.obs[[]]
+    check_overlap(int(is_shared.sum()), rna.obs_names, grna.obs_names)
+    grna = grna[is_shared].copy()
+    # The cells' metadata move to the MuData.
+    obs = rna.obs
+    rna.obs = rna.obs[[]]
+    grna.obs = grna.obs[[]]
     mdata = assemble({"rna": rna, "grna": grna}, dict(obs.items()))
     if targets is not None:
         set_targets(mdata, targets)

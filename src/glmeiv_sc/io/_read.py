@@ -12,7 +12,8 @@ from mudata import MuData
 from .._messages import logger, some
 from .._public import public
 from .._results._entries import is_backed
-from .._screen._counts import is_on_disk
+from .._runtime._files import is_zarr
+from .._screen._containers import is_on_disk
 from .._screen._guides import TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
 from .._types import Names
@@ -20,11 +21,10 @@ from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
 from ._cellranger import Paths, read_10x, read_features
 from ._features import split_features
 from ._guide_table import as_in, read_guide_table
-from ._labelled import from_labels, labelled_screen, likely_labels, look_like_genes, own_genes_of
+from ._labelled import editable_genes, from_labels, labelled_screen, likely_labels, look_like_genes
 from ._matrix_market import PathLike
 from ._objects import quiet_libraries, read_saved
 from ._parse import is_parse_folder, read_parse
-from ._zarr import is_zarr
 
 
 @public
@@ -62,7 +62,10 @@ def read(
     """
     if control_label is not None and labels is None and guides is None:
         raise ValueError("`control_label` is read only with `labels`. For guides, give it to each tool.")
-    return read_screen(path, Reading(backed, targets, grna_type, labels, guides, control_label))
+    options = Reading(
+        backed=backed, targets=targets, grna_type=grna_type, labels=labels, guides=guides, control_label=control_label
+    )
+    return read_screen(path, options)
 
 
 class Reading(NamedTuple):
@@ -85,91 +88,124 @@ def _is_saved(path: Path) -> bool:
     return path.suffix in (".h5mu", ".h5ad") or is_zarr(path)
 
 
-def _features(path: Paths, how: Reading, kind: str) -> ad.AnnData:
+def _read_kind(path: Paths, options: Reading, kind: str) -> ad.AnnData:
     """The genes of a file, or its guides, where another file or a column has the rest."""
-    path = path[0] if isinstance(path, list) and len(path) == 1 else path
-    found = (
-        read_saved(path, how.backed, how.hold) if isinstance(path, Path) and _is_saved(path) else read_features(path)
-    )
-    if isinstance(found, MuData):
-        adata = found.mod[find_modality(found, "rna_mod" if kind == GENE_TYPE else "grna_mod", None)]
-        adata.obs = adata.obs.join(found.obs.drop(columns=list(adata.obs), errors="ignore"))
+    if isinstance(path, Path) and _is_saved(path):
+        contents = read_saved(path, backed=options.backed, hold=options.hold)
+    else:
+        contents = read_features(path)
+    if isinstance(contents, MuData):
+        option = "rna_mod" if kind == GENE_TYPE else "grna_mod"
+        adata = contents.mod[find_modality(contents, option, None)]
+        adata.obs = adata.obs.join(contents.obs.drop(columns=list(adata.obs), errors="ignore"))
         return adata
-    own = how.grna_type if kind == GUIDE_TYPE and how.grna_type else kind
-    if own in feature_types(found) != {own}:
-        return shallow_modality(found[:, (found.var["feature_types"] == own).to_numpy()]).copy()
-    return found
+    wanted_type = options.grna_type if kind == GUIDE_TYPE and options.grna_type else kind
+    types = feature_types(contents)
+    if wanted_type in types and len(types) > 1:
+        is_wanted = (contents.var["feature_types"] == wanted_type).to_numpy()
+        return shallow_modality(contents[:, is_wanted]).copy()
+    return contents
 
 
-def _read_apart(path: Paths, how: Reading) -> MuData:
-    genes = own_genes_of(_features(path, how, GENE_TYPE))
-    if how.guides is None:
-        return from_labels(genes, str(how.labels), targets=how.targets, control_label=how.control_label)
-    if how.labels is not None:
+def _read_apart(path: Paths, options: Reading) -> MuData:
+    """Read a screen whose guides are in a second file, or are only labels."""
+    genes = editable_genes(_read_kind(path, options, GENE_TYPE))
+    if options.guides is None:
+        return from_labels(genes, str(options.labels), targets=options.targets, control_label=options.control_label)
+    if options.labels is not None:
         raise ValueError("Give `labels` or `guides`, not both. Guide counts are the better evidence.")
     if not genes.obs_names.is_unique:
         raise ValueError("The genes' cell names repeat, so no guides can be matched. Add the sample to each barcode.")
-    source = Path(how.guides)
-    source = source.parent if ".mtx" in source.suffixes else source
+
+    source = Path(options.guides)
+    if ".mtx" in source.suffixes:
+        source = source.parent
     if source.is_dir() or source.suffix == ".h5" or _is_saved(source):
-        grna = _features(source, how._replace(backed=False), GUIDE_TYPE)
+        grna = _read_kind(source, options._replace(backed=False), GUIDE_TYPE)
     else:
         grna = read_guide_table(source, genes.obs_names)
     if isinstance(grna, pd.Series):
-        return labelled_screen(genes, grna, source.name, how.targets, how.control_label)
+        return labelled_screen(
+            genes, labels=grna, source=source.name, targets=options.targets, control_label=options.control_label
+        )
+
     grna.obs_names = as_in(genes.obs_names, grna.obs_names)
     grna.var["feature_types"] = GUIDE_TYPE
-    if how.targets is not None:
-        set_targets(grna, how.targets)
+    if options.targets is not None:
+        set_targets(grna, options.targets)
     return assemble({"rna": genes, "grna": grna[grna.obs_names.isin(genes.obs_names)].copy()})
 
 
-def _from_anndata(adata: ad.AnnData, how: Reading) -> MuData:
-    """All features together, or the guides alone."""
-    types, listed = feature_types(adata), 0
-    is_guides = any(key in adata.var for key in TARGET_KEYS) or (how.expects_guides and not look_like_genes(adata))
-    if how.targets is not None:
-        # The table tells guides from genes, so it is all guides only if it lists most features.
-        listed = match_guides(adata.var, read_guides(how.targets)).nunique()
-        is_guides = listed > adata.n_vars / 2
-    if types == {GUIDE_TYPE} or (not types and is_guides):
+def _refuse_if_labelled(adata: ad.AnnData) -> None:
+    """Point to the column of labels that a file of genes alone seems to have."""
+    columns = likely_labels(adata.obs)
+    if not columns:
+        return
+    likeliest, *others = columns
+    alternatives = f" Other likely columns: {some(others, 3)}." if others else ""
+    raise ValueError(
+        f"The file has genes and no guide counts. Its column {likeliest!r} looks like each cell's perturbation: "
+        f"pass `labels={likeliest!r}`, or name a file of guide counts with `guides=`.{alternatives}"
+    )
+
+
+def _from_anndata(adata: ad.AnnData, options: Reading) -> MuData:
+    """A screen from an AnnData of all features together, or of the guides alone."""
+    if options.targets is None:
+        n_listed = 0
+        has_targets = any(key in adata.var for key in TARGET_KEYS)
+        seems_guides = has_targets or (options.expects_guides and not look_like_genes(adata))
+    else:
+        # The table tells guides from genes, so the features are all guides only if it lists most of them.
+        n_listed = match_guides(adata.var, read_guides(options.targets)).nunique()
+        seems_guides = n_listed > adata.n_vars / 2
+
+    types = feature_types(adata)
+    if types == {GUIDE_TYPE} or (not types and seems_guides):
         logger.info(f"Taking all {adata.n_vars:,} features as guides.")
-        if how.targets is not None:
-            set_targets(adata, how.targets)
+        if options.targets is not None:
+            set_targets(adata, options.targets)
         return assemble({"grna": adata})
-    likely = likely_labels(adata.obs) if types <= {GENE_TYPE} and not listed and not how.grna_type else []
-    if likely:
-        others = f" Other likely columns: {some(likely[1:], 3)}." if likely[1:] else ""
-        raise ValueError(
-            f"The file has genes and no guide counts. Its column {likely[0]!r} looks like each cell's perturbation: "
-            f"pass `labels={likely[0]!r}`, or name a file of guide counts with `guides=`.{others}"
-        )
-    whole = shallow_modality(adata, lambda _, own: own[:] if is_on_disk(own) else own) if is_backed(adata) else adata
-    return split_features(whole, grna_type=how.grna_type, targets=how.targets)
+    if types <= {GENE_TYPE} and not n_listed and not options.grna_type:
+        _refuse_if_labelled(adata)
+    if is_backed(adata):
+        adata = shallow_modality(adata, lambda _, matrix: matrix[:] if is_on_disk(matrix) else matrix)
+    return split_features(adata, grna_type=options.grna_type, targets=options.targets)
 
 
-def read_screen(path: Paths, how: Reading) -> MuData:
-    given = path.values() if isinstance(path, Mapping) else [path] if isinstance(path, str | os.PathLike) else path
-    paths = [Path(own) for own in given]
-    if missing := [own for own in (*paths, how.guides) if own is not None and not Path(own).exists()]:
-        raise FileNotFoundError(f"There is no file or folder {missing[0]}.")
-    if len(paths) > 1 and any(map(_is_saved, paths)):
+def _list_paths(path: Paths) -> list[Path]:
+    if isinstance(path, str | os.PathLike):
+        return [Path(path)]
+    return [Path(entry) for entry in (path.values() if isinstance(path, Mapping) else path)]
+
+
+def read_screen(path: Paths, options: Reading) -> MuData:
+    paths = _list_paths(path)
+    for needed in (*paths, options.guides):
+        if needed is not None and not Path(needed).exists():
+            raise FileNotFoundError(f"There is no file or folder {needed}.")
+    is_saved = any(map(_is_saved, paths))
+    if is_saved and len(paths) > 1:
         raise ValueError(
             "Only Cell Ranger samples are joined on reading. Join saved screens with "
             '`mudata.concat(screens, merge="same")`, which keeps the guides\' targets.'
         )
-    if how.labels is not None or how.guides is not None:
+    if not isinstance(path, Mapping):
+        # A list of one is that one, and so gives no sample's name to its barcodes.
+        path = paths[0] if len(paths) == 1 else paths
+
+    if options.labels is not None or options.guides is not None:
         with quiet_libraries():
-            return _read_apart(path if isinstance(path, Mapping) else paths, how)
+            return _read_apart(path, options)
     if any(map(is_parse_folder, paths)):
         if len(paths) != 2:
             raise ValueError("A Parse screen is two folders: the genes' and then the guides'.")
-        return read_parse(*paths, targets=how.targets)
-    if not any(map(_is_saved, paths)):
-        runs = path if isinstance(path, Mapping) else paths[0] if len(paths) == 1 else paths
-        return read_10x(runs, targets=how.targets, grna_type=how.grna_type)
-    if isinstance(saved := read_saved(paths[0], how.backed, how.hold), ad.AnnData):
-        return _from_anndata(saved, how)
-    if how.targets is not None:
-        set_targets(saved, how.targets, grna_mod=how.grna_mod)
+        return read_parse(*paths, targets=options.targets)
+    if not is_saved:
+        return read_10x(path, targets=options.targets, grna_type=options.grna_type)
+    saved = read_saved(paths[0], backed=options.backed, hold=options.hold)
+    if isinstance(saved, ad.AnnData):
+        return _from_anndata(saved, options)
+    if options.targets is not None:
+        set_targets(saved, options.targets, grna_mod=options.grna_mod)
     return saved

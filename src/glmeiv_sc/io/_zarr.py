@@ -19,56 +19,73 @@ _N_CHUNKS = "glmeiv-sc-chunks"
 _CHUNK = re.compile(r"\d+(\.\d+)*")
 
 
-def is_zarr(path: Path) -> bool:
-    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+class DamagedStoreError(ValueError):
+    """A zarr store has lost some of its files."""
 
 
 def _arrays(root: Any) -> Iterator[Any]:
-    return (own for _, own in root.members(max_depth=None) if hasattr(own, "shape"))
+    """All arrays of a store, except single values."""
+    return (member for _, member in root.members(max_depth=None) if getattr(member, "shape", ()))
+
+
+def _shape_of_file(array: Any) -> tuple[int, ...]:
+    return array.shards or array.chunks
+
+
+def _n_possible_files(array: Any) -> int:
+    return int(np.prod(np.ceil(np.divide(array.shape, _shape_of_file(array)))))
 
 
 def _n_files(path: Path, array: Any) -> int:
-    names = (name for _, _, files in os.walk(path / array.path) for name in files)
-    return sum(bool(_CHUNK.fullmatch(name)) for name in names)
+    return len([name for _, _, names in os.walk(path / array.path) for name in names if _CHUNK.fullmatch(name)])
 
 
 def count_chunks(path: Path, root: Any) -> None:
+    """Record in each array how many files it has, for `check_store`."""
     for array in _arrays(root):
-        if array.shape:
-            array.attrs[_N_CHUNKS] = _n_files(path, array)
+        array.attrs[_N_CHUNKS] = _n_files(path, array)
+
+
+def _cannot_be_zeros(matrix: Any, name: str) -> bool:
+    """Whether the absent chunks of a sparse matrix's `indices` or `indptr` must have held more than zeros."""
+    sizes = np.diff(matrix["indptr"][...].astype(np.int64))
+    if sizes.min(initial=0) < 0 or sizes.sum() != matrix["data"].shape[0]:
+        return True
+    if name == "indptr":
+        return False
+    # A chunk of indices is all zeros only if no row has two entries, or if it is the last and holds just one.
+    indices = matrix["indices"]
+    n_in_last_chunk = indices.shape[0] % _shape_of_file(indices)[0]
+    return bool(sizes.max(initial=0) > 1 and n_in_last_chunk != 1)
 
 
 def _lacks_chunks(path: Path, root: Any, array: Any) -> bool:
-    if not array.shape or (n_files := _n_files(path, array)) >= array.attrs.get(_N_CHUNKS, _n_all(array)):
+    """Whether files are certainly missing. Of dense counts that another program wrote, it can only warn."""
+    n_files = _n_files(path, array)
+    if _N_CHUNKS in array.attrs:
+        return n_files < array.attrs[_N_CHUNKS]
+    n_possible = _n_possible_files(array)
+    if n_files >= n_possible:
         return False
     parent, _, name = array.path.rpartition("/")
-    if _N_CHUNKS in array.attrs or name == "data":
+    if name == "data":
         return True
     if name in ("indices", "indptr"):
-        # Without their chunks these would be zeros, which only a matrix of next to nothing has.
-        matrix = root[parent]
-        sizes = np.diff(matrix["indptr"][...].astype(np.int64))
-        is_whole = sizes.min(initial=0) >= 0 and sizes.sum() == matrix["data"].shape[0]
-        return not is_whole or (name == "indices" and sizes.max(initial=0) > 1 and array.shape[0] % _step(array) != 1)
+        return _cannot_be_zeros(root[parent], name)
     if name == "X" or parent.endswith("layers"):
         logger.warning(
-            f"{path} has {n_files:,} of the {_n_all(array):,} chunks of {array.path}. The others are read as zeros. "
+            f"{path} has {n_files:,} of the {n_possible:,} chunks of {array.path}. The others are read as zeros. "
             "If the counts are not zero there, the zarr store is damaged: copy it again."
         )
     return False
 
 
-def _step(array: Any) -> int:
-    return int((array.shards or array.chunks)[0])
-
-
-def _n_all(array: Any) -> int:
-    return int(np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))))
-
-
 def check_store(path: Path, root: Any) -> None:
-    if lacking := [array.path for array in _arrays(root) if _lacks_chunks(path, root, array)]:
-        raise ValueError(f"The zarr store {path} is damaged: files of {some(lacking, 3)} are missing. Copy it again.")
+    damaged = [array.path for array in _arrays(root) if _lacks_chunks(path, root, array)]
+    if damaged:
+        raise DamagedStoreError(
+            f"The zarr store {path} is damaged: files of {some(damaged, 3)} are missing. Copy it again."
+        )
 
 
 def open_held(path: Path) -> Any:
@@ -80,9 +97,11 @@ def open_held(path: Path) -> Any:
     import zarr
 
     with suppress(OSError), ExitStack() as stack:
-        held = stack.enter_context(folder_beside(path.absolute())) / "links" / path.name
-        os.chmod(held.parents[1], 0o755)
-        root = zarr.open_group(shutil.copytree(path, held, copy_function=os.link), mode="r")
+        folder = stack.enter_context(folder_beside(path.absolute()))
+        # A cluster's workers may run as another user.
+        folder.chmod(0o755)
+        links = shutil.copytree(path, folder / "links" / path.name, copy_function=os.link)
+        root = zarr.open_group(links, mode="r")
         weakref.finalize(root.store, _release, stack.pop_all(), os.getpid())
         return root
     return zarr.open_group(path, mode="r")
