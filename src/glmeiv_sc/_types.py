@@ -6,9 +6,11 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-#: Counts and other measurements; positions and codes; and a yes or no for each element.
+#: Counts and other measurements.
 Floats: TypeAlias = NDArray[np.floating[Any]]
+#: Positions and codes.
 Indices: TypeAlias = NDArray[np.integer[Any]]
+#: A yes or no for each element.
 Marks: TypeAlias = NDArray[np.bool_]
 #: Arrays by name.
 Fields: TypeAlias = "dict[str, Array]"
@@ -16,8 +18,9 @@ Fields: TypeAlias = "dict[str, Array]"
 Theta: TypeAlias = Floats
 #: One number, or one for each of many pairs.
 Values: TypeAlias = Any
-#: Where the kind is the caller's to choose.
+#: An array whose kind is the caller's to choose.
 Array: TypeAlias = NDArray[Any]
+#: One name, several, or None for the default.
 Names: TypeAlias = str | Iterable[str] | None
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 

@@ -9,9 +9,16 @@ from numba.extending import intrinsic
 
 from ._jit import scalar
 
-_LOG2_PARTS = 0.6931471803691238, 1.9082149292705877e-10
+# log 2 in two parts, of which the first has so few digits that its multiples are exact.
+_LOG2_HIGH = 0.6931471803691238
+_LOG2_LOW = 1.9082149292705877e-10
+_LARGEST_EXPONENT = 300.0
+# The layout of a double.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 # Adding this leaves the nearest integer in the low bits.
-_ROUNDER, _ROUNDER_BITS = 1.5 * 2.0**52, 0x4338000000000000
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+_ROUNDER_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _EXP_SERIES = [1.0 / math.factorial(k) for k in range(13)]
 _ATANH_SERIES = [2.0 / k for k in range(1, 20, 2)]
@@ -26,54 +33,65 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
-    """Summed in pairs (Estrin's scheme), since Horner's rule would make each step wait for the last."""
+    """Sum the terms in pairs (Estrin's scheme), since Horner's rule would make each step wait for the last."""
     terms = [x.type(value) for value in coefficients]
     while len(terms) > 1:
         pairs = [_multiply_add(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
+        unpaired = terms[2 * len(pairs) :]
+        terms = pairs + unpaired
+        x = builder.fmul(x, x)
     return terms[0]
 
 
 def choose(builder: Any, sign: str, a: Any, b: Any) -> Any:
-    """The larger or the smaller. As in Python, a NaN in first place stays."""
+    """The larger for ">", and the smaller for "<". As in Python, a NaN in first place stays."""
     return builder.select(builder.fcmp_ordered(sign, b, a), b, a)
 
 
 def emit_exp(builder: Any, x: Any) -> Any:
-    """x is clamped to ±300, so that products neither overflow nor turn subnormal."""
-    real, whole = x.type, _integers(x.type)
-    x = choose(builder, "<", choose(builder, ">", x, real(-300.0)), real(300.0))
+    """exp(x) = 2ⁿ exp(r), where n is the integer nearest to x / log 2, and r = x − n log 2 is small.
+
+    x is clamped to ±300, so that products neither overflow nor turn subnormal.
+    """
+    real = x.type
+    whole = _integers(real)
+    x = choose(builder, ">", x, real(-_LARGEST_EXPONENT))
+    x = choose(builder, "<", x, real(_LARGEST_EXPONENT))
     shifted = _multiply_add(builder, x, real(1 / math.log(2)), real(_ROUNDER))
     power = builder.fsub(shifted, real(_ROUNDER))
-    for part in _LOG2_PARTS:
-        x = _multiply_add(builder, power, real(-part), x)
-    scale = builder.shl(builder.add(builder.bitcast(shifted, whole), whole(1023)), whole(52))
-    return builder.fmul(_polynomial(builder, _EXP_SERIES, x), builder.bitcast(scale, real))
+    remainder = _multiply_add(builder, power, real(-_LOG2_HIGH), x)
+    remainder = _multiply_add(builder, power, real(-_LOG2_LOW), remainder)
+    biased_power = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
+    scale_bits = builder.shl(biased_power, whole(_MANTISSA_BITS))
+    return builder.fmul(_polynomial(builder, _EXP_SERIES, remainder), builder.bitcast(scale_bits, real))
 
 
 def emit_log(builder: Any, x: Any) -> Any:
-    """For positive, finite, normal x."""
-    real, whole = x.type, _integers(x.type)
+    """log(x) = n log 2 + 2 atanh((m − 1) / (m + 1)), where x = 2ⁿ m and √½ ≤ m < √2.
+
+    x must be positive, finite and normal.
+    """
+    real = x.type
+    whole = _integers(real)
     bits = builder.bitcast(x, whole)
-    exponent = builder.ashr(builder.sub(bits, whole(_SQRT_HALF_BITS)), whole(52))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, whole(52))), real)
+    exponent = builder.ashr(builder.sub(bits, whole(_SQRT_HALF_BITS)), whole(_MANTISSA_BITS))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real)
     power = builder.fsub(builder.bitcast(builder.add(exponent, whole(_ROUNDER_BITS)), real), real(_ROUNDER))
-    s = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
-    series = builder.fmul(s, _polynomial(builder, _ATANH_SERIES, builder.fmul(s, s)))
+    ratio = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
+    series = builder.fmul(ratio, _polynomial(builder, _ATANH_SERIES, builder.fmul(ratio, ratio)))
     return _multiply_add(builder, power, real(math.log(2)), series)
 
 
 def emit_any_log(builder: Any, x: Any) -> Any:
-    """The same, with NumPy's answers to 0, infinity and NaN."""
-    is_usual = builder.and_(builder.fcmp_ordered(">", x, x.type(0.0)), builder.fcmp_ordered("<", x, x.type(math.inf)))
-    other = builder.select(
-        builder.fcmp_ordered("==", x, x.type(0.0)), x.type(-math.inf), builder.fmul(x, x.type(math.inf))
-    )
-    return builder.select(
-        is_usual,
-        emit_log(builder, x),
-        builder.select(builder.fcmp_ordered("<", x, x.type(0.0)), x.type(math.nan), other),
-    )
+    """The logarithm, with NumPy's answers to 0, a negative number, infinity and NaN."""
+    real = x.type
+    is_usual = builder.and_(builder.fcmp_ordered(">", x, real(0.0)), builder.fcmp_ordered("<", x, real(math.inf)))
+    is_zero = builder.fcmp_ordered("==", x, real(0.0))
+    is_negative = builder.fcmp_ordered("<", x, real(0.0))
+    # Times infinity, both infinity and NaN stay what they are.
+    unusual = builder.select(is_zero, real(-math.inf), builder.fmul(x, real(math.inf)))
+    unusual = builder.select(is_negative, real(math.nan), unusual)
+    return builder.select(is_usual, emit_log(builder, x), unusual)
 
 
 @intrinsic
@@ -88,6 +106,9 @@ def log(context: Any, x: Any = None) -> Any:
 
 @scalar
 def log1p(x: float, reciprocal: float) -> float:
-    """log(1 + x) for x ≥ 0, given 1 / (1 + x), which every caller needs anyway."""
+    """log(1 + x) for x ≥ 0, given 1 / (1 + x), which every caller needs anyway.
+
+    The second term makes up for what was lost in rounding 1 + x.
+    """
     rounded = 1.0 + x
     return log(rounded) + (x - (rounded - 1.0)) * reciprocal

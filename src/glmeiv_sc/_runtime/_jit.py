@@ -38,26 +38,30 @@ def _report_no_cache() -> None:
 @cache
 def _imported(path: Path) -> list[Path]:
     """The package's files that a file imports."""
-    found = []
+    candidates = []
     for dots, module, names in _IMPORT.findall(path.read_text("utf-8")):
         place = path.parents[len(dots) - 1].joinpath(*module.split("."))
-        found += [place.with_suffix(".py"), *(place / f"{name}.py" for name in re.findall(r"\w+", names))]
-    return list(filter(Path.is_file, found))
+        candidates.append(place.with_suffix(".py"))
+        # The imported names may be modules themselves.
+        candidates += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return [file for file in candidates if file.is_file()]
 
 
 @cache
 def _stamp(path: Path) -> str:
     """A digest of a file and of all that it imports, whose functions and constants its kernels freeze."""
     files = [path]
+    # The list grows as it is walked, until it holds every file that can be reached.
     for file in files:
-        files += [own for own in _imported(file) if own not in files]
+        files += [imported for imported in _imported(file) if imported not in files]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-_LOCATORS = CompileResultCacheImpl._locator_classes
+# numba tries these in turn to find a folder for its cache. The first is for NUMBA_CACHE_DIR.
+_USER_LOCATOR, *_OTHER_LOCATORS = CompileResultCacheImpl._locator_classes
 
 
-class _NamedFolder(_LOCATORS[0]):  # type: ignore[valid-type, misc]
+class _NamedFolder(_USER_LOCATOR):  # type: ignore[valid-type, misc]
     """NUMBA_CACHE_DIR, even where it is read-only, as in a container. numba would then ignore the kernels in it."""
 
     def ensure_cache_path(self) -> None:
@@ -69,17 +73,22 @@ class _NamedFolder(_LOCATORS[0]):  # type: ignore[valid-type, misc]
 
 
 class _Store(CompileResultCacheImpl):
-    _locator_classes = (_NamedFolder, *_LOCATORS[1:])
+    _locator_classes = (_NamedFolder, *_OTHER_LOCATORS)
 
 
 class _Files(IndexDataCacheFile):
-    """numba writes its index first, and reuses the files' names. After a failed write, that runs an older kernel."""
+    """Saves a kernel under a name of its own, and only then lists it in the index.
+
+    numba writes its index first, and reuses the files' names. After a failed write, that runs an older kernel.
+    """
 
     def save(self, key: Any, data: Any) -> None:
-        known, stem = self._load_index(), self._index_name.removesuffix(".nbi")
-        for outdated in () if known else Path(self._cache_path).glob(f"{stem}.*.nbc"):
-            outdated.unlink(missing_ok=True)
-        name = f"{stem}.{hashlib.sha256(repr((self._source_stamp, key)).encode()).hexdigest()[:12]}.nbc"
+        stem = self._index_name.removesuffix(".nbi")
+        if not self._load_index():
+            for outdated in Path(self._cache_path).glob(f"{stem}.*.nbc"):
+                outdated.unlink(missing_ok=True)
+        version = hashlib.sha256(repr((self._source_stamp, key)).encode()).hexdigest()[:12]
+        name = f"{stem}.{version}.nbc"
         self._save_data(name, data)
         self._save_index(self._load_index() | {key: name})
 
@@ -129,22 +138,32 @@ def _linked(function: F, *, allocates: bool, inline: bool) -> F:
 
     @cache
     def compiled(arguments: tuple[Any, ...]) -> Any:
-        flags, target = compiler.Flags(), cpu_target.target_context
+        target = cpu_target.target_context
+        flags = compiler.Flags()
         cpu_target.options.parse_as_flags(flags, _OPTIONS | _INTERNAL | {"_nrt": allocates, "forceinline": inline})
-        flags.no_compile, library = True, _Unfinished(target.codegen(), function.__name__)
-        return compiler.compile_extra(cpu_target.typing_context, target, function, arguments, None, flags, {}, library)
+        flags.no_compile = True
+        library = _Unfinished(target.codegen(), function.__name__)
+        return compiler.compile_extra(
+            cpu_target.typing_context,
+            target,
+            function,
+            arguments,
+            return_type=None,
+            flags=flags,
+            locals={},
+            library=library,
+        )
 
     def generic(_: Any, arguments: tuple[Any, ...], __: Any) -> Any:
         return compiled(tuple(map(numba.types.unliteral, arguments))).signature
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        own = compiled(signature.args)
-        context.add_linking_libs([own.library])
-        return context.call_internal(builder, own.fndesc, signature, values)
+        callee = compiled(signature.args)
+        context.add_linking_libs([callee.library])
+        return context.call_internal(builder, callee.fndesc, signature, values)
 
-    infer_global(
-        function, numba.types.Function(type("Template", (AbstractTemplate,), {"generic": generic, "key": function}))
-    )
+    template = type("Template", (AbstractTemplate,), {"generic": generic, "key": function})
+    infer_global(function, numba.types.Function(template))
     lower_builtin(function, numba.types.VarArg(numba.types.Any))(call)
     return function
 

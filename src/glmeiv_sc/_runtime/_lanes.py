@@ -25,7 +25,14 @@ Mask: TypeAlias = Any
 Rows: TypeAlias = Any
 
 WIDTH = 8
-_FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+#: In bytes.
+_CACHE_LINE = 64
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_INT32 = ir.IntType(32)
+_BYTE_POINTER = ir.IntType(8).as_pointer()
+_DOUBLE_POINTER = ir.DoubleType().as_pointer()
+#: This flag lets a product and a sum be fused into one instruction.
 _FUSE = ("contract",)
 
 
@@ -41,8 +48,9 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, kind.compiled)
 
 
+_LANES = _Type("Lanes", _FLOATS)
 # A mask has whole integers, since vectors of single bits are slow to pass between functions.
-_LANES, _MASK = _Type("Lanes", _FLOATS), _Type("Mask", _INTEGERS)
+_MASK = _Type("Mask", _INTEGERS)
 _ROWS = {
     types.float64: _Type("Rows", _FLOATS.as_pointer()),
     types.float32: _Type("SingleRows", ir.VectorType(ir.FloatType(), WIDTH).as_pointer()),
@@ -54,19 +62,23 @@ def _is_number(kind: Any) -> bool:
 
 
 def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Lanes as they are, and a plain number in every lane."""
     if kind == _LANES:
         return value
     number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_FLOATS(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+    first = builder.insert_element(_FLOATS(ir.Undefined), number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, WIDTH)([0] * WIDTH))
 
 
 def _define(functions: tuple[Any, ...], result_of: Any, generate: Any, *patterns: tuple[Any, ...]) -> None:
     """Give operators a meaning. `result_of` maps the operands' types to the result's, or to None."""
 
     def generic(_: Any, arguments: Any, __: Any) -> Any:
-        result = result_of(*arguments) if any(isinstance(kind, _Type) for kind in arguments) else None
-        return result and result(*map(types.unliteral, arguments))
+        if not any(isinstance(kind, _Type) for kind in arguments):
+            return None
+        result = result_of(*arguments)
+        # Calling a type makes a signature that returns it.
+        return None if result is None else result(*map(types.unliteral, arguments))
 
     for function in functions:
         infer_global(function)(type("Template", (AbstractTemplate,), {"generic": generic}))
@@ -75,6 +87,8 @@ def _define(functions: tuple[Any, ...], result_of: Any, generate: Any, *patterns
 
 
 def _on_numbers(functions: tuple[Any, ...], result: _Type, apply: Any) -> None:
+    """Define functions of two operands, of which one may be a plain number."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return apply(builder, *(_widen(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
 
@@ -82,11 +96,14 @@ def _on_numbers(functions: tuple[Any, ...], result: _Type, apply: Any) -> None:
     _define(functions, lambda *kinds: result if all(map(_is_number, kinds)) else None, generate, *patterns)
 
 
-def _on_own_kind(functions: tuple[Any, ...], kind: _Type, n: int, apply: Any) -> None:
+def _on_one_kind(functions: tuple[Any, ...], kind: _Type, n_operands: int, apply: Any) -> None:
+    """Define functions whose operands and result are all of one kind."""
+
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return apply(builder, *values)
 
-    _define(functions, lambda *kinds: kind if kinds == (kind,) * n else None, generate, (kind,) * n)
+    pattern = (kind,) * n_operands
+    _define(functions, lambda *kinds: kind if kinds == pattern else None, generate, pattern)
 
 
 def _call(builder: Any, name: str, value: Any) -> Any:
@@ -106,26 +123,32 @@ for _function, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, 
     )
 _on_numbers((max, np.maximum), _LANES, lambda builder, a, b: elementary.choose(builder, ">", a, b))
 _on_numbers((min, np.minimum), _LANES, lambda builder, a, b: elementary.choose(builder, "<", a, b))
-_on_own_kind((operator.neg,), _LANES, 1, lambda builder, a: builder.fneg(a))
-_on_own_kind((abs, np.abs), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
-_on_own_kind((math.sqrt, np.sqrt), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
-_on_own_kind((np.square,), _LANES, 1, lambda builder, a: builder.fmul(a, a, flags=_FUSE))
-_on_own_kind((np.log,), _LANES, 1, elementary.emit_any_log)
-_on_own_kind((math.exp, np.exp), _LANES, 1, elementary.emit_exp)
-_on_own_kind((math.log,), _LANES, 1, elementary.emit_log)
-_on_own_kind((operator.and_, operator.iand), _MASK, 2, lambda builder, a, b: builder.and_(a, b))
-_on_own_kind((operator.or_, operator.ior), _MASK, 2, lambda builder, a, b: builder.or_(a, b))
-_on_own_kind((operator.invert,), _MASK, 1, lambda builder, a: builder.not_(a))
+_on_one_kind((operator.neg,), _LANES, 1, lambda builder, a: builder.fneg(a))
+_on_one_kind((abs, np.abs), _LANES, 1, lambda builder, a: _call(builder, "fabs", a))
+_on_one_kind((math.sqrt, np.sqrt), _LANES, 1, lambda builder, a: _call(builder, "sqrt", a))
+_on_one_kind((np.square,), _LANES, 1, lambda builder, a: builder.fmul(a, a, flags=_FUSE))
+_on_one_kind((np.log,), _LANES, 1, elementary.emit_any_log)
+_on_one_kind((math.exp, np.exp), _LANES, 1, elementary.emit_exp)
+_on_one_kind((math.log,), _LANES, 1, elementary.emit_log)
+_on_one_kind((operator.and_, operator.iand), _MASK, 2, lambda builder, a, b: builder.and_(a, b))
+_on_one_kind((operator.or_, operator.ior), _MASK, 2, lambda builder, a, b: builder.or_(a, b))
+_on_one_kind((operator.invert,), _MASK, 1, lambda builder, a: builder.not_(a))
 
 
 def _load(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    row = builder.load(builder.gep(values[0], [values[1]]), align=4)
+    first_row, index = values
+    row = builder.load(builder.gep(first_row, [index]), align=4)
     return row if row.type == _FLOATS else builder.fpext(row, _FLOATS)
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    row, kind = _widen(context, builder, signature.args[2], values[2]), values[0].type.pointee
-    builder.store(row if kind == _FLOATS else builder.fptrunc(row, kind), builder.gep(values[0], [values[1]]), align=4)
+    first_row, index, value = values
+    _, _, value_kind = signature.args
+    row = _widen(context, builder, value_kind, value)
+    stored_kind = first_row.type.pointee
+    if stored_kind != _FLOATS:
+        row = builder.fptrunc(row, stored_kind)
+    builder.store(row, builder.gep(first_row, [index]), align=4)
     return context.get_dummy_value()
 
 
@@ -140,14 +163,18 @@ def rows(context: Any, array: Any = None, *index: Any) -> Any:
     """A contiguous array from `array[index]` on, `WIDTH` values to a row. The caller must keep the array alive."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        own = context.make_array(array)(context, builder, values[0])
-        place, strides = own.data, cgutils.unpack_tuple(builder, own.strides)
-        for value, stride in zip(cgutils.unpack_tuple(builder, values[1]), strides, strict=False):
-            place = builder.gep(builder.bitcast(place, ir.IntType(8).as_pointer()), [builder.mul(value, stride)])
-        return builder.bitcast(place, signature.return_type.compiled)
+        array_value, index_value = values
+        structure = context.make_array(array)(context, builder, array_value)
+        address = structure.data
+        strides = cgutils.unpack_tuple(builder, structure.strides)
+        for position, stride in zip(cgutils.unpack_tuple(builder, index_value), strides, strict=False):
+            address = builder.gep(builder.bitcast(address, _BYTE_POINTER), [builder.mul(position, stride)])
+        return builder.bitcast(address, signature.return_type.compiled)
 
+    if array.layout != "C":
+        return None
     indices = types.StarArgTuple.from_types((types.int64,) * len(index))
-    return (_ROWS[array.dtype](array, indices), generate) if array.layout == "C" else None
+    return _ROWS[array.dtype](array, indices), generate
 
 
 @intrinsic
@@ -155,11 +182,14 @@ def total(context: Any, value: Any = None) -> Any:
     """The sum of the lanes, in an order that is the same on every machine."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        sums = values[0]
-        while half := sums.type.count // 2:
-            halves = (ir.VectorType(ir.IntType(32), half)(list(range(k, k + half))) for k in (0, half))
-            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, own) for own in halves))
-        return builder.extract_element(sums, ir.IntType(32)(0))
+        (sums,) = values
+        while sums.type.count > 1:
+            half = sums.type.count // 2
+            selection = ir.VectorType(_INT32, half)
+            lower = builder.shuffle_vector(sums, sums, selection(list(range(half))))
+            upper = builder.shuffle_vector(sums, sums, selection(list(range(half, 2 * half))))
+            sums = builder.fadd(lower, upper)
+        return builder.extract_element(sums, _INT32(0))
 
     return types.float64(_LANES), generate
 
@@ -175,10 +205,12 @@ def across(context: Any, source: Any = None, start: Any = None, lane: Any = None
     """One lane of `WIDTH` successive rows, as a row."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        first, row = builder.bitcast(builder.gep(values[0], [values[1]]), ir.DoubleType().as_pointer()), _FLOATS(None)
-        for k in range(WIDTH):
-            value = builder.load(builder.gep(first, [builder.add(values[2], values[2].type(k * WIDTH))]))
-            row = builder.insert_element(row, value, ir.IntType(32)(k))
+        source, start, lane = values
+        first = builder.bitcast(builder.gep(source, [start]), _DOUBLE_POINTER)
+        row = _FLOATS(None)
+        for step in range(WIDTH):
+            value = builder.load(builder.gep(first, [builder.add(lane, lane.type(step * WIDTH))]))
+            row = builder.insert_element(row, value, _INT32(step))
         return row
 
     return _LANES(_ROWS[types.float64], types.int64, types.int64), generate
@@ -189,11 +221,14 @@ def look_up(context: Any, table: Any = None, index: Any = None) -> Any:
     """For each lane, its own value in the row of `table` that its `index` names."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        first, row = builder.bitcast(values[0], ir.DoubleType().as_pointer()), _FLOATS(None)
-        places = builder.fptosi(values[1], ir.VectorType(ir.IntType(32), WIDTH))
-        for k in map(ir.IntType(32), range(WIDTH)):
-            place = builder.add(builder.mul(builder.extract_element(places, k), k.type(WIDTH)), k)
-            row = builder.insert_element(row, builder.load(builder.gep(first, [place])), k)
+        table, index = values
+        first = builder.bitcast(table, _DOUBLE_POINTER)
+        row_numbers = builder.fptosi(index, ir.VectorType(_INT32, WIDTH))
+        row = _FLOATS(None)
+        for lane in map(_INT32, range(WIDTH)):
+            row_start = builder.mul(builder.extract_element(row_numbers, lane), _INT32(WIDTH))
+            value = builder.load(builder.gep(first, [builder.add(row_start, lane)]))
+            row = builder.insert_element(row, value, lane)
         return row
 
     return _LANES(_ROWS[types.float64], _LANES), generate
@@ -204,12 +239,13 @@ def prefetch(context: Any, array: Any = None, index: Any = None) -> Any:
     """Ask for the memory of an element, or of a row. It is a hint, so an index past either end is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        first = values[0] if isinstance(array, _Type) else context.make_array(array)(context, builder, values[0]).data
-        place = builder.gep(first, [values[1]])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
-        builder.call(hint, [builder.bitcast(place, byte), word(0), word(2), word(1)])
+        memory, position = values
+        first = memory if isinstance(array, _Type) else context.make_array(array)(context, builder, memory).data
+        address = builder.bitcast(builder.gep(first, [position]), _BYTE_POINTER)
+        kind = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _INT32, _INT32, _INT32])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [_BYTE_POINTER], kind)
+        # The numbers mean: for reading, into the second level of the cache, and as data.
+        builder.call(hint, [address, _INT32(0), _INT32(2), _INT32(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
@@ -220,8 +256,13 @@ def _bits(builder: Any, mask: Any) -> Any:
 
 
 def _where(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    options = (_widen(context, builder, *pair) for pair in zip(signature.args[1:], values[1:], strict=True))
-    return builder.select(_bits(builder, values[0]), *options)
+    mask, if_true, if_false = values
+    _, true_kind, false_kind = signature.args
+    return builder.select(
+        _bits(builder, mask),
+        _widen(context, builder, true_kind, if_true),
+        _widen(context, builder, false_kind, if_false),
+    )
 
 
 def _any(_: Any, builder: Any, __: Any, values: Any) -> Any:
@@ -234,7 +275,9 @@ _define((np.any,), lambda *_: types.boolean, _any, (_MASK,))
 
 
 def aligned_zeros(*shape: int, kind: type = np.float64) -> Floats:
-    """Rows that straddle cache lines cost double."""
-    memory: Floats = np.zeros(math.prod(shape) + 16, kind)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + math.prod(shape)].reshape(shape)
+    """Zeros that begin on a cache line, since rows that straddle two cost double."""
+    size = math.prod(shape)
+    memory: Floats = np.zeros(size + _CACHE_LINE // np.dtype(kind).itemsize, kind)
+    bytes_to_next_line = -memory.ctypes.data % _CACHE_LINE
+    start = bytes_to_next_line // memory.itemsize
+    return memory[start : start + size].reshape(shape)
