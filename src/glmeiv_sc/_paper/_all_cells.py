@@ -8,7 +8,7 @@ from .._statistics import _rules as rules
 from .._statistics._families import GENERAL
 from .._statistics._record import LOGIT_PI
 from .._statistics._solver._blocks import OBSERVED, VALUE
-from .._statistics._solver._inference import Inference, invert
+from .._statistics._solver._inference import Inference, effect_variance
 from .._statistics._solver._likelihood import expand
 from .._statistics._solver._modality import NOTHING, Model
 from .._statistics._solver._newton import Solution, best_of, finite_start, maximise
@@ -16,46 +16,71 @@ from .._statistics._solver._problem import Expansion, Problem, stack, subtract, 
 from .._statistics._status import Status
 from .._types import Floats, Theta
 from ._guard import Anchor
-from ._regression import PairFit, conclude, is_silent, no_fit, null_error
+from ._regression import PairFit, conclude, is_silent, no_fit, null_error, where_used
+
+#: The shares of the cells that a start takes as perturbed, from either end of the gene's residuals.
+_TAIL_SHARES = (0.03, 0.5)
 
 
 def posterior_at(model: Model, y: Floats, counts: Floats, theta: Theta, anchored: bool) -> Floats:
     """A reported fit's posteriors. An anchored fit's come from the guide counts alone."""
-    problem = model.grna.mixture(counts) if anchored else model.joint(y, counts)
-    expand(problem, theta[problem.layout.block :] if anchored else theta, VALUE)
+    if anchored:
+        problem = model.grna.mixture(counts)
+        theta = theta[problem.layout.block :]
+    else:
+        problem = model.joint(y, counts)
+    expand(problem, theta, VALUE)
     return problem.posterior
 
 
 def _gene_led_starts(
-    model: Model, y: Floats, counts: Floats, used: Floats, null: Theta, guide_null: Theta
+    model: Model, y: Floats, counts: Floats, used: Floats, gene_null: Theta, guide_null: Theta
 ) -> list[Theta]:
     """Starts that take the gene's lowest or highest cells as perturbed."""
     family = model.gene.family
-    surprise = family.surprise(y, family.mean(model.gene.predictor(null))) * (used if len(used) else 1.0)
-    tails = [cells for side in (-1, 1) for cells in upper_tails(side * surprise, NOTHING, (0.03, 0.5))]
-    genes = labelled_starts(model.gene, y, tails, null, used)
-    guides = labelled_starts(model.grna, counts, tails, guide_null)
-    return [np.r_[gene[:LOGIT_PI], guide] for gene, guide in zip(genes, guides, strict=True)]
+    surprise = where_used(family.surprise(y, family.mean(model.gene.predictor(gene_null))), used)
+    tails = [cells for side in (-1, 1) for cells in upper_tails(side * surprise, NOTHING, _TAIL_SHARES)]
+    gene_starts = labelled_starts(model.gene, y, tails, gene_null, used)
+    guide_starts = labelled_starts(model.grna, counts, tails, guide_null)
+    return [np.r_[gene[:LOGIT_PI], guide] for gene, guide in zip(gene_starts, guide_starts, strict=True)]
 
 
 def orient(problem: Problem, top: Solution, guide_separates: bool) -> tuple[Solution, bool]:
     """Call the component with more guide reads perturbed or, where the guide cannot tell, the smaller one.
 
-    Also says whether the guide could tell.
+    The second result says whether the guide could tell.
     """
-    at = problem.layout.grna_effect
-    variance = invert(top.expansion.information, top.free, at)[at, at]
-    guide_tells = guide_separates or bool(top.theta[at] ** 2 > rules.GUIDE_TELLS**2 * variance)
-    if top.theta[at] < 0 if guide_tells else top.theta[LOGIT_PI] > 0:
-        top = maximise(problem, swap_components(top.theta, problem.layout))._replace(n_iter=top.n_iter)
+    place = problem.layout.grna_effect
+    grna_effect = top.theta[place]
+    variance = effect_variance(top.expansion.information, top.free, place)
+    guide_tells = guide_separates or bool(grna_effect**2 > rules.GUIDE_TELLS**2 * variance)
+    is_reversed = grna_effect < 0 if guide_tells else top.theta[LOGIT_PI] > 0
+    if is_reversed:
+        swapped = maximise(problem, swap_components(top.theta, problem.layout))
+        top = swapped._replace(n_iter=top.n_iter)
     return top, guide_tells
 
 
 def _guide_problem(model: Model, counts: Floats, whole: Expansion, partial: bool) -> Problem:
-    """The guide-only mixture, evaluated at its maximum. With `partial`, it stands for the cells not given too."""
+    """The guide-only mixture, evaluated at its maximum. With `partial`, it also stands for the cells not given."""
     problem = model.grna.mixture(counts)
-    part = expand(problem, whole.centre, OBSERVED if partial else VALUE)
-    return with_remainder(problem, subtract(whole, part)) if partial else problem
+    if not partial:
+        expand(problem, whole.centre, VALUE)
+        return problem
+    given = expand(problem, whole.centre, OBSERVED)
+    return with_remainder(problem, subtract(whole, given))
+
+
+def _joint_remainder(gene_null: Theta, guide_remainder: Expansion) -> Expansion:
+    """What stands for the cells that a pair does not use: their guide counts, and nothing for the gene."""
+    size = len(gene_null)
+    no_gene = Expansion(centre=gene_null, value=0.0, gradient=np.zeros(size), information=np.zeros((size, size)))
+    return stack(no_gene, guide_remainder)
+
+
+def _rests_on_unread_cells(model: Model, counts: Floats, posterior: Floats) -> bool:
+    """Whether the cells that a fit takes as perturbed have less than one guide read on average."""
+    return model.grna.family.is_count and bool(posterior @ counts < posterior.sum())
 
 
 def fit_pair(
@@ -63,7 +88,7 @@ def fit_pair(
     y: Floats,
     counts: Floats,
     guide: GuideFit,
-    how: Inference,
+    inference: Inference,
     used: Floats = NOTHING,
     null: Solution | None = None,
     *,
@@ -80,32 +105,34 @@ def fit_pair(
         return no_fit(model.gene, Status.SILENT_GENE)
     if not guide.separates and np.count_nonzero(counts) < rules.MIN_DETECTED:
         return no_fit(model.gene, Status.UNIDENTIFIED)
+
     null = null or fit_without_effect(model.gene, y, used)
-    mixture, size = _guide_problem(model, counts, guide.solution.expansion, partial), len(null.theta)
-    no_gene = Expansion(null.theta, 0.0, np.zeros(size), np.zeros((size, size)))
-    problem = model.joint(y, counts, used, stack(no_gene, mixture.remainder) if partial else None)
+    mixture = _guide_problem(model, counts, guide.solution.expansion, partial)
+    remainder = _joint_remainder(null.theta, mixture.remainder) if partial else None
+    problem = model.joint(y, counts, used, remainder)
     anchor = Anchor(model, problem, mixture, guide, null) if guide.separates else None
 
-    first = anchor.top.theta if anchor and anchor.top.converged else null.theta
-    start = np.r_[finite_start(first, problem.layout.effect, model.gene.family.code), guide.solution.theta]
+    # A firm guide leaves the likelihood one peak. A weak one may leave several, which the gene must help to find.
+    gene_start = anchor.top.theta if anchor and anchor.top.converged else null.theta
+    start = np.r_[finite_start(gene_start, problem.layout.effect, model.gene.family.code), guide.solution.theta]
     if guide.is_firm:
         top = maximise(problem, start)
     else:
         top = best_of(problem, [start, *_gene_led_starts(model, y, counts, used, null.theta, guide.null)])
     top, guide_tells = orient(problem, top, guide.separates)
-    evidence = guide.evidence + 2 * (top.value - null.value - guide.solution.value)
-    if not guide.separates:
-        # Cells without guide reads are not called perturbed on a gene's word alone.
-        unread = model.grna.family.is_count and problem.posterior @ counts < problem.posterior.sum()
-        if not evidence >= rules.MIN_JOINT_EVIDENCE or (unread and not guide_tells and how.guard):
-            return no_fit(model.gene, Status.UNIDENTIFIED)
 
-    if anchor and how.guard and model.gene.family.code != GENERAL and anchor.is_adrift(top):
-        fit = anchor.report(how)
+    evidence = guide.evidence + 2 * (top.value - null.value - guide.solution.value)
+    if not guide.separates and not evidence >= rules.MIN_JOINT_EVIDENCE:
+        return no_fit(model.gene, Status.UNIDENTIFIED)
+    # Cells without guide reads are not called perturbed on a gene's word alone.
+    if inference.guard and not guide_tells and _rests_on_unread_cells(model, counts, problem.posterior):
+        return no_fit(model.gene, Status.UNIDENTIFIED)
+
+    if anchor and inference.guard and model.gene.family.code != GENERAL and anchor.is_adrift(top):
+        fit = anchor.report(inference)
     else:
-        without = np.r_[null.theta, guide.solution.theta]
-        fit = conclude(problem, top, without, how, profile=evidence < rules.FIRM_EVIDENCE)
-    record = fit.record
-    record[fields.GENE_ONLY] = not guide_tells
-    record[fields.NULL_ERROR] = null_error(anchor.regression, null) if anchor else record[fields.STD_ERROR]
+        without_effect = np.r_[null.theta, guide.solution.theta]
+        fit = conclude(problem, top, without_effect, inference, profile=evidence < rules.FIRM_EVIDENCE)
+    fit.record[fields.GENE_ONLY] = not guide_tells
+    fit.record[fields.NULL_ERROR] = null_error(anchor.regression, null) if anchor else fit.record[fields.STD_ERROR]
     return fit

@@ -19,14 +19,16 @@ from ._regression import fit_labels
 @dataclass(frozen=True)
 class FittedPair:
     model: Model
+    #: The gene's counts, which stay as they are.
     y: Floats
+    #: Each cell's chance of being perturbed.
     posterior: Floats
     #: The guide's parameters, ending with the logit of π.
     grna_theta: Theta
 
 
 def contaminate(theta: Theta, effect: int, level: float) -> Theta:
-    """Keep the perturbed mean and make the other `level` times it. Level 0 is the fitted model."""
+    """Keep the perturbed mean, and make the unperturbed mean `level` times it. Level 0 is the fitted model."""
     changed = theta.copy()
     if level:
         changed[0] += theta[effect] + np.log(level)
@@ -35,26 +37,39 @@ def contaminate(theta: Theta, effect: int, level: float) -> Theta:
 
 
 def refit(
-    pair: FittedPair, level: float, how: Inference, methods: list[str], streams: Iterable[np.random.Generator]
+    pair: FittedPair, level: float, inference: Inference, methods: list[str], streams: Iterable[np.random.Generator]
 ) -> Floats:
-    """Replicate × method × (estimate, low, high), with a replicate per stream."""
-    model, layout = pair.model, pair.model.grna.layout
+    """Replicate × method × (estimate, low, high), with a replicate for each stream.
+
+    A replicate draws the perturbed cells from the pair's posterior, and then the guide counts at this level.
+    """
+    model = pair.model
+    layout = model.grna.layout
     theta = contaminate(pair.grna_theta, layout.effect, level)
-    null, threshold = fit_without_effect(model.gene, pair.y), bayes_threshold(model.grna, theta)
-    background, size = np.exp(model.grna.predictor(theta)), np.exp(theta[layout.dispersion])
-    results = []
-    for rng in streams:
-        mean = np.where(rng.random(len(pair.y)) < pair.posterior, background * np.exp(theta[layout.effect]), background)
+    background = np.exp(model.grna.predictor(theta))
+    signal = background * np.exp(theta[layout.effect])
+    nb_size = np.exp(theta[layout.dispersion])
+    threshold = bayes_threshold(model.grna, theta)
+    null = fit_without_effect(model.gene, pair.y)
+    unwidened = inference._replace(widen=False)
+
+    def draw_counts(rng: np.random.Generator) -> Floats:
+        is_perturbed = rng.random(len(pair.y)) < pair.posterior
+        mean = np.where(is_perturbed, signal, background)
         if model.grna.family.code == NB:
-            mean *= rng.gamma(size, 1 / size, len(mean))
-        counts = rng.poisson(mean).astype(float)
+            mean *= rng.gamma(nb_size, 1 / nb_size, len(mean))
+        return rng.poisson(mean).astype(float)
+
+    def fit_each_method(counts: Floats) -> list[Floats]:
         guide, posterior = fit_guide(model.grna, counts)
         calls = {"thresholding": counts >= threshold, "posterior_calls": (posterior > 0.5) & guide.separates}
-        fits = (
-            fit_labels(model.gene, pair.y, calls[method].astype(float), how._replace(widen=False), null)
-            if method in calls
-            else fit_pair(model, pair.y, counts, guide, how, null=null)
-            for method in methods
-        )
-        results.append([fit.record[[ESTIMATE, CI_LOW, CI_HIGH]] for fit in fits])
-    return np.array(results)
+        intervals = []
+        for method in methods:
+            if method in calls:
+                fit = fit_labels(model.gene, pair.y, calls[method].astype(float), unwidened, null)
+            else:
+                fit = fit_pair(model, pair.y, counts, guide, inference, null=null)
+            intervals.append(fit.record[[ESTIMATE, CI_LOW, CI_HIGH]])
+        return intervals
+
+    return np.array([fit_each_method(draw_counts(rng)) for rng in streams])

@@ -17,37 +17,48 @@ from .._types import Floats, Indices, Theta
 
 
 class Extremes(NamedTuple):
-    #: Roughly each cell's slope of log density in the effect.
+    #: Roughly each cell's slope of log density in the effect. Times an effect, it is about a log likelihood ratio.
     scores: Floats
     largest: float
 
     @classmethod
     def find(cls, gene: Modality, y: Floats, log_size: float) -> "Extremes":
-        scores = _scores(y, gene.exposure, float(y.sum() / gene.exposure.sum()), np.exp(-log_size))
+        rate = float(y.sum() / gene.exposure.sum())
+        scores = _scores(y, gene.exposure, rate, np.exp(-log_size))
         return cls(scores, float(scores.max()))
 
     def cells(self) -> Indices:
-        return np.sort(np.argpartition(-self.scores, min(BLOCK, len(self.scores) - 1))[:BLOCK])
+        """The cells with the highest scores, ascending. A block of them costs the solver no more than one."""
+        by_score = np.argpartition(-self.scores, min(BLOCK, len(self.scores) - 1))
+        return np.sort(by_score[:BLOCK])
 
 
 @kernel
 def _scores(y: Floats, exposure: Floats, rate: float, inverse_size: float) -> Floats:
+    """(y − μ) / (1 + μ / size), for a mean μ that follows the depth alone."""
     scores = np.empty(len(y))
     for i in range(len(y)):
-        scores[i] = (y[i] - rate * exposure[i]) / (1.0 + rate * exposure[i] * inverse_size)
+        mean = rate * exposure[i]
+        scores[i] = (y[i] - mean) / (1.0 + mean * inverse_size)
     return scores
 
 
 def would_move(model: Model, y: Floats, counts: Floats, theta: Theta, error: float) -> bool:
     """Whether these cells would shift the effect, or flatten its likelihood, by more than the fast path allows."""
-    at, effect = expand(model.joint(y, counts), theta, OBSERVED), model.gene.layout.effect
-    shift, flattening = abs(at.gradient[effect]) * error, -at.information[effect, effect] * error**2
+    effect = model.gene.layout.effect
+    at = expand(model.joint(y, counts), theta, OBSERVED)
+    shift = abs(at.gradient[effect]) * error
+    flattening = -at.information[effect, effect] * error**2
     return bool(shift > rules.MAX_FAST_ERROR or flattening > rules.MAX_FLATTENING)
 
 
 def one_cell_inflation(gene: Modality, y: Floats, cells: Indices, theta: Theta) -> float:
-    """The factor by which the most extreme of the perturbed `cells` would widen an NB effect's sandwich error."""
-    mean = np.exp(gene.take(cells).predictor(theta, 1.0))
+    """The factor by which the most extreme of the perturbed `cells` would widen an NB effect's sandwich error.
+
+    A cell that moves the estimate by m standard errors adds m² to its variance, in those units.
+    """
+    mean = np.exp(gene.take(cells).predictor(theta, perturbed=1.0))
     shrink = 1 / (1 + mean * np.exp(-theta[gene.layout.dispersion]))
-    errors = ((y[cells] - mean) * shrink).max() / np.sqrt(mean @ shrink)
-    return float(np.hypot(1, errors)) if errors > rules.ONE_CELL else 1.0
+    largest_score = ((y[cells] - mean) * shrink).max()
+    move = largest_score / np.sqrt(mean @ shrink)
+    return float(np.hypot(1, move)) if move > rules.ONE_CELL else 1.0

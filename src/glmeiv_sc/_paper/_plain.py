@@ -1,4 +1,4 @@
-"""The paper's model in plain NumPy, to read beside it. Nothing is fitted with it: the tests hold the kernels to it.
+"""The paper's model in plain NumPy, to read beside the paper. It fits nothing: the tests hold the kernels to it.
 
 A cell is perturbed with probability π, unobserved. Given that, its gene count is negative binomial and its guide count
 is Poisson, each with the mean exp(offset + covariates · coefficients + effect × perturbed).
@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import expit
 
+from .._statistics._record import LOGIT_PI
 from .._types import Floats, Theta
 
 
@@ -23,35 +24,66 @@ class Observed(NamedTuple):
     size: float | None = None
 
 
-def glm_terms(counts: Observed, design: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each cell's log density, its gradient in the coefficients, and minus its second derivative."""
-    y, size, mean = counts.y, counts.size, np.exp(counts.offset + design @ coefficients)
+class Terms(NamedTuple):
+    """Each cell's log density, its gradient in the parameters, and minus its matrix of second derivatives."""
+
+    log_density: Floats
+    score: Floats
+    curvature: Floats
+
+
+def glm_terms(counts: Observed, design: Floats, coefficients: Floats) -> Terms:
+    """The terms of one modality's GLM. The derivatives in the linear predictor are carried through the design."""
+    y = counts.y
+    size = counts.size
+    mean = np.exp(counts.offset + design @ coefficients)
     if size is None:
-        density, score, curvature = stats.poisson.logpmf(y, mean), y - mean, mean
+        log_density = stats.poisson.logpmf(y, mean)
+        score = y - mean
+        curvature = mean
     else:
-        density = stats.nbinom.logpmf(y, size, size / (size + mean))
-        score, curvature = size * (y - mean) / (size + mean), size * mean * (size + y) / (size + mean) ** 2
-    return density, score[:, None] * design, curvature[:, None, None] * design[:, :, None] * design[:, None, :]
+        log_density = stats.nbinom.logpmf(y, size, size / (size + mean))
+        score = size * (y - mean) / (size + mean)
+        curvature = size * mean * (size + y) / (size + mean) ** 2
+    return Terms(
+        log_density=log_density,
+        score=score[:, None] * design,
+        curvature=curvature[:, None, None] * design[:, :, None] * design[:, None, :],
+    )
 
 
-def complete_data(theta: Theta, gene: Observed, grna: Observed, covariates: Floats, perturbed: int) -> list[Floats]:
-    """The same three for the whole model, were every cell known to be perturbed (1) or not (0).
+def complete_data(theta: Theta, gene: Observed, grna: Observed, covariates: Floats, perturbed: int) -> Terms:
+    """The terms of the whole model, were every cell known to be perturbed (1) or not (0).
 
     `covariates` has the intercept. `theta` is the gene's coefficients and effect, the guide's, and the logit of π.
     """
-    design, pi = np.column_stack([covariates, np.full(len(covariates), perturbed)]), expit(theta[-1])
-    of_gene, of_grna = (glm_terms(own, design, b) for own, b in zip((gene, grna), np.split(theta[:-1], 2), strict=True))
-    return [
-        of_gene[0] + of_grna[0] + np.log(pi if perturbed else 1 - pi),
-        np.column_stack([of_gene[1], of_grna[1], np.full(len(design), perturbed - pi)]),
-        np.array([block_diag(a, b, pi * (1 - pi)) for a, b in zip(of_gene[2], of_grna[2], strict=True)]),
-    ]
+    n_cells = len(covariates)
+    design = np.column_stack([covariates, np.full(n_cells, perturbed)])
+    gene_coefficients, grna_coefficients = np.split(theta[:LOGIT_PI], 2)
+    pi = expit(theta[LOGIT_PI])
+
+    of_gene = glm_terms(gene, design, gene_coefficients)
+    of_grna = glm_terms(grna, design, grna_coefficients)
+    curvatures = [block_diag(of_gene.curvature[i], of_grna.curvature[i], pi * (1 - pi)) for i in range(n_cells)]
+    return Terms(
+        log_density=of_gene.log_density + of_grna.log_density + np.log(pi if perturbed else 1 - pi),
+        score=np.column_stack([of_gene.score, of_grna.score, np.full(n_cells, perturbed - pi)]),
+        curvature=np.array(curvatures),
+    )
 
 
 def glmeiv(theta: Theta, gene: Observed, grna: Observed, covariates: Floats) -> tuple[float, Floats, Floats]:
-    """The log-likelihood, each cell's posterior, and Louis's observed information."""
-    (l0, s0, c0), (l1, s1, c1) = (complete_data(theta, gene, grna, covariates, perturbed) for perturbed in (0, 1))
-    posterior = expit(l1 - l0)
-    if_known = np.tensordot(posterior, c1, 1) + np.tensordot(1 - posterior, c0, 1)
-    lost_to_doubt = (posterior * (1 - posterior) * (s1 - s0).T) @ (s1 - s0)
-    return float(np.logaddexp(l0, l1).sum()), posterior, if_known - lost_to_doubt
+    """The log-likelihood, each cell's posterior T, and Louis's observed information.
+
+    That is the information that the cells would have if their states were known, less the variance of their scores
+    that the doubt causes: Σ T(1 − T) d dᵀ, where d is a cell's score if perturbed less its score if not.
+    """
+    unperturbed = complete_data(theta, gene, grna, covariates, perturbed=0)
+    perturbed = complete_data(theta, gene, grna, covariates, perturbed=1)
+    log_likelihood = np.logaddexp(unperturbed.log_density, perturbed.log_density).sum()
+    posterior = expit(perturbed.log_density - unperturbed.log_density)
+
+    if_known = np.tensordot(posterior, perturbed.curvature, 1) + np.tensordot(1 - posterior, unperturbed.curvature, 1)
+    difference = perturbed.score - unperturbed.score
+    lost_to_doubt = (posterior * (1 - posterior) * difference.T) @ difference
+    return float(log_likelihood), posterior, if_known - lost_to_doubt

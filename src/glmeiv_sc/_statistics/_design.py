@@ -15,34 +15,62 @@ from ._record import Layout, layout_of
 #: Cells that the paper's solver takes at a time. Their rows stay in the processor's cache, and the last block is padded
 #: with weightless cells so that every loop has a length that the compiler knows.
 BLOCK = 128
+#: A column is redundant if the earlier ones leave at most this share of its variance.
+_REDUNDANT = 1e-9
+#: A column is constant if its variance is at most this share of its squared mean, which is what rounding leaves.
+_ROUNDING = 1e-20
+#: A further term joins a design only if the design leaves more than this share of its variance.
+_NEW_VARIANCE = 1e-4
 
 
 def is_indicator(column: Array) -> bool:
     return column.dtype == bool or bool(((column == 0) | (column == 1)).all())
 
 
+def _centred_products(columns: Sequence[Array]) -> tuple[Floats, Floats]:
+    """The columns' means, and their inner products about those. Indicators stay sparse, since there may be many."""
+    n_cells = len(columns[0])
+    is_binary = np.array([is_indicator(column) for column in columns])
+    binary = np.flatnonzero(is_binary).tolist()
+    continuous = np.flatnonzero(~is_binary).tolist()
+
+    indicators = incidence([np.flatnonzero(columns[j]) for j in binary], n_cells)
+    shares = np.diff(indicators.indptr) / n_cells
+    means = np.zeros(len(columns))
+    means[binary] = shares
+    means[continuous] = [columns[j].mean() for j in continuous]
+    centred = np.array([columns[j] - means[j] for j in continuous]).reshape(-1, n_cells)
+
+    mixed = indicators @ centred.T
+    gram = np.zeros((len(columns), len(columns)))
+    gram[np.ix_(binary, binary)] = (indicators @ indicators.T).toarray() - n_cells * np.outer(shares, shares)
+    gram[np.ix_(binary, continuous)] = mixed
+    gram[np.ix_(continuous, binary)] = mixed.T
+    gram[np.ix_(continuous, continuous)] = centred @ centred.T
+    return means, gram
+
+
 def redundant_columns(columns: Mapping[str, Array]) -> list[str]:
-    """The columns that are constant, or combinations of earlier ones."""
+    """The columns that are constant, or combinations of earlier ones.
+
+    A squared pivot of the Cholesky factor is the sum of squares that is left of a column after the earlier ones.
+    """
     if not columns:
         return []
     arrays = list(columns.values())
-    n, marks = len(arrays[0]), np.array([is_indicator(values) for values in arrays])
-    means, gram = np.zeros(len(arrays)), np.zeros((len(arrays), len(arrays)))
-    indicators = incidence([np.flatnonzero(arrays[j]) for j in np.flatnonzero(marks)], n)
-    means[marks], means[~marks] = np.diff(indicators.indptr) / n, [arrays[j].mean() for j in np.flatnonzero(~marks)]
-    centred = np.array([arrays[j] - means[j] for j in np.flatnonzero(~marks)]).reshape(-1, n)
-    gram[np.ix_(marks, marks)] = (indicators @ indicators.T).toarray() - n * np.outer(means[marks], means[marks])
-    gram[np.ix_(marks, ~marks)] = indicators @ centred.T
-    gram[np.ix_(~marks, marks)] = gram[np.ix_(marks, ~marks)].T
-    gram[np.ix_(~marks, ~marks)] = centred @ centred.T
-    floor, kept = 1e-9 * np.diag(gram) + 1e-20 * n * means**2, np.arange(len(arrays))
+    means, gram = _centred_products(arrays)
+    floor = _REDUNDANT * np.diag(gram) + _ROUNDING * len(arrays[0]) * means**2
+    kept = np.arange(len(arrays))
     while len(kept):
-        # A pivot is what is left of a column after the earlier ones. Those beyond a failure mean nothing.
-        factor, failed = dpotrf(gram[np.ix_(kept, kept)], lower=True)
-        is_bad = (np.diag(factor) ** 2 <= floor[kept]) | (np.arange(1, len(kept) + 1) == failed)
-        if not is_bad.any():
+        factor, failed_at = dpotrf(gram[np.ix_(kept, kept)], lower=True)
+        is_redundant = np.diag(factor) ** 2 <= floor[kept]
+        if failed_at > 0:
+            # LAPACK counts from 1.
+            is_redundant[failed_at - 1] = True
+        if not is_redundant.any():
             break
-        kept = np.delete(kept, is_bad.argmax())
+        # The pivots beyond the first redundant column mean nothing.
+        kept = np.delete(kept, is_redundant.argmax())
     return np.delete(np.array(list(columns), object), kept).tolist()
 
 
@@ -54,9 +82,14 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[Array]) -> "Scaling":
-        """Indicators stay 0/1, since the kernels skip their zeros."""
-        moments = [(0.0, 1.0) if is_indicator(own) else (own.mean(), own.std() or 1.0) for own in columns]
-        return cls(*np.array([(0.0, 1.0), *moments]).T.copy())
+        """Each column's mean and standard deviation. Indicators stay 0/1, since the kernels skip their zeros."""
+        centre = np.zeros(len(columns) + 1)
+        scale = np.ones(len(columns) + 1)
+        for place, column in enumerate(columns, start=1):
+            if not is_indicator(column):
+                centre[place] = column.mean()
+                scale[place] = column.std() or 1.0
+        return cls(centre, scale)
 
     @property
     def uncentre(self) -> Floats:
@@ -65,32 +98,36 @@ class Scaling(NamedTuple):
 
     def to_user_scale(self, n_parameters: int) -> Floats:
         """The matrix that takes internal parameters to those of the covariates as given."""
-        matrix, layout = np.eye(n_parameters), layout_of(len(self.scale))
-        for start in range(0, n_parameters - 1, layout.block):
-            block = slice(start, start + layout.n_columns)
-            matrix[block, block] = np.diag(1 / self.scale)
-            matrix[start, block] = self.uncentre
+        layout = layout_of(len(self.scale))
+        matrix = np.eye(n_parameters)
+        for intercept in range(0, n_parameters - 1, layout.block):
+            coefficients = slice(intercept, intercept + layout.n_columns)
+            matrix[coefficients, coefficients] = np.diag(1 / self.scale)
+            matrix[intercept, coefficients] = self.uncentre
         return matrix
 
 
 @kernel
 def find_present(design: Floats) -> Marks:
-    n_columns, n = design.shape
-    present = np.zeros(((n + BLOCK - 1) // BLOCK, n_columns), np.bool_)
-    for block in range(len(present)):
-        for j in range(n_columns):
-            for i in range(block * BLOCK, min(n, (block + 1) * BLOCK)):
-                if design[j, i] != 0.0:
-                    present[block, j] = True
+    """Block × column: whether the column has a value other than zero in that block of cells."""
+    n_columns, n_cells = design.shape
+    n_blocks = (n_cells + BLOCK - 1) // BLOCK
+    present = np.zeros((n_blocks, n_columns), np.bool_)
+    for block in range(n_blocks):
+        for column in range(n_columns):
+            for cell in range(block * BLOCK, min(n_cells, (block + 1) * BLOCK)):
+                if design[column, cell] != 0.0:
+                    present[block, column] = True
                     break
     return present
 
 
 class Design(NamedTuple):
-    """Scaled covariates behind an intercept."""
+    """An intercept, and then the scaled covariates."""
 
     #: Columns × cells.
     values: Floats
+    #: See `find_present`.
     present: Marks
     scaling: Scaling
 
@@ -104,28 +141,39 @@ class Design(NamedTuple):
 
 
 def longest_factor(columns: Sequence[Array], n_cells: int) -> tuple[Indices, Indices]:
-    """The longest run of indicators of which no cell has two, and each cell's place in it from 1, or 0."""
-    best, codes, start = (np.arange(0), np.zeros(n_cells, np.uint32)), np.zeros(n_cells, np.uint32), 0
-    for j, column in enumerate(columns):
-        cells = np.flatnonzero(column) if is_indicator(column) else None
-        if cells is None or codes[cells].any():
-            codes, start = np.zeros(n_cells, np.uint32), j + (cells is None)
-        if cells is not None:
-            codes[cells] = j - start + 1
-            best = (np.arange(start, j + 1), codes) if j - start + 1 > len(best[0]) else best
-    return best
+    """The longest run of indicators of which no cell has two, and each cell's place in it from 1, or 0 for none."""
+    longest_run = np.arange(0)
+    longest_codes = np.zeros(n_cells, np.uint32)
+    run_start = 0
+    codes = np.zeros(n_cells, np.uint32)
+    for place, column in enumerate(columns):
+        if not is_indicator(column):
+            run_start = place + 1
+            codes = np.zeros(n_cells, np.uint32)
+            continue
+        cells = np.flatnonzero(column)
+        if codes[cells].any():
+            run_start = place
+            codes = np.zeros(n_cells, np.uint32)
+        run_length = place - run_start + 1
+        codes[cells] = run_length
+        if run_length > len(longest_run):
+            longest_run = np.arange(run_start, place + 1)
+            longest_codes = codes
+    return longest_run, longest_codes
 
 
 @dataclass(frozen=True)
 class BatchDesign:
     """The same columns as a `Design`. The factor with the most levels is the batch, and is kept as codes."""
 
-    #: 0 for the reference level.
+    #: Each cell's level, with 0 for the reference level.
     batch: Indices
     #: The other columns × cells, scaled.
     others: Floats
-    #: Where the batch's levels, the intercept standing for the first, and the other columns sit among all columns.
+    #: Where the batch's levels sit among all columns. The intercept stands for the reference level.
     batch_columns: Indices
+    #: Where the other columns sit.
     other_columns: Indices
     scaling: Scaling
 
@@ -135,9 +183,17 @@ class BatchDesign:
         levels, codes = longest_factor(columns, len(order))
         rest = np.setdiff1d(np.arange(len(columns)), levels)
         ordered = {j: columns[j][order] for j in rest}
-        scaling = Scaling.of([ordered.get(j, np.ones(0, bool)) for j in range(len(columns))])
+        # The batch's columns are not scaled, so an empty indicator can stand for each.
+        level_stand_in = np.ones(0, bool)
+        scaling = Scaling.of([ordered.get(j, level_stand_in) for j in range(len(columns))])
         others = np.array([(ordered[j] - scaling.centre[j + 1]) / scaling.scale[j + 1] for j in rest], float)
-        return cls(codes[order], others.reshape(-1, len(order)), np.r_[0, levels + 1], rest + 1, scaling)
+        return cls(
+            batch=codes[order],
+            others=others.reshape(-1, len(order)),
+            batch_columns=np.r_[0, levels + 1],
+            other_columns=rest + 1,
+            scaling=scaling,
+        )
 
     @property
     def n_batches(self) -> int:
@@ -148,42 +204,61 @@ class BatchDesign:
         return layout_of(len(self.scaling.centre))
 
     def extended(self, terms: Mapping[str, Floats]) -> tuple["BatchDesign", list[str]]:
-        """With further columns, less those that it all but has, and the names of the ones that it took.
+        """The design with those of the terms that it does not already explain, and their names.
 
-        They count from their means, so the intercept stays that of a typical cell.
+        The terms are measured from their means, so the intercept stays that of a typical cell.
         """
-        design, names = self, []
+        design = self
+        added = []
         for name, values in terms.items():
-            sizes = np.maximum(np.bincount(self.batch), 1)
-            *before, own = (v - (np.bincount(self.batch, v) / sizes)[self.batch] for v in (*design.others, values))
-            known = np.reshape(before, (-1, len(own)))
-            own -= np.linalg.lstsq(known @ known.T, known @ own)[0] @ known
-            if own.var() > 1e-4 * values.var() + 1e-12:
-                scaling = Scaling(np.r_[design.scaling.centre, 0], np.r_[design.scaling.scale, values.std()])
-                others = np.vstack([design.others, (values - values.mean()) / values.std()])
-                place = len(scaling.scale) - 1
-                design = replace(
-                    design, others=others, other_columns=np.r_[design.other_columns, place], scaling=scaling
-                )
-                names.append(name)
-        return design, names
+            if design._residual(values).var() > _NEW_VARIANCE * values.var() + 1e-12:
+                design = design._with_column(values)
+                added.append(name)
+        return design, added
+
+    def _residual(self, values: Floats) -> Floats:
+        """What least squares on the design leaves of the values."""
+        batch_sizes = np.maximum(np.bincount(self.batch), 1)
+
+        def within_batches(column: Floats) -> Floats:
+            batch_means = np.bincount(self.batch, column) / batch_sizes
+            return column - batch_means[self.batch]
+
+        others = np.reshape([within_batches(column) for column in self.others], (-1, len(values)))
+        residual = within_batches(values)
+        coefficients, *_ = np.linalg.lstsq(others @ others.T, others @ residual)
+        residual -= coefficients @ others
+        return residual
+
+    def _with_column(self, values: Floats) -> "BatchDesign":
+        deviation = values.std()
+        return replace(
+            self,
+            others=np.vstack([self.others, (values - values.mean()) / deviation]),
+            other_columns=np.r_[self.other_columns, len(self.scaling.scale)],
+            scaling=Scaling(centre=np.r_[self.scaling.centre, 0], scale=np.r_[self.scaling.scale, deviation]),
+        )
 
     def dense(self) -> Design:
-        values = np.zeros((self.layout.n_columns, len(self.batch)))
-        values[self.batch_columns[self.batch], np.arange(len(self.batch))] = 1.0
-        values[0], values[self.other_columns] = 1.0, self.others
+        n_cells = len(self.batch)
+        values = np.zeros((self.layout.n_columns, n_cells))
+        values[self.batch_columns[self.batch], np.arange(n_cells)] = 1.0
+        values[0] = 1.0
+        values[self.other_columns] = self.others
         return Design(values, find_present(values), self.scaling)
 
     def products(self, values: Floats) -> Floats:
         """Each column's inner product with `values`."""
         products = np.empty(self.layout.n_columns)
         products[self.batch_columns] = np.bincount(self.batch, values, self.n_batches)
-        products[0], products[self.other_columns] = values.sum(), self.others @ values
+        products[0] = values.sum()
+        products[self.other_columns] = self.others @ values
         return products
 
     def groups(self) -> Indices:
         """A code for each group of cells that agree in all 0/1 columns."""
         codes = self.batch.astype(np.int64)
         for column in filter(is_indicator, self.others):
-            codes = np.unique(2 * codes + (column > 0), return_inverse=True)[1]
+            # The indicator becomes the lowest bit, and the codes are numbered afresh so that they stay small.
+            _, codes = np.unique(2 * codes + (column > 0), return_inverse=True)
         return codes

@@ -8,24 +8,38 @@ from .._types import Floats, Theta
 from ._design import Scaling
 from ._families import NB, Family
 
+#: A covariate with one of these names gets a trailing underscore.
+_RESERVED = ("intercept", "effect", "log_size", "log_variance")
+
 
 def parameter_names(sides: Mapping[str, Family], covariates: Sequence[str], *, mixture: bool) -> list[str | None]:
-    """A name for each place in the parameter vector; None for a dispersion that is not estimated."""
+    """A name for each place in the parameter vector, or None for a dispersion that is not estimated."""
+    covariate_terms = [f"{name}_" if name in _RESERVED else name for name in covariates]
     names: list[str | None] = []
     for side, family in sides.items():
-        dispersion = f"{side}:log_size" if family.code == NB else f"{side}:log_variance"
-        reserved = ("intercept", "effect", "log_size", "log_variance")
-        terms = ["intercept", *(f"{name}_" if name in reserved else name for name in covariates), "effect"]
-        names += [*(f"{side}:{term}" for term in terms), dispersion if family.dispersion is None else None]
-    return [*names, "logit_pi"] if mixture else names
+        names += [f"{side}:{term}" for term in ("intercept", *covariate_terms, "effect")]
+        if family.dispersion is not None:
+            names.append(None)
+        elif family.code == NB:
+            names.append(f"{side}:log_size")
+        else:
+            names.append(f"{side}:log_variance")
+    if mixture:
+        names.append("logit_pi")
+    return names
 
 
 def to_user_scale(theta: Theta, errors: Floats, scaling: Scaling) -> tuple[Floats, Floats]:
-    """Convert rows of records' parameters and errors, whose intercepts' errors are converted already."""
+    """Rows of parameters and of their errors, for the covariates as they were given.
+
+    An intercept's error depends on covariances, so the solver has converted it already.
+    """
     matrix = scaling.to_user_scale(theta.shape[1])
     # A parameter that a model lacks is NaN, and must not spoil the others.
-    return np.where(np.isnan(theta), np.nan, np.nan_to_num(theta) @ matrix.T), errors * np.diag(matrix)
+    estimates = np.where(np.isnan(theta), np.nan, np.nan_to_num(theta) @ matrix.T)
+    return estimates, errors * np.diag(matrix)
 
 
 def from_user_scale(estimate: Floats, scaling: Scaling) -> Theta:
+    """One fit's parameters, for the centred and scaled covariates that the solvers use."""
     return np.linalg.solve(scaling.to_user_scale(len(estimate)), estimate)

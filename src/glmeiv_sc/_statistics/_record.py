@@ -1,4 +1,7 @@
-"""The one layout of a fit's parameters, and of the row of numbers that holds its result."""
+"""The layout of a fit's parameters, and of the record: the row of numbers in which the paper's solver reports.
+
+A record is one array of floats, so that compiled code can fill it. The estimator turns records into `Effects`.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from .._runtime._jit import scalar
 from .._types import Floats
 from ._status import Status
 
-#: A record is these numbers, then its parameters, then their standard errors. Checkpoints store records.
+#: A record is these numbers, then its parameters, then their standard errors. `Effects` describes the numbers.
 FIELDS = (
     "status",
     "estimate",
@@ -37,14 +40,16 @@ class Layout(NamedTuple):
     A joint fit has the gene's block, the guide's, and the logit of π. A fit of one response starts with its own.
     """
 
-    #: With the intercept.
+    #: The design's columns, with the intercept.
     n_columns: int
-    #: Places within a block, and its length.
+    #: The places of the effect and of the log dispersion within a block.
     effect: int
     dispersion: int
+    #: The length of a block.
     block: int
-    #: A place in a joint fit, and its length.
+    #: The place of the guide's effect in a joint fit.
     grna_effect: int
+    #: The length of a joint fit.
     size: int
 
     @property
@@ -67,9 +72,16 @@ class Layout(NamedTuple):
 @scalar
 def layout_of(n_columns: int) -> Layout:
     block = n_columns + 2
-    return Layout(n_columns, n_columns, n_columns + 1, block, block + n_columns, 2 * block + 1)
+    return Layout(
+        n_columns=n_columns,
+        effect=n_columns,
+        dispersion=n_columns + 1,
+        block=block,
+        grna_effect=block + n_columns,
+        size=2 * block + 1,
+    )
 
 
-def fields(records: Floats) -> dict[str, Floats]:
+def fields_of(records: Floats) -> dict[str, Floats]:
     """Views of the records' fields, by name."""
-    return {name: records[..., k] for k, name in enumerate(FIELDS)}
+    return {name: records[..., place] for place, name in enumerate(FIELDS)}

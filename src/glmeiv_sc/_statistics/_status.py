@@ -32,4 +32,5 @@ class Status(IntEnum):
 
 
 def has_estimate(status: Array) -> Marks:
+    """Whether each status is `ok`, `anchored`, `boundary` or `shared_vector`."""
     return (status <= Status.BOUNDARY) | (status == Status.SHARED_VECTOR)

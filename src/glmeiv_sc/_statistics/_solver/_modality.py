@@ -10,9 +10,10 @@ from .._design import Design
 from .._families import GENERAL, N_TERMS, Family
 from .._record import Layout, layout_of
 from . import _problem as problems
-from ._blocks import EXPECTED, Kind
+from ._blocks import EXPECTED, N_COMPONENTS, Kind
 from ._problem import Expansion, GeneralProblem, Problem, Response
 
+#: Stands for an optional array that is not given, since compiled code takes only one type.
 NOTHING = np.empty(0)
 
 
@@ -42,32 +43,41 @@ class Modality:
         return np.exp(self.offset)
 
     def take(self, cells: Indices, design: Design | None = None) -> "Modality":
+        """The GLM on some of the cells. `design` is theirs, if it has been taken already."""
         return Modality(design or self.design.take(cells), self.family, self.offset[cells])
 
     def predictor(self, theta: Theta, perturbed: Floats | float = 0.0) -> Floats:
+        """Each cell's linear predictor: covariates · coefficients + offset + effect × perturbed."""
         layout = self.layout
         return theta[: layout.n_columns] @ self.design.values + self.offset + theta[layout.effect] * perturbed
 
     def first_guess(self, y: Floats, weight: Floats = NOTHING) -> Theta:
+        """Parameters with an intercept and a dispersion by the method of moments, and zeros elsewhere."""
+        intercept, log_dispersion = self.family.first_guess(y, self.offset, weight if len(weight) else None)
         theta = np.zeros(self.layout.block)
-        theta[[0, self.layout.dispersion]] = self.family.first_guess(y, self.offset, weight if len(weight) else None)
+        theta[0] = intercept
+        theta[self.layout.dispersion] = log_dispersion
         return theta
 
     def response(self, y: Floats, used: Floats = NOTHING, weight: Floats = NOTHING) -> Response:
-        code, free = self.family.code, self.family.dispersion is None
-        response = problems.make_response(code, free, y, self.offset, used, weight)
-        return response._replace(terms=np.zeros((2, N_TERMS, len(y)))) if code == GENERAL else response
+        free_dispersion = self.family.dispersion is None
+        response = problems.make_response(self.family.code, free_dispersion, y, self.offset, used, weight)
+        if self.family.code == GENERAL:
+            return response._replace(terms=np.zeros((N_COMPONENTS, N_TERMS, len(y))))
+        return response
 
     def regression(
         self, y: Floats, labels: Floats = NOTHING, *, used: Floats = NOTHING, weight: Floats = NOTHING
     ) -> Problem:
-        response, design = self.response(y, used, weight), self.design
+        """The GLM of `y` on the covariates, and on each cell's chance of being perturbed if `labels` gives it."""
+        response = self.response(y, used, weight)
         problem = problems.regression_problem(
-            design.values, design.present, weight, response, labels, problems.no_expansion()
+            self.design.values, self.design.present, weight, response, labels, problems.no_expansion()
         )
         return _with_general_terms(problem, self)
 
     def mixture(self, y: Floats, weight: Floats = NOTHING) -> Problem:
+        """The mixture of perturbed and unperturbed cells, seen through this response alone."""
         response = self.response(y, weight=weight)
         problem = problems.mixture_problem(self.design.values, self.design.present, weight, response)
         return _with_general_terms(problem, self)
@@ -75,6 +85,8 @@ class Modality:
 
 @dataclass(frozen=True)
 class Model:
+    """The gene's GLM and the guide's, which have the same design."""
+
     gene: Modality
     grna: Modality
 
@@ -85,6 +97,7 @@ class Model:
     def joint(
         self, gene_counts: Floats, grna_counts: Floats, used: Floats = NOTHING, remainder: Expansion | None = None
     ) -> Problem:
+        """The GLM-EIV model. The gene enters only where `used` is 1, and `remainder` stands for further cells."""
         problem = problems.joint_problem(
             self.gene.regression(gene_counts, used=used),
             self.grna.response(grna_counts),
@@ -94,16 +107,27 @@ class Model:
 
 
 def _with_general_terms(problem: Problem, *modalities: Modality) -> Problem:
+    """The problem, with a way to compute its cells' terms in Python if any of its families needs one."""
     if all(modality.family.code != GENERAL for modality in modalities):
         return problem
-    components = (0.0, 1.0) if problem.is_mixture else (problem.labels if len(problem.labels) else 0.0,)
+    layout = problem.layout
+    components: list[Floats | float]
+    if problem.is_mixture:
+        components = [0.0, 1.0]
+    elif len(problem.labels):
+        components = [problem.labels]
+    else:
+        components = [0.0]
 
     def update_terms(theta: Theta, kind: Kind) -> None:
-        for r, (modality, response) in enumerate(zip(modalities, problem.responses, strict=False)):
-            own = theta[r * problem.layout.block :]
-            for perturbed, out in zip(components, response.terms, strict=False):
-                predictor, log_scale = modality.predictor(own, perturbed), own[problem.layout.dispersion]
-                modality.family.general_terms(response.y, predictor, log_scale, kind == EXPECTED, out)
+        for index, modality in enumerate(modalities):
+            response = problem.responses[index]
+            parameters = theta[index * layout.block :]
+            log_scale = parameters[layout.dispersion]
+            # A compiled family has no tables here, and a regression fills only the first.
+            for perturbed, table in zip(components, response.terms, strict=False):
+                predictor = modality.predictor(parameters, perturbed)
+                modality.family.general_terms(response.y, predictor, log_scale, kind == EXPECTED, table)
 
     general = GeneralProblem(*problem)
     general.update_terms = update_terms

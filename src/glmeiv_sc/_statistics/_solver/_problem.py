@@ -22,6 +22,7 @@ class Response(NamedTuple):
     offset: Floats
     #: 1 where the value enters the likelihood and 0 elsewhere; empty when all do.
     used: Floats
+    #: The distinct counts with their weights, and the log-likelihood's constant, from `tally_counts`.
     tally: Floats
     constant: float
     #: For a general family, the terms that Python computed: component × term × cell.
@@ -38,6 +39,8 @@ class Expansion(NamedTuple):
 
 
 class Problem(NamedTuple):
+    """A regression, a mixture of one response, or the joint mixture of two. All have one type in compiled code."""
+
     layout: Layout
     #: Columns × cells, the intercept first.
     design: Floats
@@ -45,6 +48,7 @@ class Problem(NamedTuple):
     present: Marks
     #: Cell weights; empty for ones.
     weight: Floats
+    #: The gene and then the guide. A single response is given twice.
     responses: tuple[Response, Response]
     n_responses: int
     is_mixture: bool
@@ -66,6 +70,7 @@ class GeneralProblem(Problem):
 def with_remainder(problem: Problem, remainder: Expansion) -> Problem:
     changed = problem._replace(remainder=remainder)
     if isinstance(problem, GeneralProblem):
+        # `_replace` copies only the tuple's fields.
         vars(changed).update(vars(problem))
     return changed
 
@@ -76,6 +81,7 @@ class ProblemKernel:
     def __init__(self, function: Callable[..., Any], general: Callable[..., Any] | None = None) -> None:
         self.compiled = kernel(function)
         self._general = general or function
+        # This lets kernels call the object as they would the compiled function.
         self._numba_type_ = numba.typeof(self.compiled)
 
     def __call__(self, problem: Problem, *arguments: Any) -> Any:
@@ -85,7 +91,7 @@ class ProblemKernel:
 
 @helper
 def no_expansion() -> Expansion:
-    return Expansion(np.empty(0), 0.0, np.empty(0), np.empty((0, 0)))
+    return Expansion(centre=np.empty(0), value=0.0, gradient=np.empty(0), information=np.empty((0, 0)))
 
 
 @helper
@@ -93,41 +99,82 @@ def make_response(
     family: int, free_dispersion: bool, y: Floats, offset: Floats, used: Floats, weight: Floats
 ) -> Response:
     """At most one of `used` and `weight`, the problem's cell weights, may be given."""
-    tally, constant = tally_counts(y if family <= NB else np.empty(0), used if len(used) else weight)
-    return Response(family, free_dispersion, y, offset, used, tally, constant, np.empty((0, 0, 0)))
+    counts = y if family <= NB else np.empty(0)
+    tally, constant = tally_counts(counts, used if len(used) else weight)
+    return Response(
+        family=family,
+        free_dispersion=free_dispersion,
+        y=y,
+        offset=offset,
+        used=used,
+        tally=tally,
+        constant=constant,
+        terms=np.empty((0, 0, 0)),
+    )
 
 
 @helper
 def regression_problem(
     design: Floats, present: Marks, weight: Floats, response: Response, labels: Floats, remainder: Expansion
 ) -> Problem:
-    layout = layout_of(len(design))
-    return Problem(layout, design, present, weight, (response, response), 1, False, labels, remainder, np.empty(0))
+    return Problem(
+        layout=layout_of(len(design)),
+        design=design,
+        present=present,
+        weight=weight,
+        responses=(response, response),
+        n_responses=1,
+        is_mixture=False,
+        labels=labels,
+        remainder=remainder,
+        posterior=np.empty(0),
+    )
 
 
 @helper
 def mixture_problem(design: Floats, present: Marks, weight: Floats, response: Response) -> Problem:
-    layout, responses, posterior = layout_of(len(design)), (response, response), np.empty(design.shape[1])
-    return Problem(layout, design, present, weight, responses, 1, True, np.empty(0), no_expansion(), posterior)
+    return Problem(
+        layout=layout_of(len(design)),
+        design=design,
+        present=present,
+        weight=weight,
+        responses=(response, response),
+        n_responses=1,
+        is_mixture=True,
+        labels=np.empty(0),
+        remainder=no_expansion(),
+        posterior=np.empty(design.shape[1]),
+    )
 
 
 @helper
 def joint_problem(regression: Problem, grna: Response, remainder: Expansion) -> Problem:
     """The GLM-EIV model on the cells of a gene's regression."""
-    layout, design, present, weight = regression.layout, regression.design, regression.present, regression.weight
-    responses, posterior = (regression.responses[0], grna), np.empty(design.shape[1])
-    return Problem(layout, design, present, weight, responses, 2, True, np.empty(0), remainder, posterior)
+    gene, _ = regression.responses
+    return Problem(
+        layout=regression.layout,
+        design=regression.design,
+        present=regression.present,
+        weight=regression.weight,
+        responses=(gene, grna),
+        n_responses=2,
+        is_mixture=True,
+        labels=np.empty(0),
+        remainder=remainder,
+        posterior=np.empty(regression.design.shape[1]),
+    )
 
 
 @kernel
-def subtract(whole: Expansion, part: Expansion) -> Expansion:
-    """What is left of `whole` without `part`. Both are taken at the same centre."""
-    gradient, information = whole.gradient.copy(), whole.information.copy()
+def subtract(whole: Expansion, subset: Expansion) -> Expansion:
+    """The log-likelihood of the cells that are not in a subset. Both expansions must have the same centre."""
+    gradient = whole.gradient.copy()
+    information = whole.information.copy()
     for a in range(len(gradient)):
-        gradient[a] -= part.gradient[a]
+        gradient[a] -= subset.gradient[a]
         for b in range(len(gradient)):
-            information[a, b] -= part.information[a, b]
-    return Expansion(whole.centre, whole.value - part.value, gradient, information)
+            information[a, b] -= subset.information[a, b]
+    return Expansion(centre=whole.centre, value=whole.value - subset.value, gradient=gradient, information=information)
 
 
 @kernel
@@ -140,8 +187,9 @@ def concatenate(first: Floats, second: Floats) -> Floats:
 
 @kernel
 def stack(first: Expansion, second: Expansion) -> Expansion:
-    """The sum of two log-likelihoods in separate parameters."""
-    split, size = len(first.centre), len(first.centre) + len(second.centre)
+    """The sum of two log-likelihoods in separate parameters, whose information is block diagonal."""
+    split = len(first.centre)
+    size = split + len(second.centre)
     information = np.zeros((size, size))
     for a in range(split):
         for b in range(split):
@@ -149,5 +197,9 @@ def stack(first: Expansion, second: Expansion) -> Expansion:
     for a in range(split, size):
         for b in range(split, size):
             information[a, b] = second.information[a - split, b - split]
-    centre, gradient = concatenate(first.centre, second.centre), concatenate(first.gradient, second.gradient)
-    return Expansion(centre, first.value + second.value, gradient, information)
+    return Expansion(
+        centre=concatenate(first.centre, second.centre),
+        value=first.value + second.value,
+        gradient=concatenate(first.gradient, second.gradient),
+        information=information,
+    )
