@@ -18,14 +18,14 @@ from ._download import Remote
 
 _HOST = "https://raw.githubusercontent.com/Katsevich-Lab"
 PAPALEXI = Remote(
-    "papalexi_2021",
-    f"{_HOST}/sceptredata/ec722d5df90dfd34ace6cc9a5745ab6a5c2a6731/data/",
-    {"lowmoi_example_data.rda": "e3f8ad09bb4b1d0deeeec2850a2d96f8f5062fef31a9ab1cc080e60560421b6a"},
+    folder="papalexi_2021",
+    base_url=f"{_HOST}/sceptredata/ec722d5df90dfd34ace6cc9a5745ab6a5c2a6731/data/",
+    sha256={"lowmoi_example_data.rda": "e3f8ad09bb4b1d0deeeec2850a2d96f8f5062fef31a9ab1cc080e60560421b6a"},
 )
 GASPERINI = Remote(
-    "gasperini_2019",
-    f"{_HOST}/sceptre/80fcd0e190b2cd09a394bd4927226558b2a0ccae/data/",
-    {
+    folder="gasperini_2019",
+    base_url=f"{_HOST}/sceptre/80fcd0e190b2cd09a394bd4927226558b2a0ccae/data/",
+    sha256={
         "covariate_data_frame_highmoi.rda": "f4bd40cbae1a052c64075f29a1d00c1b18c8e8c953808493c8d7a1eb87c5a801",
         "discovery_pairs_highmoi.rda": "8a9eefbcbbacc1acc5c1d38d3415d4c7cb32fedd5fbf9d141e920011942940d0",
         "grna_group_data_frame_highmoi.rda": "972bdf49cd47e722bfd01dd78a251bc0e6f4b62c3b6e0670615b4291498922b1",
@@ -35,9 +35,9 @@ GASPERINI = Remote(
     },
 )
 XIE = Remote(
-    "xie_2019",
-    f"{_HOST}/sceptre/076155cb36ba2c0ce8bd26d39a412e27f4fbfa3c/data/",
-    {
+    folder="xie_2019",
+    base_url=f"{_HOST}/sceptre/076155cb36ba2c0ce8bd26d39a412e27f4fbfa3c/data/",
+    sha256={
         "covariate_matrix.rda": "c40185f1abfe32792ff2ca088a2a1bcce8a77bb9c861e51bb157d722ab00f02e",
         "gRNA_matrix.rda": "2b1cb1ef94a625698a8f1625b9b1f3483612e54ac5c581b900322ee01c438fc6",
         "gene_gRNA_pairs.rda": "545ab0c9ab0acdf564c20d4e73ecb6452e9e41a3c3e7324262c2adf1387a6451",
@@ -48,6 +48,7 @@ XIE = Remote(
 
 
 def _read(remote: Remote, name: str, data_dir: str | os.PathLike[str] | None) -> Any:
+    """The R object in the file of the same name."""
     import rdata
 
     path = remote.fetch(f"{name}.rda", data_dir)
@@ -57,19 +58,27 @@ def _read(remote: Remote, name: str, data_dir: str | os.PathLike[str] | None) ->
         return rdata.read_rda(path)[name]
 
 
+def _feature_names(matrix: Any) -> list[str]:
+    """The row names of one of R's sparse matrices."""
+    row_names, _ = matrix.Dimnames
+    return [str(name) for name in row_names]
+
+
 def _modality(matrix: Any) -> AnnData:
-    """From R's features × cells triplets."""
+    """The counts in one of R's features × cells matrices of triplets."""
     n_features, n_cells = matrix.Dim
     counts = sparse.csr_matrix((matrix.x.astype(np.float32), (matrix.j, matrix.i)), (n_cells, n_features))
-    obs = pd.DataFrame(index=[f"cell_{k}" for k in range(n_cells)])
-    return AnnData(counts, obs, pd.DataFrame(index=[str(name) for name in matrix.Dimnames[0]]))
+    obs = pd.DataFrame(index=[f"cell_{cell}" for cell in range(n_cells)])
+    return AnnData(counts, obs=obs, var=pd.DataFrame(index=_feature_names(matrix)))
 
 
 def _factor(values: pd.Series) -> pd.Categorical:
-    return categorical(*pd.factorize(values.astype(object), sort=True))
+    codes, levels = pd.factorize(values.astype(object), sort=True)
+    return categorical(codes, levels)
 
 
 def _guides(matrix: Any, table: pd.DataFrame, column: str) -> AnnData:
+    """The guide counts, with each guide's target from a column of the table."""
     grna = _modality(matrix)
     grna.var["target"] = _factor(table.set_index("grna_id")[column].loc[grna.var_names])
     return grna
@@ -96,12 +105,12 @@ def papalexi_2021(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     --------
     >>> mdata = gs.datasets.papalexi_2021()  # doctest: +SKIP
     """
-    parts = _read(PAPALEXI, "lowmoi_example_data", data_dir)
-    rna = _modality(parts["response_matrix"])
-    grna = _guides(parts["grna_matrix"], parts["grna_target_data_frame"], "grna_target")
-    own = [target for target in grna.var["target"].cat.categories if target in rna.var_names]
-    mdata = assemble({"rna": rna, "grna": grna}, {"bio_rep": _factor(parts["extra_covariates"]["bio_rep"])})
-    mdata.uns["pairs"] = storable(pd.DataFrame({"gene": own, "target": own, "type": "positive_control"}))
+    screen = _read(PAPALEXI, "lowmoi_example_data", data_dir)
+    rna = _modality(screen["response_matrix"])
+    grna = _guides(screen["grna_matrix"], screen["grna_target_data_frame"], "grna_target")
+    measured = [target for target in grna.var["target"].cat.categories if target in rna.var_names]
+    mdata = assemble({"rna": rna, "grna": grna}, {"bio_rep": _factor(screen["extra_covariates"]["bio_rep"])})
+    mdata.uns["pairs"] = storable(pd.DataFrame({"gene": measured, "target": measured, "type": "positive_control"}))
     return mdata
 
 
@@ -131,7 +140,8 @@ def gasperini_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     def read(name: str) -> Any:
         return _read(GASPERINI, f"{name}_highmoi", data_dir)
 
-    cells, rna = read("covariate_data_frame"), _modality(read("response_matrix"))
+    cells = read("covariate_data_frame")
+    rna = _modality(read("response_matrix"))
     grna = _guides(read("grna_matrix"), read("grna_group_data_frame"), "grna_group")
     rna.obs["library_size"] = cells["gene_n_umis"].to_numpy(np.int64)
     grna.obs["library_size"] = cells["grna_n_umis"].to_numpy(np.int64)
@@ -164,16 +174,22 @@ def xie_2019(*, data_dir: str | os.PathLike[str] | None = None) -> MuData:
     --------
     >>> mdata = gs.datasets.xie_2019()  # doctest: +SKIP
     """
-    names = ("covariate_matrix", "gene_matrix", "gRNA_matrix", "site_table", "gene_gRNA_pairs")
-    cells, genes, guides, sites, pairs = (_read(XIE, name, data_dir) for name in names)
+    cells = _read(XIE, "covariate_matrix", data_dir)
+    genes = _read(XIE, "gene_matrix", data_dir)
+    guides = _read(XIE, "gRNA_matrix", data_dir)
+    sites = _read(XIE, "site_table", data_dir)
+    pairs = _read(XIE, "gene_gRNA_pairs", data_dir)
 
-    def modality(counts: Any, features: Any, log_size: str) -> AnnData:
-        obs = pd.DataFrame({"library_size": np.exp(cells[log_size].to_numpy()).round()}, list(map(str, cells.index)))
-        return AnnData(sparse.csr_matrix(counts.T, dtype=np.float32), obs, pd.DataFrame(index=list(map(str, features))))
+    def modality(features_by_cells: Any, feature_names: list[str], log_size_column: str) -> AnnData:
+        counts = sparse.csr_matrix(features_by_cells.T, dtype=np.float32)
+        library_size = np.exp(cells[log_size_column].to_numpy()).round()
+        obs = pd.DataFrame({"library_size": library_size}, index=[str(cell) for cell in cells.index])
+        return AnnData(counts, obs=obs, var=pd.DataFrame(index=feature_names))
 
-    rna = modality(genes.to_numpy(), genes["dim_0"].to_numpy(), "lg_gene_lib_size")
-    by_guide = sparse.csr_matrix((guides.x, guides.j, guides.p), tuple(guides.Dim))
-    grna = modality(by_guide, guides.Dimnames[0], "lg_gRNA_lib_size")
+    gene_names = [str(name) for name in genes["dim_0"].to_numpy()]
+    rna = modality(genes.to_numpy(), gene_names, "lg_gene_lib_size")
+    guides_by_cells = sparse.csr_matrix((guides.x, guides.j, guides.p), tuple(guides.Dim))
+    grna = modality(guides_by_cells, _feature_names(guides), "lg_gRNA_lib_size")
     grna.var["target"] = _factor(sites.set_index("gRNA_id")["site"].loc[grna.var_names])
     obs = {"batch": _factor(cells["batch"]), "p_mito": cells["p_mito"].to_numpy(float)}
     mdata = assemble({"rna": rna, "grna": grna}, obs)

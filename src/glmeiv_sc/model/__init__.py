@@ -3,6 +3,7 @@
 In a screen the outcome is a gene's counts, the proxy is a guide's counts, and the cause is the perturbation.
 """
 
-from ._interface import Fit, fit, fit_mixture, fit_regression
+from ._interface import fit, fit_mixture, fit_regression
+from ._result import Fit
 
 __all__ = ["Fit", "fit", "fit_mixture", "fit_regression"]

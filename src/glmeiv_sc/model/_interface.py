@@ -1,117 +1,22 @@
 """The array-level interface: checked inputs in, a labelled fit out."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
-from scipy.special import expit
 
 from .._guides._mixture import fit_guide
-from .._messages import check_choice, some
+from .._messages import check_choice
 from .._paper._all_cells import fit_pair
 from .._paper._em import fit_em
-from .._paper._regression import PairFit, conclude, fit_labels, no_fit
-from .._statistics import _record as fields
-from .._statistics._design import Design, redundant_columns
+from .._paper._regression import conclude, fit_labels, no_fit
 from .._statistics._families import Family
-from .._statistics._parameters import parameter_names
-from .._statistics._record import LOGIT_PI, layout_of
-from .._statistics._solver._inference import Inference, make_inference
-from .._statistics._solver._modality import Modality, Model, as_floats
-from .._statistics._status import Status
-from .._types import FamilyLike, Floats, Seed
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A fitted model. Its numbers are NaN unless `status` is `ok`, `anchored` or `boundary`."""
-
-    status: str
-    #: The effect, on the link scale, on the outcome, or for a mixture on the proxy.
-    estimate: float
-    std_error: float
-    ci_low: float
-    ci_high: float
-    p_value: float
-    log_likelihood: float
-    n_iter: int
-    #: A row per parameter, with Wald intervals and p-values.
-    coefficients: pd.DataFrame
-    covariance: pd.DataFrame
-    #: Each observation's chance of carrying the cause.
-    posterior: Floats
-
-
-def _vector(name: str, values: ArrayLike, n: int | None = None, family: Family | None = None) -> Floats:
-    array = as_floats(values)
-    if array.ndim != 1 or len(array) != (n or len(array)) or len(array) < 10:
-        expected = f"{n} values" if n else "at least 10 values"
-        raise ValueError(f"`{name}` must be a vector of {expected}, but its shape is {array.shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"`{name}` has NaN or infinite values. Remove those observations.")
-    if family is not None and family.is_count and ((array < 0) | (array % 1 != 0)).any():
-        raise ValueError(f"`{name}` must hold counts for the family {family.name}. Use another, such as 'gaussian'.")
-    return array
-
-
-class _Setting:
-    """The design, which all three fits take alike."""
-
-    def __init__(self, n: int, covariates: Any) -> None:
-        frame = pd.DataFrame(covariates).rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
-        if not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
-            raise ValueError("`covariates` must be numeric. Code factors as 0/1, for example with `pd.get_dummies`.")
-        columns = {name: _vector(f"covariates[{name}]", values, n) for name, values in frame.items()}
-        if redundant := redundant_columns(columns):
-            raise ValueError(
-                f"The covariates {some(redundant)} are constant, or combinations of the others. "
-                "Remove them: the model has its own intercept."
-            )
-        self.n, self.names, self.design = n, list(columns), Design.standardise(list(columns.values()), n)
-
-    def modality(self, family: Family, offset: ArrayLike | None, name: str) -> Modality:
-        return Modality(self.design, family, np.zeros(self.n) if offset is None else _vector(name, offset, self.n))
-
-    def label(self, fit: PairFit, how: Inference, sides: dict[str, Family], mixture: bool) -> Fit:
-        record, names = fit.record, parameter_names(sides, self.names, mixture=mixture)
-        matrix = self.design.scaling.to_user_scale(len(names))[[name is not None for name in names]]
-        index = pd.Index([name for name in names if name is not None])
-        estimate = matrix @ layout_of(len(self.design.values)).parameters(record)[: len(names)]
-        variances = np.full((len(names), len(names)), np.nan) if fit.covariance is None else fit.covariance
-        with np.errstate(all="ignore"):
-            covariance = matrix @ np.minimum(variances, 1e300) @ matrix.T
-            error = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
-        reach = how.quantile * error
-        table = pd.DataFrame(
-            {
-                "estimate": estimate,
-                "std_error": error,
-                "ci_low": estimate - reach,
-                "ci_high": estimate + reach,
-                "p_value": 2 * stats.norm.sf(np.abs(estimate / error)),
-            },
-            index,
-        )
-        if mixture:
-            # π = 0 is on the edge of the model, where a Wald test means nothing.
-            table.loc["pi"] = expit(table.loc["logit_pi"])
-            table.loc["pi", ["std_error", "p_value"]] = (error[-1] * expit(estimate[-1]) * expit(-estimate[-1]), np.nan)
-        return Fit(
-            Status(int(record[fields.STATUS])).label,
-            estimate=float(record[fields.ESTIMATE]),
-            std_error=float(record[fields.STD_ERROR]),
-            ci_low=float(record[fields.CI_LOW]),
-            ci_high=float(record[fields.CI_HIGH]),
-            p_value=float(2 * stats.norm.sf(abs(record[fields.Z]))),
-            log_likelihood=float(record[fields.LOG_LIKELIHOOD]),
-            n_iter=int(np.nan_to_num(record[fields.N_ITER])),
-            coefficients=table,
-            covariance=pd.DataFrame(covariance, index, index),
-            posterior=np.full(self.n, np.nan) if fit.posterior is None else fit.posterior,
-        )
+from .._statistics._record import LOGIT_PI
+from .._statistics._solver._inference import make_inference
+from .._statistics._solver._modality import Model
+from .._types import FamilyLike, Seed
+from ._inputs import Covariates, checked_vector
+from ._result import Fit, labelled
 
 
 def fit(
@@ -170,25 +75,27 @@ def fit(
     check_choice("method", method, ("newton", "em", "accelerated_em"))
     if n_starts < 1:
         raise ValueError(f"`n_starts` must be at least 1, not {n_starts}.")
-    sides = {
+    families = {
         "outcome": Family.resolve(family, size=nb_size, variance=variance),
         "proxy": Family.resolve(proxy_family, size=proxy_nb_size, variance=proxy_variance),
     }
-    y = _vector("outcome", outcome, family=sides["outcome"])
-    counts = _vector("proxy", proxy, len(y), sides["proxy"])
-    setting = _Setting(len(y), covariates)
+    y = checked_vector("outcome", outcome, family=families["outcome"])
+    counts = checked_vector("proxy", proxy, len(y), families["proxy"])
+    design = Covariates(covariates, len(y))
     model = Model(
-        setting.modality(sides["outcome"], offset, "offset"),
-        setting.modality(sides["proxy"], proxy_offset, "proxy_offset"),
+        gene=design.modality(families["outcome"], offset, "offset"),
+        grna=design.modality(families["proxy"], proxy_offset, "proxy_offset"),
     )
-    how = make_inference(model.gene, alpha, se, guard=method == "newton" and not exact)
+    inference = make_inference(model.gene, alpha, se, guard=method == "newton" and not exact)
     with np.errstate(all="ignore"):
         if method == "newton":
-            fitted = fit_pair(model, y, counts, fit_guide(model.grna, counts)[0], how)
+            guide, _ = fit_guide(model.grna, counts)
+            fitted = fit_pair(model, y, counts, guide, inference)
         else:
+            accelerated = method == "accelerated_em"
             random = np.random.default_rng(rng)
-            fitted = fit_em(model, y, counts, how, accelerated=method != "em", n_starts=n_starts, rng=random)
-    return setting.label(fitted, how, sides, mixture=True)
+            fitted = fit_em(model, y, counts, inference, accelerated=accelerated, n_starts=n_starts, rng=random)
+    return labelled(fitted, design, inference, families, mixture=True)
 
 
 def fit_mixture(
@@ -212,18 +119,20 @@ def fit_mixture(
     True
     """
     resolved = Family.resolve(family, size=nb_size, variance=variance)
-    counts = _vector("proxy", proxy, family=resolved)
-    setting = _Setting(len(counts), covariates)
-    modality = setting.modality(resolved, offset, "offset")
-    how = make_inference(modality, alpha, "louis", guard=False)
+    counts = checked_vector("proxy", proxy, family=resolved)
+    design = Covariates(covariates, len(counts))
+    modality = design.modality(resolved, offset, "offset")
+    inference = make_inference(modality, alpha, "louis", guard=False)
     with np.errstate(all="ignore"):
         guide, posterior = fit_guide(modality, counts)
-        fitted = no_fit(modality, guide.status)
         if guide.separates and guide.solution is not None and guide.null is not None:
             problem = modality.mixture(counts)
             problem.posterior[:] = posterior
-            fitted = conclude(problem, guide.solution, np.r_[guide.null, guide.solution.theta[LOGIT_PI]], how)
-    return setting.label(fitted, how, {"proxy": resolved}, mixture=True)
+            without_effect = np.r_[guide.null, guide.solution.theta[LOGIT_PI]]
+            fitted = conclude(problem, guide.solution, without_effect, inference)
+        else:
+            fitted = no_fit(modality, guide.status)
+    return labelled(fitted, design, inference, {"proxy": resolved}, mixture=True)
 
 
 def fit_regression(
@@ -249,13 +158,13 @@ def fit_regression(
     0.5
     """
     resolved = Family.resolve(family, size=nb_size, variance=variance)
-    y = _vector("outcome", outcome, family=resolved)
-    marks = _vector("labels", labels, len(y))
-    if not np.isin(marks, (0, 1)).all():
+    y = checked_vector("outcome", outcome, family=resolved)
+    has_cause = checked_vector("labels", labels, len(y))
+    if not np.isin(has_cause, (0, 1)).all():
         raise ValueError("`labels` must be 0 or 1. For counts, use `fit`, or compare them with a threshold.")
-    setting = _Setting(len(y), covariates)
-    modality = setting.modality(resolved, offset, "offset")
-    how = make_inference(modality, alpha, se, guard=False)
+    design = Covariates(covariates, len(y))
+    modality = design.modality(resolved, offset, "offset")
+    inference = make_inference(modality, alpha, se, guard=False)
     with np.errstate(all="ignore"):
-        fitted = fit_labels(modality, y, marks, how)
-    return setting.label(fitted, how, {"outcome": resolved}, mixture=False)
+        fitted = fit_labels(modality, y, has_cause, inference)
+    return labelled(fitted, design, inference, {"outcome": resolved}, mixture=False)

@@ -9,18 +9,24 @@ import numpy as np
 from .._guides._threshold import gaussian_boundary, poisson_boundary
 from .._types import Array, Floats
 
-POISSON, KNOWN, ESTIMATED = "Poisson", "NB, known size", "NB, estimated size"
+#: The distributions of a gene.
+POISSON = "Poisson"
+KNOWN = "NB, known size"
+ESTIMATED = "NB, estimated size"
+GAUSSIAN = "Gaussian"
 
 
 @dataclass(frozen=True)
 class Point:
     """One setting. Effects are on the link scale."""
 
+    #: Where the setting is drawn in the study's figure.
     panel: str
     x: float
     effect: float = float(np.log(0.25))
     grna_effect: float = float(np.log(2.5))
     distribution: str = KNOWN
+    #: The gene's NB size.
     size: float = 20.0
     #: The modality that has doublets and an unmeasured covariate, if any.
     misspecified: str | None = None
@@ -32,74 +38,137 @@ class Study(NamedTuple):
 
 
 class Data(NamedTuple):
+    """One simulated data set."""
+
     gene: Array
     grna: Array
     covariates: Array
-    #: The options of `model.fit` that describe the gene, and those that describe the guide.
+    #: The options of `model.fit` that describe the gene.
     gene_model: dict[str, Any]
+    #: The same for the guide, without their prefix `proxy_`.
     grna_model: dict[str, Any]
     #: The Bayes threshold under the true parameters.
     threshold: float
 
 
+def _grid(distributions: tuple[str, ...], values: Floats) -> list[tuple[str, float]]:
+    """Every distribution with every value, rounded as tables show it."""
+    return list(product(distributions, values.round(6).tolist()))
+
+
+def _guide_fold_changes() -> Study:
+    grid = _grid((POISSON, KNOWN, ESTIMATED), np.linspace(1, 4, 7))
+    points = [Point(panel=name, x=fold, distribution=name, grna_effect=float(np.log(fold))) for name, fold in grid]
+    return Study("guide fold change", points)
+
+
+def _gaussian_guide_effects() -> Study:
+    points = [
+        Point(panel=GAUSSIAN, x=grna_effect, distribution=GAUSSIAN, effect=-4.0, grna_effect=grna_effect)
+        for grna_effect in np.arange(8.0).tolist()
+    ]
+    return Study("guide effect", points)
+
+
+def _nb_sizes() -> Study:
+    grid = _grid((KNOWN, ESTIMATED), np.logspace(0, 2, 10))
+    return Study("NB size", [Point(panel=name, x=size, distribution=name, size=size) for name, size in grid])
+
+
+def _gene_fold_changes() -> Study:
+    grid = _grid((POISSON, KNOWN, ESTIMATED), np.linspace(0.2, 1, 9))
+    points = [Point(panel=name, x=fold, distribution=name, effect=float(np.log(fold))) for name, fold in grid]
+    return Study("gene fold change", points)
+
+
 def _misspecified(modality: str, grna_folds: Floats) -> Study:
     points = [
-        Point(f"gene fold change {fold:g}", x, np.log(fold), np.log(x), misspecified=modality)
-        for fold, x in product((0.25, 0.5, 0.75, 1.0), grna_folds.tolist())
+        Point(
+            panel=f"gene fold change {gene_fold:g}",
+            x=grna_fold,
+            effect=np.log(gene_fold),
+            grna_effect=np.log(grna_fold),
+            misspecified=modality,
+        )
+        for gene_fold, grna_fold in product((0.25, 0.5, 0.75, 1.0), grna_folds.tolist())
     ]
     return Study("guide fold change", points)
 
 
-def _vary(distributions: tuple[str, ...], values: Array, field: str) -> list[Point]:
-    def setting(x: float) -> dict[str, Any]:
-        return {field: x if field == "size" else float(np.log(x))}
-
-    return [
-        Point(name, x, distribution=name, **setting(x)) for name, x in product(distributions, values.round(6).tolist())
-    ]
-
-
 STUDIES = {
-    1: Study("guide fold change", _vary((POISSON, KNOWN, ESTIMATED), np.linspace(1, 4, 7), "grna_effect")),
-    2: Study("guide effect", [Point("Gaussian", x, -4.0, x, "Gaussian") for x in np.arange(8.0).tolist()]),
-    3: Study("NB size", _vary((KNOWN, ESTIMATED), np.logspace(0, 2, 10), "size")),
-    4: Study("gene fold change", _vary((POISSON, KNOWN, ESTIMATED), np.linspace(0.2, 1, 9), "effect")),
+    1: _guide_fold_changes(),
+    2: _gaussian_guide_effects(),
+    3: _nb_sizes(),
+    4: _gene_fold_changes(),
     5: _misspecified("grna", np.arange(1.0, 8.0)),
     6: _misspecified("gene", np.linspace(1.5, 4, 6)),
 }
 
 
-def _gaussian(point: Point, n: int, rng: np.random.Generator) -> Data:
+def _simulate_gaussian(point: Point, n_cells: int, rng: np.random.Generator) -> Data:
+    """Both responses are normal with a variance of 1, and are linear in the depth and the batch."""
     pi = 0.05
-    perturbed, batch, depth = rng.random(n) < pi, rng.integers(2, size=n), rng.poisson(10_000, n)
+    perturbed = rng.random(n_cells) < pi
+    batch = rng.integers(2, size=n_cells)
+    depth = rng.poisson(10_000, n_cells)
     gene = rng.normal(3 + 0.0025 * depth + 0.1 * batch + point.effect * perturbed)
     background = 1 - 0.005 * depth + 0.2 * batch
     grna = rng.normal(background + point.grna_effect * perturbed)
+
     threshold = np.median(gaussian_boundary(background, background + point.grna_effect, pi, 1.0))
     model = {"family": "gaussian", "variance": 1.0}
-    return Data(gene, grna, np.column_stack([batch, depth]), model, model, float(threshold))
+    return Data(
+        gene=gene,
+        grna=grna,
+        covariates=np.column_stack([batch, depth]),
+        gene_model=model,
+        grna_model=model,
+        threshold=float(threshold),
+    )
 
 
-@np.errstate(divide="ignore")  # Without a guide effect the threshold is infinite.
-def simulate(point: Point, n: int, rng: np.random.Generator) -> Data:
-    if point.distribution == "Gaussian":
-        return _gaussian(point, n, rng)
+def _simulate_counts(point: Point, n_cells: int, rng: np.random.Generator) -> Data:
+    """The gene is Poisson or negative binomial, and the guide is Poisson. Each mean is a share of its depth."""
     pi = 0.02
-    perturbed, batch = rng.random(n) < pi, rng.integers(2, size=n)
-    depth, grna_depth = rng.poisson(10_000, n), rng.poisson(5000, n)
-    background = 0.005 * grna_depth * np.where(batch, 0.8 if point.misspecified else 1.1, 1.0)
+    perturbed = rng.random(n_cells) < pi
+    batch = rng.integers(2, size=n_cells)
+    gene_depth = rng.poisson(10_000, n_cells)
+    grna_depth = rng.poisson(5000, n_cells)
+    grna_batch_fold = 0.8 if point.misspecified else 1.1
+    background = 0.005 * grna_depth * np.where(batch, grna_batch_fold, 1.0)
     means = {
-        "gene": 0.01 * depth * np.where(batch, 0.9, 1.0) * np.exp(point.effect * perturbed),
+        "gene": 0.01 * gene_depth * np.where(batch, 0.9, 1.0) * np.exp(point.effect * perturbed),
         "grna": background * np.exp(point.grna_effect * perturbed),
     }
     if point.distribution != POISSON:
-        means["gene"] *= rng.gamma(point.size, 1 / point.size, n)
+        means["gene"] *= rng.gamma(point.size, 1 / point.size, n_cells)
     if point.misspecified:
-        means[point.misspecified] *= 1.25 ** rng.random(n)
-    counts = {name: rng.poisson(mean) for name, mean in means.items()}
+        unmeasured = rng.random(n_cells)
+        means[point.misspecified] *= 1.25**unmeasured
+    counts = {modality: rng.poisson(mean) for modality, mean in means.items()}
     if point.misspecified:
-        counts[point.misspecified][rng.choice(n, n // 100, replace=False)] *= 2
-    family = {POISSON: {"family": "poisson"}, KNOWN: {"nb_size": point.size}}.get(point.distribution, {})
-    gene_model: dict[str, Any] = {"offset": np.log(depth), **family}  # type: ignore[dict-item]
+        doublets = rng.choice(n_cells, n_cells // 100, replace=False)
+        counts[point.misspecified][doublets] *= 2
+
+    gene_model: dict[str, Any] = {"offset": np.log(gene_depth)}
+    if point.distribution == POISSON:
+        gene_model["family"] = "poisson"
+    elif point.distribution == KNOWN:
+        gene_model["nb_size"] = point.size
     threshold = np.median(poisson_boundary(background, background * np.exp(point.grna_effect), pi))
-    return Data(counts["gene"], counts["grna"], batch, gene_model, {"offset": np.log(grna_depth)}, float(threshold))
+    return Data(
+        gene=counts["gene"],
+        grna=counts["grna"],
+        covariates=batch,
+        gene_model=gene_model,
+        grna_model={"offset": np.log(grna_depth)},
+        threshold=float(threshold),
+    )
+
+
+@np.errstate(divide="ignore")  # Without a guide effect the threshold is infinite.
+def simulate(point: Point, n_cells: int, rng: np.random.Generator) -> Data:
+    """One data set of a setting."""
+    if point.distribution == GAUSSIAN:
+        return _simulate_gaussian(point, n_cells, rng)
+    return _simulate_counts(point, n_cells, rng)

@@ -1,3 +1,5 @@
+"""The bias and variance of a thresholded estimate, and the threshold that calls the fewest cells wrongly."""
+
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -36,8 +38,11 @@ def attenuation(
     >>> round(float(gs.theory.attenuation(2.0, 1.0)), 3)
     0.683
     """
-    margin, share = np.subtract(grna_intercept, threshold, dtype=float), _probability(pi)
-    return _perturbed_share(margin, grna_effect, share) - _perturbed_share(-margin, np.negative(grna_effect), share)
+    margin = np.subtract(grna_intercept, threshold, dtype=float)
+    prior = _probability(pi)
+    among_called = _perturbed_share(margin, grna_effect, prior)
+    among_others = _perturbed_share(-margin, np.negative(grna_effect), prior)
+    return among_called - among_others
 
 
 def relative_bias(
@@ -89,11 +94,16 @@ def bias_variance(
     >>> bool(abs(high.bias) < abs(low.bias) and high.variance > low.variance)
     True
     """
-    size, margin, prior = np.asarray(effect, float), np.negative(threshold, dtype=float), _probability(pi)
-    share = _perturbed_share(margin, grna_effect, prior)
-    called = prior * ndtr(margin + grna_effect) + (1 - prior) * ndtr(margin)
-    bias, variance = size * (share - 1), (1 + size**2 * share * (1 - share)) / (called * np.asarray(n_cells))
-    return BiasVariance(size * share, bias, variance, bias**2 + variance)
+    true_effect = np.asarray(effect, float)
+    margin = np.negative(threshold, dtype=float)
+    prior = _probability(pi)
+    called_share = prior * ndtr(margin + grna_effect) + (1 - prior) * ndtr(margin)
+    # The called cells are a mixture, in which this share is perturbed.
+    purity = _perturbed_share(margin, grna_effect, prior)
+    cell_variance = 1 + true_effect**2 * purity * (1 - purity)
+    bias = true_effect * (purity - 1)
+    variance = cell_variance / (called_share * np.asarray(n_cells))
+    return BiasVariance(limit=true_effect * purity, bias=bias, variance=variance, mse=bias**2 + variance)
 
 
 def bayes_threshold(
@@ -113,11 +123,13 @@ def bayes_threshold(
     3.36
     """
     check_choice("family", family, ("gaussian", "poisson", "nb"))
-    low, high, prior = np.asarray(unperturbed_mean, float), np.asarray(perturbed_mean, float), _probability(pi)
+    low = np.asarray(unperturbed_mean, float)
+    high = np.asarray(perturbed_mean, float)
+    prior = _probability(pi)
     if not (low < high).all() or (family != "gaussian" and not (low > 0).all()):
-        raise ValueError("The perturbed mean must be above the unperturbed one, and the means of counts above 0.")
+        raise ValueError("The perturbed mean must be above the unperturbed one, and means of counts must be above 0.")
     if (family == "nb") != (nb_size is not None):
-        raise ValueError("`nb_size` goes with family='nb', which needs it.")
+        raise ValueError("`nb_size` is required with family='nb', and does not apply to the other families.")
     if family == "gaussian":
         return gaussian_boundary(low, high, prior, np.asarray(variance, float))
     if family == "poisson":
