@@ -9,11 +9,14 @@ from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
 from .._estimator._effects import Effects
 from .._messages import logger, some, warn
-from .._results._columns import LINE_COLUMNS, fit_columns
+from .._results._columns import RESPONDER_COLUMNS, fit_columns
 from .._screen._pairs import UNKNOWN, Grid, Pairs
 from .._statistics._parameters import parameter_names, to_user_scale
 from .._statistics._status import Status
 from .._types import Fields, Marks
+
+#: A message names this many of the pairs that it is about.
+_N_EXAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -28,69 +31,105 @@ class Outcome:
     effects: Effects
 
 
+def _line_columns(outcome: Outcome, pairs: Pairs) -> Fields:
+    """For each listed pair, the columns that describe its line."""
+    comparison = outcome.comparison
+    group = np.arange(len(pairs.table)) % comparison.n_groups
+    columns = {"target": pairs.table["target"].to_numpy()}
+    if comparison.groups is not None:
+        columns["group"] = np.array(comparison.groups.names, object)[group]
+    # An unknown target has the line -1, and so the word "none".
+    line = np.where(pairs.targets == UNKNOWN, -1, pairs.targets * comparison.n_groups + group)
+    for name in RESPONDER_COLUMNS:
+        if name in outcome.lines:
+            columns[name] = np.append(outcome.lines[name], "none")[line]
+    return columns
+
+
 def listed_table(outcome: Outcome) -> dict[str, Any]:
-    """The columns of the table of listed pairs, their own further ones included."""
+    """The columns of the table of listed pairs, followed by any further ones that the list came with."""
     assert isinstance(outcome.pairs, Pairs)
-    table, groups, n_groups = outcome.pairs.table, outcome.comparison.groups, outcome.comparison.n_groups
-    within = np.arange(len(table)) % n_groups
-    # An unknown target has the last place.
-    places = np.where(outcome.pairs.targets == UNKNOWN, -1, outcome.pairs.targets * n_groups + within)
-    lines = {name: np.r_[outcome.lines[name], ["none"]][places] for name in LINE_COLUMNS[2:] if name in outcome.lines}
-    lines |= {"target": table["target"].to_numpy()} | (
-        {"group": np.array(groups.names, object)[within]} if groups else {}
+    listed = outcome.pairs.table
+    columns = fit_columns(
+        genes=listed["gene"].to_numpy(),
+        lines=_line_columns(outcome, outcome.pairs),
+        effects=outcome.effects,
+        options=outcome.comparison.options,
+        added={},
     )
-    columns = fit_columns(table["gene"].to_numpy(), lines, outcome.effects.arrays(), outcome.comparison.options)
-    if replaced := [name for name in table.columns[2:] if name in columns]:
+    if replaced := [name for name in listed if name in columns and name not in ("gene", "target")]:
         logger.info(f"The result's own columns replace {some(replaced)} of the pairs.")
-    return columns | {name: table[name] for name in table if name not in columns}
+    return columns | {name: listed[name] for name in listed if name not in columns}
 
 
 def coefficient_table(outcome: Outcome) -> dict[str, Any]:
-    """Listed pairs × parameters, for the covariates as they were given."""
+    """The `names` of the parameters, and their `estimate` and `std_error` as listed pairs × parameters.
+
+    They are for the covariates as the user gave them, and not as the solver scales them.
+    """
+    comparison = outcome.comparison
     effects = outcome.effects
     assert effects.coefficients is not None
     assert effects.coefficient_errors is not None
-    comparison, screen = outcome.comparison, outcome.comparison.screen
-    sides = {"gene": screen.family} | ({"grna": screen.grna_family} if comparison.is_glmeiv else {})
-    names = parameter_names(sides, comparison.columns, mixture=comparison.is_glmeiv)
+    families = {"gene": comparison.screen.family}
+    if comparison.is_glmeiv:
+        families["grna"] = comparison.screen.grna_family
+    names = parameter_names(families, comparison.columns, mixture=comparison.is_glmeiv)
     theta = effects.coefficients[:, : len(names)]
     errors = effects.coefficient_errors[:, : len(names)]
     estimate, std_error = to_user_scale(theta, errors, comparison.design.scaling)
-    kept = np.array([name is not None for name in names])
-    return {"names": np.array(names, object)[kept], "estimate": estimate[:, kept], "std_error": std_error[:, kept]}
+    # A dispersion that the user fixed has no name.
+    is_estimated = np.array([name is not None for name in names])
+    return {
+        "names": np.array(names, object)[is_estimated],
+        "estimate": estimate[:, is_estimated],
+        "std_error": std_error[:, is_estimated],
+    }
 
 
 def _pair_name(outcome: Outcome, position: int) -> str:
     if isinstance(outcome.pairs, Pairs):
-        return "{} ~ {}".format(*outcome.pairs.table[["gene", "target"]].iloc[position])
-    line, gene = divmod(position, len(outcome.pairs.genes))
-    return f"{outcome.pairs.gene_names[gene]} ~ {outcome.lines['target'][line]}"
+        gene, target = outcome.pairs.table[["gene", "target"]].iloc[position]
+    else:
+        line, place = divmod(position, len(outcome.pairs.genes))
+        gene = outcome.pairs.gene_names[place]
+        target = outcome.lines["target"][line]
+    return f"{gene} ~ {target}"
+
+
+def _describe(outcome: Outcome, marks: Marks) -> str:
+    """How many pairs are marked, and the first few of them."""
+    positions = np.flatnonzero(marks)
+    examples = some(_pair_name(outcome, position) for position in positions[:_N_EXAMPLES].tolist())
+    if len(positions) > _N_EXAMPLES:
+        examples += ", …"
+    return f"{len(positions):,} of {outcome.effects.status.size:,} pairs ({examples})"
+
+
+def _say_status(pairs: str, status: Status) -> None:
+    message = f"{pairs} have the status {status.label!r}."
+    if status in (Status.FAILED, Status.NOT_CONVERGED):
+        warn(f"{message} They have no estimate. Try fewer covariates or another family.")
+    elif status == Status.TOO_FEW_CELLS:
+        logger.warning(f"{message} Lower `min_cells` to have estimates for them.")
+    elif status == Status.SHARED_VECTOR:
+        logger.warning(f"{message} Their target is on one vector with another, and the effect is that of both.")
+    elif status in (Status.ANCHORED, Status.BOUNDARY, Status.UNINFORMATIVE):
+        logger.info(message)
+    else:
+        logger.warning(message)
 
 
 def summarise(outcome: Outcome) -> None:
-    """Say once what went other than plainly, naming the first few pairs."""
+    """Say once for each status other than `ok` how many pairs have it, and which rest on the gene alone."""
     effects = outcome.effects
     statuses = effects.status.ravel().astype(np.int8, copy=False)
-
-    def describe(marks: Marks) -> str:
-        rows = np.flatnonzero(marks)
-        first = some(_pair_name(outcome, row) for row in rows[:3].tolist())
-        return f"{len(rows):,} of {len(statuses):,} pairs ({first}{', …' if len(rows) > 3 else ''})"
-
-    for status in map(Status, np.unique(statuses[statuses != Status.OK]).tolist()):
-        message = f"{describe(statuses == status)} have the status {status.label!r}."
-        if status in (Status.FAILED, Status.NOT_CONVERGED):
-            warn(f"{message} They have no estimate. Try fewer covariates or another family.")
-        elif status == Status.TOO_FEW_CELLS:
-            logger.warning(f"{message} Lower `min_cells` to have estimates for them.")
-        elif status == Status.SHARED_VECTOR:
-            logger.warning(f"{message} Their target is on one vector with another, and the effect is that of both.")
-        else:
-            is_usual = status in (Status.ANCHORED, Status.BOUNDARY, Status.UNINFORMATIVE)
-            (logger.info if is_usual else logger.warning)(message)
-    if np.any(effects.gene_only == 1):
+    for code in np.unique(statuses[statuses != Status.OK]).tolist():
+        _say_status(_describe(outcome, statuses == code), Status(code))
+    is_gene_only = effects.gene_only == 1
+    if np.any(is_gene_only):
+        pairs = _describe(outcome, is_gene_only & np.isfinite(effects.z))
         logger.warning(
-            f"In {describe((effects.gene_only == 1) & np.isfinite(effects.z))} the guide counts do not separate the "
-            "cells, so the gene alone defines the two groups (`identified_by` is 'gene'). Any second cell state "
-            "would look like an effect."
+            f"In {pairs} the guide counts do not separate the cells, so the gene alone defines the two groups "
+            "(`identified_by` is 'gene'). Any second cell state would look like an effect."
         )

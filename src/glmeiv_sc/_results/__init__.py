@@ -1,1 +1,1 @@
-"""What is kept, and how it is known again: entries, fingerprints, shards, checkpoints and older formats."""
+"""What is stored and how it is read again: entries, their fingerprints, shards, and one `migrate` for older formats."""

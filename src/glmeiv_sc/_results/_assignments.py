@@ -1,4 +1,4 @@
-"""A stored guide assignment."""
+"""A stored guide assignment: writing it, reading it, and noticing when it no longer fits the counts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,176 +20,258 @@ from .._screen._inputs import Inputs, following
 from .._screen._library import Library
 from .._screen._modalities import Modalities, find_modality
 from .._statistics._families import Family
-from . import _entries as storage
-from ._fingerprints import GUIDE_COUNTS, GUIDE_TARGETS, of_each_cell, parts
+from ._entries import find_entry, make_entry, modalities_of, read_params, restored, storable
+from ._fingerprints import GUIDE_COUNTS, GUIDE_TARGETS, of_each_cell, of_guide_targets
 from ._migrate import tool_of
 from ._stale import say_stale
 
 TOOL = "pp.assign_grnas"
-_LABELS = ("assigned_guide", "assigned_target", "n_guides", "assignment")
+
+# What an assignment writes to the guide modality's `uns`, `layers`, `obsm` and `obs`. `Slots` adds the user's prefix.
+_ENTRY = "assign_grnas"
+_CALLS = "assigned_guides"
+_POSTERIOR = "grna_posterior"
+_TARGET = "assigned_target"
+_LABELS = ("assigned_guide", _TARGET, "n_guides", "assignment")
+
+
+# Writing
+
+
+def _guide_modality(data: Any, mod: str | None) -> AnnData:
+    return data if mod is None else data.mod[mod]
+
+
+def assignment_entry(inputs: Inputs, params: dict[str, Any], posterior: Any, fits: pd.DataFrame) -> dict[str, Any]:
+    """The entry for `uns`. Calls follow their cells into any subset, so each cell has a digest of its own."""
+    return make_entry(
+        TOOL,
+        params,
+        {GUIDE_TARGETS: of_guide_targets(inputs)},
+        grnas=np.asarray(inputs.library.guides, object),
+        fits=storable(fits),
+        cell_digests=np.sort(of_each_cell(inputs.guides, inputs.library.guides, posterior)),
+    )
 
 
 def write_assignment(
     data: Any, mod: str | None, slots: Slots, calls: Any, posterior: Any, labels: dict[str, Any], entry: dict[str, Any]
 ) -> None:
-    grna = data if mod is None else data.mod[mod]
-    grna.layers[slots("assigned_guides")] = calls
-    grna.obsm[slots("grna_posterior")] = posterior
-    grna.uns[slots("assign_grnas")] = entry
+    grna = _guide_modality(data, mod)
+    grna.layers[slots(_CALLS)] = calls
+    grna.obsm[slots(_POSTERIOR)] = posterior
+    grna.uns[slots(_ENTRY)] = entry
     write_labels(data, mod, slots, labels, entry["params"].get("rna_mod"))
 
 
-def write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any], rna_mod: str | None = None) -> None:
-    """Also where muon's plots look, in the MuData's own columns, and the target where scanpy does, beside the genes."""
-    grna, target = data if mod is None else data.mod[mod], slots("assigned_target")
+def _can_align(grna: AnnData, holder: Any) -> bool:
+    return holder.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique
 
-    def beside(holder: Any, values: Any) -> Any:
-        if holder.obs_names.equals(grna.obs_names):
-            return values.copy()
-        return pd.api.extensions.take(values, grna.obs_names.get_indexer(holder.obs_names), allow_fill=True)
 
-    def can_join(holder: Any) -> bool:
-        return holder.obs_names.equals(grna.obs_names) or grna.obs_names.is_unique
+def _aligned(values: Any, grna: AnnData, holder: Any) -> Any:
+    """Values of the guide modality's cells, in the order of another's. A cell without guides has a missing value."""
+    if holder.obs_names.equals(grna.obs_names):
+        return values.copy()
+    return pd.api.extensions.take(values, grna.obs_names.get_indexer(holder.obs_names), allow_fill=True)
 
-    rna_mod = mod and find_modality(data, "rna_mod", rna_mod, False)
+
+def _is_copied_from(grna: AnnData, rna: AnnData, column: str) -> bool:
+    """Whether a column of the genes' `obs` says what the guides' column of that name does."""
+    if column not in grna.obs:
+        return False
+    original = _aligned(grna.obs[column].array, grna, rna)
+    return list(map(str, original)) == list(map(str, rna.obs[column]))
+
+
+def _write_beside_genes(grna: AnnData, rna: AnnData, column: str, targets: Any) -> None:
     # A view of a file takes no new column.
-    if rna_mod not in (None, mod) and can_join(rna := data.mod[rna_mod]) and not rna.is_view:
-        before = [*map(str, beside(rna, grna.obs[target].array))] if target in grna.obs else None
-        if target not in rna.obs or before == [*map(str, rna.obs[target])]:
-            rna.obs[target] = beside(rna, labels["assigned_target"])
-        else:
-            logger.info(f"The genes' `obs[{target!r}]` is not of this package's making, and is left as it is.")
+    if rna.is_view or not _can_align(grna, rna):
+        return
+    if column in rna.obs and not _is_copied_from(grna, rna, column):
+        logger.info(f"The genes' `obs[{column!r}]` is not of this package's making, and is left as it is.")
+        return
+    rna.obs[column] = _aligned(targets, grna, rna)
+
+
+def write_labels(data: Any, mod: str | None, slots: Slots, labels: dict[str, Any], rna_mod: str | None = None) -> None:
+    """Write the cells' labels to the guide modality.
+
+    They also go to the MuData's columns, where muon's plots look, and the target goes beside the genes, for scanpy.
+    """
+    grna = _guide_modality(data, mod)
+    if mod is not None:
+        rna_mod = find_modality(data, "rna_mod", rna_mod, False)
+        if rna_mod not in (None, mod):
+            _write_beside_genes(grna, data.mod[rna_mod], slots(_TARGET), labels[_TARGET])
     for name, values in labels.items():
         grna.obs[slots(name)] = values
-        if mod is not None and can_join(data):
-            data.obs[f"{mod}:{slots(name)}"] = beside(data, values)
-
-
-def assignment_entry(inputs: Inputs, params: dict[str, Any], posterior: Any, fits: pd.DataFrame) -> dict[str, Any]:
-    """Calls follow their cells into any subset, so each cell has a digest of its own."""
-    sources = {GUIDE_TARGETS: parts(inputs, params, False)[GUIDE_TARGETS]()}
-    cells = np.sort(of_each_cell(inputs.guides, inputs.library.guides, posterior))
-    guides = np.asarray(inputs.library.guides, object)
-    return storage.make_entry(TOOL, params, sources, grnas=guides, fits=storage.storable(fits), cell_digests=cells)
-
-
-def _all_slots(grna: AnnData) -> list[Slots]:
-    default = Slots()("assign_grnas")
-    names = [name for name, entry in grna.uns.items() if name.endswith(default) and tool_of(entry) == TOOL]
-    return [Slots(None if name == default else name.removesuffix(f"_{default}")) for name in names]
+        if mod is not None and _can_align(grna, data):
+            data.obs[f"{mod}:{slots(name)}"] = _aligned(values, grna, data)
 
 
 def labels_of(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
+    """The cells' labels, where guides that the calls show to be on one vector count as one."""
     return cell_labels(calls, find_vectors(library, calls.tocsc().astype(np.float32)))
 
 
 def relabel(data: Any, mod: str | None) -> None:
     """Let the cells' labels follow the guides' new targets."""
-    grna = data if mod is None else data.mod[mod]
+    grna = _guide_modality(data, mod)
     if LABELS_KEY in grna.uns:
         library = Library.read(Modalities.find(data, grna_mod=mod, needs_rna=False))
         write_labels(data, mod, Slots(), cell_labels(read_calls(grna, "X").tocsr(), library))
     for slots in _all_slots(grna):
-        entry, layer = grna.uns[slots("assign_grnas")], slots("assigned_guides")
+        entry = grna.uns[slots(_ENTRY)]
         try:
-            inputs = Inputs(data, Source.pick(storage.read_params(entry) | {"grna_mod": mod}), needs_rna=False)
-            labels = labels_of(read_calls(grna, layer).tocsr(), inputs.library)
+            inputs = Inputs(data, Source.pick(read_params(entry) | {"grna_mod": mod}), needs_rna=False)
+            labels = labels_of(read_calls(grna, slots(_CALLS)).tocsr(), inputs.library)
         except ValueError as error:
-            logger.warning(f"`obs[{slots('assigned_target')!r}]` is stale. Run `gs.{TOOL}` again, since: {error}")
+            logger.warning(f"`obs[{slots(_TARGET)!r}]` is stale. Run `gs.{TOOL}` again, since: {error}")
             continue
         write_labels(data, mod, slots, labels, inputs.modalities.rna_mod)
-        sources = {GUIDE_TARGETS: parts(inputs, {}, False)[GUIDE_TARGETS]()}
-        grna.uns[slots("assign_grnas")] = {**entry, "made_from": sources}
-
-
-def assignment_changes(inputs: Inputs, slots: Slots, entry: Mapping[str, Any]) -> list[str]:
-    grna, guides = inputs.modalities.grna, inputs.guides
-    if "cell_digests" not in entry:
-        # Earlier releases recorded only the fewest UMIs that each guide was called on.
-        calls = read_calls(grna, slots("assigned_guides")).tocsr()
-        least = storage.restored(entry["fits"]).set_index("grna")["min_umis_called"].reindex(grna.var_names)
-        return [GUIDE_COUNTS] if (guides.at(calls) < least.to_numpy()[calls.indices]).any() else []
-    posterior = grna.obsm.get(slots("grna_posterior"))
-    if posterior is not None:
-        known, own = entry["cell_digests"], np.sort(of_each_cell(guides, grna.var_names, posterior))
-        if (known[np.searchsorted(known, own).clip(max=len(known) - 1)] != own).any():
-            return [GUIDE_COUNTS]
-    return [GUIDE_TARGETS] if parts(inputs, {}, False)[GUIDE_TARGETS]() != entry["made_from"][GUIDE_TARGETS] else []
-
-
-def check_assignment(data: Any, slots: Slots, grna_mod: str | None = None) -> None:
-    """Say so if the stored calls are those of other counts or targets."""
-    for holder in [data.mod[grna_mod]] if grna_mod else getattr(data, "mod", {None: data}).values():
-        entry: Any = getattr(holder, "uns", {}).get(slots("assign_grnas"))
-        if tool_of(entry) == TOOL and is_first_look(entry):
-            try:
-                with quiet_repeat():
-                    changed = assignment_changes(Inputs(data, _source(data, slots), needs_rna=False), slots, entry)
-            except ValueError:
-                changed = [GUIDE_COUNTS]
-            if changed:
-                say_stale(slots("assign_grnas"), changed, TOOL)
-
-
-def check_calls(inputs: Inputs, calls: Any) -> None:
-    """The same for whatever a `calls` argument names."""
-    for slots in _all_slots(inputs.modalities.grna):
-        if isinstance(calls, str | None) and calls in (slots.key, *map(slots, ("assigned_guides", *_LABELS))):
-            check_assignment(inputs.modalities.data, slots, inputs.modalities.grna_mod)
+        grna.uns[slots(_ENTRY)] = {**entry, "made_from": {GUIDE_TARGETS: of_guide_targets(inputs)}}
 
 
 def copy_assignment(source: Modalities, data: Any) -> None:
+    """Write the default assignment of one object to another with the same cells."""
     grna = source.grna
-    labels = {name: grna.obs[name].array if name != "n_guides" else grna.obs[name].to_numpy() for name in _LABELS}
-    stored = grna.layers["assigned_guides"], grna.obsm["grna_posterior"], labels, grna.uns["assign_grnas"]
-    write_assignment(data, source.grna_mod, Slots(), *stored)
+    labels = {name: grna.obs[name].array for name in _LABELS}
+    labels["n_guides"] = grna.obs["n_guides"].to_numpy()
+    write_assignment(
+        data,
+        source.grna_mod,
+        Slots(),
+        calls=grna.layers[_CALLS],
+        posterior=grna.obsm[_POSTERIOR],
+        labels=labels,
+        entry=grna.uns[_ENTRY],
+    )
+
+
+# Reading
+
+
+def _all_slots(grna: AnnData) -> list[Slots]:
+    """The names of each assignment that the guide modality holds."""
+    keys = [key for key, entry in grna.uns.items() if key.endswith(_ENTRY) and tool_of(entry) == TOOL]
+    return [Slots(None if key == _ENTRY else key.removesuffix(f"_{_ENTRY}")) for key in keys]
 
 
 def read_assignment(grna: AnnData, slots: Slots) -> Any:
-    return storage.find_entry(grna, slots("assign_grnas"), "pp.assign_grnas", needs="fits")
+    return find_entry(grna, slots(_ENTRY), TOOL, needs="fits")
 
 
 def stored_params(data: Any, slots: Slots) -> dict[str, Any]:
-    """The options of a stored assignment, in whichever modality has it; none if there is none."""
-    for holder in getattr(data, "mod", {None: data}).values():
-        if slots("assign_grnas") in getattr(holder, "uns", ()):
-            return storage.read_params(read_assignment(holder, slots))
+    """The options of a stored assignment, in whichever modality has it. They are empty if none has."""
+    for holder in modalities_of(data).values():
+        if slots(_ENTRY) in getattr(holder, "uns", ()):
+            return read_params(read_assignment(holder, slots))
     return {}
 
 
 def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
     """The stored posteriors, in the columns of today's `var`."""
-    stored = pd.Index(np.asarray(read_assignment(grna, slots)["grnas"], object))
-    columns = stored.get_indexer(grna.var_names)
-    matrix = grna.obsm.get(slots("grna_posterior"))
-    if (columns < 0).any() or matrix is None or matrix.shape[1] != len(stored):
-        lacking = f"it has no posteriors for {some(grna.var_names[columns < 0] if (columns < 0).any() else stored)}"
-        raise ValueError(f"The stored assignment no longer fits the object: {lacking}. Run `gs.pp.assign_grnas` again.")
-    return sparse.csr_matrix(matrix)[:, columns]
-
-
-def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
-    """Where a stored assignment's data are now. The guide modality alone has no genes or global covariates."""
-    check_assignment(data, slots)
-    return _source(data, slots, layer, grna_layer)
+    stored_guides = pd.Index(np.asarray(read_assignment(grna, slots)["grnas"], object))
+    columns = stored_guides.get_indexer(grna.var_names)
+    posterior = grna.obsm.get(slots(_POSTERIOR))
+    new_guides = grna.var_names[columns < 0]
+    if len(new_guides) or posterior is None or posterior.shape[1] != len(stored_guides):
+        lacking = new_guides if len(new_guides) else stored_guides
+        raise ValueError(
+            f"The stored assignment no longer fits the object: it has no posteriors for {some(lacking)}. "
+            f"Run `gs.{TOOL}` again."
+        )
+    return sparse.csr_matrix(posterior)[:, columns]
 
 
 def _source(data: Any, slots: Slots, layer: str | None = None, grna_layer: str | None = None) -> Source:
     params = stored_params(data, slots)
     if isinstance(data, AnnData):
-        known = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]
-        params |= {"rna_mod": None, "grna_mod": None, "covariates": known}
-    source = Source.pick(params | {name: own for name, own in (("layer", layer), ("grna_layer", grna_layer)) if own})
+        # The guide modality alone has no genes and none of the MuData's covariates.
+        covariates = [name for name in params.get("covariates", []) if name in data.obs or name in data.obsm]
+        params |= {"rna_mod": None, "grna_mod": None, "covariates": covariates}
+    if layer:
+        params["layer"] = layer
+    if grna_layer:
+        params["grna_layer"] = grna_layer
     is_count = Family.resolve(params.get("family", "poisson")).is_count
-    return following(source, data, genes=not layer, guides=is_count and not grna_layer)
+    return following(Source.pick(params), data, genes=not layer, guides=is_count and not grna_layer)
+
+
+def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:
+    """Where a stored assignment's data are now. It warns if they have changed."""
+    check_assignment(data, slots)
+    return _source(data, slots, layer, grna_layer)
 
 
 def known_in(inputs: Inputs) -> Known:
-    """The object's pooled assignments, which spare a fit of the same input."""
-    grna, found = inputs.modalities.grna, {}
+    """The object's pooled assignments, by the digest of their input. They spare a fit of the same input."""
+    grna = inputs.modalities.grna
+    assignments = {}
     for slots in _all_slots(grna):
-        entry = grna.uns[slots("assign_grnas")]
-        is_whole = slots("grna_posterior") in grna.obsm and list(entry["grnas"]) == list(grna.var_names)
+        entry = grna.uns[slots(_ENTRY)]
+        is_whole = slots(_POSTERIOR) in grna.obsm and list(entry["grnas"]) == list(grna.var_names)
         if is_whole and "input" in entry["params"]:
-            found[entry["params"]["input"]] = Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
-    return Known(found)
+            assignments[entry["params"]["input"]] = Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
+    return Known(assignments=assignments)
+
+
+# Checking
+
+
+def _has_weakened_calls(inputs: Inputs, slots: Slots, entry: Mapping[str, Any]) -> bool:
+    """Whether any call now has fewer UMIs than the fewest that its guide was called on."""
+    grna = inputs.modalities.grna
+    calls = read_calls(grna, slots(_CALLS)).tocsr()
+    fewest = restored(entry["fits"]).set_index("grna")["min_umis_called"].reindex(grna.var_names).to_numpy()
+    return bool((inputs.guides.at(calls) < fewest[calls.indices]).any())
+
+
+def _has_unknown_cells(inputs: Inputs, slots: Slots, entry: Mapping[str, Any]) -> bool:
+    """Whether any cell's counts and posteriors are those of no cell that was assigned."""
+    grna = inputs.modalities.grna
+    posterior = grna.obsm.get(slots(_POSTERIOR))
+    if posterior is None:
+        return False
+    stored = entry["cell_digests"]
+    present = np.sort(of_each_cell(inputs.guides, grna.var_names, posterior))
+    nearest = np.searchsorted(stored, present).clip(max=len(stored) - 1)
+    return bool((stored[nearest] != present).any())
+
+
+def assignment_changes(inputs: Inputs, slots: Slots, entry: Mapping[str, Any]) -> list[str]:
+    """The part of the data, if any, that is not what the assignment was made from."""
+    if not len(entry["cell_digests"]):
+        # Without digests, the calls are all there is to go by.
+        return [GUIDE_COUNTS] if _has_weakened_calls(inputs, slots, entry) else []
+    if _has_unknown_cells(inputs, slots, entry):
+        return [GUIDE_COUNTS]
+    if of_guide_targets(inputs) != entry["made_from"][GUIDE_TARGETS]:
+        return [GUIDE_TARGETS]
+    return []
+
+
+def check_assignment(data: Any, slots: Slots, grna_mod: str | None = None) -> None:
+    """Warn if the stored calls are those of other counts or targets."""
+    holders = [data.mod[grna_mod]] if grna_mod else modalities_of(data).values()
+    for holder in holders:
+        stored = getattr(holder, "uns", {}).get(slots(_ENTRY))
+        if tool_of(stored) != TOOL or not is_first_look(stored):
+            continue
+        try:
+            with quiet_repeat():
+                inputs = Inputs(data, _source(data, slots), needs_rna=False)
+                changed = assignment_changes(inputs, slots, read_assignment(holder, slots))
+        except ValueError:
+            changed = [GUIDE_COUNTS]
+        if changed:
+            say_stale(slots(_ENTRY), changed, TOOL)
+
+
+def check_calls(inputs: Inputs, calls: Any) -> None:
+    """Check the assignment that a `calls` argument names, whether by its key, its layer or one of its labels."""
+    if not isinstance(calls, str | None):
+        return
+    for slots in _all_slots(inputs.modalities.grna):
+        if calls in (slots.key, slots(_CALLS), *map(slots, _LABELS)):
+            check_assignment(inputs.modalities.data, slots, inputs.modalities.grna_mod)

@@ -22,42 +22,48 @@ from .._screen._design import as_list
 from .._screen._inputs import Inputs
 from .._screen._modalities import annotations, quiet_mudata, shallow_modality
 from ._fingerprints import A_MATRIX
-from ._migrate import tool_of
+from ._migrate import migrate, tool_of
 
-#: Raise this with any change that an earlier release would misread, and keep older entries readable.
+#: Raise this with any change that an earlier release would misread, and let `migrate` bring older entries up to it.
 SCHEMA_VERSION = 6
 #: The tools whose results are of one kind, so that one may take the place of another.
 FITS = ("tl.glmeiv", "tl.thresholded_regression", "tl.assigned_regression")
-# HDF5 and zarr read a slash in a column's name as a group.
+#: HDF5 and zarr read a slash in a column's name as a group.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\\": "%5C"})
+#: Names that anndata, HDF5 or zarr keep for themselves.
+_RESERVED = ("_index", ".", "..", "zarr.json")
+#: NumPy's kinds of booleans, integers and floats.
+_NUMERIC_KINDS = "biuf"
+_VIEW_NOTICE = "Turned a view into an object of its own, to store the results."
 
 
-def any_strings() -> AbstractContextManager[Any]:
-    """Names that were saved under pandas 3 are nullable strings, which anndata under pandas 2 writes only if told."""
-    return anndata.settings.override(allow_write_nullable_strings=True)
+# The object that is written to
 
 
-def check_key(key: str) -> None:
-    if not isinstance(key, str) or not key or "/" in key or "\\" in key:
-        raise ValueError(f"`key_added` must be a name without slashes, not {key!r}.")
+def modalities_of(data: Any) -> Mapping[str | None, Any]:
+    """A MuData's modalities by name, or a lone AnnData under the name None."""
+    return getattr(data, "mod", {None: data})
+
+
+def _has_matrix_on_disk(adata: AnnData) -> bool:
+    whole = adata._adata_ref if adata.is_view else adata
+    if whole.isbacked:
+        return True
+    matrices = whole.X, *whole.layers.values(), getattr(whole.raw, "X", None)
+    return any(is_on_disk(matrix) for matrix in matrices)
 
 
 def is_backed(data: Any) -> bool:
-    holders = [holder for holder in getattr(data, "mod", {None: data}).values() if isinstance(holder, AnnData)]
-    wholes = (holder._adata_ref if holder.is_view else holder for holder in holders)
-    return any(
-        own.isbacked or any(map(is_on_disk, (own.X, *own.layers.values(), getattr(own.raw, "X", None))))
-        for own in wholes
-    )
+    return any(isinstance(holder, AnnData) and _has_matrix_on_disk(holder) for holder in modalities_of(data).values())
 
 
 def _detached(holder: Any) -> Any:
-    """A copy that shares the matrices on disk. A view of such stays one, so that they are not loaded."""
+    """A copy that shares the matrices on disk. A view of such matrices stays a view, so that they are not loaded."""
     if not is_backed(holder):
         return holder.copy()
     if isinstance(holder, MuData):
         with quiet_mudata():
-            modalities = {name: _detached(own) for name, own in holder.mod.items()}
+            modalities = {name: _detached(adata) for name, adata in holder.mod.items()}
             return MuData(modalities, **annotations(holder, "obsmap", "varmap"))
     return holder if holder.is_view else shallow_modality(holder)
 
@@ -70,34 +76,48 @@ def writable(data: Any, copy: bool, *modalities: str | None) -> Any:
     if copy:
         data = _detached(data)
     elif data.is_view and isinstance(data, MuData):
-        logger.info("Turned a view into an object of its own, to store the results.")
+        logger.info(_VIEW_NOTICE)
         data._init_as_actual(_detached(data))
-    for name, holder in getattr(data, "mod", {None: data}).items():
-        if holder.is_view and not is_backed(holder):
-            logger.info("Turned a view into an object of its own, to store the results.")
+    for name, holder in modalities_of(data).items():
+        if not holder.is_view:
+            continue
+        if not is_backed(holder):
+            logger.info(_VIEW_NOTICE)
             holder._init_as_actual(holder.copy())
-        elif holder.is_view and name is None:
+        elif name is None:
             if not copy:
                 raise ValueError("Results cannot go into a view of a backed AnnData. Pass `copy=True`.")
             return shallow_modality(holder)
-        elif holder.is_view and name in modalities:
+        elif name in modalities:
             data.mod[name] = shallow_modality(holder)
     return data
 
 
-def check_place(data: Any, key: str, tool: str, obs: str | None = None) -> None:
-    """Refuse before any work a result that would destroy anything but its own like."""
-    check_key(key)
+def check_key(key: str) -> None:
+    if not isinstance(key, str) or not key or "/" in key or "\\" in key:
+        raise ValueError(f"`key_added` must be a name without slashes, not {key!r}.")
+
+
+def _obstacle(data: Any, key: str, tool: str, obs: str | None) -> str | None:
+    """What a tool's result would destroy, other than an earlier one of its kind."""
     if key in getattr(data, "uns", ()):
         owner = tool_of(data.uns[key])
-        if owner == tool or {owner, tool} <= set(FITS):
-            return
-        taken = f"`uns[{key!r}]` holds " + (f"the result of `gs.{owner}`" if owner else "something else")
-    elif obs in getattr(data, "obs", ()) and obs != tool.removeprefix("tl."):
-        taken = f"`obs[{obs!r}]` is in use"
-    else:
-        return
-    raise ValueError(f"{taken}, which `gs.{tool}` would destroy. Choose another `key_added`, or delete it first.")
+        if owner == tool or (owner in FITS and tool in FITS):
+            return None
+        held = f"the result of `gs.{owner}`" if owner else "something else"
+        return f"`uns[{key!r}]` holds {held}"
+    if obs in getattr(data, "obs", ()) and obs != tool.removeprefix("tl."):
+        return f"`obs[{obs!r}]` is in use"
+    return None
+
+
+def check_place(data: Any, key: str, tool: str, obs: str | None = None) -> None:
+    """Refuse, before any work, a result that would destroy anything but an earlier one of its kind."""
+    check_key(key)
+    if obstacle := _obstacle(data, key, tool, obs):
+        raise ValueError(
+            f"{obstacle}, which `gs.{tool}` would destroy. Choose another `key_added`, or delete it first."
+        )
 
 
 def storer(data: Any, key: str, tool: str, copy: bool) -> Callable[[dict[str, Any]], Any]:
@@ -113,7 +133,7 @@ def storer(data: Any, key: str, tool: str, copy: bool) -> Callable[[dict[str, An
 
 
 def store_fit(mdata: MuData, key: str, entry: dict[str, Any], by_cell: Mapping[str, Any]) -> None:
-    """Store effects, with their `posterior` and `depth` if they have them, in place of all that the key held."""
+    """Store a result, and its arrays with a row for each cell, in place of all that the key held."""
     for name in ("posterior", "depth", "score"):
         mdata.obsm.pop(f"{key}_{name}", None)
     for name, values in by_cell.items():
@@ -121,39 +141,58 @@ def store_fit(mdata: MuData, key: str, entry: dict[str, Any], by_cell: Mapping[s
     mdata.uns[key] = entry
 
 
-def _storable_column(values: Any) -> Any:
-    if isinstance(values, np.ndarray) and (values.dtype.kind in "biuf" or _is_text(values, skipna=False)):
-        return values
-    values = pd.Series(values)
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
-        return values.to_numpy()
-    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
-        return values.to_numpy(float, na_value=np.nan)
-    present = values.notna().to_numpy()
-    if len(values) and not present.any():
-        return np.full(len(values), np.nan)
-    text = np.array([str(value) for value in values[present]], object) if not _is_text(values) else values[present]
-    if present.all() and len(values) and not isinstance(values.dtype, pd.CategoricalDtype):
-        return np.asarray(text, object)
-    codes = np.full(len(values), -1)
-    codes[present], levels = pd.factorize(np.asarray(text, object))
-    return categorical(codes, levels)
+# Tables that survive a file
+
+
+def any_strings() -> AbstractContextManager[Any]:
+    """Names that were saved under pandas 3 are nullable strings, which anndata under pandas 2 writes only if told."""
+    return anndata.settings.override(allow_write_nullable_strings=True)
 
 
 def _is_text(values: Any, skipna: bool = True) -> bool:
     return pd.api.types.infer_dtype(values, skipna=skipna) == "string"
 
 
-def storable(frame: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
-    def escape(name: str) -> str:
-        escaped = name.translate(_ESCAPES)
-        return f"%{ord(escaped[0]):02X}{escaped[1:]}" if escaped in ("_index", ".", "..", "zarr.json") else escaped
+def _storable_text(column: pd.Series) -> Any:
+    """Strings or, since a file has no missing string, categories if any value is missing."""
+    is_present = column.notna().to_numpy()
+    if len(column) and not is_present.any():
+        return np.full(len(column), np.nan)
+    present = column[is_present]
+    text = np.asarray(present if _is_text(column) else [str(value) for value in present], object)
+    if len(column) and is_present.all() and not isinstance(column.dtype, pd.CategoricalDtype):
+        return text
+    codes = np.full(len(column), -1)
+    codes[is_present], levels = pd.factorize(text)
+    return categorical(codes, levels)
 
-    return pd.DataFrame({escape(str(name)): _storable_column(values) for name, values in frame.items()}, copy=False)
+
+def _storable_column(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and (values.dtype.kind in _NUMERIC_KINDS or _is_text(values, skipna=False)):
+        return values
+    column = pd.Series(values)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in _NUMERIC_KINDS:
+        return column.to_numpy()
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return column.to_numpy(float, na_value=np.nan)
+    return _storable_text(column)
+
+
+def _storable_name(name: str) -> str:
+    """The name with its troublesome characters quoted as in a URL."""
+    if name in _RESERVED:
+        return f"%{ord(name[0]):02X}{name[1:]}"
+    return name.translate(_ESCAPES)
+
+
+def storable(frame: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+    """A table whose names and types anndata can write. `restored` reads it back."""
+    columns = {_storable_name(str(name)): _storable_column(values) for name, values in frame.items()}
+    return pd.DataFrame(columns, copy=False)
 
 
 def restored(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of a stored table, with its own column names and the same types whether or not it was saved."""
+    """A copy of a stored table, with its original column names and the same types whether or not it was saved."""
     table = frame.reset_index(drop=True).rename(columns=unquote)
     for name in table:
         if _is_text(table[name]):
@@ -161,59 +200,85 @@ def restored(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+# Entries
+
+
+def _lowest_schema(params: Mapping[str, Any], contents: Mapping[str, Any]) -> int:
+    """The first schema that could hold an entry, so that as many releases as possible can open it."""
+    estimator = params.get("estimator", 0)
+    if estimator >= 3:
+        return 6
+    if UNANSWERED in contents.get("matrices", ()):
+        return 5
+    if estimator == 2:
+        return 4
+    if params.keys() & CONTRAST:
+        return 3
+    return 2
+
+
 def make_entry(tool: str, params: Mapping[str, Any], made_from: Mapping[str, str], **contents: Any) -> dict[str, Any]:
     """An entry for `uns`, whose tables must be `storable`. Options that are None or empty are left out."""
     kept = {name: value for name, value in params.items() if value is not None and np.size(value)}
-    # An entry has the lowest schema that can hold it.
-    needs = {
-        6: kept.get("estimator", 1) >= 3,
-        5: UNANSWERED in contents.get("matrices", ()),
-        4: "estimator" in kept,
-        3: kept.keys() & CONTRAST,
-        2: True,
+    return {
+        "schema_version": _lowest_schema(kept, contents),
+        "tool": tool,
+        "params": kept,
+        "made_from": dict(made_from),
+        **contents,
     }
-    version = max(version for version, is_needed in needs.items() if is_needed)
-    return {"schema_version": version, "tool": tool, "params": kept, "made_from": dict(made_from), **contents}
 
 
 def option_params(options: Options, inputs: Inputs) -> dict[str, Any]:
-    params = {name: own for name, own in vars(options).items() if name not in CONTRAST or own != getattr(Options, name)}
-    for prefix, family in zip(("", "grna_"), options.families, strict=True):
-        params |= {f"{prefix}{name}": value for name, value in family.as_options().items()}
-    modalities = {"rna_mod": inputs.modalities.rna_mod, "grna_mod": inputs.modalities.grna_mod}
-    return params | modalities | {"covariates": as_list(options.covariates)}
+    """The options as plain values. Those that define the contrast are left out while they have their defaults."""
+    params = {
+        name: value for name, value in vars(options).items() if name not in CONTRAST or value != getattr(Options, name)
+    }
+    family, grna_family = options.families
+    params |= family.as_options()
+    params |= {f"grna_{name}": value for name, value in grna_family.as_options().items()}
+    params["rna_mod"] = inputs.modalities.rna_mod
+    params["grna_mod"] = inputs.modalities.grna_mod
+    params["covariates"] = as_list(options.covariates)
+    return params
 
 
 def method_params(method: Method) -> dict[str, Any]:
-    own: dict[str, Any] = {
-        "thresholded_regression": {"threshold": method.threshold},
-        "assigned_regression": {"calls": name_of(method.calls)},
-    }
-    return own.get(method.name, {}) | {"method": method.name, "estimator": ESTIMATOR}
+    params: dict[str, Any] = {}
+    if method.name == "thresholded_regression":
+        params["threshold"] = method.threshold
+    elif method.name == "assigned_regression":
+        params["calls"] = name_of(method.calls)
+    return params | {"method": method.name, "estimator": ESTIMATOR}
 
 
 def name_of(calls: Any) -> str | None:
+    """What stands for a `calls` argument among the stored options."""
     return calls if calls is None or isinstance(calls, str) else A_MATRIX
 
 
 def check_version(entry: Mapping[str, Any], where: str) -> None:
-    if int(entry["schema_version"]) > SCHEMA_VERSION:
+    version = int(entry["schema_version"])
+    if version > SCHEMA_VERSION:
         raise ValueError(
-            f"{where} has schema version {int(entry['schema_version'])}, and this release reads up to "
-            f"{SCHEMA_VERSION}. Upgrade glmeiv-sc to open it."
+            f"{where} has schema version {version}, and this release reads up to {SCHEMA_VERSION}. "
+            "Upgrade glmeiv-sc to open it."
         )
 
 
 def find_entry(data: Any, key: str, made_by: str | None = None, needs: str = "results") -> Mapping[str, Any]:
+    """The result under a key, in today's form. It must have the part that the caller `needs`."""
     entry = data.uns.get(key)
-    made_by = made_by or ("pp.qc" if key == "qc" else f"tl.{key}")
+    if not made_by:
+        made_by = "pp.qc" if key == "qc" else f"tl.{key}"
     if not isinstance(entry, Mapping) or "schema_version" not in entry:
         raise KeyError(f"There is no result in `uns[{key!r}]`{near_matches(key, data.uns)}. Run `gs.{made_by}` first.")
     check_version(entry, f"`uns[{key!r}]`")
     # A result of all targets against all genes has arrays in place of both tables.
-    if needs not in entry and not ("matrices" in entry and needs in ("results", "coefficients")):
+    has_arrays_instead = "matrices" in entry and needs in ("results", "coefficients")
+    if needs not in entry and not has_arrays_instead:
         raise KeyError(f"`uns[{key!r}]` is not a result of `gs.{made_by}`: it has no {needs!r}.")
-    return entry
+    return migrate(entry)
 
 
 def read_params(entry: Mapping[str, Any]) -> dict[str, Any]:

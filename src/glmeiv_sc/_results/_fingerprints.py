@@ -5,7 +5,7 @@ by position, so its digests do too.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -25,130 +25,209 @@ from .._types import Array, Floats
 
 #: What stands in the options for calls that have no name.
 A_MATRIX = "(a matrix)"
-CELLS, GENE_COUNTS, GUIDE_COUNTS, GUIDE_TARGETS = "cells", "gene counts", "guide counts", "guide targets"
+
+# The parts of the data, as entries and messages name them.
+CELLS = "cells"
+GENE_COUNTS = "gene counts"
+GUIDE_COUNTS = "guide counts"
+GUIDE_TARGETS = "guide targets"
+LIBRARY_SIZES = "library sizes"
+
+#: A guide's weight has this many possible values, which are few enough for weighted sums of counts to be exact.
+_N_WEIGHTS = 2**24
+#: A fit is known by about this many of its scores.
+_N_SCORES = 100_000
 
 
 def _hashes(values: Any) -> Array:
+    """A hash of each value that does not depend on the type that it is held in."""
     if pd.api.types.is_numeric_dtype(values):
+        # Adding zero turns −0 into 0.
         return pd.util.hash_array(np.asarray(values, float) + 0.0)
     codes, levels = pd.factorize(values)
-    return pd.util.hash_array(np.array([*map(str, levels), ""], object), categorize=False)[codes]
+    # A missing value has the code −1, and so the last label.
+    labels = np.array([*map(str, levels), ""], object)
+    return pd.util.hash_array(labels, categorize=False)[codes]
 
 
-def _by_row(*columns: Any) -> Array:
+def _row_hashes(*columns: Any) -> Array:
+    """A hash of each row. A column may be hashes already."""
     mixed = np.zeros(len(columns[0]), np.uint64)
     for values in columns:
-        mixed = pd.util.hash_array(mixed + (values if values.dtype == np.uint64 else _hashes(values)))
+        hashes = values if values.dtype == np.uint64 else _hashes(values)
+        mixed = pd.util.hash_array(mixed + hashes)
     return mixed
 
 
 def _of_rows(*columns: Any) -> str:
-    """The same in any order of the rows."""
-    return f"{int(_by_row(*columns).sum()):016x}"
+    """A digest of a table that is the same in any order of its rows."""
+    return f"{int(_row_hashes(*columns).sum()):016x}"
 
 
-def _weights(names: pd.Index) -> Floats:
-    return 1 + (_hashes(names) % 2**24) / 2**24
+def _weights(guide_names: pd.Index) -> Floats:
+    """A number between 1 and 2 for each name, so that a weighted sum tells which guides a cell has."""
+    return 1 + (_hashes(guide_names) % _N_WEIGHTS) / _N_WEIGHTS
 
 
 def of_each_cell(guides: Counts, names: pd.Index, posterior: Any) -> Array:
     """Ties a cell's guide counts to its posteriors, whatever it is called and whichever other cells are kept."""
-    return _by_row(guides.weigh(_weights(names)), (posterior != 0) @ np.arange(1.0, posterior.shape[1] + 1))
+    column_numbers = np.arange(1.0, posterior.shape[1] + 1)
+    return _row_hashes(guides.weigh(_weights(names)), (posterior != 0) @ column_numbers)
 
 
-def _of_fit(entry: Mapping[str, Any]) -> str:
-    """For a result that is drawn from a fit."""
-    z = np.asarray(entry.get("matrices", entry.get("results", {})).get("z", ()), float)
-    return digest(z.shape, z.ravel()[:: z.size // 100_000 + 1].astype(np.float32))
+def of_guide_targets(inputs: Inputs) -> str:
+    table = inputs.library.table
+    return _of_rows(table["grna"], table["element"], table["vector"], table["is_control"])
+
+
+class _Digests:
+    """The digests of an object's parts. Cells are known by their names."""
+
+    def __init__(self, inputs: Inputs, with_genes: bool) -> None:
+        self._inputs = inputs
+        self._modalities = inputs.modalities
+        self._with_genes = with_genes
+
+    @cached_property
+    def _grna_cells(self) -> Array:
+        return _hashes(self._modalities.grna.obs_names)
+
+    @cached_property
+    def _rna_cells(self) -> Array:
+        return _hashes(self._modalities.rna.obs_names)
+
+    @cached_property
+    def _guide_weights(self) -> Floats:
+        return _weights(self._inputs.library.guides)
+
+    def cells(self) -> str:
+        of_guides = _of_rows(self._grna_cells)
+        return of_guides + _of_rows(self._rna_cells) if self._with_genes else of_guides
+
+    def guide_counts(self) -> str:
+        return _of_rows(self._grna_cells, self._inputs.guides.weigh(self._guide_weights))
+
+    def gene_counts(self) -> str:
+        """An edit shows in the sums of its cells and genes, which spares a pass over the counts."""
+        totals = self._inputs.genes.totals
+        by_cell = _of_rows(self._rna_cells, totals.row_sums.astype(np.float32), totals.row_detected)
+        genes = self._modalities.rna.var_names
+        by_gene = _of_rows(genes, totals.column_sums.astype(np.float32), totals.column_detected)
+        return by_cell + by_gene
+
+    def library_sizes(self) -> str:
+        gene_depth = self._inputs.gene_depth
+        _, totals = self._inputs.recorded_totals or ("", gene_depth)
+        of_guides = _of_rows(self._grna_cells, self._inputs.grna_depth.astype(np.float32))
+        of_genes = _of_rows(self._rna_cells, gene_depth.astype(np.float32), totals.astype(np.float32))
+        return of_guides + of_genes
+
+    def columns(self, names: Iterable[str]) -> str:
+        """Of some annotations, in the cells that all of the modalities in use have."""
+        grna = self._modalities.grna
+        grna_rows = np.arange(grna.n_obs)
+        rna_rows = None
+        if self._with_genes:
+            in_rna = positions(self._modalities.rna.obs_names, grna.obs_names, "the genes")
+            grna_rows = np.flatnonzero(in_rna >= 0)
+            rna_rows = in_rna[grna_rows]
+        table = CellTable(self._modalities, rna_rows, grna_rows)
+        frames = [table.find(name) for name in names]
+        columns = [values for frame in frames if frame is not None for _, values in frame.items()]
+        return _of_rows(self._grna_cells[grna_rows], *columns)
+
+    def calls(self, name: str | None) -> str:
+        return _of_rows(self._grna_cells, self._inputs.calls(name) @ self._guide_weights)
+
+    def fit(self, key: str) -> str:
+        """Of the stored fit that a result is drawn from, which may have gone since."""
+        entry = self._modalities.data.uns.get(key, {})
+        pairs = entry.get("matrices", entry.get("results", {}))
+        z = np.asarray(pairs.get("z", ()), float)
+        step = z.size // _N_SCORES + 1
+        return digest(z.shape, z.ravel()[::step].astype(np.float32))
 
 
 def parts(inputs: Inputs, params: Mapping[str, Any], with_genes: bool) -> dict[str, Callable[[], str]]:
-    """Each part that a result with these options rests on, and how to take its digest."""
-    modalities, library, grna = inputs.modalities, inputs.library, inputs.modalities.grna
-    cells, weights = cache(lambda: _hashes(grna.obs_names)), _weights(library.guides)
-    rna_cells = cache(lambda: _hashes(modalities.rna.obs_names))
-
-    def of_genes() -> str:
-        # An edit shows in the sums of its cells and genes, which spares a pass over the counts.
-        own, genes = inputs.genes.totals, modalities.rna.var_names
-        by_cell = _of_rows(rna_cells(), own.row_sums.astype(np.float32), own.row_detected)
-        return by_cell + _of_rows(genes, own.column_sums.astype(np.float32), own.column_detected)
-
-    def of_depths() -> str:
-        depths = inputs.gene_depth, (inputs.recorded_totals or ("", inputs.gene_depth))[1]
-        of_guides = _of_rows(cells(), inputs.grna_depth.astype(np.float32))
-        return of_guides + _of_rows(rna_cells(), *(own.astype(np.float32) for own in depths))
-
-    def of_columns(*names: str) -> str:
-        in_rna = positions(modalities.rna.obs_names, grna.obs_names, "the genes") if with_genes else None
-        rows = np.arange(grna.n_obs) if in_rna is None else np.flatnonzero(in_rna >= 0)
-        table = CellTable(modalities, None if in_rna is None else in_rna[rows], rows)
-        frames = [table.find(name) for name in names]
-        return _of_rows(cells()[rows], *(own for frame in frames if frame is not None for _, own in frame.items()))
-
-    def of_calls(name: str | None) -> str:
-        return _of_rows(cells(), inputs.calls(name) @ weights)
-
-    found: dict[str, Callable[[], str]] = {
-        CELLS: lambda: _of_rows(cells()) + (_of_rows(rna_cells()) if with_genes else ""),
-        GUIDE_COUNTS: lambda: _of_rows(cells(), inputs.guides.weigh(weights)),
-        GUIDE_TARGETS: lambda: _of_rows(*(library.table[key] for key in ("grna", "element", "vector", "is_control"))),
-        "covariates": lambda: of_columns(*variables(params.get("covariates"))),
+    """Each part of the data that a result with these options rests on, and the function that takes its digest."""
+    digests = _Digests(inputs, with_genes)
+    takers: dict[str, Callable[[], str]] = {
+        CELLS: digests.cells,
+        GUIDE_COUNTS: digests.guide_counts,
+        GUIDE_TARGETS: partial(of_guide_targets, inputs),
+        "covariates": lambda: digests.columns(variables(params.get("covariates"))),
     }
     if with_genes:
-        found |= {GENE_COUNTS: of_genes, "library sizes": of_depths}
+        takers[GENE_COUNTS] = digests.gene_counts
+        takers[LIBRARY_SIZES] = digests.library_sizes
     if groups := [params[name] for name in ("groupby", "replicate") if params.get(name)]:
-        found["groups"] = lambda: of_columns(*groups)
+        takers["groups"] = partial(digests.columns, groups)
     if params.get("phenotypes"):
-        found["phenotypes"] = lambda: of_columns(*params["phenotypes"])
-    uses_calls = params.get("method") == "assigned_regression" or params.get("calls") or params.get("reference")
-    if uses_calls and params.get("calls") != A_MATRIX:
-        found["calls"] = lambda: of_calls(params.get("calls"))
-    if params.get("reference") not in (None, A_MATRIX, "fraction"):
-        found["reference calls"] = lambda: of_calls(params["reference"])
+        takers["phenotypes"] = partial(digests.columns, params["phenotypes"])
+    calls = params.get("calls")
+    reference = params.get("reference")
+    uses_calls = params.get("method") == "assigned_regression" or calls or reference
+    if uses_calls and calls != A_MATRIX:
+        takers["calls"] = partial(digests.calls, calls)
+    if reference not in (None, A_MATRIX, "fraction"):
+        takers["reference calls"] = partial(digests.calls, reference)
     if "fit" in params:
-        found["fit"] = lambda: _of_fit(modalities.data.uns.get(params["fit"], {}))
-    return found
+        takers["fit"] = partial(digests.fit, params["fit"])
+    return takers
 
 
 def made_from(inputs: Inputs, params: Mapping[str, Any], *, with_genes: bool = True) -> dict[str, str]:
+    """The digests that are stored with a result."""
     return {name: take() for name, take in parts(inputs, params, with_genes).items()}
 
 
 def of_run(setting: Setting, pairs: Pairs | Grid) -> dict[str, str]:
-    """For a checkpoint."""
-    screen, cells, inputs = setting.screen, setting.screen.cells, setting.screen.inputs
-    design = (cells.design.batch, cells.design.others) if cells.is_wide else (cells.design.dense().values,)
-    found = {
+    """The digests of a checkpoint, which depend on the order of the cells, the genes and the guides."""
+    screen = setting.screen
+    cells = screen.cells
+    inputs = screen.inputs
+    design = [cells.design.batch, cells.design.others] if cells.is_wide else [cells.design.dense().values]
+    digests = {
         GUIDE_COUNTS: digest(inputs.guides.totals.checksum, inputs.library.guides.tolist()),
         GUIDE_TARGETS: digest(inputs.library.targets, inputs.library.controls),
         GENE_COUNTS: digest(inputs.genes.totals.checksum, inputs.modalities.rna.var_names.tolist()),
-        "cells and design": digest(cells.rna_rows, cells.grna_rows, *(part.astype(np.float32) for part in design)),
-        "library sizes": digest(*(offset.astype(np.float32) for offset in screen.log_totals)),
+        "cells and design": digest(cells.rna_rows, cells.grna_rows, *(block.astype(np.float32) for block in design)),
+        LIBRARY_SIZES: digest(*(offset.astype(np.float32) for offset in screen.log_totals)),
         "pairs": digest(*pairs.names()),
     }
     if setting.method.is_on_calls:
         calls = given_calls(setting).chances
-        found["calls"] = digest(calls.indptr.astype(np.int64), calls.indices.astype(np.int32))
+        digests["calls"] = digest(calls.indptr.astype(np.int64), calls.indices.astype(np.int32))
     if setting.groups is not None:
-        found["groups"] = digest(*setting.groups)
-    return found
+        digests["groups"] = digest(setting.groups.names, setting.groups.codes)
+    return digests
 
 
 def of_files(paths: Iterable[Path | None]) -> list[tuple[str, int, int]]:
-    """Each file's place, size and time of change, which are known without reading it."""
-    files = (file for path in paths if path is not None for file in (path, *sorted(path.rglob("*"))) if file.is_file())
-    return [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    """Each file's place, size and time of change, which are known without reading it. A folder stands for its files."""
+    stamps = []
+    for path in filter(None, paths):
+        for file in (path, *sorted(path.rglob("*"))):
+            if file.is_file():
+                status = file.stat()
+                stamps.append((str(file.resolve()), status.st_size, status.st_mtime_ns))
+    return stamps
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
+    """The names whose values differ, or that only one of the two has."""
     return sorted(name for name in {*one, *other} if one.get(name) != other.get(name))
 
 
 def moments(screen: Screen) -> Floats:
-    """Of the library sizes and the design. Unlike the digests, they survive a new order of the cells."""
+    """The design's scaling, and its products with a constant and with each log library size.
+
+    Unlike the digests of a checkpoint, these survive a new order of the cells.
+    """
     design = screen.cells.design
-    return np.concatenate([*design.scaling, *map(design.products, (np.ones(screen.cells.n), *screen.log_totals))])
+    vectors = np.ones(screen.cells.n), *screen.log_totals
+    products = [design.products(vector) for vector in vectors]
+    return np.concatenate([*design.scaling, *products])
 
 
 def same_moments(one: Floats, other: Floats) -> bool:

@@ -1,83 +1,115 @@
 """A stored result of every target against every gene."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._estimator._effects import Effects
 from .._estimator._packing import answered, filler, unpacked
 from .._statistics._significance import adjust
 from .._types import Array, Fields, Indices, Marks
-from ._columns import LINE_COLUMNS, fit_columns
+from ._columns import LINE_KEYS, RESPONDER_COLUMNS, fit_columns
 from ._entries import read_params, restored, storable
 from ._migrate import stored_options
 
-#: Rows that are made at a time.
+#: How many rows of the table are made at a time.
 _BLOCK = 500_000
+_EFFECT_FIELDS = frozenset(field.name for field in fields(Effects))
 
 
 class Matrices:
-    """Arrays of lines × genes, and rows made from them on demand."""
+    """Arrays of lines × genes, which may be packed, and rows of the table that are made from them on demand.
+
+    A pair's position is its row in the whole table, which goes line by line.
+    """
 
     def __init__(self, entry: Mapping[str, Any]) -> None:
-        self.genes = np.asarray(entry["genes"], object)
         lines = restored(entry["targets"])
         #: What each row of the arrays stands for.
-        self.lines = {name: lines[name].to_numpy(object) for name in LINE_COLUMNS if name in lines}
+        self.lines = {name: lines[name].to_numpy(object) for name in (*LINE_KEYS, *RESPONDER_COLUMNS) if name in lines}
         self.targets = self.lines["target"]
+        self.genes = np.asarray(entry["genes"], object)
         self.shape = len(self.targets), len(self.genes)
-        self._named: Fields = dict(entry["matrices"])
-        if "p_difference" in self._named:
-            self._named["adj_p_difference"] = adjust(self._named["p_difference"])
-        self._options, self._whole = stored_options(read_params(entry)), dict[str, Array]()
+        self._options = stored_options(read_params(entry))
+        self._stored: Fields = dict(entry["matrices"])
+        if "p_difference" in self._stored:
+            self._stored["adj_p_difference"] = adjust(self._stored["p_difference"])
+        self._unpacked: Fields = {}
 
     @cached_property
-    def _kept(self) -> Marks:
-        return answered(self._named["status"], len(set(self.lines.get("group", [""]))))
+    def _is_answered(self) -> Marks:
+        """Genes × lines: the pairs that a packed field holds."""
+        n_groups = len(set(self.lines["group"])) if "group" in self.lines else 1
+        return answered(self._stored["status"], n_groups)
 
     @cached_property
-    def _places(self) -> Indices:
-        """Genes × lines: where a pair is in the packed fields, from 1."""
-        return np.cumsum(self._kept, dtype=np.min_scalar_type(self._kept.size)).reshape(self._kept.shape)
+    def _n_answered_so_far(self) -> Indices:
+        """Genes × lines. For an answered pair, this is one more than its place in a packed field."""
+        is_answered = self._is_answered
+        return np.cumsum(is_answered, dtype=np.min_scalar_type(is_answered.size)).reshape(is_answered.shape)
 
     def field(self, name: str) -> Array:
-        """Lines × genes."""
-        if name not in self._whole:
-            self._whole[name] = unpacked(self._named, name, self._kept)
-        return self._whole[name]
+        """One field as lines × genes."""
+        if name not in self._unpacked:
+            self._unpacked[name] = unpacked(self._stored, name, self._is_answered)
+        return self._unpacked[name]
 
-    def like_z(self, values: Array) -> Array:
-        """A value for each pair, in the form that `z` is stored in."""
+    def in_stored_form(self, values: Array) -> Array:
+        """A value for each pair, packed if the fit's fields are."""
         values = values.reshape(self.shape)
-        return values if self._named["z"].ndim == 2 else values.T[self._kept]
+        is_packed = self._stored["z"].ndim == 1
+        return values.T[self._is_answered] if is_packed else values
 
-    def rows(self, targets: Indices, genes: Indices) -> pd.DataFrame:
-        """The table of effects for the pairs at these positions."""
-        named = {name: self.field(name)[targets, genes] for name, own in self._named.items() if own.ndim == 2}
-        if packed := [name for name in self._named if name not in named]:
-            kept = self._kept[genes, targets]
-            places = self._places[genes[kept], targets[kept]] - 1
+    def _fields_at(self, lines: Indices, genes: Indices) -> Fields:
+        """Every field's values for some pairs. No packed field is unpacked for them."""
+        packed = [name for name, values in self._stored.items() if values.ndim == 1]
+        picked = {name: self.field(name)[lines, genes] for name in self._stored if name not in packed}
+        if packed:
+            is_answered = self._is_answered[genes, lines]
+            places = self._n_answered_so_far[genes[is_answered], lines[is_answered]] - 1
             for name in packed:
-                named[name] = filler(self._named, name)[targets, 0]
-                named[name][kept] = self._named[name][places]
-        lines = {name: values[targets] for name, values in self.lines.items()}
-        columns = fit_columns(self.genes[genes], lines, named, self._options)
-        return restored(storable(columns | {"type": np.full(len(genes), "trans", object)}))
+                picked[name] = filler(self._stored, name)[lines, 0]
+                picked[name][is_answered] = self._stored[name][places]
+        return {name: values.astype(float, copy=False) for name, values in picked.items()}
 
-    def select(self, targets: Indices | None, genes: Indices | None, fdr: float | None) -> tuple[Indices, Indices]:
-        """The positions of the pairs of these targets and genes, None being all, that are discoveries at `fdr`."""
-        down, across = (
-            np.arange(n) if own is None else own for own, n in zip((targets, genes), self.shape, strict=True)
+    def rows(self, positions: Indices) -> pd.DataFrame:
+        """The table of effects for the pairs at these positions."""
+        lines, genes = np.divmod(positions, len(self.genes))
+        picked = self._fields_at(lines, genes)
+        fitted: dict[str, Any] = {name: values for name, values in picked.items() if name in _EFFECT_FIELDS}
+        columns = fit_columns(
+            genes=self.genes[genes],
+            lines={name: values[lines] for name, values in self.lines.items()},
+            effects=Effects(**fitted),
+            options=self._options,
+            added={name: values for name, values in picked.items() if name not in _EFFECT_FIELDS},
         )
+        columns["type"] = np.full(len(genes), "trans", object)
+        return restored(storable(columns)).set_axis(positions)
+
+    def select(self, lines: Indices | None, genes: Indices | None, fdr: float | None) -> Indices:
+        """The positions of the pairs of these lines and genes that are discoveries at `fdr`. None stands for all."""
+        n_lines, n_genes = self.shape
+        is_whole = lines is None and genes is None
+        if lines is None:
+            lines = np.arange(n_lines)
+        if genes is None:
+            genes = np.arange(n_genes)
         if fdr is None:
-            return np.repeat(down, len(across)), np.tile(across, len(down))
+            return (lines[:, None] * n_genes + genes).ravel()
         adjusted = self.field("adj_p_value")
-        found = np.nonzero((adjusted if targets is None and genes is None else adjusted[np.ix_(down, across)]) <= fdr)
-        return down[found[0]], across[found[1]]
+        if not is_whole:
+            adjusted = adjusted[np.ix_(lines, genes)]
+        in_lines, in_genes = np.nonzero(adjusted <= fdr)
+        return lines[in_lines] * n_genes + genes[in_genes]
 
     def blocks(self) -> Iterator[Indices]:
-        """Runs of targets whose rows fit in memory."""
-        step = max(_BLOCK // self.shape[1], 1)
-        return (np.arange(start, min(start + step, self.shape[0])) for start in range(0, self.shape[0], step))
+        """Runs of lines whose rows fit in memory."""
+        n_lines, n_genes = self.shape
+        step = max(_BLOCK // n_genes, 1)
+        for start in range(0, n_lines, step):
+            yield np.arange(start, min(start + step, n_lines))

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
@@ -13,71 +12,84 @@ from .._messages import logger, quiet_repeat
 from .._public import is_first_look
 from .._runtime._limits import core_limit
 from .._screen._inputs import Inputs
-from . import _migrate as older
 from ._entries import find_entry, read_params
-from ._fingerprints import CELLS, GENE_COUNTS, parts
+from ._fingerprints import CELLS, GENE_COUNTS, GUIDE_COUNTS, LIBRARY_SIZES, parts
+from ._migrate import stored_options
 
-_said: ContextVar[list[str] | None] = ContextVar("said", default=None)
+#: The warnings so far, while `notices` collects them.
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
-def _differs(take: Callable[[], str] | None, stored: str) -> bool:
+def _differs(take_digest: Callable[[], str] | None, stored: str) -> bool:
+    """A part of the data that can no longer be read has changed too."""
     try:
-        return take is None or take() != stored
+        return take_digest is None or take_digest() != stored
     except ValueError:
         return True
 
 
 def changes(data: Any, entry: Mapping[str, Any]) -> list[str]:
-    """The parts of the data that are not what the entry was made from. Earlier releases recorded none."""
-    stored, params = entry.get("made_from", {}), read_params(entry)
+    """The parts of the data that are not what the entry was made from. One that names no cells cannot be checked."""
+    stored = entry["made_from"]
     if CELLS not in stored or not isinstance(data, MuData | AnnData):
         return []
+    params = read_params(entry)
     with_genes = GENE_COUNTS in stored
     with quiet_repeat():
         try:
-            inputs = Inputs(data, older.stored_options(params, data), needs_rna=with_genes, n_threads=core_limit())
+            inputs = Inputs(data, stored_options(params, data), needs_rna=with_genes, n_threads=core_limit())
         except (ValueError, TypeError):
             return ["modalities or their columns"]
-        today = parts(inputs, params, with_genes)
-        if _differs(today[CELLS], stored[CELLS]):
+        present = parts(inputs, params, with_genes)
+        # With other cells, every other part differs too.
+        if _differs(present[CELLS], stored[CELLS]):
             return [CELLS]
-        found = [name for name in stored if name != CELLS and _differs(today.get(name), stored[name])]
-    # Other counts make other library sizes.
-    return [name for name in found if name != "library sizes" or not np.char.endswith(found, "counts").any()]
+        changed = [name for name in stored if name != CELLS and _differs(present.get(name), stored[name])]
+    if GENE_COUNTS in changed or GUIDE_COUNTS in changed:
+        # Other counts make other library sizes, which goes without saying.
+        return [name for name in changed if name != LIBRARY_SIZES]
+    return changed
 
 
-def describe(key: str, changed: list[str], tool: str) -> str:
+def _describe(key: str, changed: list[str], tool: str) -> str:
     return f"`uns[{key!r}]` is stale: the {' and the '.join(changed)} changed after it was made. Run `gs.{tool}` again."
 
 
 def say_stale(key: str, changed: list[str], tool: str) -> None:
-    logger.warning(message := describe(key, changed, tool))
-    if (said := _said.get()) is not None:
-        said.append(message)
+    message = _describe(key, changed, tool)
+    logger.warning(message)
+    collected = _collected.get()
+    if collected is not None:
+        collected.append(message)
 
 
 @contextmanager
 def notices() -> Iterator[list[str]]:
-    """Collects what is said to be stale, for a page that must show it whatever the log's level."""
-    said: list[str] = []
-    token = _said.set(said)
+    """Collect what is said to be stale, for a page that must show it whatever the log's level."""
+    collected: list[str] = []
+    token = _collected.set(collected)
     try:
-        yield said
+        yield collected
     finally:
-        _said.reset(token)
+        _collected.reset(token)
+
+
+def _unreported_changes(data: Any, key: str, entry: Mapping[str, Any]) -> list[str]:
+    """One call of the user's checks a result once. It is known by the stored object, since `entry` is new each time."""
+    return changes(data, entry) if is_first_look(data.uns[key]) else []
 
 
 def read_entry(data: Any, key: str, made_by: str | None = None, needs: str = "results") -> Mapping[str, Any]:
-    """The one way to a stored result, which says so if it describes the data as they once were."""
+    """A stored result, with a warning if it describes the data as they once were."""
     entry = find_entry(data, key, made_by, needs)
-    if "made_from" in entry and is_first_look(entry) and (changed := changes(data, entry)):
-        say_stale(key, changed, older.tool_of(entry))
+    if changed := _unreported_changes(data, key, entry):
+        say_stale(key, changed, entry["tool"])
     return entry
 
 
 def read_current(data: Any, key: str, made_by: str = "tl.glmeiv", needs: str = "coefficients") -> Mapping[str, Any]:
-    """For a tool that joins a stored result with the counts, and so cannot use a stale one."""
+    """A stored result for a tool that joins it with the counts, and so must refuse a stale one."""
     entry = find_entry(data, key, made_by, needs)
-    if is_first_look(entry) and (changed := changes(data, entry)):
-        raise ValueError(describe(key, changed, older.tool_of(entry)))
+    if changed := _unreported_changes(data, key, entry):
+        raise ValueError(_describe(key, changed, entry["tool"]))
     return entry

@@ -1,3 +1,5 @@
+"""The guide calls."""
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -9,6 +11,13 @@ from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
 from .._screen._guides import LABELS_KEY
 from .._screen._modalities import Modalities
+from .._types import Indices
+
+
+def _named_calls(grna: AnnData, cells: Indices, guides: Indices) -> pd.DataFrame:
+    barcodes = np.asarray(grna.obs_names, object)
+    guide_names = np.asarray(grna.var_names, object)
+    return pd.DataFrame({"barcode": barcodes[cells], "grna": guide_names[guides]})
 
 
 @public
@@ -33,25 +42,20 @@ def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str
     >>> list(gs.get.assignments(mdata))
     ['barcode', 'grna', 'umis', 'posterior']
     """
-    grna, slots = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna, Slots(key)
+    grna = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna
     if LABELS_KEY in grna.uns:
-        rows, columns = read_calls(grna, "X").tocsr().nonzero()
-        names = {
-            "barcode": np.asarray(grna.obs_names, object)[rows],
-            "grna": np.asarray(grna.var_names, object)[columns],
-        }
-        return pd.DataFrame(names).assign(umis=np.nan, posterior=1.0)
+        cells, guides = read_calls(grna, "X").tocsr().nonzero()
+        return _named_calls(grna, cells, guides).assign(umis=np.nan, posterior=1.0)
+
+    slots = Slots(key)
+    # This raises the error that says what to run, if there is no assignment.
     read_assignment(grna, slots)
     check_assignment(data, slots, grna_mod)
     layer = source_of(grna, slots).grna_layer
     calls = read_calls(grna, slots("assigned_guides"), "key").tocsr()
-    rows, columns = calls.nonzero()
+    cells, guides = calls.nonzero()
     umis = Counts(grna, layer, name="guide", option="grna_layer").at(calls)
-    return pd.DataFrame(
-        {
-            "barcode": np.asarray(grna.obs_names, object)[rows],
-            "grna": np.asarray(grna.var_names, object)[columns],
-            "umis": umis.astype(np.int64) if (umis % 1 == 0).all() else umis,
-            "posterior": np.ravel(read_posterior(grna, slots)[rows, columns]) if len(rows) else np.empty(0),
-        }
-    )
+    if (umis % 1 == 0).all():
+        umis = umis.astype(np.int64)
+    posterior = np.ravel(read_posterior(grna, slots)[cells, guides]) if len(cells) else np.empty(0)
+    return _named_calls(grna, cells, guides).assign(umis=umis, posterior=posterior)

@@ -1,23 +1,20 @@
 """Results for doubles, guides and replicates."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from .._arrays import incidence
-from .._comparison._targets import find_targets
 from .._fit._follow import follow, prepare_like
-from .._messages import logger, quiet_repeat
+from .._messages import quiet_repeat
 from .._public import public
-from .._results._table import stored_rows
+from .._questions._pseudobulk import summed_by_sample
+from .._results._rows import stored_rows
 from .._runtime._runner import Runner
-from .._screen._design import CellTable, as_list
-from .._screen._pairs import check_size
-from .._types import Names
+from .._screen._design import as_list
+from .._types import FamilyLike, Names
 
 
 @public
@@ -56,7 +53,8 @@ def interactions(
     >>> gs.tl.interactions(fitted, min_cells=3)
     >>> pairs = gs.get.interactions(fitted, summary=True)
     """
-    return stored_rows(mdata, key, "tl.interactions", "pairs" if summary else "results", fdr, gene=gene, target=target)
+    part = "pairs" if summary else "results"
+    return stored_rows(mdata, key, "tl.interactions", part, fdr, gene=gene, target=target)
 
 
 @public
@@ -83,14 +81,30 @@ def guide_agreement(
     >>> gs.tl.guide_agreement(fitted)
     >>> table = gs.get.guide_agreement(fitted)
     """
-    return stored_rows(
-        mdata, key, "tl.guide_agreement", "by_guide" if by_guide else "results", gene=gene, target=target
-    )
+    part = "by_guide" if by_guide else "results"
+    return stored_rows(mdata, key, "tl.guide_agreement", part, gene=gene, target=target)
 
 
 @public
 def pseudobulk(
-    mdata: MuData, by: Names = None, *, target: Names = None, key: str = "glmeiv", **options: Any
+    mdata: MuData,
+    by: Names = None,
+    *,
+    target: Names = None,
+    key: str = "glmeiv",
+    covariates: Names = None,
+    rna_mod: str | None = None,
+    grna_mod: str | None = None,
+    layer: str | None = None,
+    grna_layer: str | None = None,
+    library_size: str | None = None,
+    grna_library_size: str | None = None,
+    target_key: str | None = None,
+    control_label: Names = None,
+    family: FamilyLike | None = None,
+    control: Literal["auto", "complement", "non-targeting"] | None = None,
+    balance: bool | None = None,
+    calibrate: bool | None = None,
 ) -> AnnData:
     """The summed counts of each target's cells, and of the controls, in each donor or replicate. PyDESeq2 takes it.
 
@@ -105,7 +119,10 @@ def pseudobulk(
     target
         By default, all. At high MOI the controls are the cells with none of these, so name one or a few.
     {followed}
-    {fit_options}
+    covariates, rna_mod, grna_mod, layer, grna_layer, library_size, grna_library_size, target_key, control_label
+        Where the data are, as in `tl.glmeiv`. By default, where the stored fit found them.
+    family, control, balance, calibrate
+        How the control cells are chosen and checked, as in `tl.glmeiv`. By default, as in the stored fit.
 
     Returns
     -------
@@ -118,33 +135,25 @@ def pseudobulk(
     >>> sums.obs["target"].tolist()
     ['control', 'control', 'target_0', 'target_0']
     """
-    followed = follow(mdata, key, options)
+    options = {
+        "covariates": covariates,
+        "rna_mod": rna_mod,
+        "grna_mod": grna_mod,
+        "layer": layer,
+        "grna_layer": grna_layer,
+        "library_size": library_size,
+        "grna_library_size": grna_library_size,
+        "target_key": target_key,
+        "control_label": control_label,
+        "family": family,
+        "control": control,
+        "balance": balance,
+        "calibrate": calibrate,
+    }
+    followed = follow(mdata, key, {name: value for name, value in options.items() if value is not None})
+    # The sums need only the cells, so the robust depth is not measured.
+    plain = replace(followed.options.plain(), size_factor="total")
     with quiet_repeat():
-        settings = replace(followed.options.plain(), size_factor="total")
-        comparison = prepare_like(mdata, followed._replace(options=settings), Runner())
-    screen, controls, library = comparison.screen, comparison.controls, comparison.controls.library
-    names = library.select(comparison.target_names if target is None else target)
-    targets, n = find_targets(comparison, names)[0], screen.cells.n
-    is_control, sets = np.ones(n, bool) if controls.base is None else controls.base.copy(), []
-    for own in targets:
-        called, used = own.candidates.called, controls.used(own.pair_cells, n)
-        sets.append(called if used is None else called[used[called]])
-        is_control[called] = False
-    if not is_control.any():
-        logger.warning("Every cell has one of these targets, so there are no controls. Name fewer with `target=`.")
-    sets = [np.flatnonzero(is_control), *sets]
-    names = [library.control_name if controls.kind == "non-targeting" else "control", *names]
-    table = CellTable(screen.inputs.modalities, screen.cells.rna_rows, screen.cells.grna_rows)
-    cells, owners = np.concatenate(sets), np.repeat(np.arange(len(sets)), [len(own) for own in sets])
-    levels = {name: pd.Categorical(table.read(name).iloc[:, 0])[cells] for name in as_list(by)}
-    members = pd.DataFrame({"target": pd.Categorical.from_codes(owners, pd.Index(names))} | levels)
-    rows = members.groupby(list(members), observed=True)
-    obs = rows.size().reset_index(name="n_cells").assign(is_control=lambda own: own["target"] == names[0])
-    obs = obs.assign(**{name: obs[name].cat.remove_unused_categories() for name in members})
-    obs.index = obs[list(members)].astype(str).agg(" | ".join, axis=1).to_numpy()
-    check_size(len(obs) * screen.inputs.genes.shape[1] // 4, listed=False, advice="Name fewer with `target=`.")
-    of_cell = incidence(rows.ngroup().to_numpy()[:, None], len(obs)).T
-    sums = screen.inputs.genes.sums(
-        of_cell @ incidence(np.asarray(screen.cells.rna_rows)[cells, None], screen.inputs.genes.shape[0])
-    )
-    return AnnData(sums.round().astype(np.int64), obs, screen.inputs.modalities.rna.var.copy())
+        comparison = prepare_like(mdata, followed._replace(options=plain), Runner())
+    names = comparison.controls.library.select(comparison.target_names if target is None else target)
+    return summed_by_sample(comparison, names, as_list(by))

@@ -1,16 +1,13 @@
-import numpy as np
+"""The table of a fit's effects, and of all its coefficients."""
+
 import pandas as pd
 from mudata import MuData
-from scipy import stats
-from scipy.special import expit
 
-from .._fit._outcome import coefficient_table
 from .._fit._stored import StoredFit
 from .._messages import logger
 from .._public import public
-from .._results._entries import read_params
+from .._results._coefficients import wald_table
 from .._results._migrate import outdated
-from .._results._stale import read_entry
 from .._results._table import StoredEffects
 from .._types import Names
 
@@ -53,7 +50,9 @@ def effects(
     stored = StoredEffects(mdata, key)
     if advice := outdated(stored.params):
         logger.warning(advice)
-    return (stored.brief if brief else stored.with_symbols)(stored.select(gene, target, fdr)).reset_index(drop=True)
+    rows = stored.select(gene, target, fdr)
+    table = stored.brief(rows) if brief else stored.with_symbols(rows)
+    return table.reset_index(drop=True)
 
 
 @public
@@ -78,28 +77,19 @@ def coefficients(mdata: MuData, key: str = "glmeiv", *, gene: Names = None, targ
     >>> gs.tl.glmeiv(mdata, [("gene_0", "target_0")], covariates=["batch"])
     >>> table = gs.get.coefficients(mdata).set_index("term")
     """
-    entry = read_entry(mdata, key, "tl.glmeiv", needs="coefficients")
-    stored_effects = StoredEffects(mdata, key)
-    pairs = stored_effects.select(gene, target)
-    if "coefficients" in entry:
-        stored, rows = entry["coefficients"], pairs.index
+    fit = StoredFit(mdata, key)
+    rows = fit.effects.select(gene, target)
+    if "coefficients" in fit.entry:
+        by_pair = fit.entry["coefficients"]
+        selected = rows.index
     else:
-        pairs = stored_effects.of_pairs(pairs)
-        stored, rows = coefficient_table(StoredFit(mdata, key).refit(pairs)), slice(None)
-        # The effect is the stored one, even where an earlier estimator found it.
-        for name in ("estimate", "std_error"):
-            stored[name][:, list(stored["names"]).index("gene:effect")] = pairs[name]
-    terms, pairs = list(stored["names"]), pairs[["gene", *stored_effects.keys]]
-    estimate, error = np.ravel(stored["estimate"][rows]), np.ravel(stored["std_error"][rows])
-    reach = stats.norm.isf(read_params(entry)["alpha"] / 2) * error
-    table = pairs.loc[pairs.index.repeat(len(terms))].reset_index(drop=True)
-    table = table.assign(term=terms * len(pairs), estimate=estimate, std_error=error)
-    table = table.assign(
-        ci_low=estimate - reach, ci_high=estimate + reach, p_value=2 * stats.norm.sf(np.abs(estimate / error))
+        rows = fit.effects.of_pairs(rows)
+        by_pair = fit.refitted_coefficients(rows)
+        selected = slice(None)
+    return wald_table(
+        pairs=rows[["gene", *fit.effects.keys]],
+        terms=list(by_pair["names"]),
+        estimates=by_pair["estimate"][selected],
+        errors=by_pair["std_error"][selected],
+        alpha=fit.params["alpha"],
     )
-    rows, moved = table["term"] == "logit_pi", ["estimate", "ci_low", "ci_high"]
-    table.loc[rows, moved] = expit(table.loc[rows, moved])
-    table.loc[rows, "std_error"] *= table.loc[rows, "estimate"] * (1 - table.loc[rows, "estimate"])
-    table.loc[rows, "p_value"] = np.nan
-    table.loc[rows, "term"] = "pi"
-    return table

@@ -1,4 +1,4 @@
-"""Results for phenotypes, alike targets and power."""
+"""Results for phenotypes, similar targets and power."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,9 @@ from mudata import MuData
 
 from .._public import public
 from .._results._entries import restored
+from .._results._rows import stored_rows
 from .._results._stale import read_entry
-from .._results._table import line_names, stored_rows
+from .._results._table import line_names
 from .._types import Names
 
 
@@ -56,7 +57,7 @@ def target_similarity(mdata: MuData, key: str = "target_similarity") -> pd.DataF
     """
     entry = read_entry(mdata, key, "tl.target_similarity", "similarity")
     names = line_names(restored(entry["lines"]))
-    return pd.DataFrame(np.array(entry["similarity"], float), names, names)
+    return pd.DataFrame(np.array(entry["similarity"], float), index=names, columns=names)
 
 
 @public

@@ -1,3 +1,5 @@
+"""The guide library."""
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -11,6 +13,19 @@ from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from .._types import Names
+
+_KNOCK_DOWN = ["own_gene", "fold_change", "fold_change_low", "fold_change_high", "p_value", "n_perturbed"]
+
+
+def _with_knock_downs(table: pd.DataFrame, knock_downs: pd.DataFrame) -> pd.DataFrame:
+    """The table of guides, with each one's effect on its target's own gene."""
+    knock_downs = knock_downs.rename(columns={"gene": "own_gene", "target": "element"})
+    # Guides on one vector have one row between them, which names them all.
+    tested_as = {guide: unit for unit in knock_downs["grna"] for guide in (unit, *unit.split(" + "))}
+    keys = pd.DataFrame({"element": table["element"], "grna": table["grna"].map(tested_as)}).astype(object)
+    knock_downs = knock_downs.astype({"element": object, "grna": object})
+    matched = keys.merge(knock_downs, how="left", on=["element", "grna"])
+    return table.join(matched[_KNOCK_DOWN])
 
 
 @public
@@ -54,13 +69,6 @@ def guides(
     if has_positions(modalities.grna.var):
         table = table.join(loci(modalities.grna.var, "guide"))
     table = table.reset_index(drop=True)
-    if tool_of(data.uns.get(key)) != "tl.guide_agreement":
-        return table
-    found = restored(read_entry(data, key)["knock_downs"]).rename(columns={"gene": "own_gene", "target": "element"})
-    # Guides on one vector have one row between them.
-    units = {guide: unit for unit in found["grna"] for guide in (unit, *unit.split(" + "))}
-    rows = table[["element"]].astype(object).assign(grna=table["grna"].map(units).astype(object))
-    found = rows.merge(found.astype(dict.fromkeys(rows, object)), "left", list(rows))
-    return table.join(
-        found[["own_gene", "fold_change", "fold_change_low", "fold_change_high", "p_value", "n_perturbed"]]
-    )
+    if tool_of(data.uns.get(key)) == "tl.guide_agreement":
+        return _with_knock_downs(table, restored(read_entry(data, key)["knock_downs"]))
+    return table

@@ -1,20 +1,14 @@
-from typing import Any
+"""A fit by target: a row of summaries for each, or its effects on all genes."""
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from .._messages import check_choice, check_probability
 from .._public import public
-from .._results._columns import SHRUNK
-from .._results._entries import restored
+from .._results._by_target import target_table
+from .._results._profiles import SIGNED_VALUES, effect_layers, profile_table
 from .._results._table import StoredEffects, line_names
-from .._statistics._significance import in_log2, p_values
-from .._types import Indices, Marks
-
-_FACTS = ("effect_in", "signature", "shares_vector_with", "often_with")
-_NUMBERS = ("n_responding",)
 
 
 @public
@@ -42,43 +36,7 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     >>> strongest = gs.get.targets(fitted).nsmallest(3, "fold_change")
     """
     check_probability("fdr", fdr)
-    effects = StoredEffects(mdata, key)
-    names, (down, across) = effects.names("target"), effects.places()
-    estimate, found = effects.column("estimate"), effects.column("adj_p_value") <= fdr
-
-    def count(marks: Marks) -> Indices:
-        return marks.reshape(len(names), -1).sum(axis=1) if down is None else np.bincount(down[marks], None, len(names))
-
-    columns, fitted = effects.own_places(), ~np.isnan(estimate)
-    if down is None or across is None:
-        first = np.arange(len(names)) * len(effects.names("gene"))
-        positions = (first + columns)[columns >= 0]
-        first += fitted.reshape(len(names), -1).argmax(axis=1)
-    else:
-        positions, order = np.flatnonzero(across == columns[down]), np.lexsort((~fitted, down))
-        first = order[np.searchsorted(down[order], np.arange(len(names)))]
-    lines, typical, n_tested = effects.lines, effects.at(first), count(fitted)
-    own = lines.merge(effects.at(positions).drop_duplicates(effects.keys), "left", effects.keys)
-    facts = lines.merge(restored(effects.entry["targets"]), "left", effects.keys) if "targets" in effects.entry else {}
-    table: dict[str, Any] = {
-        **{name: values.to_numpy(object) for name, values in lines.items()},
-        "n_grnas": np.nan_to_num(facts.get("n_grnas", 0)).astype(int),
-        "n_cells": np.nan_to_num(np.asarray(facts.get("n_carriers", typical["n_perturbed"]))).round().astype(int),
-        "own_gene": own["gene"].to_numpy(),
-        **{
-            name: own[name].to_numpy() for name in ("fold_change", "fold_change_low", "fold_change_high", "adj_p_value")
-        },
-        "n_tested": n_tested,
-        "n_up": count(found & (estimate > 0)),
-        "n_down": count(found & (estimate < 0)),
-        "status": np.where((n_tested > 0) & (typical["status"] != "shared_vector"), "ok", typical["status"]),
-        "log2_fold_change": own["log2_fold_change"].to_numpy(),
-        **{name: facts[name].to_numpy(object) for name in _FACTS if name in facts},
-        **{name: facts[name].to_numpy() for name in _NUMBERS if name in facts},
-    }
-    table["n_controls"] = (typical["n_cells"] - typical["n_perturbed"]).fillna(0).round().clip(0).to_numpy(int)
-    tested = restored(effects.entry["impacts"]) if "impacts" in effects.entry else {}
-    return pd.DataFrame(table | {name: own.to_numpy() for name, own in tested.items()})
+    return target_table(StoredEffects(mdata, key), fdr)
 
 
 @public
@@ -106,20 +64,20 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     True
     """
     effects = StoredEffects(mdata, key)
-    layers = {name: np.array(effects.matrix(name)) for name in ("estimate", "std_error", "z", "adj_p_value")}
-    layers["p_value"] = p_values(layers["z"], effects.alternative)
-    layers["log2_fold_change"] = in_log2(layers["estimate"]) * (1.0 if effects.on_log_link else np.nan)
-    layers |= {name: np.array(effects.matrix(name)) for name in SHRUNK if effects.has(name)}
-    for name in layers.keys() & {"estimate", "z", "log2_fold_change", SHRUNK[0]} if fill is not None else ():
-        layers[name][np.isnan(layers[name])] = fill
-    obs, var = targets(mdata, key), effects.with_symbols(pd.DataFrame({"gene": effects.names("gene")}))
+    layers = effect_layers(effects, fill)
+    estimate = layers.pop("estimate")
+
+    obs = targets(mdata, key)
     if "group" in obs:
         obs.index = line_names(obs)
-        layers |= {name: np.array(effects.matrix(name)) for name in ("p_difference", "adj_p_difference")}
     else:
         obs = obs.set_index("target").rename_axis(None)
-    obs["own_gene"] = pd.Categorical(obs["own_gene"].astype(object), obs["own_gene"].dropna().astype(str).unique())
-    return AnnData(layers.pop("estimate"), obs, var.set_index("gene").rename_axis(None), layers=layers)
+    # A file can hold missing names only as categories.
+    own_genes = obs["own_gene"].dropna().astype(str).unique()
+    obs["own_gene"] = pd.Categorical(obs["own_gene"].astype(object), categories=own_genes)
+
+    var = effects.with_symbols(pd.DataFrame({"gene": effects.names("gene")}))
+    return AnnData(estimate, obs=obs, var=var.set_index("gene").rename_axis(None), layers=layers)
 
 
 @public
@@ -141,13 +99,8 @@ def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.Data
     >>> gs.tl.glmeiv(fitted, "all")
     >>> scores = gs.get.profiles(fitted)
     """
-    check_choice("value", value, ("z", "estimate", "log2_fold_change", SHRUNK[0]))
+    check_choice("value", value, SIGNED_VALUES)
     effects = StoredEffects(mdata, key)
-    if value == SHRUNK[0] and not effects.has(value):
+    if value == "shrunk_estimate" and not effects.has(value):
         raise KeyError(f"`uns[{key!r}]` has no shrunken effects. Run `gs.tl.shrink` first.")
-    values = in_log2(effects.matrix("estimate")) if value == "log2_fold_change" else effects.matrix(value)
-    values, symbols = np.nan_to_num(values.astype(float), posinf=0, neginf=0), pd.Index(effects.shown("gene"))
-    order = np.argsort(-np.nansum(effects.matrix("std_error") ** -2.0, axis=0), kind="stable")
-    columns = np.sort(order[~symbols[order].duplicated() & values.any(axis=0)[order]])
-    rows = np.flatnonzero(values[:, columns].any(axis=1))
-    return pd.DataFrame(values[np.ix_(rows, columns)], line_names(effects.lines)[rows], symbols[columns])
+    return profile_table(effects, value)

@@ -1,7 +1,9 @@
-import numpy as np
+"""Each cell's chance of being perturbed."""
+
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
+from scipy import sparse
 
 from .._fit._stored import StoredFit
 from .._messages import near_matches
@@ -9,6 +11,11 @@ from .._public import public
 from .._results._assignments import check_assignment, read_posterior
 from .._screen._assignments import Slots
 from .._screen._modalities import Modalities
+from .._types import Floats
+
+
+def _dense_column(matrix: sparse.csc_matrix, column: int) -> Floats:
+    return matrix[:, column].toarray().ravel()
 
 
 @public
@@ -26,7 +33,7 @@ def posterior(
     Parameters
     ----------
     data
-        A screen. For the guide assignment, its guide modality will do.
+        A screen. For the guide assignment, its guide modality is enough.
     gene, target
         A pair of `tl.glmeiv`. Its posterior is read from `obsm` or, if that was too large to store,
         computed again. Cells that the pair did not use have 0.
@@ -51,16 +58,16 @@ def posterior(
         if gene is None or target is None or grna is not None:
             raise ValueError("Give both `gene` and `target` for a pair, or `grna=` alone for a guide.")
         return StoredFit(data, key or "glmeiv").posterior(gene, target)
+
     guides = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna
-    matrix = read_posterior(guides, Slots(key)).tocsc()
+    posteriors = read_posterior(guides, Slots(key)).tocsc()
     check_assignment(data, Slots(key), grna_mod)
-
-    def column(k: int) -> np.ndarray:
-        return matrix[:, k].toarray()[:, 0]
-
     if grna is None:
-        columns = {name: pd.arrays.SparseArray(column(k), fill_value=0.0) for k, name in enumerate(guides.var_names)}
-        return pd.DataFrame(columns, guides.obs_names)
+        by_guide = {
+            name: pd.arrays.SparseArray(_dense_column(posteriors, column), fill_value=0.0)
+            for column, name in enumerate(guides.var_names)
+        }
+        return pd.DataFrame(by_guide, index=guides.obs_names)
     if grna not in guides.var_names:
         raise KeyError(f"There is no guide {grna!r}{near_matches(grna, guides.var_names)}.")
-    return pd.Series(column(guides.var_names.get_loc(grna)), guides.obs_names, name=grna)
+    return pd.Series(_dense_column(posteriors, guides.var_names.get_loc(grna)), index=guides.obs_names, name=grna)

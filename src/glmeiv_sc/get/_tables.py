@@ -1,3 +1,5 @@
+"""The table of any tool, and those of the contamination experiment and the responders."""
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -103,19 +105,23 @@ def responders(mdata: MuData, key: str = "responders", *, target: Names = None) 
     >>> gs.tl.responders(mdata)
     >>> escaped = gs.get.responders(mdata, target="target_0").query("posterior < 0.5")
     """
+    # This refuses the result of any other tool.
     read_entry(mdata, key, "tl.responders", needs="guides")
     stored = StoredEffects(mdata, key)
-    names, chosen = stored.names("target"), stored.find("target", target)
-    if not {f"{key}_score", f"{key}_posterior"} <= set(mdata.obsm):
+    selected = stored.find("target", target)
+    if f"{key}_score" not in mdata.obsm or f"{key}_posterior" not in mdata.obsm:
         raise KeyError(f"`obsm` has lost the cells of `uns[{key!r}]`. Run `gs.tl.responders` again.")
+    # By way of columns, so that the rows come target by target.
     scores = sparse.csc_matrix(mdata.obsm[f"{key}_score"]).tocoo()
-    kept = np.ones(scores.nnz, bool) if chosen is None else np.isin(scores.col, chosen)
-    rows, columns, posterior = scores.row[kept], scores.col[kept], sparse.csr_matrix(mdata.obsm[f"{key}_posterior"])
+    posteriors = sparse.csr_matrix(mdata.obsm[f"{key}_posterior"])
+    is_kept = np.ones(scores.nnz, bool) if selected is None else np.isin(scores.col, selected)
+    cells = scores.row[is_kept]
+    targets = scores.col[is_kept]
     return pd.DataFrame(
         {
-            "barcode": np.asarray(mdata.obs_names, object)[rows],
-            "target": names[columns],
-            "posterior": np.ravel(posterior[rows, columns]) if len(rows) else np.empty(0),
-            "score": scores.data[kept],
+            "barcode": np.asarray(mdata.obs_names, object)[cells],
+            "target": stored.names("target")[targets],
+            "posterior": np.ravel(posteriors[cells, targets]) if len(cells) else np.empty(0),
+            "score": scores.data[is_kept],
         }
     )

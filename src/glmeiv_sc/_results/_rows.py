@@ -1,0 +1,58 @@
+"""Selecting rows from the stored table of a further question, such as interactions or power."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import near_matches, some
+from .._screen._pairs import gene_symbols
+from .._types import Names
+from ._entries import restored
+from ._stale import read_entry
+
+
+def check_fdr(fdr: float | None) -> None:
+    if fdr is not None and not 0 < fdr <= 1:
+        raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
+
+
+def _with_symbols(table: pd.DataFrame, rna: Any) -> pd.DataFrame:
+    if "gene" not in table or rna is None:
+        return table
+    symbols = gene_symbols(rna, table["gene"].unique())
+    if symbols:
+        table["gene_symbol"] = table["gene"].map(symbols).fillna(table["gene"])
+    return table
+
+
+def stored_rows(data: Any, key: str, tool: str, part: str, fdr: float | None = None, **names: Names) -> pd.DataFrame:
+    """Some rows of one `part` of a tool's result.
+
+    Each keyword selects by name. `target=`, for example, looks in `target`, `target_a`, `target_b` and `target_symbol`.
+    """
+    check_fdr(fdr)
+    entry = read_entry(data, key, tool, part)
+    if entry["tool"] != tool:
+        raise KeyError(f"`uns[{key!r}]` is not a result of `gs.{tool}`.")
+    rna = getattr(data, "mod", {}).get(entry["params"].get("rna_mod"))
+    table = _with_symbols(restored(entry[part]), rna)
+
+    is_kept = np.ones(len(table), bool)
+    if fdr is not None and "adj_p_value" in table:
+        is_kept &= (table["adj_p_value"] <= fdr).to_numpy()
+    # That table has only the discoveries, so a name that it lacks need not be a mistake.
+    may_lack_names = tool == "tl.guide_agreement"
+    for kind, given in names.items():
+        if given is None:
+            continue
+        columns = table.filter(regex=f"^{kind}(_[ab]|_symbol)?$")
+        if columns.columns.empty:
+            continue
+        wanted = [given] if isinstance(given, str) else list(given)
+        known = set(columns.to_numpy().ravel())
+        unknown = [name for name in wanted if name not in known]
+        if unknown and not may_lack_names:
+            raise KeyError(f"`uns[{key!r}]` has no {kind} {some(unknown)}{near_matches(unknown[0], known)}.")
+        is_kept &= columns.isin(wanted).any(axis=1).to_numpy(bool)
+    return table[is_kept].reset_index(drop=True)
