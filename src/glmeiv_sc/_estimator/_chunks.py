@@ -3,6 +3,7 @@
 A checkpoint finds its chunks by their numbers. So with one, a cut depends on nothing but the pairs and the counts.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import pairwise
@@ -39,13 +40,13 @@ def cut_by_pairs(wanted: Chunk, splits_genes: bool) -> list[Chunk]:
     room = 0
     for column, targets in zip(wanted.columns, wanted.targets, strict=True):
         # Splitting a gene repeats its own fit, so only a gene with many pairs is split.
-        n_parts = -(-len(targets) // max(size, 32)) if splits_genes else 1
-        for part in np.array_split(targets, n_parts):
-            if not chunks or n_parts > 1 or len(part) > room or len(chunks[-1]) == _MAX_GENES:
+        n_pieces = math.ceil(len(targets) / max(size, 32)) if splits_genes else 1
+        for piece in np.array_split(targets, n_pieces):
+            if not chunks or n_pieces > 1 or len(piece) > room or len(chunks[-1]) == _MAX_GENES:
                 chunks.append({})
                 room = size
-            chunks[-1][column] = part
-            room -= len(part)
+            chunks[-1][column] = piece
+            room -= len(piece)
     return [Chunk(np.array(list(genes)), list(genes.values())) for genes in chunks]
 
 
@@ -62,14 +63,15 @@ def cut_by_counts(wanted: Chunk, genes: Counts, runner: Runner, n_tasks: int = 2
     # A block counts as at least its share of the most that a task may have.
     costs = np.maximum(counts_in_block, _MAX_COUNTS // most_blocks)
     starts = [WIDTH * first for first, _ in runs(np.cumsum(np.r_[0, costs]), _MAX_COUNTS)]
-    return [Chunk(wanted.columns[a:b], wanted.targets[a:b]) for a, b in pairwise([*starts, n_genes])]
+    spans = [slice(start, stop) for start, stop in pairwise([*starts, n_genes])]
+    return [Chunk(wanted.columns[span], wanted.targets[span]) for span in spans]
 
 
 def _map_in_order(function: Work, shared: Any, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Result]:
-    named = {f"pairs-{number:06d}": chunk for number, chunk in enumerate(chunks)}
+    by_name = {f"pairs-{number:06d}": chunk for number, chunk in enumerate(chunks)}
     early: dict[str, Result] = {}
-    with closing(map_genes(function, shared, genes, named, runner)) as finished:
-        for name in named:
+    with closing(map_genes(function, shared, genes, by_name, runner)) as finished:
+        for name in by_name:
             while name not in early:
                 finished_name, result = next(finished)
                 early[finished_name] = result

@@ -14,67 +14,80 @@ from .._types import Array, Fields, Floats, Marks
 #: The `n_perturbed` of a line's pairs that have no answer.
 UNANSWERED = "n_perturbed_unanswered"
 #: Fields are packed if that may leave out this share of the pairs, and this many.
-_WORTH_IT, _MANY = 0.25, 1_000_000
+_WORTH_IT = 0.25
+_MANY = 1_000_000
 
 
 def n_left_out(detected: Floats, n_lines: int, control_share: float) -> int:
     """About how many pairs packing would leave out, or 0 if that is not worth it.
 
-    `detected` is each gene's number of cells with a UMI. Without one in the controls, few of its pairs have any.
+    `detected` is each gene's number of cells with a UMI. Few pairs of a gene have an answer if none of those cells is
+    a control, which has the Poisson chance exp(−detected × control share).
     """
-    n_silent = int(np.exp(-detected * control_share).sum() * n_lines)
-    return n_silent if n_silent > max(_WORTH_IT * len(detected) * n_lines, _MANY) else 0
+    n_pairs = len(detected) * n_lines
+    n_unanswered = int(np.exp(-detected * control_share).sum() * n_lines)
+    return n_unanswered if n_unanswered > max(_WORTH_IT * n_pairs, _MANY) else 0
 
 
 def answered(status: Array, n_groups: int) -> Marks:
-    """Genes × lines. A pair's groups go together, since they share `p_difference`."""
-    marks = has_estimate(status.T)
-    return marks if n_groups == 1 else marks.reshape(len(marks), -1, n_groups).any(axis=2).repeat(n_groups, axis=1)
+    """Marks the kept pairs, as genes × lines. A pair's groups go together, since they share `p_difference`."""
+    has_answer = has_estimate(status.T)
+    if n_groups == 1:
+        return has_answer
+    in_any_group = has_answer.reshape(len(has_answer), -1, n_groups).any(axis=2)
+    return in_any_group.repeat(n_groups, axis=1)
 
 
-def side_by_side(parts: Iterable[Fields], n_genes: int) -> Fields:
-    """From runs of genes, with nothing packed."""
-    named: Fields = {}
+def side_by_side(runs: Iterable[Fields], n_genes: int) -> Fields:
+    """Join the fields of consecutive runs of genes, with nothing packed."""
+    fields: Fields = {}
     start = 0
-    for part in parts:
-        for name, values in part.items():
-            if name not in named:
-                named[name] = np.empty((len(values), n_genes), values.dtype)
-            named[name][:, start : start + values.shape[1]] = values
-        start += values.shape[1]
-    return named
+    for run in runs:
+        for name, values in run.items():
+            n_lines, n_in_run = values.shape
+            if name not in fields:
+                fields[name] = np.empty((n_lines, n_genes), values.dtype)
+            fields[name][:, start : start + n_in_run] = values
+        start += n_in_run
+    return fields
 
 
-def pack(parts: Iterable[Fields], n_genes: int, n_groups: int) -> Fields:
-    """From runs of genes, each of which may be packed already."""
-    named: Fields = {}
-    statuses, n = [], 0
-    for part in parts:
-        statuses.append(part.pop("status"))
-        kept = answered(statuses[-1], n_groups)
-        stop = n + int(np.count_nonzero(kept))
-        for name, values in part.items():
-            if name not in named:
+def pack(runs: Iterable[Fields], n_genes: int, n_groups: int) -> Fields:
+    """Join and pack the fields of consecutive runs of genes, each of which may be packed already."""
+    fields: Fields = {}
+    statuses = []
+    n_packed = 0
+    for run in runs:
+        status = run.pop("status")
+        statuses.append(status)
+        kept = answered(status, n_groups)
+        stop = n_packed + int(np.count_nonzero(kept))
+        for name, values in run.items():
+            if name not in fields:
                 # Memory that is never written to costs nothing.
-                named[name] = np.empty(kept.shape[1] * n_genes, values.dtype)
-            named[name][n:stop] = values if values.ndim == 1 else values.T[kept]
-        n = stop
-    for values in named.values():
-        values.resize(n, refcheck=False)
-    return named | {"status": np.hstack(statuses)}
+                fields[name] = np.empty(len(status) * n_genes, values.dtype)
+            fields[name][n_packed:stop] = values if values.ndim == 1 else values.T[kept]
+        n_packed = stop
+    for values in fields.values():
+        values.resize(n_packed, refcheck=False)
+    return fields | {"status": np.hstack(statuses)}
 
 
-def unpacked(named: Fields, name: str, kept: Marks) -> Array:
-    """One field as lines × genes."""
-    if named[name].ndim == 2:
-        return np.broadcast_to(named[name], named["status"].shape)
-    values = np.empty(named["status"].shape, named[name].dtype)
-    values[:] = filler(named, name)
-    values.T[kept] = named[name]
+def unpacked(fields: Fields, name: str, kept: Marks) -> Array:
+    """One field as lines × genes, given the marks of `answered`."""
+    stored = fields[name]
+    shape = fields["status"].shape
+    if stored.ndim == 2:
+        return np.broadcast_to(stored, shape)
+    values = np.empty(shape, stored.dtype)
+    values[:] = filler(fields, name)
+    values.T[kept] = stored
     return values
 
 
-def filler(named: Fields, name: str) -> Array:
-    """What a packed field has for each line's pairs that have no answer."""
-    usual = np.full((len(named["status"]), 1), np.nan if named[name].dtype.kind == "f" else 0, named[name].dtype)
-    return named[UNANSWERED] if name == "n_perturbed" else usual
+def filler(fields: Fields, name: str) -> Array:
+    """What a packed field has for each line's pairs that have no answer, as one column."""
+    if name == "n_perturbed":
+        return fields[UNANSWERED]
+    dtype = fields[name].dtype
+    return np.full((len(fields["status"]), 1), np.nan if dtype.kind == "f" else 0, dtype)

@@ -1,4 +1,4 @@
-"""Errors that follow the scatter of the control guides."""
+"""Errors that follow the scatter of the control guides. `_comparison/_scatter.py` has the formula."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,20 +13,21 @@ from .._screen._library import GuideSet
 from .._types import Floats, Indices, Marks
 from ._effects import Effects, Estimator
 
+#: The most control guides that go through a tool beside its targets.
 _MOST_WITNESSES = 60
 
 
 def control_targets(comparison: Comparison, units: list[GuideSet]) -> list[Target]:
     """Each of these control guides, to be compared with the others."""
     return [
-        Target(unit, own, compare(comparison.controls, comparison.call, unit, (), own))
-        for unit, own in zip(units, comparison.call(units), strict=True)
+        Target(unit, candidates, compare(comparison.controls, comparison.call, unit, (), candidates))
+        for unit, candidates in zip(units, comparison.call(units), strict=True)
     ]
 
 
-def guide_sizes(comparison: Comparison, units: list[GuideSet], among: Marks | None) -> Floats:
-    """The called cells of each guide or vector."""
-    called = (own.called for own in comparison.call(units))
+def guide_sizes(comparison: Comparison, units: list[GuideSet], among: Marks | None = None) -> Floats:
+    """The number of called cells of each guide or vector, counting only those `among` some cells if asked."""
+    called = [candidates.called for candidates in comparison.call(units)]
     return np.array([len(cells) if among is None else np.count_nonzero(among[cells]) for cells in called], float)
 
 
@@ -42,27 +43,30 @@ def exposure_of(sizes: Floats, usual_size: float) -> float:
 
 
 def exposures(comparison: Comparison, targets: list[Target], usual_size: float) -> tuple[Floats, Floats]:
-    """The targets' own part, and that of their controls. All other cells have too many guides to have one."""
-    controls, library = comparison.controls, comparison.controls.library
+    """The targets' part of the exposure, and their controls'. The complement has too many guides to have a part."""
+    library = comparison.controls.library
     # A guide's founders are the same in every group of cells.
-    own = [exposure_of(guide_sizes(comparison, library.units(target.group), None), usual_size) for target in targets]
-    if controls.kind == "complement":
-        return np.array(own), np.zeros(len(targets))
-    units = library.units(library.controls)
-    sizes = guide_sizes(comparison, units, None)
-    of_all = exposure_of(sizes, usual_size)
+    target_sizes = [guide_sizes(comparison, library.units(target.group)) for target in targets]
+    of_targets = np.array([exposure_of(sizes, usual_size) for sizes in target_sizes])
+    if comparison.controls.kind == "complement":
+        return of_targets, np.zeros(len(targets))
+    control_units = library.units(library.controls)
+    control_sizes = guide_sizes(comparison, control_units)
+    of_all_controls = exposure_of(control_sizes, usual_size)
 
-    def of_others(group: GuideSet) -> float:
+    def of_controls(group: GuideSet) -> float:
+        """A control guide that is tested is not among its own controls."""
         if not library.is_control[list(group)].any():
-            return of_all
-        return exposure_of(sizes[[set(unit).isdisjoint(group) for unit in units]], usual_size)
+            return of_all_controls
+        is_other = [set(unit).isdisjoint(group) for unit in control_units]
+        return exposure_of(control_sizes[is_other], usual_size)
 
-    return np.array(own), np.array([of_others(target.group) for target in targets])
+    return of_targets, np.array([of_controls(target.group) for target in targets])
 
 
 def tests_of(effects: Effects, exposure: Floats) -> Tests:
     dispersion = np.nan_to_num(1 / effects.nb_size.astype(float), nan=1.0)
-    return Tests(effects.z, effects.null_error.astype(float), exposure, dispersion)
+    return Tests(z=effects.z, error=effects.null_error.astype(float), exposure=exposure, dispersion=dispersion)
 
 
 class Witnesses(NamedTuple):
@@ -78,18 +82,25 @@ class Witnesses(NamedTuple):
     @classmethod
     def beside(cls, comparison: Comparison, targets: list[Target]) -> "Witnesses":
         """There are none if the fit did not ask the control guides."""
-        library, verdict = comparison.controls.library, comparison.verdict
-        units = library.units(library.controls) if verdict is not None and len(verdict.guides) else []
+        library = comparison.controls.library
+        were_asked = comparison.verdict is not None and len(comparison.verdict.guides) > 0
+        units = library.units(library.controls) if were_asked else []
         units = units[:: len(units) // _MOST_WITNESSES + 1]
-        every = [*targets, *control_targets(comparison, units)]
-        exposure = np.zeros(len(every))
+        with_witnesses = [*targets, *control_targets(comparison, units)]
+        exposure = np.zeros(len(with_witnesses))
         if units:
-            exposure = np.add(*exposures(comparison, every, float(np.median(guide_sizes(comparison, units, None)))))
-        return cls(every, np.arange(len(every)) >= len(targets), exposure, comparison.scatter is not None)
+            usual_size = float(np.median(guide_sizes(comparison, units)))
+            exposure = np.add(*exposures(comparison, with_witnesses, usual_size))
+        return cls(
+            targets=with_witnesses,
+            is_control=np.arange(len(with_witnesses)) >= len(targets),
+            exposure=exposure,
+            is_expected=comparison.scatter is not None,
+        )
 
 
 class Widening(NamedTuple):
-    """For the pairs of some targets."""
+    """Widens the errors of some targets' pairs, and changes their tests to match."""
 
     learnt: GuideScatter
     #: For each target.
@@ -102,12 +113,13 @@ class Widening(NamedTuple):
         if comparison.scatter is None:
             return None
         library = comparison.controls.library
-        seen = set(library.units(library.controls))
+        control_units = set(library.units(library.controls))
         exposure = np.add(*exposures(comparison, targets, comparison.scatter.usual_size))
-        return cls(comparison.scatter, exposure, np.array([target.group in seen for target in targets], bool))
+        was_seen = np.array([target.group in control_units for target in targets], bool)
+        return cls(learnt=comparison.scatter, exposure=exposure, was_seen=was_seen)
 
     def apply(self, effects: Effects, genes: Indices, targets: Indices) -> None:
-        """In place, given each pair's column in the gene matrix and its target's place."""
+        """Change the effects in place, given each pair's column in the gene matrix and its target's place."""
         fitted = np.flatnonzero(np.isfinite(effects.z))
         changed = replace(effects, coefficients=None, coefficient_errors=None, posteriors=None).take(fitted)
         scatter = self.learnt.scatter
@@ -117,8 +129,8 @@ class Widening(NamedTuple):
         is_seen = self.was_seen[targets[fitted]] & (rows >= 0)
         if is_seen.any():
             # A control guide must not be its own excuse.
-            its_say = log_likelihoods(tests.z[is_seen], tests.excess(scatter.power)[is_seen], scatter.levels)
-            log_chances[is_seen] -= self.learnt.weight * its_say
+            its_evidence = log_likelihoods(tests.z[is_seen], tests.excess(scatter.power)[is_seen], scatter.levels)
+            log_chances[is_seen] -= self.learnt.weight * its_evidence
         with np.errstate(all="ignore"):
             changed.z, added_variance = scatter.allow_for(tests, log_chances)
             changed.widen(np.sqrt(1 + added_variance / changed.std_error**2))
