@@ -9,6 +9,7 @@ from .._guides._candidates import Caller
 from .._guides._pooled._on_screen import Assignment, PooledPriors
 from .._options import Options
 from .._screen._counts import Counts
+from .._screen._notes import Note
 from .._screen._screen import Screen
 from .._statistics._design import BatchDesign
 from .._types import Floats, Indices, Marks
@@ -17,6 +18,7 @@ from ._scatter import Scatter
 from ._verdict import Verdict
 
 Threshold: TypeAlias = float | Literal["bayes", "bayes_dataset"]
+GuideModel: TypeAlias = Literal["auto", "pooled", "paper"]
 
 
 class Method(NamedTuple):
@@ -47,9 +49,9 @@ class Known(NamedTuple):
 
     #: Fits of the pooled model, by the digest of their input.
     assignments: Mapping[str, Assignment] = {}
-    #: For each row of the guide modality.
+    #: The depth, for each row of the guide modality.
     depth: Floats | None = None
-    #: What went with that depth.
+    #: The `usual_slope` of `DepthFacts` that went with that depth.
     usual_slope: float = 0.0
     #: The `reasons` of a fit whose design is followed, so that none is looked for.
     design: Mapping[str, str] | None = None
@@ -68,13 +70,13 @@ class GuideScatter(NamedTuple):
     scatter: Scatter
     #: For each column of the gene matrix, its row in the scatter's chances.
     rows: Indices
-    #: The cells of a usual control guide.
+    #: The number of cells of a usual control guide.
     usual_size: float
     #: What one control guide's z counted for.
     weight: float
 
     def variance(self, columns: Indices, dispersion: Floats) -> Floats:
-        """Of one guide's level in each of these genes."""
+        """The variance of one guide's level in each of these genes."""
         return self.scatter.variance(dispersion, self.scatter.log_chances[self.rows[columns]])
 
 
@@ -82,8 +84,9 @@ class Panel(NamedTuple):
     """The genes that a target's shift in depth is read off."""
 
     counts: Counts
-    #: Each fitted cell's UMIs of the genes that the matrix lacks, and their share of all UMIs.
+    #: Each fitted cell's UMIs of the genes that the matrix lacks.
     rest: Floats
+    #: Those genes' share of all UMIs.
     unseen: float
 
 
@@ -104,6 +107,8 @@ class Setting(NamedTuple):
     groups: Groups | None
     #: Why each choice was made.
     reasons: dict[str, str]
+    #: The remarks of the stage that returned it.
+    notes: tuple[Note, ...] = ()
 
 
 class Evidence(NamedTuple):
@@ -158,8 +163,20 @@ class Comparison:
         cls, setting: Setting, evidence: Evidence, solver: Solver, controls: Controls, uptake: dict[str, Floats] | None
     ) -> "Comparison":
         """Before the depth is measured and the control guides are checked."""
-        cells = setting.screen.cells
-        return cls(*setting, evidence, solver, controls, uptake, cells.design, cells.columns, DepthFacts())
+        return cls(
+            screen=setting.screen,
+            options=setting.options,
+            method=setting.method,
+            groups=setting.groups,
+            reasons=setting.reasons,
+            evidence=evidence,
+            solver=solver,
+            controls=controls,
+            uptake=uptake,
+            design=setting.screen.cells.design,
+            columns=setting.screen.cells.columns,
+            depth=DepthFacts(),
+        )
 
     @property
     def call(self) -> Caller:

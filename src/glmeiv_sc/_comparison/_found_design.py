@@ -10,16 +10,21 @@ from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
 from .._arrays import incidence, largest_in_rows
-from .._messages import logger, some
+from .._messages import some
 from .._options import Options
 from .._screen._column_names import BARCODE_SUFFIX, Role, barcode_suffixes, role_of
 from .._screen._design import MAX_COLUMNS, MAX_LEVELS, CellTable, as_list, levels_term, numbered_as_levels, variables
 from .._screen._inputs import Inputs
+from .._screen._notes import Loudness, Note
+from .._screen._screen import JoinedRows
 from .._statistics import _rules as rules
 from .._types import Indices
 
 #: Whether a column goes with the genes is judged on this many cells and genes.
-_SAMPLED_CELLS, _SAMPLED_GENES = 3000, 300
+_SAMPLED_CELLS = 3000
+_SAMPLED_GENES = 300
+#: Reading every cell's name is slow, and this many show whether they have a suffix.
+_SAMPLED_NAMES = 2000
 
 
 class Factor(NamedTuple):
@@ -32,7 +37,7 @@ class Factor(NamedTuple):
         return int(self.codes.max()) + 1
 
     def determines(self, other: "Factor") -> bool:
-        """As a sample does its donor."""
+        """Whether each of its levels lies within one of the other's, as a sample does within its donor."""
         return len(pd.unique(self.codes * other.n_levels + other.codes)) == self.n_levels
 
 
@@ -41,10 +46,11 @@ class FoundDesign(NamedTuple):
     covariates: list[str]
     #: Under `design`, what was decided. Under `doubt`, why the fit may be wrong although its controls look right.
     reasons: dict[str, str]
+    notes: list[Note]
 
 
 def _p_of_independence(table: sparse.csr_matrix) -> float:
-    """Pearson's test, on a table of counts."""
+    """Pearson's test on a table of counts, as χ² = n (Σ count² / (row sum × column sum) − 1), which skips its zeros."""
     row_sums = np.ravel(table.sum(axis=1))
     column_sums = np.ravel(table.sum(axis=0))
     seen = table.tocoo()
@@ -70,14 +76,16 @@ class MainTargets:
         self.is_low_moi = bool(has_reads.any() and np.median(shares) >= rules.MAIN_TARGET_SHARE)
 
     def table(self, factor: Factor) -> sparse.csr_matrix:
-        """Cells, as targets × levels. The last row is the controls'."""
+        """The numbers of cells, as targets × levels. The last row is the controls'."""
         has_reads = self.codes >= 0
         places = self.codes[has_reads], factor.codes[has_reads]
         return sparse.csr_matrix((np.ones(has_reads.sum()), places), (self.n_targets, factor.n_levels))
 
     def go_with(self, factor: Factor) -> bool:
+        """Whether the targets differ in their levels, from each other or together from the controls."""
         table = self.table(factor)
-        controls_and_rest = sparse.vstack([table[-1], sparse.csr_matrix(table[:-1].sum(axis=0))], "csr")
+        all_targets = sparse.csr_matrix(table[:-1].sum(axis=0))
+        controls_and_rest = sparse.vstack([table[-1], all_targets], "csr")
         return min(_p_of_independence(table), _p_of_independence(controls_and_rest)) < rules.BEYOND_CHANCE
 
     def information_left(self, factor: Factor, against_controls: bool) -> float:
@@ -87,10 +95,11 @@ class MainTargets:
         """
         table = self.table(factor)
         targets = table[:-1].tocoo()
+        controls = table[-1]
         target_sizes = np.ravel(targets.sum(axis=1))
-        if against_controls and table[-1].sum() >= rules.MIN_CONTROL_CELLS:
-            others_in_level = table[-1].toarray()[0, targets.col]
-            others = table[-1].sum()
+        if against_controls and controls.sum() >= rules.MIN_CONTROL_CELLS:
+            others_in_level = controls.toarray()[0, targets.col]
+            others = controls.sum()
         else:
             others_in_level = np.ravel(table.sum(axis=0))[targets.col] - targets.data
             others = table.sum() - target_sizes
@@ -102,9 +111,9 @@ class MainTargets:
 class _Columns:
     """The columns of `obs` that sort the cells into a few levels."""
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, joined: JoinedRows) -> None:
         self.inputs = inputs
-        self.rna_rows, self.grna_rows = inputs.modalities.join()
+        self.rna_rows, self.grna_rows = joined
         self.table = CellTable(inputs.modalities, self.rna_rows, self.grna_rows)
 
     @cached_property
@@ -115,8 +124,10 @@ class _Columns:
         values = self.table.column(name)
         if values is None:
             return None
-        factor = Factor(name, pd.factorize(values, use_na_sentinel=False)[0])
-        return factor if 1 < factor.n_levels <= min(MAX_LEVELS, len(values) / rules.CELLS_PER_LEVEL) else None
+        codes, _ = pd.factorize(values, use_na_sentinel=False)
+        factor = Factor(name, codes)
+        most_levels = min(MAX_LEVELS, len(values) / rules.CELLS_PER_LEVEL)
+        return factor if 1 < factor.n_levels <= most_levels else None
 
     def _names(self) -> Iterator[str]:
         modalities = self.inputs.modalities
@@ -124,16 +135,15 @@ class _Columns:
         for mod, adata in ((modalities.rna_mod, modalities.rna), (modalities.grna_mod, modalities.grna)):
             for name in adata.obs:
                 yield f"{mod}:{name}" if self.table.is_ambiguous(name) else name
-        # Reading every cell's name is slow, and a sample shows whether they have a suffix.
         cells = modalities.grna.obs_names
-        if barcode_suffixes(cells[:: len(cells) // 2000 + 1]).nunique() > 1:
+        if barcode_suffixes(cells[:: len(cells) // _SAMPLED_NAMES + 1]).nunique() > 1:
             yield BARCODE_SUFFIX
 
     def factors(self) -> list[Factor]:
         """The finest first, since those may determine the others."""
         names = [name for name in dict.fromkeys(self._names()) if isinstance(name, str)]
-        found = (self.factor(name) for name in names if role_of(name) != Role.MEASURED)
-        return sorted((factor for factor in found if factor is not None), key=lambda factor: -factor.n_levels)
+        factors = filter(None, [self.factor(name) for name in names if role_of(name) != Role.MEASURED])
+        return sorted(factors, key=lambda factor: -factor.n_levels)
 
     @cached_property
     def _expression(self) -> tuple[Indices, pd.DataFrame]:
@@ -152,78 +162,94 @@ class _Columns:
         levels = residuals.groupby(factor.codes[cells])
         between = (levels.mean() ** 2).mul(levels.size(), axis=0).sum().to_numpy()
         within = (residuals**2).sum().to_numpy() - between
-        freedom = max(levels.ngroups - 1, 1), max(len(cells) - levels.ngroups, 1)
-        p = fdtrc(*freedom, between / freedom[0] / (within / freedom[1] + 1e-12))
-        return bool(p.min() * len(p) < rules.BEYOND_CHANCE)
+        freedom_between = max(levels.ngroups - 1, 1)
+        freedom_within = max(len(cells) - levels.ngroups, 1)
+        f_ratio = between / freedom_between / (within / freedom_within + 1e-12)
+        p_values = fdtrc(freedom_between, freedom_within, f_ratio)
+        return bool(p_values.min() * len(p_values) < rules.BEYOND_CHANCE)
 
 
 def _has_room(factors: list[Factor]) -> bool:
-    """Only the finest factor's levels do not count as columns."""
+    """Whether a design can take these factors. Only the finest one's levels do not count as columns."""
     sizes = [factor.n_levels for factor in factors]
     return sum(sizes) - max(sizes) <= MAX_COLUMNS / 2
 
 
-class _Sorted(NamedTuple):
+class _Fates(NamedTuple):
     """The names of the factors, by what becomes of them."""
 
     adopted: list[str]
     #: Runs that the targets and their controls do not share.
     confounded: list[str]
-    #: These go with both the targets and the genes. The first may be design, and the second are effects.
+    #: These go with both the targets and the genes, and may have been set by the experimenter.
     doubtful: list[str]
+    #: So do these, but they are states of the cells, and so count as effects.
     states: list[str]
 
 
-def _sort(columns: _Columns, settled: list[Factor], may_adopt: bool) -> _Sorted:
-    found, in_design = _Sorted([], [], [], []), list(settled)
+def _decide_fates(columns: _Columns, settled: list[Factor], may_adopt: bool) -> _Fates:
+    """`settled` has the factors that the user has given a role."""
+    fates = _Fates(adopted=[], confounded=[], doubtful=[], states=[])
+    in_design = list(settled)
     for factor in columns.factors():
         if any(other.determines(factor) for other in in_design):
             continue
-        role, targets = role_of(factor.name), columns.targets
+        role = role_of(factor.name)
+        targets = columns.targets
         # At high MOI the other targets' cells are the controls, so a run needs no control guides.
-        left = targets.information_left(factor, against_controls=targets.is_low_moi or role != Role.RUN)
+        information = targets.information_left(factor, against_controls=targets.is_low_moi or role != Role.RUN)
         goes_with_targets = targets.go_with(factor)
         can_adopt = may_adopt and role in (Role.RUN, Role.CONDITION) and _has_room([*in_design, factor])
-        if goes_with_targets and left < rules.CONFOUNDED:
+        if goes_with_targets and information < rules.CONFOUNDED:
             # Any other such column only restates the targets.
             if role == Role.RUN:
-                found.confounded.append(factor.name)
-        elif can_adopt and (goes_with_targets or left >= rules.CHEAP_FACTOR):
-            found.adopted.append(factor.name)
+                fates.confounded.append(factor.name)
+        elif can_adopt and (goes_with_targets or information >= rules.CHEAP_FACTOR):
+            fates.adopted.append(factor.name)
             in_design.append(factor)
         elif goes_with_targets and columns.goes_with_genes(factor):
-            (found.states if role == Role.STATE else found.doubtful).append(factor.name)
-    return found
+            if role == Role.STATE:
+                fates.states.append(factor.name)
+            else:
+                fates.doubtful.append(factor.name)
+    return fates
 
 
-def _doubts(found: _Sorted) -> Iterator[str]:
-    if found.confounded:
+def _decisions(fates: _Fates) -> Iterator[str]:
+    if fates.adopted:
+        yield f"found {some(fates.adopted, 10)} in `obs`"
+    if fates.states:
+        yield f"the targets differ in {some(fates.states)}, which counts as their effect"
+
+
+def _doubts(fates: _Fates) -> Iterator[str]:
+    if fates.confounded:
         yield (
-            f"The screen is confounded: a target's cells hardly ever have the same {some(found.confounded)} as their "
+            f"The screen is confounded: a target's cells hardly ever have the same {some(fates.confounded)} as their "
             "controls, so no fit can tell a difference between those from an effect."
         )
-    if found.doubtful:
+    if fates.doubtful:
         yield (
-            f"Both the targets and the genes differ with {some(found.doubtful)}, which then looks like an effect. If "
+            f"Both the targets and the genes differ with {some(fates.doubtful)}, which then looks like an effect. If "
             "that is something you set, such as a run or a condition, name it in `covariates`."
         )
 
 
-def find_design(inputs: Inputs, options: Options, outcomes: Collection[str]) -> FoundDesign:
+def find_design(inputs: Inputs, joined: JoinedRows, options: Options, outcomes: Collection[str]) -> FoundDesign:
     """Without `balance` nothing is added, but what should have been is named. `outcomes` are left alone."""
-    columns, given = _Columns(inputs), as_list(options.covariates)
+    columns = _Columns(inputs, joined)
+    given = as_list(options.covariates)
     if options.balance:
         given = numbered_as_levels(columns.table, given)
-    named = [*variables(given), *filter(None, (options.groupby, options.replicate)), *outcomes]
-    settled = [factor for factor in map(columns.factor, named) if factor is not None]
-    found = _sort(columns, settled, bool(options.balance))
+    settled_names = [*variables(given), *filter(None, (options.groupby, options.replicate)), *outcomes]
+    settled = list(filter(None, map(columns.factor, settled_names)))
+    fates = _decide_fates(columns, settled, may_adopt=bool(options.balance))
+
+    reasons = {}
     notes = []
-    if found.adopted:
-        notes.append(f"found {some(found.adopted, 10)} in `obs`")
-    if found.states:
-        notes.append(f"the targets differ in {some(found.states)}, which counts as their effect")
-    doubt = " ".join(_doubts(found))
-    if doubt:
-        logger.warning(doubt)
-    reasons = {name: text for name, text in (("design", "; ".join(notes)), ("doubt", doubt)) if text}
-    return FoundDesign([*given, *map(levels_term, found.adopted)], reasons)
+    if decisions := "; ".join(_decisions(fates)):
+        reasons["design"] = decisions
+    if doubt := " ".join(_doubts(fates)):
+        reasons["doubt"] = doubt
+        notes.append(Note(doubt, Loudness.WARNING))
+    return FoundDesign([*given, *map(levels_term, fates.adopted)], reasons, notes)

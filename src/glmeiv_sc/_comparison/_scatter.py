@@ -31,9 +31,12 @@ _POWERS = (0.0, 0.5, 1.0)
 #: Toward what is usual, no z² counts for more than this many times its variance.
 _CAP = 12.0
 _EM_STEPS = 100
+#: The largest level is at least this many times the usual one.
+_LEAST_RANGE = 32
 
 
 def _scale(dispersion: Floats, power: float) -> Floats:
+    """What a gene's level is multiplied by to give its τ²."""
     return np.clip(dispersion, 0.01, 2) ** power
 
 
@@ -53,7 +56,7 @@ class Tests(NamedTuple):
 
 
 def log_likelihoods(z: Floats, excess: Floats, levels: Floats) -> Floats:
-    """Of each z under each level, along a new last axis. 0 for a missing one."""
+    """The normal log-likelihood of each z under each level, along a new last axis. It is 0 for a missing z."""
     variance = 1 + excess[..., None] * levels
     return np.nan_to_num(-0.5 * (np.log(variance) + z[..., None] ** 2 / variance))
 
@@ -64,6 +67,7 @@ def usual_level(tests: Tests) -> tuple[float, float]:
     squares = tests.z[is_known] ** 2
 
     def best_at(power: float) -> tuple[float, float, float]:
+        """The least misfit, the level that has it, and the power."""
         excess = tests.excess(power)[is_known]
         unit = 1 / np.median(excess)
 
@@ -86,26 +90,29 @@ class Scatter(NamedTuple):
 
     @classmethod
     def learn(cls, tests: Tests, n_guides: int) -> "Scatter":
-        """From control guides × genes, each against the others."""
+        """From the tests of control guides × genes, each guide against the others."""
         level, power = usual_level(tests)
-        largest = np.nanmax(tests.z**2 / tests.excess(power))
-        levels = np.r_[0, level / 4, np.geomspace(level, max(largest, 32 * level), _N_STEPS)]
-        by_guide = (log_likelihoods(*own, levels) for own in zip(tests.z, tests.excess(power), strict=True))
+        excess = tests.excess(power)
+        largest = max(np.nanmax(tests.z**2 / excess), _LEAST_RANGE * level)
+        levels = np.r_[0, level / 4, np.geomspace(level, largest, _N_STEPS)]
+        by_guide = (log_likelihoods(z, its_excess, levels) for z, its_excess in zip(tests.z, excess, strict=True))
         # The guides' differences from each other are one fewer than the guides.
         by_gene = sum(by_guide) * (n_guides - 1) / n_guides
         likelihoods = softmax(by_gene, axis=1)
         prior = _START / _START.sum()
         for _ in range(_EM_STEPS):
             prior = prior * (likelihoods / (likelihoods @ prior)[:, None]).mean(axis=0)
-        return cls(levels, power, np.log(prior + 1e-300) + np.vstack([by_gene, np.zeros(len(levels))]))
+        of_unseen_gene = np.zeros(len(levels))
+        return cls(levels, power, np.log(prior + 1e-300) + np.vstack([by_gene, of_unseen_gene]))
 
     def allow_for(self, tests: Tests, log_chances: Floats) -> tuple[Floats, Floats]:
         """Each test's z, and the variance that its estimate gains, given the `log_chances` of its gene's levels."""
         chances = softmax(log_chances, axis=-1)
         excess = tests.excess(self.power)
         log_tails = log_ndtr(-np.abs(tests.z)[..., None] / np.sqrt(1 + excess[..., None] * self.levels))
-        size = -ndtri_exp(logsumexp(log_tails, axis=-1, b=chances))
-        return np.sign(tests.z) * size, self.variance(tests.dispersion, log_chances) * tests.exposure
+        abs_z = -ndtri_exp(logsumexp(log_tails, axis=-1, b=chances))
+        added_variance = self.variance(tests.dispersion, log_chances) * tests.exposure
+        return np.sign(tests.z) * abs_z, added_variance
 
     def variance(self, dispersion: Floats, log_chances: Floats) -> Floats:
         """The expected τ² of some genes."""
@@ -120,7 +127,7 @@ def mean_square(tests: Tests) -> Floats:
 
 
 def p_of_scatter(real: Floats, sizes: Floats, mock: Floats) -> float:
-    """Whether the guides' `mean_square` is beyond that of made-up guides, which are drawn from the same cells.
+    """The p-value that the `real` guides' `mean_square` is beyond that of made-up ones from the same cells.
 
     Genes move together, so chance alone makes the mean square vary far more than a χ² would. The made-up guides show
     how much.
@@ -144,14 +151,21 @@ def outcome_by_outcome(
     is_known = np.isfinite(z[is_control])
     n_guides = is_known.sum(axis=0)
     freedom = np.maximum(n_guides - 1, 1)
-    mean_square = np.nansum(z[is_control] ** 2, axis=0) / np.maximum(n_guides, 1)
+    usual_square = np.nansum(z[is_control] ** 2, axis=0) / np.maximum(n_guides, 1)
     usual_excess = np.where(is_known, excess[is_control], 0).sum(axis=0) / np.maximum(n_guides, 1)
-    is_wide = is_expected | (chdtrc(freedom, mean_square * freedom) < rules.SCATTER_P / 2)
-    is_wide = is_wide & (mean_square > 1) & (n_guides > 1)
-    variance = 1 + (mean_square - 1) / usual_excess * excess
-    # Satterthwaite's: only the part that comes from the control guides is in doubt.
-    freedom = freedom * np.maximum(variance / (mean_square / usual_excess * excess), 1) ** 2
-    size = -ndtri(np.maximum(stdtr(freedom, -np.abs(z) / np.sqrt(variance)), 1e-300))
+    is_beyond_chance = chdtrc(freedom, usual_square * freedom) < rules.SCATTER_P / 2
+    scatters = (is_expected | is_beyond_chance) & (usual_square > 1) & (n_guides > 1)
+
+    tau_squared = (usual_square - 1) / usual_excess
+    variance = 1 + tau_squared * excess
+    # Satterthwaite's degrees of freedom: only the part that comes from the control guides is in doubt.
+    in_doubt = usual_square / usual_excess * excess
+    freedom = freedom * np.maximum(variance / in_doubt, 1) ** 2
     on_error = np.sqrt(variance)
     on_interval = on_error * stdtrit(freedom, alpha / 2) / ndtri(alpha / 2)
-    return np.where(is_wide, np.sign(z) * size, z), np.where(is_wide, on_error, 1), np.where(is_wide, on_interval, 1)
+    abs_z = -ndtri(np.maximum(stdtr(freedom, -np.abs(z) / on_error), 1e-300))
+    return (
+        np.where(scatters, np.sign(z) * abs_z, z),
+        np.where(scatters, on_error, 1),
+        np.where(scatters, on_interval, 1),
+    )

@@ -9,10 +9,13 @@ from .._screen._design import as_list, column_of
 def _design(comparison: Comparison) -> str:
     options = comparison.options
     terms = [column_of(term) or term for term in as_list(options.covariates)]
-    terms += [options.replicate] if options.replicate else []
-    terms += comparison.columns[len(comparison.screen.cells.columns) :]
+    if options.replicate:
+        terms.append(options.replicate)
+    n_given = len(comparison.screen.cells.columns)
+    terms += comparison.columns[n_given:]
+    listed = ", ".join(terms) or "no covariates"
     reason = comparison.reasons.get("design")
-    return (", ".join(terms) or "no covariates") + (f" ({reason})" if reason else "")
+    return f"{listed} ({reason})" if reason else listed
 
 
 def _controls(comparison: Comparison) -> str:
@@ -23,7 +26,9 @@ def _controls(comparison: Comparison) -> str:
 
 def cells_left_out(comparison: Comparison) -> dict[str, int]:
     """How many cells are in no pair, for each reason."""
-    inputs, controls, n_cells = comparison.screen.inputs, comparison.controls, comparison.screen.cells.n
+    inputs = comparison.screen.inputs
+    controls = comparison.controls
+    n_cells = comparison.screen.cells.n
     lacking = "without a label or UMIs" if inputs.is_labelled else "without UMIs of genes or of guides"
     counts = {lacking: inputs.modalities.data.n_obs - n_cells} | controls.left_out
     if controls.n_targets is not None and controls.base is not None:
@@ -33,18 +38,19 @@ def cells_left_out(comparison: Comparison) -> dict[str, int]:
         batch = comparison.design.batch
         has_controls = np.bincount(batch[controls.base], minlength=comparison.design.n_batches) > 0
         counts["in a batch without controls"] = np.count_nonzero(np.asarray(controls.usable) & ~has_controls[batch])
-    return {reason: int(n) for reason, n in counts.items() if n}
+    return {reason: int(count) for reason, count in counts.items() if count}
 
 
 def describe(comparison: Comparison) -> str:
     inputs = comparison.screen.inputs
-    left_out = ", ".join(f"{n:,} {reason}" for reason, n in cells_left_out(comparison).items())
+    left_out = ", ".join(f"{count:,} {reason}" for reason, count in cells_left_out(comparison).items())
     labels = ", whose labels are taken as certain" if inputs.is_labelled else ""
+    check = comparison.verdict.text if comparison.verdict else "none, since `calibrate` is off."
     lines = [
         f"{comparison.method.name}: {inputs.modalities.data.n_obs:,} cells{labels}.",
         f"Design: {_design(comparison)}.",
         f"Controls: {_controls(comparison)}",
         f"Cells left out: {left_out or 'none'}.",
-        f"Check: {comparison.verdict.text if comparison.verdict else 'none, since `calibrate` is off.'}",
+        f"Check: {check}",
     ]
     return "\n  ".join(lines)

@@ -28,6 +28,7 @@ from .._runtime._blas import one_blas_thread
 from .._runtime._runner import Runner
 from .._screen._gene_chunks import Chunk, work_of
 from .._screen._inputs import Inputs
+from .._screen._notes import announce
 from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
 from .._statistics._significance import adjust, p_values
 from .._statistics._status import Status
@@ -43,12 +44,15 @@ MAX_POSTERIOR_ENTRIES = 20_000_000
 
 @one_blas_thread()
 def prepare(setting: Setting, runner: Runner, known: Known) -> Comparison:
-    """Settle all that the pairs share."""
+    """Settle all that the pairs share, and announce the remarks of each stage as it ends."""
+    announce(setting.notes)
     runner.begin("Finding the guides")
     setting, evidence, solver = weigh_guides(setting, runner, known)
+    announce(setting.notes)
     screen = setting.screen
     balances = bool(setting.options.balance) and solver == Solver.DEFAULT
-    controls = choose_controls(screen, evidence.call, setting.options.control, balances)
+    controls = choose_controls(screen, evidence.call, setting.options.control, knows_uptake=balances)
+    announce(controls.notes)
     uptake = None
     if balances and isinstance(evidence.call, Priors):
         controls, uptake = like_with_like(screen, evidence.call, controls)
@@ -75,7 +79,9 @@ def resolve(inputs: Inputs, pairs: PairsLike | Pairs | Grid, options: Options) -
 
 def _n_posteriors(target: Target, n_cells: int) -> int:
     candidates = target.candidates
-    return n_cells if candidates.dropped is None else int(np.sum(candidates.posterior >= POSTERIOR_FLOOR))
+    if candidates.dropped is None:
+        return n_cells
+    return int(np.count_nonzero(candidates.posterior >= POSTERIOR_FLOOR))
 
 
 def _usual_detail(comparison: Comparison, pairs: Pairs | Grid, targets: list[Target]) -> Detail:
@@ -106,11 +112,13 @@ def _as_chunk(pairs: Pairs | Grid) -> Chunk:
         return every_pair(pairs.genes, len(pairs.target_names))
     rows = _known_rows(pairs)
     columns, firsts = np.unique(pairs.genes[rows], return_index=True)
-    return Chunk(columns, list(np.split(pairs.targets[rows].astype(np.int64), firsts)[1:]))
+    # The piece before the first gene is empty.
+    _, *by_gene = np.split(pairs.targets[rows].astype(np.int64), firsts)
+    return Chunk(columns, list(by_gene))
 
 
 def _work(comparison: Comparison, wanted: Chunk, n_targets: int) -> int:
-    """Of all that `fit` will run, for the progress bar."""
+    """The work of all that `fit` will run, for the progress bar."""
     genes = comparison.screen.inputs.genes
     work = work_of(genes, wanted.columns, np.diff(wanted.starts))
     if comparison.options.responders:
@@ -123,7 +131,8 @@ def _n_left_out(comparison: Comparison, pairs: Pairs | Grid) -> int:
     if isinstance(pairs, Pairs) or comparison.solver != Solver.DEFAULT:
         return 0
     detected = comparison.screen.inputs.genes.totals.column_detected[pairs.genes]
-    control_share = comparison.controls.n_base / comparison.screen.cells.n or 1.0
+    n_controls = comparison.controls.n_base
+    control_share = n_controls / comparison.screen.cells.n if n_controls else 1.0
     return n_left_out(detected, len(pairs.target_names) * comparison.n_groups, control_share)
 
 
@@ -136,8 +145,8 @@ def _estimate(
     comparison: Comparison, targets: list[Target], assembly: Assembly, chunks: list[Chunk], runner: Runner
 ) -> Iterator[tuple[Chunk, Effects]]:
     inseparable = Inseparable.among(comparison, targets)
-    parts = fit_chunks(assembly.estimator, comparison.screen.inputs.genes, chunks, runner)
-    for chunk, effects in zip(chunks, parts, strict=True):
+    by_chunk = fit_chunks(assembly.estimator, comparison.screen.inputs.genes, chunks, runner)
+    for chunk, effects in zip(chunks, by_chunk, strict=True):
         if not inseparable.is_empty:
             inseparable.mark(effects.status, np.concatenate(chunk.targets).repeat(comparison.n_groups))
         yield chunk, effects
@@ -157,17 +166,18 @@ def _unknown(comparison: Comparison, pairs: Pairs) -> Effects:
     return effects
 
 
-def _in_rows(comparison: Comparison, pairs: Pairs, parts: list[Effects], by_line: Fields, detail: Detail) -> Effects:
+def _in_rows(comparison: Comparison, pairs: Pairs, by_chunk: list[Effects], by_line: Fields, detail: Detail) -> Effects:
     """The effects of listed pairs, in the order of the list."""
     known = _known_rows(pairs)
     rows = _in_each_group(known, comparison.n_groups)
     lines = _in_each_group(pairs.targets[known], comparison.n_groups)
     effects = _unknown(comparison, pairs)
     posteriors = sparse.coo_matrix((0, comparison.screen.cells.n), dtype=np.float32)
-    if parts:
-        fitted = Effects.end_to_end(parts)
+    if by_chunk:
+        fitted = Effects.end_to_end(by_chunk)
         effects.put(rows, replace(fitted, posteriors=None))
-        posteriors = posteriors if fitted.posteriors is None else fitted.posteriors.tocoo()
+        if fitted.posteriors is not None:
+            posteriors = fitted.posteriors.tocoo()
     for name, values in by_line.items():
         getattr(effects, name)[rows] = values[lines]
     if detail == Detail.POSTERIORS:
@@ -177,10 +187,10 @@ def _in_rows(comparison: Comparison, pairs: Pairs, parts: list[Effects], by_line
 
 
 def _in_matrices(
-    comparison: Comparison, grid: Grid, parts: Iterator[tuple[Chunk, Effects]], by_line: Fields, assembly: Assembly
+    comparison: Comparison, grid: Grid, by_chunk: Iterator[tuple[Chunk, Effects]], by_line: Fields, assembly: Assembly
 ) -> Effects:
     """The effects of every target on every gene. What is the same along a line is held once."""
-    matrices = (as_matrices(effects, len(chunk.columns)) for chunk, effects in parts)
+    matrices = (as_matrices(effects, len(chunk.columns)) for chunk, effects in by_chunk)
     if _n_left_out(comparison, grid):
         by_line = by_line | {"n_perturbed_unanswered": assembly.sizes["n_perturbed"]}
         by_pair = pack(matrices, len(grid.genes), comparison.n_groups)
@@ -200,7 +210,8 @@ def _say_which_lack_a_signature(names: list[str], signatures: Fields) -> None:
 @one_blas_thread()
 def fit(comparison: Comparison, pairs: Pairs | Grid, runner: Runner, detail: Detail | None = None) -> Outcome:
     """Estimate the pairs' effects. `detail` is for listed pairs, and by default is as much as there is room for."""
-    names, n_groups = pairs.target_names, comparison.n_groups
+    names = pairs.target_names
+    n_groups = comparison.n_groups
     logger.info(f"{comparison.method.name}: fitting {len(pairs):,} pairs.")
     n_results = len(pairs) * n_groups - _n_left_out(comparison, pairs)
     check_size(n_results, comparison.design.layout.n_columns, listed=isinstance(pairs, Pairs))
@@ -214,14 +225,15 @@ def fit(comparison: Comparison, pairs: Pairs | Grid, runner: Runner, detail: Det
     assembly = assemble(comparison, targets, detail, runner)
     if assembly.signatures and names:
         _say_which_lack_a_signature(names, assembly.signatures)
-    parts = _estimate(comparison, targets, assembly, cut(comparison, wanted, detail, runner), runner)
+    by_chunk = _estimate(comparison, targets, assembly, cut(comparison, wanted, detail, runner), runner)
 
     by_line = line_fields(comparison, targets, assembly.sizes)
     if isinstance(pairs, Grid):
-        effects = _in_matrices(comparison, pairs, parts, by_line, assembly)
+        effects = _in_matrices(comparison, pairs, by_chunk, by_line, assembly)
     else:
-        effects = _in_rows(comparison, pairs, [part for _, part in parts], by_line, detail)
-        pairs = pairs.take(np.arange(len(pairs)).repeat(n_groups)) if comparison.groups else pairs
+        effects = _in_rows(comparison, pairs, [fitted for _, fitted in by_chunk], by_line, detail)
+        if comparison.groups is not None:
+            pairs = pairs.take(np.arange(len(pairs)).repeat(n_groups))
         complete_coefficients(comparison, targets, pairs.targets, effects)
     runner.begin("Adjusting the p-values")
     effects.adj_p_value = adjust(p_values(effects.z, comparison.options.alternative))

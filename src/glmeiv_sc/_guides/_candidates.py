@@ -33,6 +33,8 @@ class Candidates:
 
 
 class Caller(Protocol):
+    """Gives the candidates of each group of guides."""
+
     def __call__(self, groups: Sequence[GuideSet]) -> list[Candidates]: ...
 
 
@@ -40,11 +42,17 @@ def from_calls(cells: Indices) -> Candidates:
     return Candidates(cells.astype(np.int32), np.ones(len(cells), np.float32))
 
 
+def _span(matrix: sparse.csc_matrix, guide: int) -> slice:
+    """Where a guide's entries are stored."""
+    return slice(matrix.indptr[guide], matrix.indptr[guide + 1])
+
+
 def summed_counts(guides: sparse.csc_matrix, group: GuideSet) -> Floats:
+    """Each cell's UMIs of a group of guides."""
     counts = np.zeros(guides.shape[0])
     for guide in group:
-        own = slice(guides.indptr[guide], guides.indptr[guide + 1])
-        np.add.at(counts, guides.indices[own], guides.data[own].astype(float))
+        span = _span(guides, guide)
+        np.add.at(counts, guides.indices[span], guides.data[span].astype(float))
     return counts
 
 
@@ -57,13 +65,15 @@ class Priors:
         self._known: dict[GuideSet, Candidates] = {}
 
     def _of(self, group: GuideSet) -> Candidates:
-        spans = [slice(*self.chances.indptr[guide : guide + 2]) for guide in group]
-        if len(spans) == 1:
-            return Candidates(self.chances.indices[spans[0]], self.chances.data[spans[0]])
-        cells, places = np.unique(np.concatenate([self.chances.indices[own] for own in spans]), return_inverse=True)
-        absent = np.ones(len(cells))
-        np.multiply.at(absent, places, 1.0 - np.concatenate([self.chances.data[own] for own in spans], dtype=float))
-        return Candidates(cells, (1 - absent).astype(np.float32))
+        """The chance of a group is 1 − Π(1 − the chance of each guide)."""
+        cells = [self.chances.indices[_span(self.chances, guide)] for guide in group]
+        chances = [self.chances.data[_span(self.chances, guide)] for guide in group]
+        if len(group) == 1:
+            return Candidates(cells[0], chances[0])
+        distinct, places = np.unique(np.concatenate(cells), return_inverse=True)
+        chance_of_none = np.ones(len(distinct))
+        np.multiply.at(chance_of_none, places, 1.0 - np.concatenate(chances, dtype=float))
+        return Candidates(distinct, (1 - chance_of_none).astype(np.float32))
 
     def __call__(self, groups: Sequence[GuideSet]) -> list[Candidates]:
         self._known |= {group: self._of(group) for group in set(groups) - self._known.keys()}

@@ -1,6 +1,5 @@
 """The ways of assigning guides. Each gives posteriors for the guide modality's cells, and a row per guide."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,15 @@ from .._messages import logger, warn
 from .._runtime._runner import Runner
 from .._screen._design import CellTable, as_list, numbered_as_levels
 from .._screen._inputs import Inputs
+from .._screen._notes import announce
 from .._screen._screen import FittedCells, Screen, guide_modality, select_cells
 from .._statistics._families import NB, Family
 from .._statistics._record import LOGIT_PI
 from .._statistics._solver._modality import Modality
 from .._statistics._status import Status
 from .._types import Marks
+from ._candidates import Candidates
+from ._mixture import GuideFit
 from ._mixtures import Mixtures
 from ._pooled._on_screen import Assignment, PooledModel
 from ._threshold import bayes_threshold
@@ -25,11 +27,10 @@ from ._threshold import bayes_threshold
 DEFAULT_FRACTION = 0.25
 
 
-def _by_rule(counts: sparse.csc_matrix, called: Marks, fits: dict[str, Any], used: dict[str, Any]) -> Assignment:
-    calls = sparse.csc_matrix(
-        ((called & (counts.data != 0)).astype(np.float32), counts.indices, counts.indptr), counts.shape
-    )
-    calls = calls.tocsr()
+def _by_rule(counts: sparse.csc_matrix, is_called: Marks, fits: dict[str, Any], used: dict[str, Any]) -> Assignment:
+    """`is_called` has a mark for each stored count."""
+    marks = (is_called & (counts.data != 0)).astype(np.float32)
+    calls = sparse.csc_matrix((marks, counts.indices, counts.indptr), counts.shape).tocsr()
     calls.eliminate_zeros()
     status = np.where(counts.getnnz(axis=0) > 0, Status.OK.label, Status.EMPTY_GUIDE.label).astype(object)
     return Assignment(calls, {"status": status} | fits, used)
@@ -49,47 +50,68 @@ def mixture_model(inputs: Inputs, family: Family) -> tuple[Modality, FittedCells
         needs_grna_depth=family.log_link,
         technical=technical,
     )
-    has_offset = family.log_link and not technical
-    if has_offset:
+    announce(cells.notes)
+    if family.log_link and not technical:
         logger.info("The matrix is only part of the guide library, so its library size is an offset.")
         return guide_modality(inputs, cells, family), cells
     return Modality(cells.dense_design, family, np.zeros(cells.n)), cells
 
 
-def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: bool = False) -> Assignment:
-    modality, cells = mixture_model(inputs, family)
-    guides = inputs.guides.columns(rows=cells.grna_rows)
-    found = Mixtures(lambda: (modality, guides), runner, keep_floor=True)([(g,) for g in range(guides.shape[1])])
-
-    fits = [own.guide for own in found if own.guide is not None]
-    layout, missing = modality.layout, np.full(modality.layout.mixture_size, np.nan)
-    theta = np.array([fit.solution.theta if fit.solution and fit.separates else missing for fit in fits])
+def _mixture_table(modality: Modality, fits: list[GuideFit], with_threshold: bool) -> dict[str, Any]:
+    """A row for each guide. One whose mixture does not separate the cells has no parameters."""
+    layout = modality.layout
+    family = modality.family
+    missing = np.full(layout.mixture_size, np.nan)
+    thetas = np.array([fit.solution.theta if fit.solution and fit.separates else missing for fit in fits])
     table: dict[str, Any] = {
         "status": np.array([fit.status.label for fit in fits], object),
-        "pi": expit(theta[:, LOGIT_PI]),
-        "grna_fold_change": np.exp(theta[:, layout.effect]) if family.log_link else np.nan,
-        "nb_size": np.exp(theta[:, layout.dispersion]) if family.code == NB else np.nan,
+        "pi": expit(thetas[:, LOGIT_PI]),
+        "grna_fold_change": np.exp(thetas[:, layout.effect]) if family.log_link else np.nan,
+        "nb_size": np.exp(thetas[:, layout.dispersion]) if family.code == NB else np.nan,
         "separation": [fit.separation if fit.separates else np.nan for fit in fits],
         "log_likelihood": [fit.solution.value if fit.solution else np.nan for fit in fits],
     }
     if with_threshold:
-        table["threshold"] = np.array(
-            [bayes_threshold(modality, row) if np.isfinite(row[0]) else np.nan for row in theta]
-        )
-    ends = np.cumsum([0, *(len(own.cells) for own in found)])
-    entries = (np.concatenate([own.posterior for own in found]), np.concatenate([own.cells for own in found]), ends)
-    posterior = place_rows(sparse.csc_matrix(entries, guides.shape), cells.grna_rows, inputs.guides.shape[0])
-    return Assignment(posterior, table, {"design": cells.columns, "offset": bool(modality.offset.any())})
+        thresholds = [bayes_threshold(modality, theta) if np.isfinite(theta[0]) else np.nan for theta in thetas]
+        table["threshold"] = np.array(thresholds)
+    return table
+
+
+def _as_matrix(by_guide: list[Candidates], n_cells: int) -> sparse.csc_matrix:
+    chances = np.concatenate([candidates.posterior for candidates in by_guide])
+    cells = np.concatenate([candidates.cells for candidates in by_guide])
+    starts = np.cumsum([0, *(len(candidates.cells) for candidates in by_guide)])
+    return sparse.csc_matrix((chances, cells, starts), (n_cells, len(by_guide)))
+
+
+def mixture(inputs: Inputs, family: Family, runner: Runner, *, with_threshold: bool = False) -> Assignment:
+    """The paper's mixture of each guide's counts."""
+    modality, cells = mixture_model(inputs, family)
+    counts = inputs.guides.columns(rows=cells.grna_rows)
+    n_rows, n_guides = inputs.guides.shape
+    mixtures = Mixtures(lambda: (modality, counts), runner, keep_floor=True)
+    by_guide = mixtures([(guide,) for guide in range(n_guides)])
+    fits = [candidates.guide for candidates in by_guide if candidates.guide is not None]
+    return Assignment(
+        posterior=place_rows(_as_matrix(by_guide, cells.n), cells.grna_rows, n_rows),
+        fits=_mixture_table(modality, fits, with_threshold),
+        used={"design": cells.columns, "offset": bool(modality.offset.any())},
+    )
+
+
+def _pooled_on_all_cells(inputs: Inputs) -> PooledModel:
+    table = CellTable(inputs.modalities, None, np.arange(inputs.guides.shape[0]))
+    covariates = numbered_as_levels(table, as_list(inputs.source.covariates))
+    inputs.check_guides(Family.resolve("poisson"))
+    return PooledModel(inputs, covariates)
 
 
 def pooled(inputs: Inputs, runner: Runner, screen: Screen | None) -> Assignment:
-    """On the cells and the design of a fit's `screen`, if there is one."""
-    if screen is None:
-        table = CellTable(inputs.modalities, None, np.arange(inputs.guides.shape[0]))
-        inputs.source = replace(inputs.source, covariates=numbered_as_levels(table, as_list(inputs.source.covariates)))
-    model = PooledModel(inputs, screen)
+    """The pooled model, on the cells and the design of a fit's `screen` if there is one."""
+    model = _pooled_on_all_cells(inputs) if screen is None else PooledModel.of(screen)
+    announce(model.notes)
     assignment = model.fit(runner)
-    # Lets `tl.glmeiv` recognise this fit, and reuse it.
+    # This lets `tl.glmeiv` recognise the fit, and reuse it.
     assignment.used["input"] = model.digest
     if "n_sweeps" not in assignment.used and inputs.guides.totals.largest:
         warn("No guide count stands out from the background, so nothing is called. See `gs.pl.grna_histogram`.")
@@ -97,30 +119,37 @@ def pooled(inputs: Inputs, runner: Runner, screen: Screen | None) -> Assignment:
 
 
 def threshold(inputs: Inputs, family: Family, runner: Runner, level: float | str) -> Assignment:
+    """Call a guide from a count on: the given `level`, or for "bayes" the boundary of the guide's mixture."""
     inputs.guides.require(counts=family.is_count)
     counts = inputs.guides.columns()
-    fits: dict[str, Any] = {"threshold": np.full(counts.shape[1], np.nan if level == "bayes" else level, float)}
-    used: dict[str, Any] = {}
     if level == "bayes":
         fitted = mixture(inputs, family, runner, with_threshold=True)
-        fits, used = fitted.fits, fitted.used
-    return _by_rule(counts, counts.data >= np.repeat(fits["threshold"], np.diff(counts.indptr)), fits, used)
+        fits = fitted.fits
+        used = fitted.used
+    else:
+        fits = {"threshold": np.full(counts.shape[1], level, float)}
+        used = {}
+    thresholds = np.repeat(fits["threshold"], np.diff(counts.indptr))
+    return _by_rule(counts, counts.data >= thresholds, fits, used)
 
 
 def fraction(inputs: Inputs, share: float) -> Assignment:
+    """Call the guides that have at least this share of a cell's guide UMIs."""
     inputs.guides.require()
     counts = inputs.guides.columns()
-    return _by_rule(counts, counts.data / np.maximum(inputs.grna_depth, 1)[counts.indices] >= share, {}, {})
+    shares = counts.data / np.maximum(inputs.grna_depth, 1)[counts.indices]
+    return _by_rule(counts, shares >= share, fits={}, used={})
 
 
 def maximum(inputs: Inputs) -> Assignment:
+    """Call each cell's guide with the most UMIs."""
     inputs.guides.require()
     counts = inputs.guides.columns()
     largest = counts.max(axis=1).toarray()[:, 0]
     tops = np.flatnonzero((counts.data == largest[counts.indices]) & (counts.data > 0))
-    _, first, n_tops = np.unique(counts.indices[tops], return_index=True, return_counts=True)
-    if n_tied := int((n_tops > 1).sum()):
+    _, first_of_cell, n_tops = np.unique(counts.indices[tops], return_index=True, return_counts=True)
+    if n_tied := np.count_nonzero(n_tops > 1):
         logger.info(f"{n_tied:,} cells have a tie for their top guide. Each gets the first in `var`.")
-    called = np.zeros(counts.nnz, bool)
-    called[tops[first]] = True
-    return _by_rule(counts, called, {}, {})
+    is_called = np.zeros(counts.nnz, bool)
+    is_called[tops[first_of_cell]] = True
+    return _by_rule(counts, is_called, fits={}, used={})

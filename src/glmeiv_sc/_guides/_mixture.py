@@ -1,7 +1,8 @@
-"""Each modality fitted alone: once per gene, and once per guide or target."""
+"""Each modality of the paper's model fitted alone: a GLM for a gene, and a mixture for a guide or a target."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -21,6 +22,17 @@ _PILOT_CELLS = 1536
 # On more cells the pilot grows, or it would end ever more standard errors from the maximum.
 _CELLS_PER_PILOT_CELL = 120
 _ROUGH_TOLERANCE = 0.25
+# Above this log size, negative binomial counts are as good as Poisson.
+_FLAT_LOG_SIZE = 5
+# A start has a log fold change within this bound.
+_MAX_START_EFFECT = 15.0
+# The starts of a mixture take these shares of the cells that lie above their mean as perturbed.
+_START_SHARES = (0.01, 0.15, 0.6, 1.0)
+# The logit of π to start from if no cell lies above its mean.
+_RARE_LOGIT = -5.0
+# A packed fit has this many numbers, then this many vectors, and then the information matrix.
+_N_NUMBERS = 6
+_N_VECTORS = 5
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,7 @@ class GuideFit:
     solution: Solution | None = None
     #: The best fit without a mixture.
     null: Theta | None = None
+    #: Twice the log-likelihood that the mixture gains over that.
     evidence: float = 0.0
     #: The mean posterior of the perturbed cells: 1 where the counts leave no doubt.
     separation: float = 0.0
@@ -46,36 +59,56 @@ class GuideFit:
     def pack(self, layout: Layout) -> Floats:
         """The fit as one row of numbers, for a checkpoint or a worker's reply."""
         size = layout.mixture_size
-        row = np.zeros(6 + size * (size + 5))
+        row = np.zeros(_N_NUMBERS + size * (_N_VECTORS + size))
         row[:3] = self.status, self.evidence, self.separation
         if self.solution is not None and self.null is not None:
-            top, at = self.solution, self.solution.expansion
-            vectors = np.vstack([top.theta, top.free, np.r_[self.null, 0], at.centre, at.gradient, at.information])
-            row[3:] = np.r_[top.value, at.value, top.n_iter, vectors.ravel()]
+            solution = self.solution
+            expansion = solution.expansion
+            # The fit without a mixture has no π.
+            null = np.r_[self.null, 0]
+            vectors = [solution.theta, solution.free, null, expansion.centre, expansion.gradient]
+            matrix = np.vstack([*vectors, expansion.information])
+            row[3:] = np.r_[solution.value, expansion.value, solution.n_iter, matrix.ravel()]
         return row
 
     @classmethod
     def unpack(cls, row: Floats, layout: Layout) -> "GuideFit":
-        status, (evidence, separation, value, centre_value, n_iter) = Status(int(row[0])), row[1:6].tolist()
+        code, evidence, separation, value, centre_value, n_iter = row[:_N_NUMBERS].tolist()
+        status = Status(int(code))
         if not n_iter:
             return cls(status)
-        vectors = row[6:].reshape(-1, layout.mixture_size).copy()
-        theta, free, null, centre, gradient = vectors[:5]
-        at = Expansion(centre, centre_value, gradient, vectors[5:])
-        solution = Solution(theta, value, at, free > 0, int(n_iter), status != Status.NOT_CONVERGED)
-        return cls(status, solution, null[:-1], evidence, separation)
+        matrix = row[_N_NUMBERS:].reshape(-1, layout.mixture_size).copy()
+        theta, free, null, centre, gradient = matrix[:_N_VECTORS]
+        solution = Solution(
+            theta=theta,
+            value=value,
+            expansion=Expansion(centre=centre, value=centre_value, gradient=gradient, information=matrix[_N_VECTORS:]),
+            free=free > 0,
+            n_iter=int(n_iter),
+            converged=status != Status.NOT_CONVERGED,
+        )
+        return cls(status=status, solution=solution, null=null[:-1], evidence=evidence, separation=separation)
+
+
+def _pilot_start(modality: Modality, y: Floats, used: Floats) -> Theta | None:
+    """The GLM of an even sample of the cells, if they are many and the sample says enough."""
+    stride = len(y) // (4 * _PILOT_CELLS)
+    if stride < 4:
+        return None
+    cells = np.flatnonzero(used)[::stride] if len(used) else np.arange(0, len(y), stride)
+    if np.count_nonzero(y[cells]) <= 50 * modality.layout.n_columns:
+        return None
+    start = fit_without_effect(modality.take(cells), y[cells]).theta
+    # A pilot that saw no overdispersion would leave the size stuck where the likelihood is flat.
+    if modality.family.fits_size and start[modality.layout.dispersion] > _FLAT_LOG_SIZE:
+        return None
+    return start
 
 
 def fit_without_effect(modality: Modality, y: Floats, used: Floats = NOTHING) -> Solution:
     """The GLM in which no cell is perturbed."""
-    stride = len(y) // (4 * _PILOT_CELLS)
-    start = None
-    if stride >= 4:
-        cells = np.flatnonzero(used)[::stride] if len(used) else np.arange(0, len(y), stride)
-        if np.count_nonzero(y[cells]) > 50 * modality.layout.n_columns:
-            start = fit_without_effect(modality.take(cells), y[cells]).theta
-    # A pilot that saw no overdispersion would leave the size stuck where the likelihood is flat.
-    if start is None or (modality.family.fits_size and start[modality.layout.dispersion] > 5):
+    start = _pilot_start(modality, y, used)
+    if start is None:
         start = modality.first_guess(y, used)
     return maximise(modality.regression(y, used=used), start)
 
@@ -97,24 +130,35 @@ def upper_tails(surprise: Floats, weight: Floats, shares: tuple[float, ...]) -> 
         return []
     order = above[stable_order(-surprise[above])]
     reached = np.cumsum(weight[order]) if len(weight) else np.arange(1.0, len(order) + 1)
-    return [order[: size + 1] for size in sorted(set(reached.searchsorted(reached[-1] * np.array(shares))))]
+    lasts = sorted(set(reached.searchsorted(reached[-1] * np.array(shares))))
+    return [order[: last + 1] for last in lasts]
+
+
+def _log_ratio(observed: float, expected: float) -> float:
+    return math.log((observed + 0.5) / (expected + 1e-9))
 
 
 def labelled_starts(
     modality: Modality, y: Floats, labelled: list[Indices], null: Theta, weight: Floats = NOTHING
 ) -> list[Theta]:
-    """A start for a mixture from each guess of the perturbed cells, the logit of their share included."""
-    shares = weight if len(weight) else np.ones(len(y))
-    sums = np.array([shares, shares * y, shares * modality.family.mean(modality.predictor(null))])
-    totals, layout, starts = sums.sum(axis=1), modality.layout, []
+    """A start for a mixture from each guess of the perturbed cells, the logit of their share included.
+
+    For counts, each side's level is its observed UMIs over those that the `null` expects. Other families take a few
+    steps of the regression on the guess.
+    """
+    layout = modality.layout
+    weights = weight if len(weight) else np.ones(len(y))
+    by_cell = np.array([weights, weights * y, weights * modality.family.mean(modality.predictor(null))])
+    n_all, all_observed, all_expected = by_cell.sum(axis=1)
+    starts = []
     for cells in labelled:
-        n, seen, expected = inside = sums[:, cells].sum(axis=1)
-        start = np.append(null, logit(min(n / totals[0], 0.5)))
+        n_labelled, observed, expected = by_cell[:, cells].sum(axis=1)
+        start = np.append(null, logit(min(n_labelled / n_all, 0.5)))
         if modality.family.code <= NB:
-            _, other_seen, other_expected = totals - inside
-            off = math.log((other_seen + 0.5) / (other_expected + 1e-9))
-            start[0] += off
-            start[layout.effect] = min(max(math.log((seen + 0.5) / (expected + 1e-9)) - off, -15.0), 15.0)
+            background = _log_ratio(all_observed - observed, all_expected - expected)
+            effect = _log_ratio(observed, expected) - background
+            start[0] += background
+            start[layout.effect] = min(max(effect, -_MAX_START_EFFECT), _MAX_START_EFFECT)
             if modality.family.dispersion is None:
                 start[layout.dispersion] = min(max(start[layout.dispersion], 1.0), 3.0)
         else:
@@ -125,34 +169,79 @@ def labelled_starts(
     return starts
 
 
+def _most_surprising(modality: Modality, y: Floats, n_cells: int) -> Indices:
+    """At most this many of the cells with a count: those furthest above a mean that has no covariates."""
+    cells = np.flatnonzero(y != 0)
+    if len(cells) <= n_cells:
+        return cells
+    family = modality.family
+    counts = y[cells]
+    if family.log_link:
+        mean: Floats = modality.exposure[cells] * (counts.sum() / modality.exposure.sum())
+    else:
+        intercept = modality.first_guess(y)[0]
+        mean = family.mean(modality.offset[cells] + intercept)
+    return cells[np.argpartition(-family.surprise(counts, mean), n_cells)[:n_cells]]
+
+
 def _pilot_sample(modality: Modality, y: Floats) -> tuple[Indices, Floats]:
-    """The most surprising cells, and an even, weighted sample of the others."""
-    top, size = np.flatnonzero(y != 0), max(_PILOT_CELLS, len(y) // _CELLS_PER_PILOT_CELL)
-    if len(top) > size:
-        family, counts = modality.family, y[top]
-        if family.log_link:
-            mean: Floats = modality.exposure[top] * (counts.sum() / modality.exposure.sum())
-        else:
-            mean = family.mean(modality.offset[top] + modality.first_guess(y)[0])
-        top = top[np.argpartition(-family.surprise(counts, mean), size)[:size]]
-    roles = np.zeros(len(y), np.int8)
-    roles[np.arange(size) * (len(y) - 1) // (size - 1)] = 1
-    roles[top] = 2
-    cells = np.flatnonzero(roles > 0)
-    return cells, np.where(roles[cells] == 2, 1.0, (len(y) - len(top)) / (len(cells) - len(top)))
+    """The most surprising cells and an even sample of the others, with the number of cells that each stands for."""
+    size = max(_PILOT_CELLS, len(y) // _CELLS_PER_PILOT_CELL)
+    surprising = _most_surprising(modality, y, size)
+    is_sampled = np.zeros(len(y), bool)
+    is_sampled[np.arange(size) * (len(y) - 1) // (size - 1)] = True
+    is_sampled[surprising] = True
+    cells = np.flatnonzero(is_sampled)
+    weight = np.full(len(cells), (len(y) - len(surprising)) / (len(cells) - len(surprising)))
+    weight[cells.searchsorted(surprising)] = 1.0
+    return cells, weight
 
 
-def _search(modality: Modality, y: Floats, weight: Floats) -> tuple[Solution, Solution]:
-    """The best mixture from starts that span rare to common perturbations, and the fit without one."""
+def _without_mixture(modality: Modality, y: Floats, weight: Floats) -> Solution:
+    """Its size is bounded below, since a very small one would explain the perturbed cells too."""
     null = maximise(modality.regression(y, weight=weight), modality.first_guess(y, weight))
     if modality.family.fits_size and null.theta[modality.layout.dispersion] < np.log(rules.MIN_NULL_SIZE):
         bounded = replace(modality, family=replace(modality.family, dispersion=rules.MIN_NULL_SIZE))
-        null = maximise(bounded.regression(y, weight=weight), bounded.first_guess(y, weight))
+        return maximise(bounded.regression(y, weight=weight), bounded.first_guess(y, weight))
+    return null
+
+
+class _Search(NamedTuple):
+    mixture: Solution
+    null: Solution
+
+    @property
+    def evidence(self) -> float:
+        return 2 * (self.mixture.value - self.null.value)
+
+
+def _search(modality: Modality, y: Floats, weight: Floats) -> _Search:
+    """The best mixture from starts that span rare to common perturbations, and the fit without one."""
+    null = _without_mixture(modality, y, weight)
     surprise = modality.family.surprise(y, modality.family.mean(modality.predictor(null.theta)))
-    starts = labelled_starts(modality, y, upper_tails(surprise, weight, (0.01, 0.15, 0.6, 1.0)), null.theta, weight)
+    starts = labelled_starts(modality, y, upper_tails(surprise, weight, _START_SHARES), null.theta, weight)
+    starts = starts or [np.append(null.theta, _RARE_LOGIT)]
     # With a size to find as well, a start needs longer to show where it leads.
     trial_steps = 2 if modality.family.dispersion and len(weight) else 12
-    return best_of(modality.mixture(y, weight), starts or [np.append(null.theta, -5.0)], trial_steps), null
+    return _Search(best_of(modality.mixture(y, weight), starts, trial_steps), null)
+
+
+def _search_by_pilot(modality: Modality, y: Floats) -> _Search:
+    """Search a sample of a large screen, and all its cells only if the sample leaves any doubt of a mixture."""
+    if len(y) > 4 * _PILOT_CELLS:
+        cells, weight = _pilot_sample(modality, y)
+        pilot = _search(modality.take(cells), y[cells], weight)
+        # Sampled zeros add no noise to the evidence; sampled counts add it in proportion to their weight.
+        noise = 30 * weight.max() if y[cells[weight > 1]].any() else 0.0
+        if pilot.evidence > 5 * rules.FIRM_EVIDENCE + noise:
+            return pilot
+    return _search(modality, y, NOTHING)
+
+
+def _status(evidence: float, solution: Solution) -> Status:
+    if evidence >= rules.MIN_EVIDENCE:
+        return Status.OK if solution.converged else Status.NOT_CONVERGED
+    return Status.UNIDENTIFIED if np.isfinite(evidence) else Status.FAILED
 
 
 def fit_guide(modality: Modality, y: Floats, *, rough: bool = False) -> tuple[GuideFit, Floats]:
@@ -163,23 +252,19 @@ def fit_guide(modality: Modality, y: Floats, *, rough: bool = False) -> tuple[Gu
     """
     if y.min() == y.max():
         return GuideFit(Status.UNIDENTIFIED if y[0] else Status.EMPTY_GUIDE), np.zeros(len(y))
-    problem, evidence = modality.mixture(y), 0.0
-    if len(y) > 4 * _PILOT_CELLS:
-        cells, weight = _pilot_sample(modality, y)
-        pilot, null = _search(modality.take(cells), y[cells], weight)
-        evidence = 2 * (pilot.value - null.value)
-        # Sampled zeros add no noise to the evidence; sampled counts add it in proportion to their weight.
-        noise = 30 * weight.max() if y[cells[weight > 1]].any() else 0.0
-        evidence = evidence if evidence > 5 * rules.FIRM_EVIDENCE + noise else 0.0
-    if not evidence:
-        pilot, null = _search(modality, y, NOTHING)
-        evidence = 2 * (pilot.value - null.value)
-    start = pilot.theta if pilot.theta[modality.layout.effect] >= 0 else swap_components(pilot.theta, modality.layout)
+    search = _search_by_pilot(modality, y)
+    start = search.mixture.theta
+    if not start[modality.layout.effect] >= 0:
+        # The perturbed cells are those with the higher counts.
+        start = swap_components(start, modality.layout)
+    problem = modality.mixture(y)
     solution = maximise(problem, start, tolerance=_ROUGH_TOLERANCE if rough else TOLERANCE)
     posterior = problem.posterior
-    if not evidence >= rules.MIN_EVIDENCE:
-        status = Status.UNIDENTIFIED if np.isfinite(evidence) else Status.FAILED
-    else:
-        status = Status.OK if solution.converged else Status.NOT_CONVERGED
-    separation = float(posterior @ posterior / max(float(posterior.sum()), 1e-300))
-    return GuideFit(status, solution, null.theta, evidence, separation), posterior
+    fit = GuideFit(
+        status=_status(search.evidence, solution),
+        solution=solution,
+        null=search.null.theta,
+        evidence=search.evidence,
+        separation=float(posterior @ posterior / max(float(posterior.sum()), 1e-300)),
+    )
+    return fit, posterior

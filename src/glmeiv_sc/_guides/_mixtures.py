@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,83 +21,140 @@ from ._candidates import POSTERIOR_FLOOR, Candidates, summed_counts
 from ._mixture import GuideFit, fit_guide
 
 # The fast path is worth its memory while a target has few active cells beside its perturbed ones.
-_SPARE_CELLS, _ACTIVE_PER_PERTURBED = 6000, 10
-_LARGE = 100_000
+_SPARE_CELLS = 6000
+_ACTIVE_PER_PERTURBED = 10
+# On more cells than this, a rough fit will do.
+_MANY_CELLS = 100_000
+# The fits are cut into about this many tasks, of at most this many fits.
+_N_TASKS = 32
+_MOST_PER_TASK = 64
 
 # Cells are dropped up to this error under no effect, which leaves room for a moderate one.
 _DROPPED_ERROR = 0.004
+# A cell with a smaller posterior is never kept.
+_TINY = 2.0**-16
+# Posteriors are binned by the exponent of their float64, which is 1023 for a posterior of 1.
+_MANTISSA_BITS = 52
+_N_BINS = 1024
+# From this bin on, which starts at 1/128, every cell is kept.
+_ALWAYS_KEPT = 1016
 
 
 @kernel
 def choose_active(posterior: Floats) -> tuple[Indices, float, float]:
-    """The cells to keep, and the others' Σt and Σt².
+    """The cells to keep, and the others' Σt and Σt², where t is the posterior.
 
     A cell moves the estimate in proportion to t, so the smallest go until their Σt² is negligible.
     """
-    # A first pass without branches sets aside the many cells that could never be kept.
-    cells, k, mass, square = np.empty(len(posterior) + 1, np.int32), 0, 0.0, 0.0
-    for i in range(len(posterior)):
-        cells[k] = i
-        k += posterior[i] >= 2.0**-16
-        mass += posterior[i] * (posterior[i] < 2.0**-16)
-    bits, sizes, masses, squares = posterior.view(np.int64), np.zeros(1024), np.zeros(1024), np.zeros(1024)
-    masses[0], square = mass, mass * 2.0**-17
-    for i in cells[:k]:
-        power = bits[i] >> 52
-        sizes[power] += 1.0
-        masses[power] += posterior[i]
-        squares[power] += posterior[i] * posterior[i]
-    budget, exponent = _DROPPED_ERROR**2 * squares.sum(), 0
-    while exponent < 1016 and squares[exponent] <= budget:
-        budget -= squares[exponent]
-        exponent += 1
+    # A first pass sets aside the many cells that could never be kept. It has no branches, for speed.
+    cells = np.empty(len(posterior) + 1, np.int32)
+    n_candidates = 0
+    tiny_mass = 0.0
+    for cell in range(len(posterior)):
+        cells[n_candidates] = cell
+        n_candidates += posterior[cell] >= _TINY
+        tiny_mass += posterior[cell] * (posterior[cell] < _TINY)
+    tiny_square = tiny_mass * (_TINY / 2)
+
+    bits = posterior.view(np.int64)
+    sizes = np.zeros(_N_BINS)
+    masses = np.zeros(_N_BINS)
+    squares = np.zeros(_N_BINS)
+    masses[0] = tiny_mass
+    for cell in cells[:n_candidates]:
+        exponent = bits[cell] >> _MANTISSA_BITS
+        sizes[exponent] += 1.0
+        masses[exponent] += posterior[cell]
+        squares[exponent] += posterior[cell] * posterior[cell]
+
+    square_budget = _DROPPED_ERROR**2 * squares.sum()
+    first_kept = 0
+    while first_kept < _ALWAYS_KEPT and squares[first_kept] <= square_budget:
+        square_budget -= squares[first_kept]
+        first_kept += 1
+
     # A strong effect needs the dropped Σt itself to be negligible. Keep more cells if few will do.
-    wider, left, budget = exponent, masses[:exponent].sum(), 0.25 * rules.MAX_FAST_ERROR**2 * masses.sum()
-    while left > budget and wider > 0:
-        wider -= 1
-        left -= masses[wider]
-    if wider > 0 and sizes[wider:exponent].sum() < 0.5 * sizes[exponent:].sum():
-        exponent = wider
+    mass_budget = 0.25 * rules.MAX_FAST_ERROR**2 * masses.sum()
+    dropped_mass = masses[:first_kept].sum()
+    lower = first_kept
+    while dropped_mass > mass_budget and lower > 0:
+        lower -= 1
+        dropped_mass -= masses[lower]
+    if lower > 0 and sizes[lower:first_kept].sum() < 0.5 * sizes[first_kept:].sum():
+        first_kept = lower
+
+    # This pass has no branches either.
     n_kept = 0
-    for i in cells[:k]:
-        cells[n_kept] = i
-        n_kept += bits[i] >> 52 >= exponent
-    return cells[:n_kept].copy(), mass + masses[1:exponent].sum(), square + squares[:exponent].sum()
+    for cell in cells[:n_candidates]:
+        cells[n_kept] = cell
+        n_kept += bits[cell] >> _MANTISSA_BITS >= first_kept
+    return cells[:n_kept].copy(), tiny_mass + masses[1:first_kept].sum(), tiny_square + squares[:first_kept].sum()
 
 
-def _fit_one(modality: Modality, counts: Floats, keep_floor: bool) -> tuple[GuideFit, Indices, Floats, Floats]:
+class _Shared(NamedTuple):
+    """What all the fits need."""
+
+    modality: Modality
+    guides: sparse.csc_matrix
+    keep_floor: bool
+
+
+def _kept_cells(fit: GuideFit, posterior: Floats, keep_floor: bool) -> tuple[Indices, tuple[float, float] | None]:
+    """The candidate cells, and the others' Σt and Σt² if the fast path may neglect them."""
+    if not fit.separates:
+        return np.empty(0, np.int32), None
+    if keep_floor:
+        return np.flatnonzero(posterior >= POSTERIOR_FLOOR), None
+    cells, mass, square = choose_active(posterior)
+    if fit.is_firm and len(cells) <= _SPARE_CELLS + _ACTIVE_PER_PERTURBED * posterior[cells].sum():
+        return cells, (mass, square)
+    return np.flatnonzero(posterior > 0.5), None
+
+
+def _fit_group(shared: _Shared, group: GuideSet) -> Candidates:
     stop_if_asked()
+    counts = summed_counts(shared.guides, group)
+    rough = not shared.keep_floor and len(counts) > _MANY_CELLS
     try:
         with np.errstate(all="ignore"):
-            guide, posterior = fit_guide(modality, counts, rough=not keep_floor and len(counts) > _LARGE)
+            fit, posterior = fit_guide(shared.modality, counts, rough=rough)
     except (ArithmeticError, ValueError):
-        guide, posterior = GuideFit(Status.FAILED), np.zeros(len(counts))
-    dropped = np.full(2, np.nan)
-    if not guide.separates:
-        cells: Indices = np.empty(0, np.int32)
-    elif keep_floor:
-        cells = np.flatnonzero(posterior >= POSTERIOR_FLOOR)
-    else:
-        cells, *sums = choose_active(posterior)
-        if guide.is_firm and len(cells) <= _SPARE_CELLS + _ACTIVE_PER_PERTURBED * posterior[cells].sum():
-            dropped[:] = sums
-        else:
-            cells = np.flatnonzero(posterior > 0.5)
-    return guide, cells.astype(np.int32), posterior[cells].astype(np.float32), dropped
+        fit = GuideFit(Status.FAILED)
+        posterior = np.zeros(len(counts))
+    cells, dropped = _kept_cells(fit, posterior, shared.keep_floor)
+    return Candidates(cells.astype(np.int32), posterior[cells].astype(np.float32), guide=fit, dropped=dropped)
 
 
-def _fit_batch(shared: tuple[Modality, sparse.csc_matrix, bool], groups: Sequence[GuideSet]) -> Result:
-    modality, guides, keep_floor = shared
-    fits, cells, posteriors, dropped = zip(
-        *(_fit_one(modality, summed_counts(guides, group), keep_floor) for group in groups), strict=True
-    )
+def _fit_batch(shared: _Shared, groups: Sequence[GuideSet]) -> Result:
+    """The groups' candidates as plain arrays, which a checkpoint can hold."""
+    batch = [_fit_group(shared, group) for group in groups]
+    fits = [candidates.guide for candidates in batch if candidates.guide is not None]
     return {
-        "guides": np.array([fit.pack(modality.layout) for fit in fits]),
-        "ends": np.cumsum([len(own) for own in cells]),
-        "cells": np.concatenate(cells),
-        "posterior": np.concatenate(posteriors),
-        "dropped": np.array(dropped),
+        "guides": np.array([fit.pack(shared.modality.layout) for fit in fits]),
+        "ends": np.cumsum([len(candidates.cells) for candidates in batch]),
+        "cells": np.concatenate([candidates.cells for candidates in batch]),
+        "posterior": np.concatenate([candidates.posterior for candidates in batch]),
+        "dropped": np.array([candidates.dropped or (np.nan, np.nan) for candidates in batch]),
     }
+
+
+def _unpack_batch(result: Result, modality: Modality) -> list[Candidates]:
+    cuts = result["ends"][:-1]
+    cells = np.split(result["cells"], cuts)
+    posteriors = np.split(result["posterior"], cuts)
+    batch = []
+    for place, (mass, square) in enumerate(result["dropped"]):
+        fit = GuideFit.unpack(result["guides"][place], modality.layout)
+        dropped = None if np.isnan(mass) else (mass, square)
+        batch.append(Candidates(cells[place], posteriors[place], guide=fit, dropped=dropped))
+    return batch
+
+
+def _in_batches(groups: list[GuideSet]) -> dict[str, list[GuideSet]]:
+    """A batch is named after its groups, so that a checkpoint finds it again."""
+    size = int(np.clip(len(groups) // _N_TASKS, 1, _MOST_PER_TASK))
+    batches = [groups[start : start + size] for start in range(0, len(groups), size)]
+    return {f"guides-{hashlib.sha256(repr(batch).encode()).hexdigest()[:20]}": batch for batch in batches}
 
 
 class Mixtures:
@@ -106,7 +164,9 @@ class Mixtures:
         self, source: Callable[[], tuple[Modality, sparse.csc_matrix]], runner: Runner, keep_floor: bool = False
     ) -> None:
         """`source` gives the model and the counts, and is not asked before they are needed."""
-        self._source, self._runner, self._keep_floor = source, runner, keep_floor
+        self._source = source
+        self._runner = runner
+        self._keep_floor = keep_floor
         self._known: dict[GuideSet, Candidates] = {}
 
     @classmethod
@@ -114,22 +174,16 @@ class Mixtures:
         return cls(lambda: (screen.model.grna, screen.guides), runner)
 
     @cached_property
-    def _shared(self) -> tuple[Modality, sparse.csc_matrix, bool]:
-        return *self._source(), self._keep_floor
+    def _shared(self) -> _Shared:
+        modality, guides = self._source()
+        return _Shared(modality, guides, self._keep_floor)
 
     def __call__(self, groups: Sequence[GuideSet]) -> list[Candidates]:
-        new = sorted(set(groups) - set(self._known))
-        size = int(np.clip(len(new) // 32, 1, 64))
-        batches = [new[start : start + size] for start in range(0, len(new), size)]
-        named = {f"guides-{hashlib.sha256(repr(batch).encode()).hexdigest()[:20]}": batch for batch in batches}
-        results = dict(self._runner.recall(named))
-        if tasks := [Task(name, len(batch), batch) for name, batch in named.items() if name not in results]:
+        batches = _in_batches(sorted(set(groups) - set(self._known)))
+        results = dict(self._runner.recall(batches))
+        tasks = [Task(name, len(batch), batch) for name, batch in batches.items() if name not in results]
+        if tasks:
             results |= self._runner.map(_fit_batch, self._shared, tasks, sum(task.size for task in tasks), "guides")
         for name, result in results.items():
-            cells, posteriors = (np.split(result[key], result["ends"][:-1]) for key in ("cells", "posterior"))
-            layout = self._shared[0].layout
-            for k, group in enumerate(named[name]):
-                guide, (mass, square) = GuideFit.unpack(result["guides"][k], layout), result["dropped"][k]
-                dropped = None if np.isnan(mass) else (mass, square)
-                self._known[group] = Candidates(cells[k], posteriors[k], guide, dropped)
+            self._known.update(zip(batches[name], _unpack_batch(result, self._shared.modality), strict=True))
         return [self._known[group] for group in groups]

@@ -9,12 +9,14 @@ from enum import Enum
 
 import pandas as pd
 
-#: What stands for the part of the cells' names that says which run they are from.
+#: The name by which a design refers to the part of the cells' names that says which run they are from.
 BARCODE_SUFFIX = "barcode suffix"
+#: An acronym, a word that may start with a capital, or a number.
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 
 
 class Role(Enum):
-    #: How the cells were handled, or whose they are. No value is more than another.
+    #: How the cells were handled, or whose they are. The values have no order.
     RUN = "run"
     #: What was done to the cells. Labs also use these words for the perturbation itself.
     CONDITION = "condition"
@@ -29,7 +31,7 @@ def _any_word(words: str) -> re.Pattern[str]:
     return re.compile(rf"\b({'|'.join(words.split())})s?\b")
 
 
-# The first role that has one of a name's words is the name's.
+# A name has the first role that lists one of its words.
 _WORDS = {
     Role.MEASURED: _any_word(
         r"n num number count ncount nfeature umi size depth total pct percent frac fraction score margin second "
@@ -55,8 +57,11 @@ _WORDS = {
 def role_of(name: str) -> Role:
     """`bio_rep`, `gemGroup`, `orig.ident` and `Lane1` are all read as their words."""
     column = name.rpartition(":")[2]
-    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", column)).lower()
-    return next((role for role, pattern in _WORDS.items() if pattern.search(words)), Role.UNKNOWN)
+    words = " ".join(_WORD.findall(column)).lower()
+    for role, pattern in _WORDS.items():
+        if pattern.search(words):
+            return role
+    return Role.UNKNOWN
 
 
 def barcode_suffixes(cells: pd.Index) -> pd.Index:
@@ -64,5 +69,6 @@ def barcode_suffixes(cells: pd.Index) -> pd.Index:
     names = cells.astype(str)
     rest = names.str.replace(r"[ACGTN]{8,}", "", regex=True)
     if (rest == names).all():
+        # No name has a barcode, so the suffix is whatever follows the last hyphen or underscore.
         rest = names.str.replace(r"^.*(?=[-_])|^[^-_]*$", "", regex=True)
     return rest.str.strip("-_:.#")

@@ -1,88 +1,77 @@
-"""From posteriors to calls."""
+"""`pp.call_grnas`, and the storing of calls that it shares with `pp.assign_grnas`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
-from scipy import sparse
 
-from .._comparison._controls import warn_of_no_controls
-from .._guides._candidates import POSTERIOR_FLOOR
+from .._comparison._controls import note_of_no_controls
+from .._guides._calling import CallingRule, Calls
 from .._guides._pooled._on_screen import Assignment
-from .._messages import check_probability, logger, some
+from .._guides._vectors import find_vectors, notes_on_vectors
+from .._messages import logger, some
 from .._public import public
 from .._results import _entries as storage
 from .._results._assignments import (
     assignment_changes,
     assignment_entry,
-    labels_of,
     read_assignment,
     read_posterior,
     source_of,
     write_assignment,
 )
 from .._results._fingerprints import GUIDE_COUNTS
-from .._screen._assignments import Slots
+from .._screen._assignments import Slots, cell_labels
 from .._screen._inputs import Inputs
+from .._screen._library import Library
+from .._screen._notes import announce
 from .._statistics._families import Family
 
 
-@dataclass(frozen=True)
-class CallingRule:
-    min_posterior: float
-    fdr: float | None
-    min_umis: float | None
+def _guide_table(library: Library, assignment: Assignment, calls: Calls) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "grna": np.asarray(library.guides, object),
+            **assignment.fits,
+            "n_called": calls.matrix.getnnz(axis=0),
+            "min_umis_called": calls.fewest_umis,
+        }
+    )
 
-    def check(self, method: str) -> None:
-        if not POSTERIOR_FLOOR <= self.min_posterior <= 1:
-            raise ValueError(f"`min_posterior` must lie between {POSTERIOR_FLOOR} and 1, not {self.min_posterior!r}.")
-        if self.fdr is not None:
-            check_probability("fdr", self.fdr)
-            if method not in ("pooled", "mixture"):
-                raise ValueError(f"`fdr` needs posteriors, which method={method!r} lacks. Use 'pooled' or 'mixture'.")
-            if self.min_posterior != 0.5:
-                raise ValueError("Give `min_posterior` or `fdr`, not both.")
 
-    def cutoff(self, posteriors: Any) -> float:
-        """The least posterior that is called. Tied entries are called together or not at all."""
-        if self.fdr is None:
-            return self.min_posterior
-        levels, sizes = (values[::-1] for values in np.unique(posteriors.astype(float), return_counts=True))
-        allowed = levels[np.cumsum(sizes * (1 - levels)) <= self.fdr * np.cumsum(sizes)]
-        return float(allowed[-1]) if len(allowed) else np.inf
+def _warn_of_failed_guides(table: pd.DataFrame) -> None:
+    failed = table[(table["status"] != "ok") & (table["n_called"] == 0)]
+    for status, names in failed.groupby("status")["grna"]:
+        logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
+
+
+def _report_cells(inputs: Inputs, labels: dict[str, Any]) -> None:
+    library = inputs.library
+    n_none, n_single, n_multiple = np.bincount(labels["assignment"].codes, minlength=3)
+    logger.info(f"assign_grnas: {n_single:,} cells have one guide, {n_multiple:,} several and {n_none:,} none.")
+    if not library.controls and library.targets and n_single > 2 * n_multiple and not inputs.is_partial:
+        announce([note_of_no_controls(library)])
 
 
 def store_calls(
     inputs: Inputs, assignment: Assignment, rule: CallingRule, params: dict[str, Any], slots: Slots, copy: bool
-) -> Any:
-    library, entries = inputs.library, assignment.posterior.tocoo()
-    umis = inputs.guides.at(assignment.posterior)
-    least = rule.min_umis if rule.min_umis is not None else 1 if Family.resolve(params["family"]).is_count else -np.inf
-    cutoff = rule.cutoff(entries.data[umis >= least])
-    kept = (umis >= least) & (entries.data >= cutoff)
-    params = params | vars(rule) | {"posterior_cutoff": cutoff}
-    rows, columns = entries.row[kept], entries.col[kept]
-    calls = sparse.csr_matrix((np.ones(len(rows), np.int8), (rows, columns)), entries.shape)
-    smallest = np.full(calls.shape[1], np.nan)
-    np.fmin.at(smallest, columns, umis[kept])
-    guides = np.asarray(library.guides, object)
-    fits = pd.DataFrame(
-        {"grna": guides, **assignment.fits, "n_called": calls.getnnz(axis=0), "min_umis_called": smallest}
-    )
-    for status, names in fits[(fits["status"] != "ok") & (fits["n_called"] == 0)].groupby("status")["grna"]:
-        logger.warning(f"{len(names):,} guides ({some(names, 3)}) have the status {status!r} and no calls.")
-    labels, entry = labels_of(calls, library), assignment_entry(inputs, params, assignment.posterior, fits)
+) -> MuData | AnnData | None:
+    """Call the guides by the `rule`, and write the calls, the posteriors and the cells' labels."""
+    calls = rule.apply(assignment.posterior, inputs.guides, are_counts=Family.resolve(params["family"]).is_count)
+    table = _guide_table(inputs.library, assignment, calls)
+    _warn_of_failed_guides(table)
+    with_vectors = find_vectors(inputs.library, calls.matrix.tocsc().astype(np.float32))
+    announce(notes_on_vectors(inputs.library, with_vectors))
+    labels = cell_labels(calls.matrix, with_vectors)
 
+    params = params | vars(rule) | {"posterior_cutoff": calls.cutoff}
+    entry = assignment_entry(inputs, params, assignment.posterior, table)
     mod = inputs.modalities.grna_mod
     data = storage.writable(inputs.modalities.data, copy, mod)
-    write_assignment(data, mod, slots, calls, assignment.posterior, labels, entry)
-    none, single, multiple = np.bincount(labels["assignment"].codes, minlength=3)
-    logger.info(f"assign_grnas: {single:,} cells have one guide, {multiple:,} several and {none:,} none.")
-    if not library.controls and library.targets and single > 2 * multiple and not inputs.is_partial:
-        warn_of_no_controls(library)
+    write_assignment(data, mod, slots, calls.matrix, assignment.posterior, labels, entry)
+    _report_cells(inputs, labels)
     return data if copy else None
 
 
@@ -118,16 +107,19 @@ def call_grnas(
     --------
     >>> gs.pp.call_grnas(fitted, fdr=0.01, key_added="strict")
     """
-    slots, rule = Slots(key), CallingRule(min_posterior, fdr, min_umis)
+    slots = Slots(key)
+    rule = CallingRule(min_posterior=min_posterior, fdr=fdr, min_umis=min_umis)
     inputs = Inputs(data, source_of(data, slots), needs_rna=False)
     entry = read_assignment(inputs.modalities.grna, slots)
-    params, posterior = storage.read_params(entry), read_posterior(inputs.modalities.grna, slots)
+    params = storage.read_params(entry)
+    posterior = read_posterior(inputs.modalities.grna, slots)
     rule.check(params["method"])
     if key_added is not None:
         storage.check_key(key_added)
-    if list(entry["grnas"]) == list(inputs.library.guides) and GUIDE_COUNTS in assignment_changes(inputs, slots, entry):
+    has_same_guides = list(entry["grnas"]) == list(inputs.library.guides)
+    if has_same_guides and GUIDE_COUNTS in assignment_changes(inputs, slots, entry):
         raise ValueError("The stored posteriors are those of other guide counts. Run `gs.pp.assign_grnas` again.")
     posterior.sort_indices()
-    fits = storage.restored(entry["fits"]).set_index("grna").loc[inputs.library.guides]
-    assignment = Assignment(posterior, {name: values.to_numpy() for name, values in fits.items()}, {})
+    table = storage.restored(entry["fits"]).set_index("grna").loc[inputs.library.guides]
+    assignment = Assignment(posterior, fits={name: values.to_numpy() for name, values in table.items()}, used={})
     return store_calls(inputs, assignment, rule, params, Slots(key_added or key), copy)
