@@ -13,6 +13,15 @@ from glmeiv_sc._public import keywords_of
 GUIDE_FAMILY = {"grna_family", "grna_nb_size", "grna_variance"}
 #: These tools rest on the pooled guide model and on genes that are counts, and take no list of gene-target pairs.
 NOT_FOR_THE_DEFAULT_ESTIMATOR = GUIDE_FAMILY | {"grna_model", "variance", "responders", "on_missing"}
+OF_GUIDE_COUNTS = {
+    "covariates",
+    "rna_mod",
+    "grna_mod",
+    "grna_layer",
+    "grna_library_size",
+    "target_key",
+    "control_label",
+}
 REFUSED = {
     "glmeiv": set(),
     "thresholded_regression": {"grna_model", "responders"},
@@ -24,6 +33,7 @@ REFUSED = {
     "phenotypes": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se"},
     "power": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se", "groupby"},
     "responders": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se", "alternative", "groupby", "replicate"},
+    "background_diagnostic": set(OPTIONS) - OF_GUIDE_COUNTS - GUIDE_FAMILY,
 }
 FOLLOWERS = ["calibration_check", "interactions", "phenotypes", "power"]
 WRITTEN_OUT = [name for name in REFUSED if name not in FOLLOWERS]
@@ -38,7 +48,7 @@ def test_a_tool_refuses_the_options_that_it_would_ignore(name):
             tool(None, **{option: OPTIONS[option].default})
 
 
-@pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.parametrize("name", gs.tl.__all__)
 def test_no_tool_takes_a_keyword_that_it_does_not_know(name):
     with pytest.raises(TypeError, match=r"Unknown option 'coppy' \(did you mean 'copy'"):
         getattr(gs.tl, name)(None, coppy=True)

@@ -1,5 +1,4 @@
 from collections.abc import Iterable
-from typing import Any
 
 from mudata import MuData
 
@@ -32,7 +31,6 @@ def background_diagnostic(
     progress: bool | None = None,
     key_added: str = "background_diagnostic",
     copy: bool = False,
-    **others: Any,
 ) -> MuData | None:
     """Predict, from the guide counts alone, how much of an effect two kinds of hard calls would lose.
 
@@ -72,7 +70,7 @@ def background_diagnostic(
     >>> gs.get.table(mdata, "background_diagnostic")["recommendation"][0]
     'glmeiv'
     """
-    options = Options.given(vars(Options.pick(locals())) | others)
+    options = Options.pick(locals())
     check_probability("max_bias", max_bias)
     store = storage.storer(mdata, key_added, TOOL, copy)
     return store(diagnose(mdata, targets, max_bias, options, Runner(n_jobs, progress)))
