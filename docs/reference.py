@@ -67,7 +67,7 @@ def _parameter_list(section):
 
 
 def _section(title, text):
-    if title in ("Parameters", "Attributes"):
+    if title in ("Parameters", "Other Parameters", "Attributes"):
         return _parameter_list(text)
     if title == "Examples":
         return ["```pycon", text.strip(), "```"]

@@ -21,7 +21,6 @@ from hard_screens import LIBRARY, NT, build, single
 from mudata import MuData
 
 import glmeiv_sc as gs
-from glmeiv_sc.cli import _screens
 from glmeiv_sc.cli._parser import parse
 
 PAIRS = [("G0", "T0"), ("G1", "T1")]
@@ -87,8 +86,7 @@ def file(name, content):
 
 def cli(line):
     def run(_):
-        arguments = parse(shlex.split(line))
-        getattr(_screens, arguments.command)(arguments)
+        parse(shlex.split(line)).run()
 
     return run
 
@@ -262,7 +260,7 @@ ADVICE = {
     "Leave `grna_model` out": (
         None, lambda m: gs.tl.contamination(m, PAIRS, grna_model="pooled"),
         lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
-    "Leave `groupby`, `replicate`, `responders` and `alternative` out": (
+    "Run it on each group's cells": (
         None, lambda m: gs.tl.contamination(m, PAIRS, groupby="lane"), lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
     "Name a column of conditions": (
         None, fitting(groupby="x"), fitting(groupby="lane"),

@@ -150,7 +150,7 @@ def test_the_fit_the_check_and_the_report_give_one_verdict(levels, tmp_path):
     gs.report.write(mdata, tmp_path / "page.html")
     kept, summary = mdata.uns["glmeiv"]["control_check"], mdata.uns["calibration_check"]["summary"]
     assert (summary["calibrated"], summary["verdict"]) == (kept["calibrated"], kept["text"])
-    assert kept["text"].replace("'", "&#x27;") in (tmp_path / "page.html").read_text("utf-8")
+    assert kept["text"].replace("'", "&#39;") in (tmp_path / "page.html").read_text("utf-8")
     assert mdata.uns["calibration_check"]["control_guides"]["max_abs_z"].notna().sum() == 6
 
 

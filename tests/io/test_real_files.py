@@ -289,7 +289,7 @@ def test_the_command_line_names_flags_and_owns_up_to_its_faults(screen, capsys, 
     words = ["fit", "screen.h5mu", "--pairs", "all", "-q", "-o", "all.csv"]
     assert main([*words, "--grna-model", "pooled", "--grna-family", "nb"]) == 1
     assert "or pass `--grna-model paper`" in capsys.readouterr().err
-    monkeypatch.setattr("glmeiv_sc.tl._glmeiv.fit", lambda *_: {}["missing"])
+    monkeypatch.setattr("glmeiv_sc._fit._run.fit", lambda *_: {}["missing"])
     for more in ([], ["--debug"]):
         assert main([*words, *more]) == 1
         said = capsys.readouterr().err

@@ -14,7 +14,6 @@ from .._screen._guides import ID_KEYS, NAME_KEYS, TABLE_KEY, as_text, is_placeho
 from .._screen._modalities import Modalities
 from .._screen._spellings import is_spelled_as_control
 
-__all__ = ["GuideTable", "match_guides", "read_guides", "set_targets"]
 
 
 def _clear_placeholder_ids(var: pd.DataFrame, targets: pd.Series) -> None:

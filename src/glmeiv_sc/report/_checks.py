@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
+from .._public import keywords_of
 from .. import get, pl, pp, tl
 from .._estimator._effects import ESTIMATOR
 from .._messages import quiet_repeat
@@ -108,7 +109,9 @@ def background(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:
         if len(targets) > _MOST_DIAGNOSED:
             sample = targets[:: math.ceil(len(targets) / _MOST_DIAGNOSED)]
             yield Paragraph(f"The background was assessed on {len(sample):,} of the {len(targets):,} targets.")
-        tl.background_diagnostic(mdata, targets=sample, **vars(stored_options(params, mdata)))
+        of_fit = vars(stored_options(params, mdata))
+        options = {name: of_fit[name] for name in keywords_of(tl.background_diagnostic) if name in of_fit}
+        tl.background_diagnostic(mdata, targets=sample, **options)
 
     diagnostic = get.table(mdata, "background_diagnostic")
     yield Paragraph(_background_summary(diagnostic))
