@@ -12,7 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import common  # noqa: F401
 import numpy as np
 import pandas as pd
 

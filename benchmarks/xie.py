@@ -1,6 +1,5 @@
 """The paper's comparison of GLM-EIV with thresholding on the Xie screen, on the 23 pairs of its subset."""
 
-import common  # noqa: F401
 import numpy as np
 
 import glmeiv_sc as gs

@@ -260,8 +260,6 @@ ADVICE = {
     "Leave `grna_model` out": (
         None, lambda m: gs.tl.contamination(m, PAIRS, grna_model="pooled"),
         lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
-    "Run it on each group's cells": (
-        None, lambda m: gs.tl.contamination(m, PAIRS, groupby="lane"), lambda m: gs.tl.contamination(m, PAIRS, levels=[0], n_rep=1)),
     "Name a column of conditions": (
         None, fitting(groupby="x"), fitting(groupby="lane"),
         then(put("obs", "bin", lambda m: pd.qcut(m.obs["x"], 2)), fitting(groupby="bin"))),

@@ -5,11 +5,10 @@ tools write their keywords out, and a test holds their defaults to these.
 """
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
-from functools import wraps
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar, cast, get_args, get_origin
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args, get_origin
 
 from ._messages import check_choice, check_probability, near_matches
 from ._types import FamilyLike, Names
@@ -17,7 +16,6 @@ from ._types import FamilyLike, Names
 if TYPE_CHECKING:
     from ._statistics._families import Family
 
-F = TypeVar("F", bound=Callable[..., Any])
 
 GrnaModel: TypeAlias = Literal["auto", "pooled", "paper"]
 SizeFactor: TypeAlias = Literal["auto", "robust", "total"]
@@ -230,27 +228,3 @@ def describe(name: str) -> str:
     """An option's entry in a docstring."""
     description = inspect.cleandoc(OPTIONS[name].metadata["doc"])
     return "\n    ".join([name, *description.splitlines()])
-
-
-def takes(*names: str, but: Sequence[str] = ()) -> Callable[[F], F]:
-    """Spell a function's `**options` out as the named ones, in its signature and at `{options}` in its docstring."""
-    own = [OPTIONS[name] for name in names if name not in but]
-
-    def spell_out(function: F) -> F:
-        signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
-        parameters = [*signature.parameters.values()][:-1]
-        at = [*signature.parameters].index("n_jobs" if "n_jobs" in signature.parameters else "copy")
-        parameters[at:at] = (inspect.Parameter(o.name, keyword, default=o.default, annotation=o.type) for o in own)
-        signature = signature.replace(parameters=parameters)
-
-        @wraps(function)
-        def checked(*arguments: Any, **options: Any) -> Any:
-            _check_names(options, signature.parameters)
-            return function(*arguments, **options)
-
-        entries = "\n".join(describe(option.name) for option in own)
-        vars(checked)["__signature__"] = signature
-        checked.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", entries)
-        return cast(F, checked)
-
-    return spell_out

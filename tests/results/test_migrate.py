@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import glmeiv_sc as gs
-from glmeiv_sc._results._entries import FITS, SCHEMA_VERSION
+from glmeiv_sc._results._entries import SCHEMA_VERSION
+from glmeiv_sc._results._holder import FITS
 from glmeiv_sc._results._migrate import migrate
 
 DATA = Path(__file__).parents[1] / "data"

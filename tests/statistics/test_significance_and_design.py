@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from glmeiv_sc._guides._pooled._model import Columns
+from glmeiv_sc._guides._pooled._columns import Columns
 from glmeiv_sc._statistics._design import redundant_columns
 from glmeiv_sc._statistics._significance import adjust
 

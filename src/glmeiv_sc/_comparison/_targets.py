@@ -70,7 +70,7 @@ def _siblings(comparison: Comparison, name: str, group: GuideSet) -> GuideSet:
 def find_targets(comparison: Comparison, names: list[str]) -> tuple[list[Target], Fields]:
     """Each target's cells, and the method's facts about it."""
     call = comparison.call
-    groups = [comparison.controls.library.group(name) or () for name in names]
+    groups = [comparison.controls.library.guides_of(name) or () for name in names]
     siblings = [_siblings(comparison, name, group) for name, group in zip(names, groups, strict=True)]
     # The paper's mixtures are fitted in parallel only if they are asked for together.
     call([(guide,) for guides in siblings for guide in guides])

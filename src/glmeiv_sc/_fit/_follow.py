@@ -12,15 +12,15 @@ from .._comparison._verdict import Verdict
 from .._messages import tell
 from .._options import Options
 from .._results._assignments import check_calls, known_in
-from .._results._entries import find_entry, read_params, restored
+from .._results._entries import find_entry, read_params
 from .._results._fingerprints import A_MATRIX
 from .._results._migrate import stored_options
 from .._results._stale import changes
+from .._results._storable import restored
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._statistics._families import NB
 from ._driver import prepare
-from ._storing import by_cell, entry_of, fit_entry, fit_params, global_rows  # noqa: F401
 
 #: The options that can change without changing what the control guides say.
 _KEEP_THE_VERDICT = {"alternative", "alpha", "min_cells"}

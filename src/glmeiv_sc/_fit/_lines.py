@@ -56,7 +56,7 @@ def _often_with(library: Library, guides: GuideSet) -> str:
 def line_table(comparison: Comparison, names: list[str], targets: list[Target], facts: Fields) -> Fields:
     """The columns of the table of lines, given the method's `facts` about each target."""
     inputs = comparison.screen.inputs
-    listed = [inputs.library.group(name) or () for name in names]
+    listed = [inputs.library.guides_of(name) or () for name in names]
     on_same_vector = [sorted(set(target.group) - set(guides)) for target, guides in zip(targets, listed, strict=True)]
     by_target = {
         "target": np.array(names, object),

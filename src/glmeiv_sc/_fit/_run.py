@@ -8,16 +8,17 @@ from mudata import MuData
 from .._comparison._comparison import Method
 from .._messages import logger, tell
 from .._options import Options
-from .._results import _entries as storage
 from .._results._assignments import check_calls
+from .._results._holder import check_place, store_fit, writable
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs, PairsLike
 from ._checkpoints import resume
 from ._decisions import describe
 from ._driver import fit, resolve
-from ._follow import by_cell, fit_entry, global_rows, prepare_in
+from ._follow import prepare_in
 from ._outcome import summarise
+from ._storing import by_cell, fit_entry, global_rows
 
 
 def run(
@@ -31,7 +32,7 @@ def run(
     copy: bool,
 ) -> MuData | None:
     """Fit the pairs that were `asked` for, and store them under `key`. The object is not touched until the end."""
-    storage.check_place(mdata, key, f"tl.{method.name}")
+    check_place(mdata, key, f"tl.{method.name}")
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     if method.name == "assigned_regression":
         check_calls(inputs, method.calls)
@@ -52,7 +53,7 @@ def run(
 
     entry = fit_entry(outcome)
     matrices = by_cell(outcome, rows, mdata.n_obs)
-    mdata = storage.writable(mdata, copy)
-    storage.store_fit(mdata, key, entry, matrices)
+    mdata = writable(mdata, copy)
+    store_fit(mdata, key, entry, matrices)
     logger.info(f"{method.name}: stored {outcome.effects.status.size:,} pairs in uns[{key!r}].")
     return mdata if copy else None

@@ -17,10 +17,11 @@ from .._guides._candidates import summed_counts
 from .._messages import quiet_repeat
 from .._options import Options
 from .._paper._all_cells import posterior_at
-from .._results._entries import read_params, restored
+from .._results._entries import read_params
 from .._results._fingerprints import moments, same_moments
 from .._results._migrate import inputs_of, is_repeatable, stored_options
 from .._results._stale import read_current, read_entry
+from .._results._storable import restored
 from .._results._table import StoredEffects
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
@@ -109,7 +110,7 @@ class StoredFit:
         """A pair's gene and guide counts in the fitted cells."""
         inputs = self.screen.inputs
         (column,) = find_genes(inputs.modalities.rna, [gene])
-        guides = inputs.library.group(target)
+        guides = inputs.library.guides_of(target)
         stored_umis = restored(self.entry["targets"]).drop_duplicates("target").set_index("target")["n_umis"][target]
         umis_by_guide = inputs.guides.totals.column_sums
         if column < 0 or guides is None or not np.isclose(umis_by_guide[list(guides)].sum(), stored_umis):

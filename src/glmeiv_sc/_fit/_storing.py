@@ -7,8 +7,9 @@ import numpy as np
 from .._arrays import place_rows
 from .._comparison._comparison import Comparison
 from .._comparison._verdict import Verdict
-from .._results._entries import make_entry, method_params, option_params, storable
+from .._results._entries import make_entry, method_params, option_params
 from .._results._fingerprints import made_from, moments
+from .._results._storable import storable
 from .._screen._inputs import Inputs
 from .._screen._pairs import Pairs, gene_symbols
 from .._types import Indices

@@ -11,11 +11,11 @@ from .._comparison._cells import within_replicates
 from .._comparison._comparison import Comparison
 from .._estimator._effects import Detail
 from .._fit._driver import fit
-from .._fit._follow import entry_of
 from .._fit._outcome import listed_table
 from .._fit._stored import StoredFit
+from .._fit._storing import entry_of
 from .._messages import quiet_repeat, tell
-from .._results._entries import storable
+from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._screen._pairs import Pairs
 from .._statistics import _rules as rules
@@ -69,7 +69,7 @@ def guide_effects(comparison: Comparison, rows: pd.DataFrame, runner: Runner) ->
     vectors = [
         (target, library.guides[unit[0]], " + ".join(library.guides[list(unit)]))
         for target in rows["target"].unique()
-        for unit in library.units(library.group(target) or ())
+        for unit in library.units(library.guides_of(target) or ())
     ]
     keys = _keys(rows)
     values = [*_COLUMNS, "of_controls", "null_error"]

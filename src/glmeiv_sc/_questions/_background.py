@@ -17,10 +17,12 @@ from .._guides._mixtures import Mixtures
 from .._guides._threshold import bayes_threshold
 from .._messages import logger
 from .._options import Options
-from .._results import _entries as storage
+from .._results._entries import make_entry, option_params
 from .._results._fingerprints import made_from
+from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
+from .._screen._notes import announce
 from .._screen._screen import guide_modality, select_cells
 from .._statistics._families import GENERAL
 from .._statistics._record import LOGIT_PI
@@ -86,9 +88,10 @@ def _mixture_table(
     inputs.check_guides(family)
     with_rna = inputs.modalities.rna_mod is not None
     cells = select_cells(inputs, with_rna=with_rna, gene_depth=None, needs_grna_depth=family.log_link)
+    announce(cells.notes)
     modality = guide_modality(inputs, cells, family)
     counts = inputs.guides.columns(rows=cells.grna_rows)
-    guide_sets = [inputs.library.group(name) or () for name in names]
+    guide_sets = [inputs.library.guides_of(name) or () for name in names]
     fits = Mixtures(lambda: (modality, counts), runner)(guide_sets)
     rows = [
         _target_row(modality, candidates, summed_counts(counts, guides))
@@ -118,6 +121,6 @@ def diagnose(
         f"Posterior calls are adequate for {calls_are_adequate.sum():,} of {len(table):,} targets, and a fixed count "
         f"is adequate for {table['threshold_will_do'].sum():,}."
     )
-    params = storage.option_params(options.plain(), inputs) | {"max_bias": max_bias}
+    params = option_params(options.plain(), inputs) | {"max_bias": max_bias}
     fingerprints = made_from(inputs, params, with_genes=False)
-    return storage.make_entry(TOOL, params, fingerprints, results=storage.storable(table))
+    return make_entry(TOOL, params, fingerprints, results=storable(table))

@@ -15,11 +15,13 @@ from .._comparison._verdict import Verdict, coverages, failures
 from .._estimator._effects import Detail
 from .._fit._control_check import check_controls
 from .._fit._driver import fit
-from .._fit._follow import Followed, fit_params, prepare_in
+from .._fit._follow import Followed, prepare_in
 from .._fit._outcome import listed_table
+from .._fit._storing import fit_params
 from .._messages import logger, tell, warn
-from .._results import _entries as storage
+from .._results._entries import make_entry
 from .._results._fingerprints import made_from
+from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._library import GuideSet, Library
@@ -116,7 +118,7 @@ def _marked_as_positive(mdata: MuData, key: str, inputs: Inputs) -> pd.DataFrame
             continue
         marked = table[table["type"] == POSITIVE].astype({"gene": str, "target": str})
         has_gene = find_genes(inputs.modalities.rna, marked["gene"]) >= 0
-        has_target = np.array([inputs.library.group(name) is not None for name in marked["target"]], bool)
+        has_target = np.array([inputs.library.guides_of(name) is not None for name in marked["target"]], bool)
         if (has_gene & has_target).any():
             return marked[has_gene & has_target]
     return pd.DataFrame({"gene": [], "target": []}, dtype=object)
@@ -237,7 +239,7 @@ def check_calibration(
     if verdict is None:
         verdict, _ = check_controls(comparison, runner)
     params = fit_params(comparison) | {"fdr": fdr}
-    entry = storage.make_entry(TOOL, params, made_from(given_inputs, params))
+    entry = make_entry(TOOL, params, made_from(given_inputs, params))
 
     # Only now is it known which control guides share a vector with a targeting one, and so are no controls.
     mocks = _mock_targets(comparison.controls.library, asked.group_size, rng)
@@ -258,6 +260,6 @@ def check_calibration(
     summary |= _summarise_positives(table[table["type"] == POSITIVE], fdr)
     return entry | {
         "summary": summary,
-        "results": storage.storable(table),
-        "control_guides": storage.storable(verdict.guides),
+        "results": storable(table),
+        "control_guides": storable(verdict.guides),
     }

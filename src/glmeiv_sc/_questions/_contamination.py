@@ -24,8 +24,9 @@ from .._messages import logger, some, warn
 from .._options import Options
 from .._paper._all_cells import posterior_at
 from .._paper._contamination import FittedPair, refit
-from .._results import _entries as storage
+from .._results._entries import make_entry, option_params
 from .._results._fingerprints import made_from
+from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._inputs import Inputs
@@ -175,6 +176,6 @@ def add_background(
     results = _refit_all(outcome, raw[has_estimate], experiment, runner)
     table = _table(raw, results, experiment)
 
-    params = storage.option_params(outcome.comparison.options, inputs)
+    params = option_params(outcome.comparison.options, inputs)
     params |= {"levels": experiment.levels, "n_rep": experiment.n_rep, "methods": experiment.methods}
-    return storage.make_entry(TOOL, params, made_from(inputs, params), results=storage.storable(table))
+    return make_entry(TOOL, params, made_from(inputs, params), results=storable(table))

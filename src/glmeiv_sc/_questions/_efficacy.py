@@ -12,12 +12,13 @@ from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
 from .._comparison._targets import find_targets
 from .._effects._plan import make_default_plan
-from .._fit._follow import entry_of
+from .._fit._storing import entry_of
 from .._guides._candidates import POSTERIOR_FLOOR
 from .._messages import tell
 from .._responders._mixture import share_intervals
-from .._responders._signatures import Signature, Split, find_responders
-from .._results._entries import storable
+from .._responders._signatures import Signature, find_responders
+from .._responders._split import Split
+from .._results._storable import storable
 from .._runtime._blas import one_blas_thread
 from .._runtime._runner import Runner
 from .._screen._library import GuideSet
@@ -117,7 +118,7 @@ def _guide_rows(comparison: Comparison, response: _Response) -> list[dict[str, A
     """A row for each guide that the library lists for the target. Guides on one vector have the same values."""
     library = comparison.controls.library
     vectors = library.units(response.target.group)
-    listed = comparison.screen.inputs.library.group(response.name) or ()
+    listed = comparison.screen.inputs.library.guides_of(response.name) or ()
     target = library.control_name if response.is_control else response.name
     return [
         {"grna": library.guides[guide], "target": target} | row

@@ -7,7 +7,8 @@ from mudata import MuData
 
 from .._comparison._targets import thresholding
 from .._fit._driver import fit, resolve
-from .._fit._follow import fit_entry, prepare_in
+from .._fit._follow import prepare_in
+from .._fit._storing import fit_entry
 from .._results._migrate import stored_options
 from .._results._table import StoredEffects
 from .._results._unstored import as_if_stored

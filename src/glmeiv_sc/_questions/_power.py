@@ -17,9 +17,10 @@ from .._effects._kernels._genes import from_lanes
 from .._effects._plan import DefaultPlan, make_default_plan
 from .._estimator._chunks import scan_genes
 from .._estimator._widening import exposures
-from .._fit._follow import Followed, entry_of
+from .._fit._follow import Followed
+from .._fit._storing import entry_of
 from .._messages import tell
-from .._results._entries import storable
+from .._results._storable import storable
 from .._runtime._blas import one_blas_thread
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result

@@ -12,8 +12,9 @@ from .._fit._driver import fit, resolve
 from .._fit._follow import prepare_in
 from .._fit._outcome import listed_table
 from .._options import Options
-from .._results import _entries as storage
+from .._results._entries import make_entry, option_params
 from .._results._fingerprints import made_from
+from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import PairsLike, read_pairs
@@ -34,5 +35,5 @@ def sweep(
     for method in methods:
         outcome = fit(replace(comparison, method=method), listed, runner)
         tables.append(pd.DataFrame(listed_table(outcome)).assign(threshold=method.threshold))
-    params = storage.option_params(comparison.options, inputs)
-    return storage.make_entry(TOOL, params, made_from(inputs, params), results=storage.storable(pd.concat(tables)))
+    params = option_params(comparison.options, inputs)
+    return make_entry(TOOL, params, made_from(inputs, params), results=storable(pd.concat(tables)))

@@ -12,9 +12,9 @@ from .._comparison._controls import Target
 from .._comparison._targets import by_group
 from .._effects._plan import control_loadings, make_default_plan
 from .._estimator._widening import exposures
-from .._fit._follow import entry_of
 from .._fit._stored import StoredFit
-from .._results._entries import storable
+from .._fit._storing import entry_of
+from .._results._storable import storable
 from .._runtime._blas import one_blas_thread
 from .._screen._pairs import check_size, find_genes
 from .._types import Floats, Indices

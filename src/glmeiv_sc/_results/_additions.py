@@ -6,7 +6,7 @@ from typing import Any
 from mudata import MuData
 
 from .._types import Array
-from ._entries import writable
+from ._holder import writable
 from ._table import StoredEffects
 
 

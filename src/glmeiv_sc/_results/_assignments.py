@@ -16,14 +16,16 @@ from .._options import Source
 from .._public import is_first_look
 from .._screen._assignments import Slots, cell_labels, read_calls
 from .._screen._guides import LABELS_KEY
-from .._screen._inputs import Inputs, following
+from .._screen._inputs import Inputs, with_moved_counts
 from .._screen._library import Library
 from .._screen._modalities import Modalities, find_modality
 from .._statistics._families import Family
-from ._entries import find_entry, make_entry, modalities_of, read_params, restored, storable
+from ._entries import find_entry, make_entry, read_params
 from ._fingerprints import GUIDE_COUNTS, GUIDE_TARGETS, of_each_cell, of_guide_targets
+from ._holder import modalities_of
 from ._migrate import tool_of
 from ._stale import say_stale
+from ._storable import restored, storable
 
 TOOL = "pp.assign_grnas"
 
@@ -195,7 +197,7 @@ def _source(data: Any, slots: Slots, layer: str | None = None, grna_layer: str |
     if grna_layer:
         params["grna_layer"] = grna_layer
     is_count = Family.resolve(params.get("family", "poisson")).is_count
-    return following(Source.pick(params), data, genes=not layer, guides=is_count and not grna_layer)
+    return with_moved_counts(Source.pick(params), data, genes=not layer, guides=is_count and not grna_layer)
 
 
 def source_of(data: Any, slots: Slots, *, layer: str | None = None, grna_layer: str | None = None) -> Source:

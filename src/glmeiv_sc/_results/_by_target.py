@@ -8,7 +8,7 @@ import pandas as pd
 from .._statistics._status import Status
 from .._types import Indices, Marks
 from ._columns import RESPONDER_COLUMNS, count_controls, whole_cells
-from ._entries import restored
+from ._storable import restored
 from ._table import StoredEffects
 
 

@@ -13,8 +13,9 @@ from .._estimator._packing import answered, filler, unpacked
 from .._statistics._significance import adjust
 from .._types import Array, Fields, Indices, Marks
 from ._columns import LINE_KEYS, RESPONDER_COLUMNS, fit_columns
-from ._entries import read_params, restored, storable
+from ._entries import read_params
 from ._migrate import stored_options
+from ._storable import restored, storable
 
 #: How many rows of the table are made at a time.
 _BLOCK = 500_000

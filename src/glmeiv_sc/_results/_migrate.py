@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._estimator._effects import ESTIMATOR
 from .._options import Options
-from .._screen._inputs import Inputs, RecordedTotals, following
+from .._screen._inputs import Inputs, RecordedTotals, with_moved_counts
 from ._columns import count_controls, with_log2_fold_change
 
 #: What a fit did before there was an option for it, or a record of it.
@@ -102,7 +102,7 @@ def stored_options(params: dict[str, Any], data: Any = None) -> Options:
         return options
     family, grna_family = options.families
     reads_guide_counts = grna_family.is_count and params.get("method") != "assigned_regression"
-    return following(options, data, genes=family.is_count, guides=reads_guide_counts)
+    return with_moved_counts(options, data, genes=family.is_count, guides=reads_guide_counts)
 
 
 def outdated(params: Mapping[str, Any]) -> str | None:

@@ -8,8 +8,8 @@ import pandas as pd
 from .._messages import near_matches, some
 from .._screen._pairs import gene_symbols
 from .._types import Names
-from ._entries import restored
 from ._stale import read_entry
+from ._storable import restored
 
 
 def check_fdr(fdr: float | None) -> None:

@@ -18,9 +18,10 @@ from .._screen._pairs import Grid, Pairs
 from .._statistics._significance import adjust, p_values
 from .._types import Fields, Indices
 from ._columns import LINE_FIELDS, LINE_KEYS
-from ._entries import any_strings, check_version, make_entry, read_params, restored, storable
+from ._entries import check_version, make_entry, read_params
 from ._fingerprints import differences, same_moments
 from ._migrate import is_of_earlier_estimator, migrate, outdated
+from ._storable import any_strings, restored, storable
 
 #: A message names at most this many shards.
 _MOST_NAMED = 20

@@ -20,11 +20,12 @@ from .._statistics._significance import adjust, in_log2, signed
 from .._statistics._status import Status
 from .._types import Array, Indices, Marks, Names
 from ._columns import count_controls, whole_cells, with_log2_fold_change
-from ._entries import read_params, restored
+from ._entries import read_params
 from ._matrices import Matrices
 from ._migrate import stored_options
 from ._rows import check_fdr
 from ._stale import read_entry
+from ._storable import restored
 
 #: What one row of the table takes while it is made, and the share of the memory that a table may take.
 _ROW_BYTES = 700

@@ -174,7 +174,7 @@ def helper(function: F) -> F:
 
 
 def leaf(function: F) -> F:
-    """A helper that allocates nothing.
+    """A helper that allocates nothing, and returns no array.
 
     It skips reference counting, whose atomic updates would cost more than a block's arithmetic and
     make threads contend for the arrays that they share.

@@ -34,7 +34,7 @@ _CLEARLY_MORE = 1.01
 S = TypeVar("S", bound=Source)
 
 
-def following(source: S, data: Any, *, genes: bool = True, guides: bool = True) -> S:
+def with_moved_counts(source: S, data: Any, *, genes: bool = True, guides: bool = True) -> S:
     """The same source, once scanpy has normalised `X` and left the counts in a layer or in `.raw`."""
     modalities = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=False)
     by_option = {}

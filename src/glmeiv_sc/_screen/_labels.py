@@ -42,7 +42,7 @@ def _guides_of_name(name: str, library: Library) -> GuideSet | None:
     guide = library.guide(name)
     if guide is not None and name not in library.targets:
         return (guide,)
-    guides = library.group(name)
+    guides = library.guides_of(name)
     if guides is not None:
         return guides
     if NO_CALL.fullmatch(name):

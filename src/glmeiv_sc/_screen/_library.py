@@ -91,7 +91,7 @@ class Library:
         """The names that a `targets` argument gives. None is every target, and each control guide."""
         known = [*self.targeting, *self.guides[self.is_control]]
         names = known if targets is None else as_list(targets)
-        unknown = [name for name in names if self.group(name) is None]
+        unknown = [name for name in names if self.guides_of(name) is None]
         if unknown:
             raise ValueError(f"Unknown targets: {some(unknown)}{near_matches(unknown[0], known)}.")
         return names
@@ -166,7 +166,7 @@ class Library:
         """A guide's position, by its `var` name, or else its id or other name."""
         return int(self.guides.get_loc(name)) if name in self.guides else self._other_guide_names.get(name)
 
-    def group(self, name: str) -> GuideSet | None:
+    def guides_of(self, name: str) -> GuideSet | None:
         """A target's guides or, failing that, the one guide of that name with the rest of its vector."""
         if name in self.targets:
             return self.targets[name]
@@ -220,7 +220,7 @@ class Library:
     def siblings(self, name: str) -> GuideSet:
         """For a guide that is tested alone, its target's other guides, except those that it usually comes with."""
         guide = self.guide(name)
-        if guide is None or name in self.targets or self.group(name) != self._whole_vectors([guide]):
+        if guide is None or name in self.targets or self.guides_of(name) != self._whole_vectors([guide]):
             return ()
         of_same_target = {other for target in self.targets_of[guide] for other in self.targeting[target]}
         comes_with = {*self._vector_of(guide), *self.companions.get(guide, ())}

@@ -296,7 +296,7 @@ class Pairs:
         gene_codes, asked_genes = pd.factorize(table["gene"].to_numpy())
         target_codes, asked_targets = pd.factorize(table["target"].to_numpy())
         columns = find_genes(modalities.rna, asked_genes)
-        target_names = sorted(name for name in asked_targets if library.group(name) is not None)
+        target_names = sorted(name for name in asked_targets if library.guides_of(name) is not None)
 
         unknown_genes = list(asked_genes[columns == UNKNOWN])
         unknown_targets = sorted(set(asked_targets) - set(target_names))

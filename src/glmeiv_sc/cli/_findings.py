@@ -13,7 +13,7 @@ from ._flags import (
     NONE_GIVEN,
     SEVERAL,
     USUAL_VERBOSITY,
-    ComparisonOptions,
+    ComparisonFlags,
     FittedScreen,
     GroupedOptions,
     GuideSource,
@@ -173,7 +173,7 @@ def pseudobulk(
     by: Words = None,
     target: Words = None,
     guides: GuideSource = GUIDES_IN_INPUT,
-    options: ComparisonOptions = NONE_GIVEN,
+    options: ComparisonFlags = NONE_GIVEN,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Sum each target's counts in each donor, for DESeq2.
@@ -222,7 +222,7 @@ def power(
     goal: float = 0.8,
     genes: Words = None,
     guides: GuideSource = GUIDES_IN_INPUT,
-    options: ComparisonOptions = NONE_GIVEN,
+    options: ComparisonFlags = NONE_GIVEN,
     n_jobs: Jobs = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:

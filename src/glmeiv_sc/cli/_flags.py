@@ -149,13 +149,13 @@ def _option_flags(names: Iterable[str]) -> Any:
 if TYPE_CHECKING:
     CountOptions: TypeAlias = Mapping[str, Any]
     SourceOptions: TypeAlias = Mapping[str, Any]
-    ComparisonOptions: TypeAlias = Mapping[str, Any]
+    ComparisonFlags: TypeAlias = Mapping[str, Any]
     GroupedOptions: TypeAlias = Mapping[str, Any]
     FitOptions: TypeAlias = Mapping[str, Any]
 else:
     CountOptions = _option_flags(name for name in SOURCE if name not in ("covariates", "target_key"))
     SourceOptions = _option_flags(SOURCE)
-    ComparisonOptions = _option_flags([*SOURCE, "control", "balance", "min_cells"])
+    ComparisonFlags = _option_flags([*SOURCE, "control", "balance"])
     GroupedOptions = _option_flags([*SOURCE, "control", "balance", "min_cells", "groupby"])
     FitOptions = _option_flags(OPTIONS)
 

@@ -13,11 +13,12 @@ from .._comparison._comparison import Method
 from .._comparison._targets import thresholding
 from .._fit._checkpoints import SharedWork
 from .._fit._driver import resolve
+from .._fit._run import run
 from .._fit._stored import fits_the_cells
 from .._messages import logger
 from .._options import Options
-from .._results._entries import check_place, store_fit
 from .._results._fingerprints import of_files
+from .._results._holder import check_place, store_fit
 from .._results._migrate import tool_of
 from .._results._shards import rows_of_shard, write_shard
 from .._results._stale import changes
@@ -25,7 +26,6 @@ from .._runtime._files import check_output
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs
-from ..tl._glmeiv import run
 from ._files import Sources, check_not_inputs
 from ._flags import GuideSource, Shard
 

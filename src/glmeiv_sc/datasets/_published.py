@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._arrays import categorical
 from .._public import public
-from .._results._entries import storable
+from .._results._storable import storable
 from .._screen._modalities import assemble
 from ._download import Remote
 

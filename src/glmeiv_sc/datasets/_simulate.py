@@ -11,7 +11,7 @@ from scipy import sparse
 from .._arrays import categorical
 from .._messages import check_choice
 from .._public import public
-from .._results._entries import storable
+from .._results._storable import storable
 from .._screen._guides import CONTROL_LABEL
 from .._screen._modalities import assemble
 from .._types import Floats, Indices, Seed

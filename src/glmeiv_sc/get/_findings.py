@@ -5,9 +5,9 @@ import pandas as pd
 from mudata import MuData
 
 from .._public import public
-from .._results._entries import restored
 from .._results._rows import stored_rows
 from .._results._stale import read_entry
+from .._results._storable import restored
 from .._results._table import line_names
 from .._types import Names
 

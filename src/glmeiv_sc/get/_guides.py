@@ -6,9 +6,9 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._public import public
-from .._results._entries import restored
 from .._results._migrate import tool_of
 from .._results._stale import read_entry
+from .._results._storable import restored
 from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities

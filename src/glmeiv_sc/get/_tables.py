@@ -7,8 +7,8 @@ from mudata import MuData
 from scipy import sparse
 
 from .._public import public
-from .._results._entries import restored
 from .._results._stale import read_entry
+from .._results._storable import restored
 from .._results._table import StoredEffects
 from .._types import Names
 

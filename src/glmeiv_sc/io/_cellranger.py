@@ -15,11 +15,12 @@ from scipy import sparse
 from .._arrays import categorical, incidence
 from .._messages import logger, some
 from .._public import public
+from .._screen._guide_table import GuideTable
 from .._screen._guides import as_text
 from .._screen._modalities import GENE_TYPE
 from .._screen._tables import read_table
 from .._types import Indices
-from ..pp._targets import GuideTable, set_targets
+from ..pp._targets import set_targets
 from ._features import split_features
 from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx, read_text
 

@@ -16,7 +16,7 @@ from mudata import MuData
 
 from .._messages import check_choice, some
 from .._public import public
-from .._results._entries import any_strings
+from .._results._storable import any_strings
 from .._results._table import StoredEffects
 from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._library import Library

@@ -10,9 +10,10 @@ from mudata import MuData
 
 from .._messages import logger, near_matches, some
 from .._public import public
+from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble
 from .._types import Array, Marks
-from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
+from ..pp._targets import set_targets
 
 _MODALITIES = {GENE_TYPE: "rna", GUIDE_TYPE: "grna", "Antibody Capture": "prot"}
 _MEANS_GUIDES = re.compile(r"crispr|guide|grna|protospacer|^custom$", re.IGNORECASE)

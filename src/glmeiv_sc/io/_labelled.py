@@ -13,9 +13,10 @@ from .._arrays import categorical, incidence
 from .._messages import logger, near_matches, some
 from .._public import public
 from .._results._assignments import write_labels
-from .._results._entries import is_backed
+from .._results._holder import is_backed
 from .._screen._assignments import Slots, cell_labels
 from .._screen._counts import Counts
+from .._screen._guide_table import GuideTable, read_guides
 from .._screen._guides import LABELS_KEY, TABLE_KEY, as_list, as_text
 from .._screen._labels import NO_CALL
 from .._screen._library import Library
@@ -23,7 +24,7 @@ from .._screen._modalities import GENE_ALIASES, Modalities, assemble, shallow_mo
 from .._screen._spellings import is_spelled_as_control, known_parts
 from .._screen._tables import plain_header
 from .._types import Marks, Names
-from ..pp._targets import GuideTable, read_guides, set_targets
+from ..pp._targets import set_targets
 from ._features import make_names_unique
 
 _LIKELY = re.compile(r"perturbation|(target_?)?gene(_?target|_name)?|target|(guide|s?grna|sgid)\w*|feature_call")

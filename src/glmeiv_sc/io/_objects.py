@@ -12,7 +12,8 @@ import mudata
 from mudata import MuData
 
 from .._public import public
-from .._results._entries import any_strings, is_backed
+from .._results._holder import is_backed
+from .._results._storable import any_strings
 from .._runtime._files import check_output, hdf5_file, replacing
 from .._screen._modalities import quiet_mudata
 from ._lazy import copy_matrix, open_modality, open_screen, without_matrices

@@ -7,9 +7,10 @@ import anndata as ad
 from mudata import MuData
 
 from .._public import public
+from .._screen._guide_table import GuideTable
 from .._screen._modalities import assemble, check_overlap
 from .._screen._tables import read_table, typed
-from ..pp._targets import GuideTable, set_targets
+from ..pp._targets import set_targets
 from ._features import make_names_unique
 from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx
 

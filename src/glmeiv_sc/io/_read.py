@@ -11,13 +11,14 @@ from mudata import MuData
 
 from .._messages import logger, some
 from .._public import public
-from .._results._entries import is_backed
+from .._results._holder import is_backed
 from .._runtime._files import is_zarr
 from .._screen._containers import is_on_disk
+from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
 from .._types import Names
-from ..pp._targets import GuideTable, match_guides, read_guides, set_targets
+from ..pp._targets import set_targets
 from ._cellranger import Paths, read_10x, read_features
 from ._features import split_features
 from ._guide_table import as_in, read_guide_table

@@ -12,13 +12,14 @@ from mudata import MuData
 
 from .._messages import near_matches
 from .._options import Source
+from .._questions._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
 from .._results._assignments import source_of
-from .._results._entries import find_entry, read_params, restored
+from .._results._entries import find_entry, read_params
 from .._results._fingerprints import A_MATRIX
 from .._results._stale import read_entry
+from .._results._storable import restored
 from .._screen._assignments import Slots
-from .._screen._inputs import Inputs, following
-from ..tl._metrics import COUNTS, compare_calls, is_rule, rates, rule_applies
+from .._screen._inputs import Inputs, with_moved_counts
 from . import _style as style
 from ._style import BLUE, DARK
 
@@ -51,7 +52,7 @@ def _metrics_as_stored(data: Any, grna_layer: str | None) -> tuple[pd.DataFrame,
     params = read_params(entry)
     if grna_layer:
         params = params | {"grna_layer": grna_layer}
-    inputs = Inputs(data, following(Source.pick(params), data), needs_rna=False)
+    inputs = Inputs(data, with_moved_counts(Source.pick(params), data), needs_rna=False)
     reference = params["reference"] or "fraction"
     calls = params.get("calls")
     if A_MATRIX not in (reference, calls):

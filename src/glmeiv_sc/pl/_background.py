@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
 
+from .._questions._background import HARD_CALLS, MAX_BIAS, MIN_SENSITIVITY, diagnose
 from .._questions._summary_bands import (
     Band,
     change_by_background,
@@ -17,7 +18,6 @@ from .._results._table import StoredEffects
 from .._results._unstored import as_if_stored
 from .._runtime._runner import Runner
 from .._types import Names
-from ..tl._background import HARD_CALLS, MAX_BIAS, MIN_SENSITIVITY, diagnose
 from . import _style as style
 from ._style import GREY, METHODS, REFERENCE_LINE
 

@@ -9,12 +9,12 @@ from mudata import MuData
 
 from .._messages import check_choice
 from .._questions._method_comparison import pairs_to_compare, refit_at_bayes_threshold, rows_of_pairs
+from .._questions._sensitivity import THRESHOLDS, sweep
 from .._results._migrate import stored_options
 from .._results._table import StoredEffects
 from .._results._unstored import as_if_stored
 from .._runtime._runner import Runner
 from .._types import Names
-from ..tl._sensitivity import THRESHOLDS, sweep
 from . import _style as style
 from ._style import BLUE, GREY, REFERENCE_LINE, ZERO_LINE
 

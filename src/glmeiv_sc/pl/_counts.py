@@ -11,6 +11,7 @@ from scipy import sparse
 from .._fit._stored import StoredFit
 from .._messages import near_matches
 from .._questions._guide_histogram import Components, guide_histogram
+from .._questions._metrics import read_reference
 from .._questions._pair_expression import pair_expression
 from .._results._assignments import source_of, stored_params
 from .._screen._assignments import Slots
@@ -18,7 +19,6 @@ from .._screen._inputs import Inputs
 from .._statistics._families import Family
 from .._statistics._solver._modality import as_floats
 from .._types import Floats, Marks
-from ..tl._metrics import read_reference
 from . import _style as style
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 

@@ -15,7 +15,7 @@ from .._guides._pooled._on_screen import Assignment
 from .._messages import check_choice, logger, warn
 from .._options import Options, Source
 from .._public import public
-from .._results import _entries as storage
+from .._results._holder import check_key, check_place
 from .._runtime._runner import Runner
 from .._screen._assignments import Slots
 from .._screen._design import as_list
@@ -45,7 +45,7 @@ def _check_guides_have_a_place(inputs: Inputs, slots: Slots) -> None:
             "The guides of `.raw` are not those of `X`, so their calls would have no place. Make them the modality: "
             "`mdata.mod[name] = mdata[name].raw.to_adata()`."
         )
-    storage.check_place(inputs.modalities.grna, slots("assign_grnas"), "pp.assign_grnas")
+    check_place(inputs.modalities.grna, slots("assign_grnas"), "pp.assign_grnas")
 
 
 def _pooled(inputs: Inputs, family: Family, runner: Runner, for_fit: bool) -> Assignment:
@@ -146,7 +146,7 @@ def assign_grnas(
     rule = CallingRule(min_posterior=min_posterior, fdr=fdr, min_umis=min_umis)
     rule.check(method)
     if key_added is not None:
-        storage.check_key(key_added)
+        check_key(key_added)
     slots = Slots(key_added)
     if isinstance(data, AnnData) and grna_layer is None:
         # The guides are the only counts that `layer` can mean.

@@ -13,7 +13,6 @@ from .._guides._pooled._on_screen import Assignment
 from .._guides._vectors import find_vectors, notes_on_vectors
 from .._messages import logger, some
 from .._public import public
-from .._results import _entries as storage
 from .._results._assignments import (
     assignment_changes,
     assignment_entry,
@@ -22,7 +21,10 @@ from .._results._assignments import (
     source_of,
     write_assignment,
 )
+from .._results._entries import read_params
 from .._results._fingerprints import GUIDE_COUNTS
+from .._results._holder import check_key, writable
+from .._results._storable import restored
 from .._screen._assignments import Slots, cell_labels
 from .._screen._inputs import Inputs
 from .._screen._library import Library
@@ -69,7 +71,7 @@ def store_calls(
     params = params | vars(rule) | {"posterior_cutoff": calls.cutoff}
     entry = assignment_entry(inputs, params, assignment.posterior, table)
     mod = inputs.modalities.grna_mod
-    data = storage.writable(inputs.modalities.data, copy, mod)
+    data = writable(inputs.modalities.data, copy, mod)
     write_assignment(data, mod, slots, calls.matrix, assignment.posterior, labels, entry)
     _report_cells(inputs, labels)
     return data if copy else None
@@ -111,15 +113,15 @@ def call_grnas(
     rule = CallingRule(min_posterior=min_posterior, fdr=fdr, min_umis=min_umis)
     inputs = Inputs(data, source_of(data, slots), needs_rna=False)
     entry = read_assignment(inputs.modalities.grna, slots)
-    params = storage.read_params(entry)
+    params = read_params(entry)
     posterior = read_posterior(inputs.modalities.grna, slots)
     rule.check(params["method"])
     if key_added is not None:
-        storage.check_key(key_added)
+        check_key(key_added)
     has_same_guides = list(entry["grnas"]) == list(inputs.library.guides)
     if has_same_guides and GUIDE_COUNTS in assignment_changes(inputs, slots, entry):
         raise ValueError("The stored posteriors are those of other guide counts. Run `gs.pp.assign_grnas` again.")
     posterior.sort_indices()
-    table = storage.restored(entry["fits"]).set_index("grna").loc[inputs.library.guides]
+    table = restored(entry["fits"]).set_index("grna").loc[inputs.library.guides]
     assignment = Assignment(posterior, fits={name: values.to_numpy() for name, values in table.items()}, used={})
     return store_calls(inputs, assignment, rule, params, Slots(key_added or key), copy)

@@ -12,8 +12,10 @@ from .._comparison._found_design import MainTargets
 from .._messages import check_choice, tell
 from .._options import Source
 from .._public import public
-from .._results import _entries as storage
+from .._results._entries import make_entry
+from .._results._holder import check_place, is_backed
 from .._results._migrate import tool_of
+from .._results._storable import storable
 from .._screen import _quality as quality
 from .._screen._inputs import Inputs
 from .._screen._modalities import GENE_ALIASES, Modalities, keep_only, positions
@@ -27,8 +29,8 @@ def _is_preset(value: object) -> bool:
 
 def _check_screen(mdata: MuData, inputs: Inputs) -> None:
     if tool_of(mdata.uns.get("qc")):
-        storage.check_place(mdata, "qc", "pp.qc")
-    if storage.is_backed(mdata):
+        check_place(mdata, "qc", "pp.qc")
+    if is_backed(mdata):
         raise ValueError("`qc` removes cells and genes, which a backed object cannot do. Load it into memory.")
     inputs.genes.require()
     inputs.guides.require()
@@ -70,11 +72,11 @@ def _entry(mdata: MuData, inputs: Inputs, params: dict[str, Any], genes: Marks, 
     if quality.has_all_genes(inputs):
         # This tells the robust depth that the genes were kept for their expression, and not picked by hand.
         params = params | {"n_genes_of_all": int(genes.sum())}
-    contents = {"results": storage.storable(failures)}
+    contents = {"results": storable(failures)}
     removed_names = _removed_names(mdata, inputs.modalities.rna.var[~genes])
     if len(removed_names):
         contents["removed_genes"] = removed_names
-    return storage.make_entry("pp.qc", params, {}, **contents)
+    return make_entry("pp.qc", params, {}, **contents)
 
 
 @public

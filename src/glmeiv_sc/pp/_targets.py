@@ -7,13 +7,13 @@ from mudata import MuData
 
 from .._arrays import categorical
 from .._public import public
-from .._results import _entries as storage
 from .._results._assignments import relabel
-from .._screen._guide_table import GuideTable, annotations, list_targets, match_guides, read_guides, rows_in_screen
+from .._results._holder import writable
+from .._results._storable import storable
+from .._screen._guide_table import GuideTable, annotations, list_targets, read_guides, rows_in_screen
 from .._screen._guides import ID_KEYS, NAME_KEYS, TABLE_KEY, as_text, is_placeholder
 from .._screen._modalities import Modalities
 from .._screen._spellings import is_spelled_as_control
-
 
 
 def _clear_placeholder_ids(var: pd.DataFrame, targets: pd.Series) -> None:
@@ -62,9 +62,9 @@ def set_targets(
     guides = modalities.grna.var_names
     table = rows_in_screen(modalities.grna.var, read_guides(targets))
     listed, joined_targets = list_targets(table, guides)
-    further_columns = storage.storable(annotations(table, guides))
+    further_columns = storable(annotations(table, guides))
 
-    data = storage.writable(data, copy, modalities.grna_mod)
+    data = writable(data, copy, modalities.grna_mod)
     grna = data if modalities.grna_mod is None else data.mod[modalities.grna_mod]
     if "target_gene_id" in grna.var and "target_gene_id" not in table:
         _clear_placeholder_ids(grna.var, joined_targets)
@@ -74,7 +74,7 @@ def set_targets(
         if name != "gene_ids" or name not in grna.var:
             grna.var[name] = column.values
     if listed["grna"].duplicated().any():
-        grna.uns[TABLE_KEY] = storage.storable(listed.drop(columns=[*ID_KEYS, *NAME_KEYS], errors="ignore"))
+        grna.uns[TABLE_KEY] = storable(listed.drop(columns=[*ID_KEYS, *NAME_KEYS], errors="ignore"))
     else:
         grna.uns.pop(TABLE_KEY, None)
     relabel(data, modalities.grna_mod)

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._public import keywords_of
 from .. import get, pl, pp, tl
 from .._estimator._effects import ESTIMATOR
 from .._messages import quiet_repeat
 from .._options import Source
+from .._public import keywords_of
+from .._questions._background import HARD_CALLS
 from .._results._assignments import stored_params
 from .._results._entries import read_params
 from .._results._fingerprints import CELLS
@@ -26,7 +27,6 @@ from .._screen._assignments import Slots, has_calls, read_calls
 from .._screen._guides import LABELS_KEY
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from ..tl._background import HARD_CALLS
 from ._blocks import Block, Column, Facts, Image, Paragraph, Row, Table
 
 #: The background of a larger library is judged on a sample of at most this many targets.
@@ -110,7 +110,7 @@ def background(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:
             sample = targets[:: math.ceil(len(targets) / _MOST_DIAGNOSED)]
             yield Paragraph(f"The background was assessed on {len(sample):,} of the {len(targets):,} targets.")
         of_fit = vars(stored_options(params, mdata))
-        options = {name: of_fit[name] for name in keywords_of(tl.background_diagnostic) if name in of_fit}
+        options = {name: of_fit[name] for name in keywords_of(tl.background_diagnostic) or () if name in of_fit}
         tl.background_diagnostic(mdata, targets=sample, **options)
 
     diagnostic = get.table(mdata, "background_diagnostic")

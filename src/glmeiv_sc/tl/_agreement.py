@@ -4,7 +4,7 @@ from .._fit._stored import StoredFit
 from .._messages import check_probability
 from .._public import public
 from .._questions._agreement import TOOL, compare_guides
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 
 
@@ -43,6 +43,6 @@ def guide_agreement(
     >>> doubtful = gs.get.guide_agreement(fitted).dropna(subset="rests_on")
     """
     check_probability("fdr", fdr)
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     fit = StoredFit(mdata, key, Runner(n_jobs, progress))
     return store(compare_guides(fit, fdr))

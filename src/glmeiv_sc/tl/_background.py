@@ -5,8 +5,8 @@ from mudata import MuData
 from .._messages import check_probability
 from .._options import Options
 from .._public import public
-from .._questions._background import HARD_CALLS, MAX_BIAS, MIN_SENSITIVITY, TOOL, diagnose  # noqa: F401
-from .._results import _entries as storage
+from .._questions._background import MAX_BIAS, TOOL, diagnose
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._types import FamilyLike, Names
 
@@ -72,5 +72,5 @@ def background_diagnostic(
     """
     options = Options.pick(locals())
     check_probability("max_bias", max_bias)
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     return store(diagnose(mdata, targets, max_bias, options, Runner(n_jobs, progress)))

@@ -8,7 +8,7 @@ from .._fit._follow import follow
 from .._messages import check_probability
 from .._public import public
 from .._questions._calibration import TOOL, ControlPairs, check_calibration
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._screen._pairs import PairsLike
 from .._types import Seed
@@ -78,7 +78,7 @@ def calibration_check(
     >>> bool(fitted.uns["calibration_check"]["summary"]["calibrated"])
     True
     """
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     check_probability("fdr", fdr)
     asked = ControlPairs(
         genes=genes, min_detected=min_detected, rare_genes=rare_genes, group_size=group_size, positive=positive_controls

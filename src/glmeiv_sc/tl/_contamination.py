@@ -6,7 +6,7 @@ from .._messages import check_choice
 from .._options import Control, Errors, OnMissing, Options, SizeFactor
 from .._public import public
 from .._questions._contamination import LEVELS, METHODS, TOOL, Experiment, add_background
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._screen._pairs import PairsLike
 from .._types import FamilyLike, Names, Seed, entropy
@@ -98,6 +98,6 @@ def contamination(
     # An empty list is refused in the same words as an unknown name.
     for method in methods or [""]:
         check_choice("methods", method, METHODS)
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     experiment = Experiment(levels=levels, n_rep=n_rep, methods=methods, seed=entropy(rng))
     return store(add_background(mdata, pairs, experiment, options, Runner(n_jobs, progress)))

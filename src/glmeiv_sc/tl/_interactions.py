@@ -5,7 +5,7 @@ from mudata import MuData
 from .._fit._follow import follow, prepare_like
 from .._public import public
 from .._questions._interactions._table import TOOL, find_interactions
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._screen._pairs import PairsLike
 from .._types import Names
@@ -54,7 +54,7 @@ def interactions(
     >>> gs.tl.interactions(fitted, [("target_0", "target_1")], min_cells=3)
     >>> table = gs.get.interactions(fitted)
     """
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     runner = Runner(n_jobs, progress)
     comparison = prepare_like(mdata, follow(mdata, key, options), runner)
     return store(find_interactions(comparison, pairs, genes, fdr, runner))

@@ -43,8 +43,6 @@ class _EffectKeywords(_ComparisonKeywords, total=False):
 class PowerKeywords(_ComparisonKeywords, total=False):
     """Power is read off the controls alone, and its `alpha` is a threshold of its own."""
 
-    #: The command has a documented flag for this. The planned numbers of cells are not held to it.
-    min_cells: int | None
     alternative: Alternative
 
 

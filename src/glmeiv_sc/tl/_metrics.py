@@ -5,9 +5,11 @@ from mudata import MuData
 
 from .._options import Source
 from .._public import public
-from .._questions._metrics import COUNTS, compare_calls, is_rule, rates, read_reference, rule_applies  # noqa: F401
-from .._results import _entries as storage
+from .._questions._metrics import compare_calls
+from .._results._entries import make_entry, name_of
 from .._results._fingerprints import made_from
+from .._results._holder import storer
+from .._results._storable import storable
 from .._screen._inputs import Inputs
 
 _TOOL = "tl.assignment_metrics"
@@ -54,10 +56,10 @@ def assignment_metrics(
     >>> gs.tl.assignment_metrics(mdata, "truth")
     >>> metrics = gs.get.table(mdata, "assignment_metrics")
     """
-    store = storage.storer(data, key_added, _TOOL, copy)
+    store = storer(data, key_added, _TOOL, copy)
     source: dict[str, Any] = {"grna_mod": grna_mod, "grna_layer": grna_layer, "grna_library_size": grna_library_size}
     inputs = Inputs(data, Source(**source), needs_rna=False)
     table = compare_calls(inputs, calls, reference)
-    params = source | {"calls": storage.name_of(calls), "reference": storage.name_of(reference)}
+    params = source | {"calls": name_of(calls), "reference": name_of(reference)}
     fingerprints = made_from(inputs, params, with_genes=False)
-    return store(storage.make_entry(_TOOL, params, fingerprints, results=storage.storable(table)))
+    return store(make_entry(_TOOL, params, fingerprints, results=storable(table)))

@@ -10,7 +10,7 @@ from .._fit._follow import follow, prepare_like
 from .._public import public
 from .._questions._phenotypes._fit import TOOL, estimate_phenotypes
 from .._questions._phenotypes._outcomes import not_allowing_for
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._types import Names
 from ._keywords import PhenotypeKeywords
@@ -72,7 +72,7 @@ def phenotypes(
     >>> gs.tl.phenotypes(fitted, {"early": ["gene_0", "gene_1"], "late": ["gene_2", "gene_3"]})
     >>> table = gs.get.phenotypes(fitted)
     """
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     runner = Runner(n_jobs, progress)
     columns = _column_names(what)
     followed = follow(mdata, key, options)

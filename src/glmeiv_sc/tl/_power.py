@@ -9,7 +9,7 @@ from .._fit._follow import follow, prepare_like
 from .._messages import check_probability
 from .._public import public
 from .._questions._power import TOOL, PlannedScreen, plan_power, without_groups
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._statistics._power import POWER
 from .._types import Floats, Names
@@ -108,7 +108,7 @@ def power(
     )
     if (planned.fold_changes == 1).any():
         raise ValueError("A `fold_change` of 1 is no effect. Give 0.5 for a gene that is halved, or 2 for one doubled.")
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     runner = Runner(n_jobs, progress)
     comparison = prepare_like(mdata, without_groups(follow(mdata, key, options)), runner)
     return store(plan_power(comparison, planned, genes, runner))

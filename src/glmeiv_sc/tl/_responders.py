@@ -5,13 +5,14 @@ from typing import Any
 from mudata import MuData
 
 from .._comparison._comparison import Method
-from .._fit._follow import global_rows, prepare_in
+from .._fit._follow import prepare_in
+from .._fit._storing import global_rows
 from .._messages import quiet_repeat
 from .._options import SOURCE, Control, Options, SizeFactor
 from .._public import public
 from .._questions._efficacy import TOOL, split_carriers, without_riders
-from .._results import _entries as storage
 from .._results._assignments import copy_assignment
+from .._results._holder import check_place, store_fit, writable
 from .._runtime._runner import Runner
 from .._screen._assignments import has_calls
 from .._screen._inputs import Inputs
@@ -88,7 +89,7 @@ def responders(
     [0.6, 0.6, 0.6, 0.6]
     """
     options = replace(Options.pick(locals()), responders=True)
-    storage.check_place(mdata, key_added, TOOL, obs=key_added)
+    check_place(mdata, key_added, TOOL, obs=key_added)
     runner = Runner(n_jobs, progress)
     inputs = Inputs(mdata, options, n_threads=runner.n_workers)
     rows = global_rows(inputs)
@@ -109,9 +110,9 @@ def responders(
         names = without_riders(comparison, names)
     result = split_carriers(comparison, names, rows, mdata.n_obs, runner)
 
-    mdata = storage.writable(mdata, copy, inputs.modalities.grna_mod)
+    mdata = writable(mdata, copy, inputs.modalities.grna_mod)
     if not is_assigned:
         copy_assignment(inputs.modalities, mdata)
-    storage.store_fit(mdata, key_added, result.entry, result.by_cell)
+    store_fit(mdata, key_added, result.entry, result.by_cell)
     mdata.obs[key_added] = result.labels
     return mdata if copy else None

@@ -5,7 +5,7 @@ from mudata import MuData
 from .._options import Alternative, Control, Errors, OnMissing, Options, SizeFactor
 from .._public import public
 from .._questions._sensitivity import THRESHOLDS, TOOL, sweep
-from .._results import _entries as storage
+from .._results._holder import storer
 from .._runtime._runner import Runner
 from .._screen._pairs import PairsLike
 from .._types import FamilyLike, Names
@@ -84,5 +84,5 @@ def threshold_sensitivity(
     options = Options.pick(locals())
     if not len(thresholds) or any(isinstance(threshold, str) for threshold in thresholds):
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
-    store = storage.storer(mdata, key_added, TOOL, copy)
+    store = storer(mdata, key_added, TOOL, copy)
     return store(sweep(mdata, pairs, thresholds, options, Runner(n_jobs, progress)))

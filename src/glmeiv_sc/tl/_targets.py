@@ -6,8 +6,9 @@ from .._fit._stored import StoredFit
 from .._public import public
 from .._questions import _similarity
 from .._questions._impact._fit import impact_table
-from .._results import _entries as storage
 from .._results._additions import add_to_fit
+from .._results._holder import storer
+from .._results._storable import storable
 from .._runtime._runner import Runner
 
 
@@ -37,7 +38,7 @@ def target_test(
     >>> acting = gs.get.targets(fitted).query("impact_adj_p_value < 0.05")
     """
     fit = StoredFit(mdata, key, Runner(n_jobs, progress))
-    return add_to_fit(mdata, key, copy, impacts=storage.storable(impact_table(fit)))
+    return add_to_fit(mdata, key, copy, impacts=storable(impact_table(fit)))
 
 
 @public
@@ -73,6 +74,6 @@ def target_similarity(
     >>> gs.tl.target_similarity(fitted)
     >>> nearest = gs.get.target_similarity(fitted)["target_0"].nlargest(4)
     """
-    store = storage.storer(mdata, key_added, _similarity.TOOL, copy)
+    store = storer(mdata, key_added, _similarity.TOOL, copy)
     fit = StoredFit(mdata, key, Runner(n_jobs, progress))
     return store(_similarity.correlate_targets(fit))

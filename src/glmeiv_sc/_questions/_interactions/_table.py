@@ -8,10 +8,10 @@ from scipy import sparse
 
 from ..._arrays import categorical, incidence
 from ..._comparison._comparison import Comparison
-from ..._fit._follow import entry_of
+from ..._fit._storing import entry_of
 from ..._messages import logger, some, tell
 from ..._results._columns import effect_columns, status_column
-from ..._results._entries import storable
+from ..._results._storable import storable
 from ..._runtime._blas import one_blas_thread
 from ..._runtime._runner import Runner
 from ..._screen._library import Library
@@ -54,7 +54,7 @@ def _listed_doubles(library: Library, pairs: PairsLike) -> list[tuple[str, str]]
     names = as_table(pairs, _HEADERS, "pairs of targets")[list(_HEADERS)].to_numpy()
     # This raises for an unknown name.
     library.select(pd.unique(names.ravel()))
-    joined = [f"{a} + {b}" for a, b in names if set(library.group(a) or ()) & set(library.group(b) or ())]
+    joined = [f"{a} + {b}" for a, b in names if set(library.guides_of(a) or ()) & set(library.guides_of(b) or ())]
     if joined:
         raise ValueError(f"{some(joined)} share guides or a vector, so they have no singles. Leave those pairs out.")
     place = {name: number for number, name in enumerate(library.targeting)}
@@ -135,7 +135,7 @@ def find_interactions(
     columns, gene_names = select_genes(comparison.screen.inputs.modalities.rna, genes)
     check_size(len(doubles) * comparison.n_groups * len(columns), advice="Name fewer `pairs` or `genes`.")
     _warn_of_doublets(comparison)
-    guide_sets = [(library.group(a) or (), library.group(b) or ()) for a, b in doubles]
+    guide_sets = [(library.guides_of(a) or (), library.guides_of(b) or ()) for a, b in doubles]
     with one_blas_thread():
         fields = fit_interactions(comparison, guide_sets, columns, runner)
 

@@ -13,11 +13,11 @@ from ..._comparison._controls import Target
 from ..._comparison._targets import by_group, find_targets
 from ..._effects._plan import make_default_plan
 from ..._estimator._widening import Witnesses
-from ..._fit._follow import entry_of
 from ..._fit._lines import Inseparable
+from ..._fit._storing import entry_of
 from ..._messages import logger, tell
 from ..._results._columns import effect_columns, status_column
-from ..._results._entries import storable
+from ..._results._storable import storable
 from ..._runtime._blas import one_blas_thread
 from ..._runtime._runner import Runner
 from ..._runtime._threads import ordered_map
