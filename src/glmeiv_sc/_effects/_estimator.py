@@ -224,28 +224,36 @@ def _posteriors(plan: DefaultPlan, jobs: Indices, answers: Answers, rows: Indice
     return answers.posteriors[candidate, lane], rows[job_of[candidate], lane], cells
 
 
-def _rows_of_pairs(plan: DefaultPlan, chunk: Chunk, blocks: Blocks) -> Indices:
-    """Blocks × targets × lanes: the row of each pair in the chunk, or -1 if it is not asked for."""
-    rows = np.full((len(blocks.fits.columns), plan.n_targets), -1, np.int32)
-    # The last block is filled up by repeating a gene.
-    genes, lanes = np.unique(blocks.fits.columns, return_index=True)
-    for gene, lane in zip(genes.tolist(), lanes.tolist(), strict=True):
-        rows[lane, chunk.targets[gene]] = np.arange(chunk.starts[gene], chunk.starts[gene + 1])
-    return rows.reshape(-1, WIDTH, plan.n_targets).swapaxes(1, 2)
+def _rows_of_pairs(plan: DefaultPlan, chunk: Chunk, targets: Indices) -> Indices:
+    """Genes × targets: the row of each pair in the chunk, or -1 if it is not asked for. A last gene has no pairs."""
+    n_genes = len(chunk.columns)
+    rows = np.full((n_genes + 1, plan.n_targets), -1)
+    rows[np.repeat(np.arange(n_genes), np.diff(chunk.starts)), targets] = np.arange(len(targets))
+    return rows
+
+
+def _in_lanes(rows: Indices, blocks: Blocks) -> Indices:
+    """The same rows as blocks × targets × lanes. A block is filled up by repeating a gene, which then has no pairs."""
+    genes, first_lanes = np.unique(blocks.fits.columns, return_index=True)
+    gene_of_lane = np.full(len(blocks.fits.columns), -1)
+    gene_of_lane[first_lanes] = genes
+    return rows[gene_of_lane].reshape(-1, WIDTH, rows.shape[1]).swapaxes(1, 2)
 
 
 def fit_chunk(plan: DefaultPlan, chunk: Chunk, detail: Detail, answer: Callable[[Blocks, Indices], Answers]) -> Effects:
     """Fit the chunk's genes, have its jobs answered, and put each answer in its pair's row."""
+    targets = np.concatenate(chunk.targets)
+    rows_of_pairs = _rows_of_pairs(plan, chunk, targets)
     # One row more takes the lanes that were not asked for.
-    effects = _unanswered(plan, np.concatenate([*chunk.targets, [0]]), detail)
+    effects = _unanswered(plan, np.append(targets, 0), detail)
     posteriors: list[tuple[Floats, Indices, Indices]] = [
         (np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))
     ]
     for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-        every_row = _rows_of_pairs(plan, chunk, blocks)
+        every_row = _in_lanes(rows_of_pairs, blocks)
         for jobs in jobs_of(plan, blocks, blocks.has_umis & (every_row.max(axis=2) >= 0)):
             answers = answer(blocks, jobs)
-            rows = every_row[jobs[:, 0], jobs[:, 1]].astype(np.intp)
+            rows = every_row[jobs[:, 0], jobs[:, 1]]
             effects.put(rows, answers.effects.brief() if detail == Detail.BRIEF else answers.effects)
             if detail >= Detail.COEFFICIENTS:
                 _put_coefficients(plan, blocks, jobs, answers, rows, effects)
