@@ -86,17 +86,17 @@ class GuideSource:
     labels
         For a screen without guide counts, the obs column of each cell's label.
     guides
-        The guide counts, as a matrix or a table of cell, guide and UMIs.
+        The guide counts, as a matrix or a table of cell, guide and UMIs; or a file for each lane.
     """
 
     targets: Path | None = None
     grna_type: str | None = None
     labels: str | None = None
-    guides: Path | None = None
+    guides: Annotated[list[Path] | None, SEVERAL] = None
 
     @property
     def files(self) -> list[Path | None]:
-        return [self.targets, self.guides]
+        return [self.targets, *(self.guides or ())]
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """The runs of `cellranger count`, `aggr` and `multi`."""
 
 import os
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import anndata as ad
+import h5py
 import numpy as np
 import pandas as pd
 from mudata import MuData
@@ -22,12 +24,14 @@ from .._screen._tables import read_table
 from .._types import Indices
 from ..pp._targets import set_targets
 from ._features import split_features
-from ._matrix_market import PathLike, annotate, first_file, need_file, read_mtx, read_text
+from ._matrix_market import PathLike, annotate, companion, first_file, is_mtx, need_file, read_mtx, read_text
+from ._wide_table import read_text_matrix
 
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 # Where a matrix lies below a run's folder, or below one sample's.
 _FOLDERS = ("", "outs", "count", "outs/count")
 _MATRICES = [f"{prefix}filtered_feature_bc_matrix{ending}" for ending in (".h5", "") for prefix in ("", "sample_")]
+_ENDING = re.compile(r"([._-]matrix)?\.(h5|mtx|csv|tsv|txt)(\.gz)?$")
 _PER_SAMPLE = "per_sample_outs"
 _TARGET_COLUMNS = ("target_gene_id", "target_gene_name")
 #: The name of a run, or of a sample, that is the only one.
@@ -54,18 +58,28 @@ def _read_hdf5(path: Path) -> ad.AnnData:
     return adata
 
 
-def _read_mtx_folder(folder: Path) -> ad.AnnData:
-    features = read_text(need_file(folder, "*features.tsv", "*genes.tsv"), sep="\t", header=None)
+def _read_triplet(file: Path) -> ad.AnnData:
+    features = read_text(companion(file, "features", "genes"), sep="\t", header=None)
     columns = ["gene_ids", "name", "feature_types"][: features.shape[1]]
     var = features.iloc[:, : len(columns)].set_axis(columns, axis=1)
-    var = var.set_index("name" if "name" in var else "gene_ids")
-    obs = read_text(need_file(folder, "*barcodes.tsv"), sep="\t", header=None, usecols=[0], index_col=0)
-    file = need_file(folder, "*matrix.mtx")
-    return annotate(read_mtx(file).T, file, obs, var)
+    var.index = pd.Index(var.pop("name") if "name" in var else var["gene_ids"])
+    obs = read_text(companion(file, "barcodes"), sep="\t", header=None, usecols=[0], index_col=0)
+    matrix = read_mtx(file)
+    # Cell Ranger puts the cells across, and other tools down.
+    is_down = matrix.shape == (len(obs), len(var)) and len(obs) != len(var)
+    return annotate(matrix if is_down else matrix.T, file, obs, var)
 
 
-def _read_matrix(path: Path) -> ad.AnnData:
-    return _read_hdf5(path) if path.is_file() else _read_mtx_folder(path)
+def is_table(path: Path) -> bool:
+    return path.is_file() and not (is_mtx(path) or path.suffix == ".h5" or h5py.is_hdf5(path))
+
+
+def _read_matrix(path: Path, known_cells: Collection[str]) -> ad.AnnData:
+    if path.is_dir():
+        return _read_triplet(need_file(path, "*matrix.mtx"))
+    if is_mtx(path):
+        return _read_triplet(path)
+    return read_text_matrix(path, known_cells) if is_table(path) else _read_hdf5(path)
 
 
 def _find_matrix(path: Path) -> Path:
@@ -97,7 +111,7 @@ def _find_matrices(path: Path) -> dict[str, Path]:
 
 def _find_beside(matrix: Path, name: str) -> Path | None:
     """A file of the same run. The search goes up to `outs`, and never beyond a folder that is not Cell Ranger's."""
-    matrix = matrix.absolute()
+    matrix = (matrix.parent if is_mtx(matrix) else matrix).absolute()
     folders = [matrix, matrix.parent]
     while folders[-1].name in ("count", _PER_SAMPLE) or folders[-1].parent.name == _PER_SAMPLE:
         folders.append(folders[-1].parent)
@@ -130,12 +144,13 @@ def _aggregated_samples(matrix: Path, barcodes: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(columns, index=barcodes)
 
 
-def _read_run(matrices: dict[str, Path]) -> ad.AnnData:
+def _read_run(matrices: dict[str, Path], known_cells: Collection[str]) -> ad.AnnData:
     if _UNNAMED in matrices:
-        adata = _read_matrix(matrices[_UNNAMED])
-        adata.obs = _aggregated_samples(matrices[_UNNAMED], adata.obs_names)
+        adata = _read_matrix(matrices[_UNNAMED], known_cells)
+        samples_obs = _aggregated_samples(matrices[_UNNAMED], adata.obs_names)
+        adata.obs = samples_obs.assign(**{str(name): values for name, values in adata.obs.items()})
         return adata
-    samples = {name: _read_matrix(matrix) for name, matrix in matrices.items()}
+    samples = {name: _read_matrix(matrix, known_cells) for name, matrix in matrices.items()}
     joined = _join(samples)
     # The samples of one run share a well, and keep the barcodes that its other files have.
     barcodes = pd.Index([barcode for adata in samples.values() for barcode in adata.obs_names])
@@ -168,7 +183,7 @@ def _name_samples(paths: Sequence[PathLike]) -> dict[str, PathLike]:
     """Name each sample by the last level of the paths that tells them all apart, or else by all levels that differ."""
     from_the_end = [reversed(Path(path).resolve().parts) for path in paths]
     levels = list(zip(*from_the_end, strict=False))
-    namings = [[entry.removesuffix(".h5") for entry in level] for level in levels]
+    namings = [[_ENDING.sub("", entry) for entry in level] for level in levels]
     differing = [naming for naming, level in zip(namings, levels, strict=True) if len(set(level)) > 1]
     joined = ["_".join(reversed(entries)) for entries in zip(*differing, strict=True)]
     for names in (*namings, joined):
@@ -233,11 +248,11 @@ def _find_runs(path: Paths) -> dict[str, dict[str, Path]]:
     return {str(name): _find_matrices(Path(run)) for name, run in runs.items()}
 
 
-def read_features(path: Paths) -> ad.AnnData:
-    """The features of all kinds, in the cells of all runs."""
+def read_features(path: Paths, known_cells: Collection[str] = ()) -> ad.AnnData:
+    """The features of all kinds, in the cells of all runs. `known_cells` tell which way a table lies."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        runs = {name: _read_run(matrices) for name, matrices in _find_runs(path).items()}
+        runs = {name: _read_run(matrices, known_cells) for name, matrices in _find_runs(path).items()}
         return runs[_UNNAMED] if isinstance(path, str | os.PathLike) else _join(runs)
 
 
@@ -253,8 +268,8 @@ def read_10x(
     Parameters
     ----------
     path
-        A run's folder, its `outs`, an `.h5` matrix or an mtx folder. For several samples, a list of those, or a
-        dict from sample name to path.
+        A run's folder, its `outs`, an `.h5` matrix, an `.mtx` file or its folder, or a table of counts. For several
+        samples, a list of those, or a dict from sample name to path.
     targets
         Anything that `pp.set_targets` takes. By default the targets in the `.h5` file, or else those of
         the run's `feature_reference.csv`.

@@ -1,6 +1,7 @@
 """Folders of a Matrix Market file and its lists of cells and features."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -23,7 +24,7 @@ def first_file(folder: Path, *patterns: str) -> Path | None:
         files = sorted(path for path in matches if not path.name.startswith("._"))
         if len({path.name.removesuffix(".gz") for path in files}) > 1:
             names = some(path.name for path in files)
-            raise ValueError(f"{folder} holds several samples ({names}). Give each a folder.")
+            raise ValueError(f"{folder} holds several samples ({names}). Give each a folder, or name the .mtx files.")
         if files:
             return files[0]
     return None
@@ -34,6 +35,26 @@ def need_file(folder: Path, *patterns: str) -> Path:
     if path is None:
         raise FileNotFoundError(f"{folder} has no {patterns[0].lstrip('*')}, gzipped or not.")
     return path
+
+
+def is_mtx(path: Path) -> bool:
+    return path.name.removesuffix(".gz").endswith(".mtx")
+
+
+def _sample_of(path: Path) -> list[str]:
+    """The words of a file's name, without the last that says which of a sample's three files it is."""
+    words = re.split(r"[._-]+", re.sub(r"(.*)(matrix|counts|barcodes|features|genes)", r"\1", path.name))
+    return [word for word in words if word not in ("", "mtx", "tsv", "txt", "gz")]
+
+
+def companion(matrix: Path, *kinds: str) -> Path:
+    """The list of cells or features that goes with a matrix. GEO puts all samples' files in one folder."""
+    for kind in kinds:
+        lists = sorted(path for path in matrix.parent.glob(f"*{kind}*") if {".tsv", ".txt"} & set(path.suffixes))
+        own = [path for path in lists if _sample_of(path) == _sample_of(matrix) and not path.name.startswith("._")]
+        if own:
+            return own[0]
+    return need_file(matrix.parent, *(f"*{kind}.tsv" for kind in kinds))
 
 
 def read_text(path: Path, **options: Any) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Recognising a screen's layout."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,17 +15,18 @@ from .._results._holder import is_backed
 from .._runtime._files import is_zarr
 from .._screen._containers import is_on_disk
 from .._screen._guide_table import GuideTable, match_guides, read_guides
-from .._screen._guides import TARGET_KEYS
+from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
 from .._types import Names
 from ..pp._targets import set_targets
-from ._cellranger import Paths, read_10x, read_features
+from ._barcodes import Cells
+from ._cellranger import Paths, is_table, read_10x, read_features
 from ._features import split_features
-from ._guide_table import as_in, read_guide_table
+from ._guide_files import Guides, join_lanes, matrix_on_cells, read_guide_table
 from ._labelled import editable_genes, from_labels, labelled_screen, likely_labels, look_like_genes
-from ._matrix_market import PathLike
 from ._objects import quiet_libraries, read_saved
 from ._parse import is_parse_folder, read_parse
+from ._rows import open_table
 
 
 @public
@@ -36,7 +37,7 @@ def read(
     targets: GuideTable | None = None,
     grna_type: str | None = None,
     labels: str | None = None,
-    guides: PathLike | None = None,
+    guides: Paths | None = None,
     control_label: Names = None,
 ) -> MuData:
     """Read a screen in any layout that this package knows.
@@ -54,7 +55,7 @@ def read(
         For a screen without guide counts: the `obs` column of labels, and those of the controls. See `from_labels`.
     guides
         A second file, with the guide counts: an `.h5ad` file, a Cell Ranger matrix, a table of cells by guides, or a
-        table with a row for each cell and guide, and its UMIs.
+        table with a row for each cell and guide, and its UMIs. Or a list or dict of such files, one for each lane.
 
     Examples
     --------
@@ -76,7 +77,7 @@ class Reading(NamedTuple):
     targets: GuideTable | None = None
     grna_type: str | None = None
     labels: str | None = None
-    guides: PathLike | None = None
+    guides: Paths | None = None
     control_label: Names = None
     grna_mod: str | None = None
     #: Whether an AnnData whose features have no types is guides, unless it looks like genes.
@@ -89,12 +90,12 @@ def _is_saved(path: Path) -> bool:
     return path.suffix in (".h5mu", ".h5ad") or is_zarr(path)
 
 
-def _read_kind(path: Paths, options: Reading, kind: str) -> ad.AnnData:
+def _read_kind(path: Paths, options: Reading, kind: str, known_cells: Collection[str] = ()) -> ad.AnnData:
     """The genes of a file, or its guides, where another file or a column has the rest."""
     if isinstance(path, Path) and _is_saved(path):
         contents = read_saved(path, backed=options.backed, hold=options.hold)
     else:
-        contents = read_features(path)
+        contents = read_features(path, known_cells)
     if isinstance(contents, MuData):
         option = "rna_mod" if kind == GENE_TYPE else "grna_mod"
         adata = contents.mod[find_modality(contents, option, None)]
@@ -108,9 +109,58 @@ def _read_kind(path: Paths, options: Reading, kind: str) -> ad.AnnData:
     return contents
 
 
+def _is_table(path: Path) -> bool:
+    return is_table(path) and not _is_saved(path)
+
+
+def _names_in_guide_file(path: Paths, options: Reading) -> set[str]:
+    """Names that tell which side of a table of genes has the cells, whatever those are called."""
+    if options.guides is None or not any(map(_is_table, _list_paths(path))):
+        return set()
+    source = _list_paths(options.guides)[0]
+    if not _is_table(source):
+        return set(_read_kind(source, options._replace(backed=False), GUIDE_TYPE).obs_names)
+    table = open_table(source)
+    # The cells are the most varied names in a column, unless the header has more.
+    side = max(map(set, table.first_rows.T), key=lambda names: sum(not name.isdigit() for name in names))
+    return (side | set(table.header[1:])) - {""}
+
+
+def _library_names(targets: GuideTable | None) -> set[str]:
+    if targets is None:
+        return set()
+    table = read_guides(targets)
+    return {str(name) for key in ("grna", *ID_KEYS, *NAME_KEYS) if key in table for name in table[key]} - {""}
+
+
+def _lane_names(path: Paths, guides: Paths, genes: ad.AnnData) -> list[str]:
+    """The lane that each guide file was given for: its key, the sample in its place, or its number."""
+    if isinstance(guides, Mapping):
+        return [str(name) for name in guides]
+    n_files = len(_list_paths(guides))
+    if n_files == 1:
+        return [""]
+    if n_files == len(_list_paths(path)):
+        return [str(name) for name in genes.obs["sample"].unique()]
+    return [str(number + 1) for number in range(n_files)]
+
+
+def _read_guide_files(path: Paths, guides: Paths, genes: ad.AnnData, options: Reading) -> Guides:
+    cells = Cells(genes.obs)
+    library = _library_names(options.targets)
+    parts = []
+    for source, lane in zip(_list_paths(guides), _lane_names(path, guides, genes), strict=True):
+        if _is_table(source):
+            parts.append(read_guide_table(source, cells, library, lane))
+        else:
+            grna = _read_kind(source, options._replace(backed=False), GUIDE_TYPE)
+            parts.append(matrix_on_cells(grna, source, cells, lane))
+    return join_lanes(parts, cells)
+
+
 def _read_apart(path: Paths, options: Reading) -> MuData:
     """Read a screen whose guides are in a second file, or are only labels."""
-    genes = editable_genes(_read_kind(path, options, GENE_TYPE))
+    genes = editable_genes(_read_kind(path, options, GENE_TYPE, _names_in_guide_file(path, options)))
     if options.guides is None:
         return from_labels(genes, str(options.labels), targets=options.targets, control_label=options.control_label)
     if options.labels is not None:
@@ -118,23 +168,17 @@ def _read_apart(path: Paths, options: Reading) -> MuData:
     if not genes.obs_names.is_unique:
         raise ValueError("The genes' cell names repeat, so no guides can be matched. Add the sample to each barcode.")
 
-    source = Path(options.guides)
-    if ".mtx" in source.suffixes:
-        source = source.parent
-    if source.is_dir() or source.suffix == ".h5" or _is_saved(source):
-        grna = _read_kind(source, options._replace(backed=False), GUIDE_TYPE)
-    else:
-        grna = read_guide_table(source, genes.obs_names)
+    grna = _read_guide_files(path, options.guides, genes, options)
     if isinstance(grna, pd.Series):
+        source = _list_paths(options.guides)[0].name
         return labelled_screen(
-            genes, labels=grna, source=source.name, targets=options.targets, control_label=options.control_label
+            genes, labels=grna, source=source, targets=options.targets, control_label=options.control_label
         )
 
-    grna.obs_names = as_in(genes.obs_names, grna.obs_names)
     grna.var["feature_types"] = GUIDE_TYPE
     if options.targets is not None:
         set_targets(grna, options.targets)
-    return assemble({"rna": genes, "grna": grna[grna.obs_names.isin(genes.obs_names)].copy()})
+    return assemble({"rna": genes, "grna": grna})
 
 
 def _refuse_if_labelled(adata: ad.AnnData) -> None:
@@ -182,8 +226,11 @@ def _list_paths(path: Paths) -> list[Path]:
 
 def read_screen(path: Paths, options: Reading) -> MuData:
     paths = _list_paths(path)
-    for needed in (*paths, options.guides):
-        if needed is not None and not Path(needed).exists():
+    guide_paths = [] if options.guides is None else _list_paths(options.guides)
+    if not paths or (options.guides is not None and not guide_paths):
+        raise ValueError("The list of files is empty.")
+    for needed in (*paths, *guide_paths):
+        if not needed.exists():
             raise FileNotFoundError(f"There is no file or folder {needed}.")
     is_saved = any(map(_is_saved, paths))
     if is_saved and len(paths) > 1:
