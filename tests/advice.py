@@ -128,6 +128,31 @@ def read(*paths, **options):
     return lambda _: gs.io.read(paths[0] if len(paths) == 1 else paths, **options)
 
 
+def guide_rows(change=lambda rows: rows, name="g.csv"):
+    """Saves the genes, as of two lanes, and a table of the guides' UMIs."""
+
+    def run(m):
+        genes, counts = m["rna"].copy(), m["grna"].X.tocoo()
+        genes.obs_names = [f"c{k}-{k % 2 + 1}" for k in range(N)]
+        genes.write_h5ad("genes.h5ad")
+        rows = {"cell": genes.obs_names[counts.row], "guide": m["grna"].var_names[counts.col], "umis": counts.data}
+        change(pd.DataFrame(rows)).to_csv(name, index=False)
+
+    return run
+
+
+def unmarked(rows):
+    return rows.assign(cell=rows["cell"].str[:-2])
+
+
+def lane_file(lane):
+    return guide_rows(lambda rows: unmarked(rows[rows["cell"].str.endswith(lane)]), f"{lane}.csv")
+
+
+read_apart = read("genes.h5ad", guides="g.csv")
+read_mended = then(guide_rows(), read_apart)
+
+
 def joined(m, kind="CRISPR Guide Capture"):
     both = ad.concat([m["rna"], m["grna"]], axis=1)
     both.var["feature_types"], both.var["target"] = ["Gene Expression"] * 32 + [kind] * 24, [""] * 32 + LIBRARY
@@ -451,6 +476,17 @@ ADVICE = {
     "Give each a folder": (
         then(run_of("a", "plain"), file("a/filtered_feature_bc_matrix/b_matrix.mtx", "")), read("a"),
         then(lambda _: shutil.move("a/filtered_feature_bc_matrix/b_matrix.mtx", tempfile.mkdtemp(dir=".")), read("a"))),
+    "Add a column `lane`, or give a guide file for each lane": (
+        guide_rows(unmarked), read_apart,
+        then(guide_rows(lambda rows: unmarked(rows).assign(lane=rows["cell"].str[-1])), read_apart),
+        then(lane_file("1"), lane_file("2"), read("genes.h5ad", guides=["1.csv", "2.csv"]))),
+    "Give one file for each lane": (guide_rows(), read("genes.h5ad", guides=["g.csv", "g.csv"]), read_apart),
+    "Call the right column `umis`": (
+        guide_rows(lambda rows: rows.assign(a=rows["umis"], b=rows["umis"]).drop(columns="umis")), read_apart,
+        read_mended),
+    "Call that column `guide`": (
+        guide_rows(lambda rows: rows.rename(columns={"guide": "a"}).assign(b="x")), read_apart, read_mended,
+        read("genes.h5ad", guides="g.csv", targets={f"g{k}": name for k, name in enumerate(LIBRARY)})),
     "Join saved screens with": (
         saved, read("s.h5mu", "s.h5mu"),
         lambda m: fit(mudata.concat({"a": m, "b": gs.io.read("s.h5mu")}, index_unique="-", merge="same"))),

@@ -88,6 +88,7 @@ def test_the_library_says_which_column_has_the_guides():
         (LONG.astype(str).replace({"umis": {"30": "1.000"}}), "'1.000' among its UMIs"),
         (LONG.assign(cell=LONG["cell"].where(LONG["cell"].isin(CELLS[:30]), "N" + LONG["cell"])), "90 barcodes.*90 c"),
         (pd.concat([WIDE, WIDE[:1]]).reset_index(), "more than once"),
+        (WIDE.T, "with a name for each row"),
     ],
 )
 def test_what_is_ambiguous_is_refused(table, words):

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import anndata as ad
 import numpy as np
@@ -15,7 +16,7 @@ from ._rows import open_table
 from ._wide_table import read_wide
 
 #: The guides' counts or, from a table without UMIs, each cell's label.
-Guides = ad.AnnData | pd.Series
+Guides: TypeAlias = ad.AnnData | pd.Series
 
 
 def matrix_on_cells(grna: ad.AnnData, path: Path, cells: Cells, lane: str) -> ad.AnnData:

@@ -139,7 +139,7 @@ def read_long(table: Table, cells: Cells, guides: Collection[str]) -> LongTable:
     rows = rows[~rows["guide"].isin([name for name in set(names) if name not in guides and NO_CALL.fullmatch(name)])]
     if rows.empty:
         raise ValueError(f"No row of {table.path} names a guide.")
-    umis = None
+    umis: Floats | None = None
     if umi_column is None:
         if cells.count(_listed_cells(barcodes)) > cells.count(barcodes):
             rows = rows.assign(cell=rows["cell"].map(_BETWEEN_CELLS.split)).explode("cell")

@@ -60,9 +60,9 @@ def read_wide(table: Table, count_cells: CountCells, features: Collection[str] =
     columns = table.first_rows.T
     is_text = ~table.is_numeric
     # Where all is numbers, the first column has the names.
-    candidates = np.flatnonzero(is_text) if is_text.any() else [0]
-    n_across = count_cells(header)
-    is_across = n_across > max(count_cells(columns[column]) for column in candidates)
+    candidates = [int(column) for column in np.flatnonzero(is_text)] or [0]
+    share_down = max(count_cells(columns[column]) for column in candidates) / len(table.first_rows)
+    is_across = count_cells(header) / len(header) > share_down
 
     def fitness(column: int) -> tuple[int, int]:
         names = set(columns[column])
@@ -88,7 +88,8 @@ def read_wide(table: Table, count_cells: CountCells, features: Collection[str] =
     if extras := [*top[is_extra], *side.index[is_total_row]]:
         logger.info(f"Left out {some(extras)} of {table.path}, as row numbers or totals.")
     top, side = top[~is_extra], side[~is_total_row]
-    if top.empty or "" in top or "" in side.index:
+    lacks_names = "" in top or "" in side.index or (is_across and count_cells([header[name_column]]) > 0)
+    if top.empty or lacks_names:
         raise ValueError(
             f"{table.path} is no matrix of counts with a name for each row and column. Its header has "
             f"{some(header, 4)}, and its first row {some(table.first_rows[0], 4)}."
@@ -107,7 +108,7 @@ def read_text_matrix(path: Path, known_cells: Collection[str] = ()) -> AnnData:
         return sum(name in known_cells or BARCODE.search(name) is not None for name in set(names))
 
     table = open_table(path)
-    if not count_cells([*table.header, *(name for name in table.first_rows[:, :3].ravel())]):
+    if not count_cells([*table.header, *table.first_rows[:, :3].ravel()]):
         raise ValueError(
             f"{path} was read as a table of counts, but neither its header ({some(table.header, 3)}) nor its rows "
             f"({some(table.first_rows[:3, 0])}) have cells' barcodes. Save the screen as .h5ad."
