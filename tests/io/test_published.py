@@ -168,7 +168,7 @@ RESCALED = {
 
 
 @pytest.mark.parametrize("name", [*CORRECTED, *RESCALED])
-def test_corrected_counts_are_fitted_and_rescaled_ones_refused(name, mdata, caplog):
+def test_corrected_counts_are_fitted_and_rescaled_ones_give_way_to_a_layer(name, mdata, caplog):
     raw = mdata["rna"].layers["raw"] = mdata["rna"].X.copy()
     mdata["rna"].X = sparse.csr_matrix(
         (CORRECTED | RESCALED)[name](raw.toarray(), np.random.default_rng(0)), dtype="f4"

@@ -220,7 +220,7 @@ def choose_cells(inputs: Inputs, options: Options, method: Method, known: Known)
             "No guide is marked as non-targeting. Name their target with `control_label=`, "
             'or use `control="complement"`.'
         )
-    inputs.library.warn_if_all_are_controls()
+    inputs.library.warn_of_doubtful_controls()
     method = _method_for(inputs, options, method)
     with Notes() as notes:
         resolved, reasons = _resolve_options(inputs, options, method, notes)

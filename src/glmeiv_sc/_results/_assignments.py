@@ -15,7 +15,7 @@ from .._messages import logger, quiet_repeat, some
 from .._options import Source
 from .._public import is_first_look
 from .._screen._assignments import Slots, cell_labels, read_calls
-from .._screen._guides import LABELS_KEY
+from .._screen._guides import has_labels
 from .._screen._inputs import Inputs, with_moved_counts
 from .._screen._library import Library
 from .._screen._modalities import Modalities, find_modality
@@ -119,7 +119,7 @@ def labels_of(calls: sparse.csr_matrix, library: Library) -> dict[str, Any]:
 def relabel(data: Any, mod: str | None) -> None:
     """Let the cells' labels follow the guides' new targets."""
     grna = _guide_modality(data, mod)
-    if LABELS_KEY in grna.uns:
+    if has_labels(grna):
         library = Library.read(Modalities.find(data, grna_mod=mod, needs_rna=False))
         write_labels(data, mod, Slots(), cell_labels(read_calls(grna, "X").tocsr(), library))
     for slots in _all_slots(grna):

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._arrays import categorical
 from .._messages import near_matches, some
 from ._counts import Counts
-from ._guides import LABELS_KEY
+from ._guides import has_labels
 from ._library import Library
 
 NONE = "none"
@@ -32,7 +32,7 @@ class Slots:
 
 
 def has_calls(grna: AnnData) -> bool:
-    return LABELS_KEY in grna.uns or any(name in grna.layers for name in CALL_LAYERS)
+    return has_labels(grna) or any(name in grna.layers for name in CALL_LAYERS)
 
 
 def _sole_name(calls: sparse.csr_matrix, names: list[str]) -> pd.Categorical:
@@ -86,22 +86,22 @@ def read_calls(grna: AnnData, calls: Any, option: str = "calls") -> sparse.csc_m
         counts = Counts(grna, _layer_of_calls(grna, calls, option), name="guide", option=option)
     else:
         counts = Counts(AnnData(_aligned(grna, calls, option)), None, name="guide", option=option)
-    if counts.totals.fault or counts.totals.largest > 1:
+    if counts.totals.fault or (counts.totals.largest and not counts.totals.are_calls):
         raise ValueError(
             f"`{option}` must hold 0 and 1 only. For counts use `gs.pp.assign_grnas`; "
             "for posteriors, compare them with 0.5."
         )
-    matrix = counts.columns()
+    matrix = counts.columns().sign()
     matrix.eliminate_zeros()
     return matrix
 
 
 def _default_calls(grna: AnnData, option: str) -> str:
-    """The name of a layer of calls, or `"X"` if that holds only 0 and 1."""
+    """The name of a layer of calls, or `"X"` if that holds calls."""
     for name in CALL_LAYERS:
         if name in grna.layers:
             return name
-    if grna.X is not None and Counts(grna, None, name="guide", option=option).totals.largest == 1:
+    if grna.X is not None and Counts(grna, None, name="guide", option=option).totals.are_calls:
         return "X"
     raise ValueError(
         f"The guide modality has no calls. Run `gs.pp.assign_grnas`, or pass `{option}=` a layer's name, "

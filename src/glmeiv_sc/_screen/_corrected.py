@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Floats
+from ._rescaled import look_logged
 
 #: A correction leaves at least this much of a typical UMI, and the genes at least this much of a Poisson's variance.
 _LEAST_LEFT = 0.6
@@ -62,6 +63,6 @@ def _vary_less_than_counts(cells: sparse.csr_matrix) -> bool:
 def look_corrected(cells: sparse.csr_matrix) -> bool:
     """Judge a few hundred cells, whose values are finite and not negative."""
     cells = sparse.csr_matrix(cells, dtype=float)
-    if _have_equal_totals(cells) or _vary_less_than_counts(cells):
+    if _have_equal_totals(cells) or _vary_less_than_counts(cells) or look_logged(cells):
         return False
     return _keeps_the_unit(cells) and _keeps_the_unit(cells.T.tocsr())

@@ -20,12 +20,16 @@ from ._containers import canonical, matrix_of, raw_matrix_of, slice_of
 from ._containers import is_on_disk as is_on_disk
 from ._corrected import look_corrected
 from ._modalities import RAW, names_raw
+from ._rescaled import Recovered, Rescaling
 
 #: The number of stored values that are read at a time.
 PIECE = 8_000_000
 #: A quick look at a matrix takes this many cells.
 _N_SAMPLED_CELLS = 300
 _FRACTIONS = "fractions, so it may have been normalised or logged"
+#: A matrix that says how many of a target's guides were called has no more than this, and a lower mean above 0.
+_MOST_CALLS = 6
+_MEAN_CALLS = 1.25
 R = TypeVar("R")
 
 
@@ -43,6 +47,13 @@ class Totals:
     is_finite: bool
     #: It depends on every count and its place, and not on the container.
     checksum: int
+
+    @property
+    def are_calls(self) -> bool:
+        """Whether the values count called guides and not UMIs: they are 1 or 2, or nearly all 1 and never large."""
+        if self.fault or not 0 < self.largest <= _MOST_CALLS:
+            return False
+        return bool(self.largest <= 2 or self.row_sums.sum() < _MEAN_CALLS * self.row_detected.sum())
 
     def as_arrays(self) -> Fields:
         """For a checkpoint, which keeps only arrays. Single values are written as text."""
@@ -258,6 +269,40 @@ class Counts:
             "and rounded only for the paper's models. If they were normalised, name the raw counts with `layer=`."
         )
         return True
+
+    def recover(self) -> None:
+        """Read the counts in place of scaled or logged values, if they follow exactly and no layer has them.
+
+        This comes before any other reading. The object's own matrix is left as it is.
+        """
+        if self.matrix.dtype.kind != "f":
+            return
+        n_slices = self.shape[1] if self.by_column else self.shape[0]
+        values = self._read(0, min(n_slices, _N_SAMPLED_CELLS)).data
+        if (values == np.floor(values)).all() or self.seems_corrected() or layer_of_counts(self._adata, self._layer):
+            return
+        rescaling = Rescaling.find(self.first_cells(), self.pieces, self._adata.obs)
+        if rescaling is None:
+            return
+        logger.warning(
+            f"The {self._name} values were {'logged' if rescaling.base else 'normalised'}. The counts follow from "
+            "them exactly, and are used in their place. The matrix itself is not changed."
+        )
+        if self.is_tidy:
+            self.matrix = self._recovered_in_memory(rescaling)
+        else:
+            self.matrix = Recovered(self.matrix, rescaling)
+
+    def _recovered_in_memory(self, rescaling: Rescaling) -> Any:
+        """A matrix that shares the indices of the object's own."""
+        matrix = self.matrix
+        counts = np.empty(matrix.nnz, np.float32)
+        for start, stop in self.spans():
+            rows = slice(None) if self.by_column else slice(start, stop)
+            entries = slice(matrix.indptr[start], matrix.indptr[stop])
+            counts[entries] = rescaling.undo(slice_of(matrix, start, stop), rows).data
+        layout = sparse.csc_matrix if self.by_column else sparse.csr_matrix
+        return layout((counts, matrix.indices, matrix.indptr), shape=self.shape)
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not counts or, for a family that needs none, not finite."""

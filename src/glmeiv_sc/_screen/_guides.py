@@ -9,6 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache
+from numbers import Number
 
 import numpy as np
 import pandas as pd
@@ -34,8 +35,11 @@ VECTOR_KEYS = ("vector_id", "construct_id", "vector", "construct")
 #: Where `pp.set_targets` keeps a table in which a guide may have several targets or vectors.
 TABLE_KEY = "guide_targets"
 CONTROL_LABEL = "non-targeting"
-#: Where `io.from_labels` records that the guide modality holds labels, and their source.
+#: Where `io.from_labels` records that the guide modality holds labels. `uns` has their source. `obs` has a mark too,
+#: since joining screens drops `uns`.
 LABELS_KEY = "from_labels"
+#: What follows a label that is also a gene, since a MuData wants every feature to have a name of its own.
+LABEL_SUFFIX = " (label)"
 # A column that groups more guides than this names a backbone or a pool.
 _MAX_VECTOR_GUIDES = 6
 _CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
@@ -46,7 +50,15 @@ _MISSING = ("", "na", "n/a", "nan", "none", "null", ".", "-")
 _PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
+def has_labels(grna: AnnData) -> bool:
+    """Whether the guide modality holds labels that are taken as certain, and no counts."""
+    return LABELS_KEY in grna.uns or (LABELS_KEY in grna.obs and bool(grna.obs[LABELS_KEY].notna().all()))
+
+
 def _text_of(value: object) -> str:
+    # One missing value turns a column of whole numbers into floats.
+    if isinstance(value, float | np.floating) and value.is_integer():
+        return str(int(value))
     return "" if pd.isna(value) else str(value)
 
 
@@ -116,6 +128,9 @@ def _target_rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, A
                 f"{some(var, 12) or 'no columns'}. Name one of those, or add the targets with `gs.pp.set_targets`."
             )
         return var, _column(var, target_key)
+    if has_labels(grna) and var.columns.intersection(TARGET_KEYS).empty:
+        # Joining screens that have different labels drops the columns of `var`.
+        return var, as_text(grna.var_names.str.removesuffix(LABEL_SUFFIX))
     if TABLE_KEY not in grna.uns:
         return var, _column(var, *TARGET_KEYS)
     table = grna.uns[TABLE_KEY]
@@ -129,10 +144,11 @@ def _target_rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, A
 
 
 def as_list(names: Names) -> list[str]:
-    """An argument that takes one name, several or none."""
+    """An argument that takes one name, several or none. A number stands for its text."""
     if names is None:
         return []
-    return [names] if isinstance(names, str) else list(names)
+    listed = [names] if isinstance(names, str | Number) else names
+    return [_text_of(name) if isinstance(name, Number) else name for name in listed]
 
 
 def _given_controls(given: list[str], labels: Array, names: Array) -> Marks:

@@ -13,13 +13,13 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._messages import logger, near_matches, warn
-from .._options import Source
+from .._options import DataOptions, Source
 from .._statistics import _rules as rules
 from .._statistics._families import Family
 from .._types import Floats
 from ._assignments import read_calls
 from ._counts import Counts, layer_of_counts, seems_counts
-from ._guides import LABELS_KEY
+from ._guides import has_labels
 from ._labels import calls_from_labels
 from ._library import Library
 from ._modalities import RAW, Modalities, names_raw, positions
@@ -118,7 +118,11 @@ class Inputs:
     @cached_property
     def genes(self) -> Counts:
         layer = RAW if self.modalities.in_raw else self.source.layer
-        return Counts(self.modalities.rna, layer, name="gene", option="layer", n_threads=self.n_threads)
+        genes = Counts(self.modalities.rna, layer, name="gene", option="layer", n_threads=self.n_threads)
+        takes_any_values = isinstance(self.source, DataOptions) and not self.source.families[0].is_count
+        if not takes_any_values:
+            genes.recover()
+        return genes
 
     @cached_property
     def gene_depth(self) -> Floats:
@@ -202,7 +206,7 @@ class Inputs:
     @property
     def is_labelled(self) -> bool:
         """Whether the guide modality holds labels that are taken as certain, and no counts."""
-        return LABELS_KEY in self.modalities.grna.uns
+        return has_labels(self.modalities.grna)
 
     def require_guide_counts(self) -> None:
         if self.is_labelled:
@@ -216,7 +220,24 @@ class Inputs:
         from_labels = calls_from_labels(self.modalities, self.library, calls, option)
         if from_labels is not None:
             return from_labels
+        if self.is_labelled:
+            self._warn_of_lost_labels()
         return read_calls(self.modalities.grna, calls, option)
+
+    def _warn_of_lost_labels(self) -> None:
+        n_labels = self.modalities.grna.obs.get("n_guides", 0)
+        n_cells = np.count_nonzero(self.guides.totals.row_detected < n_labels)
+        if n_cells:
+            logger.warning(
+                f"{n_cells:,} cells have lost a label, as when `mudata.concat` keeps only those that all screens have. "
+                "To keep them, join the genes with `anndata.concat`, and then call `gs.io.from_labels`."
+            )
+
+    @property
+    def holds_calls(self) -> bool:
+        """Whether the guide matrix has calls in place of UMIs. A few guides of a library may have few UMIs too."""
+        totals = self.guides.totals
+        return totals.largest == 1 or (totals.are_calls and not self.is_partial)
 
     @property
     def is_partial(self) -> bool:
@@ -229,7 +250,7 @@ class Inputs:
         if self.is_labelled:
             return False
         totals = self.guides.totals
-        if totals.largest > 1:
+        if totals.largest > 1 and not self.holds_calls:
             return self.is_partial
         # Calls have no library size to compare with, but a part of them leaves most cells empty.
         return bool(np.mean(totals.row_detected > 0) < 0.5)
@@ -250,10 +271,11 @@ class Inputs:
         if not family.is_count:
             return
         totals = self.guides.totals
-        if totals.largest == 1:
+        if self.holds_calls:
             message = (
-                "The guide matrix holds only 0 and 1, so it looks like calls and not UMI counts. Name a layer of "
-                "counts with `grna_layer=`, or test these calls with `gs.tl.assigned_regression(..., calls='X')`."
+                f"The guide matrix holds nothing above {totals.largest:.0f}, so it looks like calls and not UMI "
+                "counts. Name a layer of counts with `grna_layer=`, or test these calls with "
+                "`gs.tl.assigned_regression(..., calls='X')`."
             )
             if self.modalities.grna.raw is not None:
                 message += " `grna_layer='.raw'` reads the guides of `.raw`."

@@ -1,6 +1,5 @@
 """Calls from a column that names each cell's guides or targets."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,7 @@ from ._assignments import Slots
 from ._guides import as_text
 from ._library import GuideSet, Library
 from ._modalities import Modalities, positions
-from ._spellings import is_spelled_as_control, known_parts
-
-#: What labs write for a cell without a usable call.
-NO_CALL = re.compile(
-    r"|\*|n/?a|<na>|nan|null|none|negative|unassigned|unknown|ambiguous|no[-_ ]?(guide|call)|multiplet?|doublet",
-    re.IGNORECASE,
-)
+from ._spellings import CLEAR_JOINER, NO_CALL, is_spelled_as_control, known_parts
 
 
 def _find_column(modalities: Modalities, name: str) -> pd.Series | None:
@@ -47,7 +40,7 @@ def _guides_of_name(name: str, library: Library) -> GuideSet | None:
         return guides
     if NO_CALL.fullmatch(name):
         return ()
-    joins_names = re.search("[|,;+]", name)
+    joins_names = CLEAR_JOINER.search(name)
     if library.controls and not joins_names and is_spelled_as_control(name, lambda word: word in library.targets):
         return library.controls
     return None

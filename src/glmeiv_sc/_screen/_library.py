@@ -11,7 +11,7 @@ from .._messages import logger, near_matches, some
 from .._types import Marks, Names
 from ._guides import CONTROL_LABEL, as_list, describe
 from ._modalities import Modalities
-from ._spellings import is_spelled_as_control
+from ._spellings import is_spelled_as_control, mentions_control
 
 #: Guides whose counts are summed, as positions in `var`.
 GuideSet = tuple[int, ...]
@@ -102,7 +102,13 @@ class Library:
         statement = f"{len(self.controls):,} of {len(self.guides):,} guides are controls"
         return f"{statement}: {some(labels, 8)}." if labels else f"{statement}."
 
-    def warn_if_all_are_controls(self) -> None:
+    def warn_of_doubtful_controls(self) -> None:
+        doubtful = [name for name in self.targeting if mentions_control(name) and not is_spelled_as_control(name)]
+        if doubtful:
+            logger.warning(
+                f"{some(doubtful)} are taken as targets, since they have other words beside that for a control. "
+                "If they are controls, name all the controls with `control_label`."
+            )
         if len(self.guides) > 1 and self.is_control.all():
             logger.warning(
                 "Every guide is a control. If that mark only stands in for their targets, as it often does for Cell "

@@ -24,7 +24,7 @@ _NAMES = {
 #: What `layer` and `grna_layer` call an AnnData's `.raw`.
 RAW = ".raw"
 #: `var` columns that give a gene another name.
-GENE_ID_KEYS = ("gene_ids", "gene_id")
+GENE_ID_KEYS = ("gene_ids", "gene_id", "ensembl_id", "ensembl_ids", "ensembl_gene_id", "ensembl")
 GENE_SYMBOL_KEYS = ("gene_symbols", "gene_symbol", "symbol", "gene_name", "feature_name")
 GENE_ALIASES = (*GENE_ID_KEYS, *GENE_SYMBOL_KEYS)
 # Unrelated lists of 10x barcodes share about a hundredth by chance.
@@ -210,10 +210,15 @@ def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
         return mdata[np.sort(rows), (columns < 0) | genes[columns]].copy()
 
 
+def _own_table(table: Any) -> pd.DataFrame:
+    """A copy in memory. anndata's `read_lazy` leaves even the tables on disk."""
+    return table.copy() if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
 def annotations(holder: Any, *names: str) -> dict[str, Any]:
     """Copies of an object's `obs` and `var`, and the same entries in its other slots, as a constructor takes them."""
     shared = {name: dict(getattr(holder, name)) for name in ("obsm", "varm", "obsp", "varp", "uns", *names)}
-    return {"obs": holder.obs.copy(), "var": holder.var.copy(), **shared}
+    return {"obs": _own_table(holder.obs), "var": _own_table(holder.var), **shared}
 
 
 def shallow_modality(adata: AnnData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> AnnData:
@@ -221,7 +226,7 @@ def shallow_modality(adata: AnnData, matrix: Callable[[str, Any], Any] = lambda 
     layers = {key: matrix(f"layers/{key}", values) for key, values in adata.layers.items() if key is not None}
     raw = None
     if adata.raw is not None:
-        raw = {"X": matrix("raw/X", adata.raw.X), "var": adata.raw.var, "varm": dict(adata.raw.varm)}
+        raw = {"X": matrix("raw/X", adata.raw.X), "var": _own_table(adata.raw.var), "varm": dict(adata.raw.varm)}
     return AnnData(matrix("X", adata.X), layers=layers, raw=raw, **annotations(adata))
 
 

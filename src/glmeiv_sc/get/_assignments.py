@@ -9,7 +9,7 @@ from .._public import public
 from .._results._assignments import check_assignment, read_assignment, read_posterior, source_of
 from .._screen._assignments import Slots, read_calls
 from .._screen._counts import Counts
-from .._screen._guides import LABELS_KEY
+from .._screen._guides import has_labels
 from .._screen._modalities import Modalities
 from .._types import Indices
 
@@ -43,7 +43,7 @@ def assignments(data: MuData | AnnData, key: str | None = None, *, grna_mod: str
     ['barcode', 'grna', 'umis', 'posterior']
     """
     grna = Modalities.find(data, grna_mod=grna_mod, needs_rna=False).grna
-    if LABELS_KEY in grna.uns:
+    if has_labels(grna):
         cells, guides = read_calls(grna, "X").tocsr().nonzero()
         return _named_calls(grna, cells, guides).assign(umis=np.nan, posterior=1.0)
 

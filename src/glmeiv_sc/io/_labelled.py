@@ -1,7 +1,6 @@
 """Screens whose cells have labels, and no guide counts."""
 
 import re
-from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -16,20 +15,19 @@ from .._results._assignments import write_labels
 from .._results._holder import is_backed
 from .._screen._assignments import Slots, cell_labels
 from .._screen._counts import Counts
+from .._screen._grammar import split_labels
 from .._screen._guide_table import GuideTable, read_guides
-from .._screen._guides import LABELS_KEY, TABLE_KEY, as_list, as_text
-from .._screen._labels import NO_CALL
+from .._screen._guides import LABEL_SUFFIX, LABELS_KEY, TABLE_KEY, as_list, as_text
 from .._screen._library import Library
 from .._screen._modalities import GENE_ALIASES, Modalities, assemble, shallow_modality
-from .._screen._spellings import is_spelled_as_control, known_parts
+from .._screen._spellings import NO_CALL, is_spelled_as_control
 from .._screen._tables import plain_header
 from .._types import Marks, Names
 from ..pp._targets import set_targets
 from ._features import make_names_unique
 
-_LIKELY = re.compile(r"perturbation|(target_?)?gene(_?target|_name)?|target|(guide|s?grna|sgid)\w*|feature_call")
-# A plus beside an underscore is a strand, as in `AARS_+_70323441`.
-_JOINERS = re.compile(r"\s*(?:[|;]|(?<=[^_\s])\s*\+(?=\s*[^_\s]))\s*")
+_OF_TARGETS = re.compile(r"(perturbation|perturbed_?gene|target_?gene|gene_?target|gene|target)(_?(name|symbol))?s?")
+_OF_GUIDES = re.compile(r"(guide|s?grna|sgid)\w*|feature_call")
 #: Controls are looked for among this many of a column's labels.
 _N_SAMPLED_LABELS = 5000
 #: With fewer features than this, even a guide may be in many of the cells.
@@ -37,17 +35,23 @@ _LEAST_GENES = 100
 
 
 def likely_labels(obs: pd.DataFrame) -> list[str]:
-    """The columns that look like labels, the likeliest first. A telling name counts for more than a control's label."""
+    """The columns that look like labels, the likeliest first.
+
+    Best is a telling name together with a control's label. After that, targets come before guides.
+    """
     signs = {}
     for name, values in obs.items():
         if pd.api.types.is_numeric_dtype(values):
             continue
         levels = values.unique()
         if 1 < len(levels) <= len(obs) / 2:
-            has_telling_name = _LIKELY.fullmatch(plain_header(name)) is not None
+            of_targets = _OF_TARGETS.fullmatch(plain_header(name)) is not None
+            of_guides = _OF_GUIDES.fullmatch(plain_header(name)) is not None
             has_controls = any(map(is_spelled_as_control, as_text(levels[:_N_SAMPLED_LABELS])))
-            signs[str(name)] = (has_telling_name, has_controls)
-    return sorted((name for name in signs if any(signs[name])), key=lambda name: signs[name], reverse=True)
+            if of_targets or of_guides or has_controls:
+                # Two levels may only say whether a cell is perturbed.
+                signs[str(name)] = (len(levels) > 2, has_controls and (of_targets or of_guides), of_targets, of_guides)
+    return sorted(signs, key=lambda name: signs[name], reverse=True)
 
 
 def look_like_genes(adata: AnnData) -> bool:
@@ -65,49 +69,23 @@ def look_like_genes(adata: AnnData) -> bool:
     return bool(likely_labels(adata.obs) and in_top_three < 0.5 * sums.sum())
 
 
-def _split_label(label: str, is_whole: Callable[[str], bool], names: Collection[str]) -> list[str]:
-    """The perturbations that a label joins. `is_whole` knows the names that must not be split.
-
-    `_` and `,` also occur within names, so they join only what is known apart: controls, and the given `names`.
-    """
-
-    def split(piece: str) -> list[str]:
-        def is_known(name: str) -> bool:
-            if is_whole(name) or is_spelled_as_control(name, names.__contains__):
-                return True
-            # Every piece is among the `names`, so that is no reason to leave it whole.
-            return name != piece and len(name) > 1 and name in names
-
-        return known_parts(piece, is_known) or [piece]
-
-    pieces = [label] if is_whole(label) else _JOINERS.split(label)
-    called = [piece for piece in pieces if is_whole(piece) or not NO_CALL.fullmatch(piece)]
-    return list(dict.fromkeys(name for piece in called for name in split(piece)))
-
-
 def _split_labels(
     labels: list[str], genes: AnnData, targets: GuideTable | None, controls: list[str]
 ) -> list[list[str]]:
-    listed = set(controls)
+    listed = set()
     if targets is not None:
-        listed |= {guide for guide in read_guides(targets)["grna"] if not NO_CALL.fullmatch(guide)}
+        listed = {guide for guide in read_guides(targets)["grna"] if not NO_CALL.fullmatch(guide)}
     measured = set(genes.var_names)
     for key in GENE_ALIASES:
         if key in genes.var:
             measured.update(as_text(genes.var[key]))
-    names = measured | {piece for label in labels for piece in _JOINERS.split(label)}
-
-    def is_whole(name: str) -> bool:
-        # As a label, NA means no call, even if a gene has that name.
-        return name in listed or (name in measured and name != "NA")
-
-    return [_split_label(label, is_whole, names) for label in labels]
+    return split_labels(labels, genes=measured - {""}, listed=listed, controls=controls)
 
 
 def _name_apart_from_genes(grna: AnnData, guides: pd.Index, genes: AnnData) -> None:
     """A MuData wants every feature to have a name of its own, and labels are often genes."""
     grna.var["name"] = np.asarray(guides, object)
-    grna.var_names = [f"{name} (label)" if name in genes.var_names else name for name in guides]
+    grna.var_names = [name + LABEL_SUFFIX if name in genes.var_names else name for name in guides]
     if TABLE_KEY in grna.uns:
         table = grna.uns[TABLE_KEY]
         table["grna"] = np.asarray(grna.var_names, object)[guides.get_indexer(table["grna"])]
@@ -142,7 +120,8 @@ def labelled_screen(
     calls = calls_by_level.astype(np.int8)[codes]
 
     var = pd.DataFrame({"target": categorical(np.arange(len(guides)), guides)}, index=guides.astype(str))
-    grna = AnnData(calls, obs=pd.DataFrame(index=genes.obs_names), var=var, uns={LABELS_KEY: source})
+    obs = pd.DataFrame({LABELS_KEY: True}, index=genes.obs_names)
+    grna = AnnData(calls, obs=obs, var=var, uns={LABELS_KEY: source})
     if targets is not None:
         set_targets(grna, targets)
     _name_apart_from_genes(grna, guides, genes)
@@ -172,10 +151,10 @@ def from_labels(
     Parameters
     ----------
     adata
-        The genes' counts, in memory or backed. They are not copied.
+        The genes' counts, in memory, backed or opened lazily. They are not copied.
     column
-        The `obs` column of labels. `+`, `|` and `;` join a double's, and so does `_` between names that are labels or
-        genes. A control beside a target, as in `KLF1+ctrl`, is dropped.
+        The `obs` column of labels. `|` and `;` join a double's. So do `+`, `,`, `--` and `_`, between names that are
+        labels, genes or in `targets`. A control beside a target, as in `KLF1+ctrl`, is dropped.
     targets
         If the labels are guides: anything that `pp.set_targets` takes.
     control_label
@@ -195,17 +174,18 @@ def from_labels(
     """
     if not isinstance(adata, AnnData):
         raise TypeError(f"Expected an AnnData of genes, not {type(adata).__name__}. Pass the gene modality.")
-    if column not in adata.obs:
-        likely = likely_labels(adata.obs)
+    genes = editable_genes(adata)
+    if column not in genes.obs:
+        likely = likely_labels(genes.obs)
         hint = f" {some(likely, 3)} look like labels." if likely else ""
-        raise ValueError(f"The labels {column!r} are no `obs` column{near_matches(column, adata.obs)}.{hint}")
-    return labelled_screen(editable_genes(adata), adata.obs[column], column, targets, control_label)
+        raise ValueError(f"The labels {column!r} are no `obs` column{near_matches(column, genes.obs)}.{hint}")
+    return labelled_screen(genes, genes.obs[column], column, targets, control_label)
 
 
 def editable_genes(adata: AnnData) -> AnnData:
     """The genes with annotations that can be changed, unless that would load a view of a file."""
     if adata.is_view and is_backed(adata):
         return adata
-    genes = adata.copy() if adata.is_view else shallow_modality(adata)
+    genes = shallow_modality(adata.copy() if adata.is_view else adata)
     make_names_unique(genes, "gene_symbols")
     return genes

@@ -172,7 +172,7 @@ def assign_grnas(
     logger.info(inputs.library.describe_controls())
     if not for_fit:
         # Otherwise this is said when the fit's cells are chosen.
-        inputs.library.warn_if_all_are_controls()
+        inputs.library.warn_of_doubtful_controls()
 
     if method == "pooled":
         assignment = _pooled(inputs, grna_family, runner, for_fit)

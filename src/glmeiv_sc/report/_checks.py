@@ -24,7 +24,7 @@ from .._results._fingerprints import CELLS
 from .._results._migrate import stored_options, tool_of
 from .._results._stale import changes
 from .._screen._assignments import Slots, has_calls, read_calls
-from .._screen._guides import LABELS_KEY
+from .._screen._guides import has_labels
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from ._blocks import Block, Column, Facts, Image, Paragraph, Row, Table
@@ -92,14 +92,14 @@ def assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:
         }
     )
     images = [Image.of(partial(pl.guides_per_cell, mdata), "Guides called per cell")]
-    if LABELS_KEY not in grna.uns:
+    if not has_labels(grna):
         images.append(Image.of(partial(pl.grna_counts, mdata), "The counts of a typical guide, by call"))
     yield Row(images)
 
 
 def background(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:
     modalities = Modalities.find(mdata, params["rna_mod"], params["grna_mod"])
-    if LABELS_KEY in modalities.grna.uns:
+    if has_labels(modalities.grna):
         yield Paragraph("The screen has no guide counts, so its labels are taken as certain.")
         return
     if not _is_current(mdata, "background_diagnostic"):
