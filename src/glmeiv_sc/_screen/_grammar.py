@@ -45,7 +45,8 @@ class _Names:
         return not CLEAR_JOINER.search(name) and is_spelled_as_control(name, self.known.__contains__)
 
     def is_known(self, name: str) -> bool:
-        return name in self.known or self.is_control(name)
+        # A number before a control's word may end the name before it, as in `KLF1_2_ctrl`.
+        return name in self.known or (self.is_control(name) and not is_filler(name.partition("_")[0]))
 
     def is_target(self, name: str) -> bool:
         return name in self.known and not self.is_control(name)
@@ -84,7 +85,7 @@ class _Names:
             for joiner in ANY_JOINER.finditer(item)
             for sides in [(item[: joiner.start()], item[joiner.end() :])]
             for control, rest in (sides, sides[::-1])
-            if not CLEAR_JOINER.search(rest) and self.is_control(control)
+            if not CLEAR_JOINER.search(rest) and self.is_control(control) and self.is_known(control)
         ]
         fills_vectors = {control for control, rest, _ in halves if self.is_target(rest)}
         return {
@@ -94,17 +95,21 @@ class _Names:
             if not is_filler(rest)
         }
 
-    def looks_joined(self, item: str, *, underscores_join: bool) -> bool:
-        def count_names(pieces: list[str]) -> int:
-            return sum(piece in self.known or (piece[:1].isalpha() and not is_filler(piece)) for piece in pieces)
+    def _count_names(self, pieces: list[str]) -> int:
+        return sum(piece in self.known or (piece[:1].isalpha() and not is_filler(piece)) for piece in pieces)
 
+    def shows_that_underscores_join(self, item: str) -> bool:
+        """Whether `_` stands between names here, one of which is a known target or a control."""
+        if "_" not in item or item in self.given or self.is_control(item):
+            return False
+        words = item.split("_")
+        return self._count_names(words) > 1 and (any(map(self.is_target, words)) or mentions_control(item))
+
+    def looks_joined(self, item: str, *, underscores_join: bool) -> bool:
         if item in self.given or is_spelled_as_control(item, self.known.__contains__):
             return False
-        if count_names(CLEAR_JOINER.split(item.replace("_+_", "_"))) > 1:
-            return True
-        words = ANY_JOINER.split(item)
-        has_known_part = any(map(self.is_target, words)) or mentions_control(item)
-        if count_names(words) > 1 and (underscores_join or has_known_part):
+        joiner = ANY_JOINER if underscores_join else CLEAR_JOINER
+        if self._count_names(joiner.split(item.replace("_+_", "_"))) > 1:
             return True
         others = _OTHER_JOINER.split(item)
         return len(others) > 1 and all(map(self.is_known, others))
@@ -128,7 +133,7 @@ def split_labels(
     names.known.update(item for item in items if not ANY_JOINER.search(item))
     parts = names.split(items | names.beside_controls(items))
 
-    underscores_join = any(len(parts[item]) > 1 and not CLEAR_JOINER.search(item) for item in items)
+    underscores_join = any(map(names.shows_that_underscores_join, items))
     used = {name for item in items for name in parts[item]}
     joined = sorted(name for name in used if names.looks_joined(name, underscores_join=underscores_join))
     if joined:

@@ -88,14 +88,7 @@ def without_controls(label: str, is_name: Callable[[str], bool], given: Collecti
 
 
 def known_parts(label: str, is_known: Callable[[str], bool]) -> list[str] | None:
-    """The fewest known names that a label joins, or None. The names may hold joiners themselves.
-
-    A control's spelling takes in any number beside it. So of equally few, `A_2` and `ctrl` beat `A` and `2_ctrl`.
-    """
-
-    def cost(names: list[str]) -> tuple[int, int]:
-        return len(names), sum(len(name) for name in names if is_spelled_as_control(name))
-
+    """The fewest known names that a label joins, or None. The names may hold joiners themselves."""
     joiners = list(ANY_JOINER.finditer(label))
     piece_starts = [0, *(joiner.end() for joiner in joiners)]
     piece_stops = [*(joiner.start() for joiner in joiners), len(label)]
@@ -108,5 +101,5 @@ def known_parts(label: str, is_known: Callable[[str], bool]) -> list[str] | None
             if name and is_known(name):
                 readings.append([*names, name])
         if readings:
-            shortest[n_pieces] = min(readings, key=cost) if len(readings) > 1 else readings[0]
+            shortest[n_pieces] = min(readings, key=len)
     return shortest.get(len(piece_stops))
