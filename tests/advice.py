@@ -429,7 +429,7 @@ ADVICE = {
     "Use its id, one of": (
         then(with_ids, put("rna.var", "gene_symbols", ["G0"] * 32)), fitting([("G0", "T0")]), fitting([("id0", "T0")])),
     "Correct the names, or pass": (
-        None, fitting([("G0", "T0"), ("g1", "T1")]), fit, fitting([("G0", "T0"), ("g1", "T1")], on_missing="skip")),
+        None, fitting([("G0", "T0"), ("GG1", "T1")]), fit, fitting([("G0", "T0"), ("GG1", "T1")], on_missing="skip")),
     "There is no result in": (None, gs.get.effects, then(fit, gs.get.effects)),
     "Give both `gene` and `target`": (
         then(assign, fit), lambda m: gs.get.posterior(m, "G0"), lambda m: gs.get.posterior(m, "G0", "T0"),
@@ -441,6 +441,11 @@ ADVICE = {
             patched("glmeiv_sc._results._matrices._BLOCK", 64, lambda m: gs.io.write_effects(m, "e.csv"))))),
     "Fit it again": (then(fit, lambda m: m[:900].copy()), gs.pl.gene_expression, then(fit, gs.pl.gene_expression)),
     # Tables.
+    "several columns that could be the": table_case("a,b,c\nG30,G31,T0\n", then(
+        file("p.csv", "gene,b,c\nG30,G31,T0\n"), fitting("p.csv"))),
+    "Name the set in each of its rows": (
+        file("s.csv", "set,gene\nA,G0\nA,G1\n,G2\n"), lambda m: gs.tl.phenotypes(m, "s.csv"),
+        *(then(file("s.csv", f"set,gene\nA,G0\n{own},G1\n{own},G2\n"), lambda m: gs.tl.phenotypes(m, "s.csv")) for own in ("A", ""))),
     "more than one column named": table_case("gene,target,gene\nG0,T0,G1\n"),
     "Split it, or pass a DataFrame": (
         file("p.csv", CSV * 9), *(patched("glmeiv_sc._screen._tables.MAX_BYTES", 99, step) for step in (

@@ -97,4 +97,4 @@ def test_guide_tables(high, tmp_path):
     with pytest.raises(ValueError, match="into a date"):
         gs.pp.set_targets(high, {"target_0_g1": "8-Mar"})
     with pytest.raises(ValueError, match="None of the table's guides"):
-        gs.pp.set_targets(high, {"TARGET_0_G1": "A"})
+        gs.pp.set_targets(high, {"sg_0_1": "A"})

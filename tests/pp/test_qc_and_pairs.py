@@ -81,7 +81,7 @@ def test_trans_and_positive_pairs(high):
     high["rna"].var["gene_symbols"] = [f"target_{k - 1}" for k in range(12)]
     assert list(gs.pp.positive_control_pairs(high)["gene"]) == ["gene_1", "gene_2", "gene_3", "gene_4"]
     with pytest.raises(ValueError, match="did you mean 'gene_1'"):
-        gs.pp.trans_pairs(high, genes=["Gene_1"])
+        gs.pp.trans_pairs(high, genes=["genne_1"])
     with pytest.raises(ValueError, match="`chr` and `start`"):
         gs.pp.cis_pairs(high)
 

@@ -71,9 +71,9 @@ def test_gene_sets_in_every_form(screen, tmp_path):
     genes = [f"G{k}" for k in range(10, 30)]
     net = pd.DataFrame({"source": "cut", "target": [*genes, "absent"]})
     net.to_csv(tmp_path / "net.csv", index=False)
-    (tmp_path / "sets.gmt").write_text("\t".join(["cut", "about", *genes]) + "\n")
+    (tmp_path / "sets.gmt").write_text("\t".join(["cut", "about", *genes, "absent"]) + "\n")
     found = []
-    for sets in ({"cut": genes, "empty": ["absent"]}, net, tmp_path / "net.csv", str(tmp_path / "sets.gmt")):
+    for sets in ({"cut": [*genes, "absent"]}, net, tmp_path / "net.csv", str(tmp_path / "sets.gmt")):
         gs.tl.phenotypes(screen, sets)
         found.append(gs.get.phenotypes(screen))
         pd.testing.assert_frame_equal(found[0], found[-1])
@@ -82,6 +82,33 @@ def test_gene_sets_in_every_form(screen, tmp_path):
     np.testing.assert_allclose(gs.get.phenotypes(screen)["z"], -found[0]["z"], atol=0.02)
     with pytest.raises(ValueError, match="same species"):
         gs.tl.phenotypes(screen, {"mouse": ["Stat1"]})
+
+
+def test_sets_with_too_few_genes_are_counted_and_not_scored(screen):
+    absent = [f"Gm{k}" for k in range(49)]
+    panel = ["G10", "G11", "G12", "G13", "G14"]
+    sets = {"one of 50": ["G10", *absent], "half": ["G10", "Gm0"], "panel": panel + absent, "none": absent, "empty": []}
+    gs.tl.phenotypes(screen, sets, targets="T0")
+    table = gs.get.phenotypes(screen)
+    assert table[["n_genes", "n_genes_found"]].to_numpy().tolist() == [[50, 1], [2, 1], [54, 5], [49, 0], [0, 0]]
+    assert list(table["status"]) == ["too_few_genes", "ok", "ok", "too_few_genes", "too_few_genes"]
+    assert list(table["p_value"].notna()) == list(table["estimate"].notna()) == [False, True, True, False, False]
+
+
+def test_many_sets_are_scored_in_parts_with_the_same_result(screen, monkeypatch):
+    sets = {f"set {k}": [f"G{k}", f"G{k + 20}"] for k in range(9)}
+    gs.tl.phenotypes(screen, sets, groupby="lane", key_added="whole")
+    sizes = []
+
+    def recorded(genes, weights, *rest):
+        sizes.append(weights.shape[1])
+        return set_scores(genes, weights, *rest)
+
+    monkeypatch.setattr("glmeiv_sc._questions._phenotypes._outcomes.set_scores", recorded)
+    monkeypatch.setattr("glmeiv_sc._questions._phenotypes._fit._VALUES_IN_MEMORY", 4 * screen.n_obs)
+    gs.tl.phenotypes(screen, sets, groupby="lane")
+    assert sizes == [3, 3, 3]
+    pd.testing.assert_frame_equal(gs.get.phenotypes(screen), gs.get.phenotypes(screen, "whole"))
 
 
 def test_phenotypes_that_are_missing_constant_or_a_covariate(screen, caplog):

@@ -26,7 +26,7 @@ from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._library import GuideSet, Library
 from .._screen._modalities import quiet_mudata
-from .._screen._pairs import Pairs, PairsLike, find_genes, read_pairs
+from .._screen._pairs import Pairs, PairsLike, find_genes, pair_vocabularies, read_pairs
 from .._statistics._significance import adjust
 
 TOOL = "tl.calibration_check"
@@ -232,7 +232,10 @@ def check_calibration(
         known = known._replace(verdict=None)
     _require_controls(inputs.library)
     common, rare = _common_and_rare_genes(inputs, asked)
-    positive = _marked_as_positive(mdata, key, inputs) if asked.positive is None else read_pairs(asked.positive)
+    if asked.positive is None:
+        positive = _marked_as_positive(mdata, key, inputs)
+    else:
+        positive = read_pairs(asked.positive, pair_vocabularies(inputs.modalities, inputs.library))
 
     comparison = prepare_in(inputs, options, followed.method, runner, known)
     verdict = comparison.verdict

@@ -30,7 +30,7 @@ from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._inputs import Inputs
-from .._screen._pairs import Pairs, PairsLike, read_pairs
+from .._screen._pairs import Pairs, PairsLike, pair_vocabularies, read_pairs
 from .._statistics._families import NB
 from .._statistics._record import LOGIT_PI
 from .._statistics._significance import in_log2
@@ -164,7 +164,7 @@ def add_background(
     # The new guide counts are drawn from the paper's model.
     options = replace(options, grna_model="paper")
     inputs = Inputs(mdata, options)
-    listed = resolve(inputs, read_pairs(pairs), options)
+    listed = resolve(inputs, read_pairs(pairs, pair_vocabularies(inputs.modalities, inputs.library)), options)
     comparison = prepare_in(inputs, options, Method(), runner)
     outcome = fit(comparison, listed, runner, Detail.COEFFICIENTS)
 

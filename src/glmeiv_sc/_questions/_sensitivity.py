@@ -17,7 +17,7 @@ from .._results._fingerprints import made_from
 from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
-from .._screen._pairs import PairsLike, read_pairs
+from .._screen._pairs import PairsLike, pair_vocabularies, read_pairs
 
 TOOL = "tl.threshold_sensitivity"
 THRESHOLDS = (1, 2, 3, 5, 10, 20)
@@ -29,7 +29,7 @@ def sweep(
     """The entry of `tl.threshold_sensitivity`."""
     inputs = Inputs(mdata, options)
     methods = [thresholding(threshold) for threshold in sorted(set(thresholds))]
-    listed = resolve(inputs, read_pairs(pairs), options)
+    listed = resolve(inputs, read_pairs(pairs, pair_vocabularies(inputs.modalities, inputs.library)), options)
     comparison = prepare_in(inputs, options, methods[0], runner)
     tables = []
     for method in methods:

@@ -1,93 +1,76 @@
 """Gene sets, and each cell's score for them."""
 
-import os
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
-from .._messages import logger, some
-from .._types import Floats, Indices
+from .._messages import logger, some, tell
+from .._types import Floats, Indices, Marks
 from ._count_kernels import add_to_sets
 from ._counts import Counts
-from ._pairs import find_genes
-from ._tables import as_table
+from ._gene_set_tables import read_members
+from ._modalities import Modalities
+from ._pairs import gene_vocabulary
+from ._tables import date_hint
+from ._vocabulary import report_renamings
 
-#: As in decoupler's tables, the source is the set and the target is the gene.
-_HEADERS = {
-    "source": ("source", "gene_set", "geneset", "set", "pathway", "term", "gs_name", "program"),
-    "target": ("target", "gene", "genesymbol", "gene_symbol", "symbol", "gene_name", "gene_id"),
-}
-_WEIGHT_HEADERS = ("weight", "mor")
-
-
-def _read_gmt(path: Path) -> dict[str, list[str]]:
-    """Each line holds a set's name, its description and its genes."""
-    sets = {}
-    for line in path.read_text("utf-8-sig").splitlines():
-        name, *fields = line.rstrip().split("\t")
-        if name:
-            sets[name] = fields[1:]
-    return sets
+#: A set that lacks most of its genes is still scored from this many, since a screen may measure only a panel.
+_ENOUGH_GENES = 5
 
 
-def _from_mapping(sets: Mapping[Any, Any]) -> pd.DataFrame:
-    """A set is one gene, several, or a mapping from genes to their weights."""
-    rows = []
-    for name, members in sets.items():
-        genes = [members] if isinstance(members, str) else members
-        weights = genes if isinstance(genes, Mapping) else dict.fromkeys(genes, 1.0)
-        rows += [(str(name), str(gene), weight) for gene, weight in weights.items()]
-    return pd.DataFrame(rows, columns=["source", "target", "weight"])
+class GeneSets(NamedTuple):
+    names: list[str]
+    #: Genes × sets. A set that is not scored has no weights.
+    weights: sparse.csc_matrix
+    #: How many genes each set lists, and how many of those the screen has.
+    n_genes: Indices
+    n_found: Indices
+    is_scored: Marks
 
 
-def _read_weights(table: pd.DataFrame) -> Floats:
-    """The weights may have decimal commas and typographic minus signs. Without any, every gene weighs 1."""
-    column = next((name for name in table if str(name).strip().lower() in _WEIGHT_HEADERS), None)
-    if column is None:
-        return np.ones(len(table))
-    text = table[column].astype(str).replace({",": ".", "−": "-"}, regex=True)
-    weights = pd.to_numeric(text, errors="coerce").to_numpy(float)
-    is_unreadable = ~np.isfinite(weights)
-    if is_unreadable.any():
-        raise ValueError(f"The gene sets' weights must be numbers, not {some(text[is_unreadable].unique())}.")
-    return weights
+def _report(sets: GeneSets, absent: list[str], n_listed: int) -> None:
+    if absent:
+        tell(f"The screen lacks {len(absent):,} of the sets' {n_listed:,} genes: {some(absent, 3)}.{date_hint(absent)}")
+    if not sets.is_scored.all():
+        unscored = np.array(sets.names, object)[~sets.is_scored]
+        logger.warning(
+            f"The sets {some(unscored)} have the status 'too_few_genes': the screen has under half of their genes, "
+            f"and under {_ENOUGH_GENES}."
+        )
 
 
-def _as_rows(sets: Any) -> pd.DataFrame:
-    """A row for each gene of each set, with its weight."""
-    if isinstance(sets, str | os.PathLike) and Path(sets).suffix.lower() == ".gmt":
-        sets = _read_gmt(Path(sets))
-    table = _from_mapping(sets) if isinstance(sets, Mapping) else as_table(sets, _HEADERS, "gene sets")
-    weights = _read_weights(table)
-    return table[["target"]].assign(source=table["source"].astype(str).str.normalize("NFKC"), weight=weights)
-
-
-def read_gene_sets(sets: Any, rna: AnnData) -> tuple[list[str], sparse.csr_matrix]:
-    """The names of the sets that have a gene here, and their weights as genes × sets."""
-    table = _as_rows(sets)
-    table["column"] = find_genes(rna, table["target"], strict=False)
-    measured = table[(table["column"] >= 0) & (table["weight"] != 0)].drop_duplicates(["source", "column"])
-    if measured.empty:
+def read_gene_sets(sets: Any, modalities: Modalities) -> GeneSets:
+    """Find the sets' genes in the screen. A set is scored if half of its genes are there, or `_ENOUGH_GENES`."""
+    rna = modalities.rna
+    genes = gene_vocabulary(modalities)
+    table = read_members(sets, genes)
+    table["number"], names = pd.factorize(table["set"].astype(str).str.normalize("NFKC"))
+    table = table[(table["gene"] != "") & (table["weight"] != 0)].drop_duplicates(["number", "gene"])
+    codes, listed = pd.factorize(table["gene"].to_numpy())
+    renamed = genes.renamings(listed)
+    columns = genes.find([renamed.get(name, name) for name in listed])
+    if not (columns >= 0).any():
         raise ValueError(
-            f"No gene of the sets is in the screen. They have {some(table['target'].unique(), 3) or 'none'}, and it "
+            f"No gene of the sets is in the screen. They have {some(listed, 3) or 'none'}, and it "
             f"has {some(rna.var_names, 3)}. Use the same kind of names, for the same species."
         )
-    codes, names = pd.factorize(measured["source"])
-    all_names = sets if isinstance(sets, Mapping) else table["source"].unique()
-    left_out = [name for name in all_names if str(name) not in names]
-    if left_out:
-        logger.warning(f"Left out the sets {some(left_out)}, of which the screen has no gene.")
-    logger.info(f"The screen has {len(measured):,} of the sets' {len(table):,} genes.")
-    weights = sparse.csr_matrix((measured["weight"], (measured["column"], codes)), shape=(rna.n_vars, len(names)))
-    return list(names), weights
+    report_renamings(renamed, "sets' genes")
+
+    table = table.assign(column=columns[codes])
+    found = table[table["column"] >= 0].drop_duplicates(["number", "column"])
+    n_found = np.bincount(found["number"], minlength=len(names))
+    n_genes = n_found + np.bincount(table["number"][table["column"] < 0], minlength=len(names))
+    is_scored = n_found >= np.clip(n_genes / 2, 1, _ENOUGH_GENES)
+    used = found[is_scored[found["number"]]]
+    weights = sparse.csc_matrix((used["weight"], (used["column"], used["number"])), shape=(rna.n_vars, len(names)))
+    gene_sets = GeneSets(names=list(names), weights=weights, n_genes=n_genes, n_found=n_found, is_scored=is_scored)
+    _report(gene_sets, absent=list(listed[columns < 0]), n_listed=len(listed))
+    return gene_sets
 
 
-def set_scores(genes: Counts, weights: sparse.csr_matrix, rows: Indices, depth: Floats) -> Floats:
+def set_scores(genes: Counts, weights: sparse.csc_matrix, rows: Indices, depth: Floats) -> Floats:
     """Cells × sets: the weighted mean of the genes' expression, each relative to its mean in all cells.
 
     With counts y, means μ and weights w, a cell's score is
@@ -109,4 +92,6 @@ def set_scores(genes: Counts, weights: sparse.csr_matrix, rows: Indices, depth: 
         first_cell = 0 if genes.by_column else start
         sets = (scaled.indptr[first_gene:], scaled.indices, scaled.data)
         add_to_sets(piece.indptr, piece.indices, piece.data, genes.by_column, sets, sums[first_cell:])
-    return sums[rows] * (depth.mean() / depth[:, None]).astype(np.float32)
+    scores = sums[rows]
+    scores *= (depth.mean() / depth[:, None]).astype(np.float32)
+    return scores

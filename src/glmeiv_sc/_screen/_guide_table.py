@@ -1,6 +1,7 @@
 """A user's table of guides and their targets: reading it, and finding its guides in a screen."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import product
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._messages import logger, near_matches, some, warn
+from .._messages import near_matches, some, tell, warn
 from ._guides import (
     ID_KEYS,
     NAME_KEYS,
@@ -21,7 +22,20 @@ from ._guides import (
     read_positions,
     stated_controls,
 )
-from ._tables import as_table, date_hint, plain_header, typed
+from ._table_columns import find_key, report_column, unclear_column
+from ._tables import (
+    as_frame,
+    as_table,
+    date_hint,
+    headed,
+    is_numbers,
+    missing_column,
+    plain_header,
+    source_name,
+    typed,
+    with_columns,
+)
+from ._vocabulary import Vocabulary, report_renamings
 
 GuideTable: TypeAlias = pd.DataFrame | Mapping[str, str] | str | os.PathLike[str]
 
@@ -39,6 +53,8 @@ _HEADERS = {
         "gene",
         "gene_name",
         "intended_target_key",
+        "target_gene_symbol",
+        "gene_symbol",
     ),
 }
 #: The columns that say what a guide is and does. They are stored in these spellings, which `_guides.py` looks for.
@@ -46,6 +62,7 @@ _MEANINGFUL = {*TARGET_KEYS, *ID_KEYS, *NAME_KEYS, *VECTOR_KEYS, "targeting", "t
 #: How a header marks the first and the second guide of a vector.
 _FIRST = ("a", "1")
 _SECOND = ("b", "2")
+_SEQUENCE = re.compile(r"[ACGTUN]{12,}", re.IGNORECASE)
 
 
 def _marked(headers: tuple[str, ...], marks: tuple[str, ...]) -> tuple[str, ...]:
@@ -80,12 +97,69 @@ def _read_dual_guides(source: Any) -> pd.DataFrame | None:
     return None
 
 
-def read_guides(targets: GuideTable) -> pd.DataFrame:
-    """The table with `grna` and `target` first, and its other columns after them."""
+def _vocabulary(var: pd.DataFrame) -> Vocabulary:
+    """The guides' names and ids, each with its guide's position."""
+    positions: dict[str, int] = {}
+    for names in (var.index, *(var[key] for key in ID_KEYS if key in var)):
+        for position, name in enumerate(as_text(names)):
+            positions.setdefault(name, position)
+    positions.pop("", None)
+    return Vocabulary.of(positions)
+
+
+def _could_name_targets(column: pd.Series) -> bool:
+    names = set(as_text(column)) - {""}
+    return bool(names) and not is_numbers(names) and not all(_SEQUENCE.fullmatch(name) for name in names)
+
+
+def _target_column(frame: pd.DataFrame, guide: int, genes: Vocabulary | None, source: str) -> int:
+    """The column with a target's header. Failing that, the only one that is left, or the one that holds genes.
+
+    The header comes first because a target need not be a gene, and a table may list each enhancer's nearest gene.
+    """
+    if named := headed(frame.columns, _HEADERS["target"]):
+        return named[0]
+    others = [own for own in range(frame.shape[1]) if own != guide and _could_name_targets(frame.iloc[:, own])]
+    values = {own: as_text(frame.iloc[:, own]) for own in others}
+    n_names = {own: len(set(values[own])) for own in others}
+    n_genes = {own: len(genes.known(values[own])) if genes else 0 for own in others}
+    position = max(others, key=n_genes.__getitem__, default=None)
+    if position is None or (len(others) > 1 and not n_genes[position]):
+        raise missing_column(frame, _HEADERS, source)
+
+    def is_rival(other: int) -> bool:
+        """Whether it groups the guides otherwise, by genes too, or into parts of a gene's guides such as enhancers."""
+        n_groups = len(set(zip(values[other], values[position], strict=True)))
+        if n_genes[other]:
+            return n_groups > min(n_names[other], n_names[position])
+        return n_names[position] < n_groups == n_names[other] < len(frame)
+
+    if rivals := [other for other in others if is_rival(other)]:
+        raise unclear_column(frame, [position, *rivals], "target", source)
+    report_column(frame, position, "target", source)
+    return position
+
+
+def _read_by_content(table: Any, var: pd.DataFrame, genes: Vocabulary | None) -> pd.DataFrame:
+    guides = _vocabulary(var)
+    frame = as_frame(table, _HEADERS, "guides", guides.known)
+    source = source_name(table, "guides")
+    guide = find_key(frame, _HEADERS, "grna", guides, source)
+    wanted = {"grna": guide, "target": _target_column(frame, guide, genes, source)}
+    return with_columns(frame, wanted, source, "guides", keep_originals=True)
+
+
+def read_guides(targets: GuideTable, var: pd.DataFrame | None = None, genes: Vocabulary | None = None) -> pd.DataFrame:
+    """The table with `grna` and `target` first, and its other columns after them.
+
+    Given the guides' `var`, and perhaps the `genes`, the columns may have any headers.
+    """
     source = list(targets.items()) if isinstance(targets, Mapping | pd.Series) else targets
     table = None
     if isinstance(source, pd.DataFrame | str | os.PathLike):
         table = _read_dual_guides(source)
+    if table is None and var is not None:
+        table = _read_by_content(source, var, genes)
     if table is None:
         table = as_table(source, _HEADERS, "guides", keep_originals=True)
     plain_headers = {header: plain_header(header) for header in table.columns[2:]}
@@ -94,14 +168,18 @@ def read_guides(targets: GuideTable) -> pd.DataFrame:
     return table.loc[:, ~table.columns.duplicated()]
 
 
+def _best_names(guides: Vocabulary, table: pd.DataFrame) -> pd.Series:
+    """Whichever of the table's columns of names and ids matches the most guides."""
+    columns = [as_text(table[key]) for key in ("grna", *ID_KEYS, *NAME_KEYS) if key in table]
+    return pd.Series(max(columns, key=lambda names: len(guides.known(names))), index=table.index, dtype=object)
+
+
 def match_guides(var: pd.DataFrame, table: pd.DataFrame) -> pd.Series:
-    """The `var` name of each row's guide, from whichever of the table's columns of names and ids matches most rows."""
-    names = np.asarray(var.index, object)
-    spellings = [names, *(as_text(var[key]) for key in ID_KEYS if key in var)]
-    name_of = pd.concat([pd.Series(names, index=spelling) for spelling in spellings])
-    name_of = name_of[~name_of.index.duplicated()].drop("", errors="ignore")
-    matches = [table[key].map(name_of) for key in ("grna", *ID_KEYS, *NAME_KEYS) if key in table]
-    return max(matches, key=pd.Series.count)
+    """The `var` name of each row's guide."""
+    guides = _vocabulary(var)
+    positions = guides.match(_best_names(guides, table).tolist())
+    # An unknown guide has the position -1, and so gets the missing value at the end.
+    return pd.Series(np.array([*var.index, np.nan], object)[positions], index=table.index, dtype=object)
 
 
 def rows_in_screen(var: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
@@ -116,8 +194,13 @@ def rows_in_screen(var: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
         )
     if hint := date_hint(list(table["target"].unique())):
         raise ValueError(f"The table of guides has dates among its targets.{hint}")
+    guides = _vocabulary(var)
+    report_renamings(guides.renamings(_best_names(guides, table)), "table's guides")
     if is_absent.any():
-        logger.info(f"Ignored the rows of {some(table['grna'][is_absent])}, which the guide modality lacks.")
+        tell(
+            f"{is_absent.sum():,} of the table's {len(table):,} rows are left out, as the screen lacks their guides: "
+            f"{some(table['grna'][is_absent], 3)}. It has guides such as {some(var.index, 1)}."
+        )
     return table.assign(grna=matched)[~is_absent]
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .._messages import some
+from .._messages import logger, some
 from .._types import Array, Indices, Names, Seed
+from ._chromosomes import usual_chromosome
 from ._guides import loci
 from ._library import Library
 from ._modalities import Modalities
-from ._pairs import Pairs, check_size, find_genes, gene_ids, own_genes, shared_symbols
+from ._pairs import Pairs, check_size, find_genes, gene_ids, gene_vocabulary, own_genes, shared_symbols
 
 
 def _distinct(names: Names, default: Iterable[str] = ()) -> Array:
@@ -32,6 +33,22 @@ def _table_at(places: Indices, genes: Array, targets: Array, kind: str) -> pd.Da
     """The pairs at these places of the flattened targets × genes grid."""
     target, gene = np.divmod(places, len(genes))
     return _table(genes[gene], targets[target], kind)
+
+
+def _positions(var: pd.DataFrame, kind: str) -> pd.DataFrame:
+    table = loci(var, kind)
+    return table.assign(chr=table["chr"].map(usual_chromosome, na_action="ignore"))
+
+
+def _unpaired_chromosomes(genes: pd.DataFrame, targets: pd.DataFrame) -> str:
+    """A sentence on the targets whose chromosome has no gene, as when the two spell it differently, or nothing."""
+    alone = targets[~targets["chr"].isin(genes["chr"])]
+    if alone.empty:
+        return ""
+    return (
+        f"No gene is on the chromosomes {some(alone['chr'].unique(), 3)}, which have the targets "
+        f"{some(alone['target'].unique(), 3)}. The genes are on {some(genes['chr'].unique(), 3) or 'none'}. "
+    )
 
 
 def _sample_places(allowed_genes: list[Indices], n_genes: int, n_pairs: int | None, rng: Seed) -> Indices:
@@ -80,8 +97,10 @@ class PairBuilder:
         """Each target with the genes that start within `distance` bases of it."""
         genes = self._gene_positions().sort_values("position", kind="stable")
         genes_on = dict(iter(genes.groupby("chr")))
+        targets = self._target_positions()
+        unpaired = _unpaired_chromosomes(genes, targets)
         rows = []
-        for target, chromosome, position in self._target_positions().to_numpy():
+        for target, chromosome, position in targets.to_numpy():
             if chromosome not in genes_on:
                 continue
             starts = genes_on[chromosome]["position"]
@@ -92,8 +111,10 @@ class PairBuilder:
                 rows.append((gene, target, start - position))
         if not rows:
             raise ValueError(
-                f"No gene starts within {distance:,} bases of a target. Check that both use one genome build."
+                f"No gene starts within {distance:,} bases of a target. {unpaired}Check that both use one genome build."
             )
+        if unpaired:
+            logger.warning(f"{unpaired}Those targets have no pairs there.")
         gene_names, target_names, offsets = zip(*rows, strict=True)
         pairs = _table(np.array(gene_names, object), np.array(target_names, object), "cis", distance=np.array(offsets))
         return self._unambiguous(pairs)
@@ -138,10 +159,13 @@ class PairBuilder:
     def _with_distant_targets(self, genes: Array) -> tuple[Array, list[Indices]]:
         """The targets with a position, and for each the genes that are known to lie on none of its chromosomes."""
         gene_positions = self._gene_positions()
-        chromosomes_of_target = self._target_positions().groupby("target", sort=False)["chr"].agg(frozenset)
+        target_positions = self._target_positions()
+        if unpaired := _unpaired_chromosomes(gene_positions, target_positions):
+            logger.warning(f"{unpaired}Every gene counts as distant from those targets.")
+        chromosomes_of_target = target_positions.groupby("target", sort=False)["chr"].agg(frozenset)
         targets = chromosomes_of_target.index.to_numpy(object)
         self._check_names(genes, targets)
-        chromosome_of_gene = gene_positions["chr"].reindex(find_genes(self.modalities.rna, genes))
+        chromosome_of_gene = gene_positions["chr"].reindex(gene_vocabulary(self.modalities).match(list(genes)))
         genes_off = {
             chromosomes: np.flatnonzero(chromosome_of_gene.notna() & ~chromosome_of_gene.isin(chromosomes))
             for chromosomes in set(chromosomes_of_target)
@@ -151,11 +175,11 @@ class PairBuilder:
     def _gene_positions(self) -> pd.DataFrame:
         """The genes that have a position."""
         rna = self.modalities.rna
-        return loci(rna.var, "gene").assign(gene=np.asarray(rna.var_names, object)).dropna()
+        return _positions(rna.var, "gene").assign(gene=np.asarray(rna.var_names, object)).dropna()
 
     def _target_positions(self) -> pd.DataFrame:
         """The mean position of each target's guides, on each of its chromosomes."""
-        guides = loci(self.modalities.grna.var, "guide").assign(target=self.library.targets_of).explode("target")
+        guides = _positions(self.modalities.grna.var, "guide").assign(target=self.library.targets_of).explode("target")
         return guides.dropna().groupby(["target", "chr"], sort=False, as_index=False)["position"].mean()
 
     def _check_names(self, genes: Array, targets: Array) -> None:

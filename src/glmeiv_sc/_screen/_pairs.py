@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -16,7 +16,9 @@ from .._types import Array, Indices, Names
 from ._guides import as_list, as_text
 from ._library import Library
 from ._modalities import GENE_ALIASES, GENE_ID_KEYS, GENE_SYMBOL_KEYS, Modalities
-from ._tables import as_table, date_hint
+from ._table_columns import find_columns
+from ._tables import as_frame, as_table, date_hint, source_name, with_columns
+from ._vocabulary import Vocabulary, report_renamings
 
 PairsLike: TypeAlias = pd.DataFrame | Iterable[tuple[str, str]] | str | os.PathLike[str]
 HEADERS = {
@@ -65,11 +67,45 @@ def check_size(n_pairs: int, n_columns: int = 1, *, listed: bool = True, advice:
     )
 
 
-def read_pairs(pairs: PairsLike) -> pd.DataFrame:
-    """The distinct pairs, in order."""
+def gene_vocabulary(modalities: Modalities) -> Vocabulary:
+    """Genes that `pp.qc` removed keep their names, so that none of them passes for another gene's, renamed."""
+    rna = modalities.rna
+    removed = modalities.data.uns.get("qc", {}).get("removed_genes", ())
+    return Vocabulary(
+        names=lambda: [*as_text(_columns_by_name(rna)), *removed],
+        find=lambda names: find_genes(rna, names, strict=False),
+    )
+
+
+def pair_vocabularies(modalities: Modalities, library: Library) -> dict[str, Vocabulary]:
+    """The names that each column of a table of pairs may hold."""
+    names = [*library.targets, *library.guides, *library.table[["target", "id", "name"]].to_numpy().ravel()]
+    targets = Vocabulary.of({name: number for number, name in enumerate(names) if name})
+    return {"gene": gene_vocabulary(modalities), "target": targets}
+
+
+def _read_by_content(pairs: PairsLike, vocabularies: Mapping[str, Vocabulary]) -> pd.DataFrame:
+    """The pairs, whatever their headers, and under the screen's spelling of each name."""
+
+    def known(cells: Iterable[str]) -> set[str]:
+        distinct = set(cells)
+        return vocabularies["gene"].known(distinct) | vocabularies["target"].known(distinct)
+
+    frame = as_frame(pairs, HEADERS, "pairs", known)
+    source = source_name(pairs, "pairs")
+    table = with_columns(frame, find_columns(frame, HEADERS, vocabularies, source), source, "pairs")
+    for role, vocabulary in vocabularies.items():
+        if renamed := vocabulary.renamings(table[role].unique()):
+            report_renamings(renamed, f"pairs' {role}s")
+            table[role] = table[role].map(renamed).fillna(table[role])
+    return table
+
+
+def read_pairs(pairs: PairsLike, vocabularies: Mapping[str, Vocabulary] | None = None) -> pd.DataFrame:
+    """The distinct pairs, in order. Without the screen's `vocabularies`, the columns are known by their headers."""
     if asks_for_all(pairs) and not os.path.exists("all"):
         raise ValueError('This function takes a table of pairs, not "all" or "guides". `gs.pp.trans_pairs` lists them.')
-    table = as_table(pairs, HEADERS, "pairs")
+    table = as_table(pairs, HEADERS, "pairs") if vocabularies is None else _read_by_content(pairs, vocabularies)
     blank = (table["gene"].to_numpy() == "") | (table["target"].to_numpy() == "")
     if blank.any():
         first = table[blank].iloc[0]
@@ -292,7 +328,7 @@ class Pairs:
 
     @classmethod
     def resolve(cls, pairs: PairsLike, modalities: Modalities, library: Library, on_missing: str) -> "Pairs":
-        table = _by_element(read_pairs(pairs), library)
+        table = _by_element(read_pairs(pairs, pair_vocabularies(modalities, library)), library)
         gene_codes, asked_genes = pd.factorize(table["gene"].to_numpy())
         target_codes, asked_targets = pd.factorize(table["target"].to_numpy())
         columns = find_genes(modalities.rna, asked_genes)

@@ -14,7 +14,7 @@ from .._types import Floats, Indices, Marks
 from ._design import CellTable
 from ._inputs import Inputs
 from ._modalities import GENE_ALIASES
-from ._pairs import PairsLike, find_genes, own_genes, read_pairs
+from ._pairs import PairsLike, find_genes, own_genes, pair_vocabularies, read_pairs
 
 #: Under the lenient preset, a gene must be detected in this many cells.
 _FEWEST_CELLS = 3
@@ -176,7 +176,7 @@ def targeted_genes(inputs: Inputs) -> Indices:
     return columns[columns >= 0]
 
 
-def _gene_names(genes: Any) -> Any:
+def _gene_names(genes: Any, inputs: Inputs) -> Any:
     """The names in a table of pairs, its file, a list of pairs, a list of names, or one name."""
     if isinstance(genes, str) and not os.path.isfile(genes):
         return [genes]
@@ -184,7 +184,7 @@ def _gene_names(genes: Any) -> Any:
         genes = [] if genes is None else list(genes)
         if not genes or isinstance(genes[0], str):
             return genes
-    return read_pairs(genes)["gene"].unique()
+    return read_pairs(genes, pair_vocabularies(inputs.modalities, inputs.library))["gene"].unique()
 
 
 def genes_to_keep(inputs: Inputs, keep_genes: PairsLike | Iterable[str] | None) -> Indices:
@@ -194,7 +194,7 @@ def genes_to_keep(inputs: Inputs, keep_genes: PairsLike | Iterable[str] | None) 
         if not len(columns):
             warn('No target is named like a gene, so `keep_genes="targets"` spares none.')
         return columns
-    names = _gene_names(keep_genes)
+    names = _gene_names(keep_genes, inputs)
     columns = find_genes(inputs.modalities.rna, names)
     if (columns < 0).any():
         warn(f"`keep_genes` has unknown genes: {some(np.array(names, object)[columns < 0])}.")

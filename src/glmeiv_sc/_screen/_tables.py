@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -23,11 +23,14 @@ from ._spellings import SPREADSHEET_ERROR
 #: For each wanted column, its spellings in order of preference.
 Headers = Mapping[str, Sequence[str]]
 Rows = Iterator[list[str]]
+#: Picks out those of some cells that are names in the screen.
+Recogniser = Callable[[Iterable[str]], set[str]]
 #: The most text that a table may hold, after decompression: some ten million pairs.
 MAX_BYTES = 500_000_000
 _MAX_TITLE_ROWS = 30
 _SEPARATORS = ",\t;|"
 _INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\u2009\u202f\u3000\x1a"
+_NUMBER = re.compile(r"[-+−]?\d*[.,]?\d+([eE][-+]?\d+)?")
 
 # The bytes that each format begins with. An .xlsx file is a zip archive.
 _GZIP = b"\x1f\x8b"
@@ -45,42 +48,59 @@ def plain_header(header: object) -> str:
     return re.sub(r"[\s._-]+", "_", str(header).strip(_INVISIBLE + "#").casefold())
 
 
+def headed(columns: Iterable[object], spellings: Sequence[str]) -> list[int]:
+    """The positions of the columns that have one of these headers, in the order of the spellings."""
+    plain = [plain_header(column) for column in columns]
+    return [plain.index(spelling) for spelling in spellings if spelling in plain]
+
+
 def match_headers(columns: Sequence[object], headers: Headers) -> dict[str, int]:
     """The position of each wanted column that is present. Earlier spellings win."""
-    plain = [plain_header(column) for column in columns]
-    positions = {}
-    for name, spellings in headers.items():
-        present = [spelling for spelling in spellings if spelling in plain]
-        if present:
-            positions[name] = plain.index(present[0])
-    return positions
+    return {name: found[0] for name, spellings in headers.items() if (found := headed(columns, spellings))}
+
+
+def column_name(frame: pd.DataFrame, position: int) -> str:
+    return str(frame.columns[position]) or f"column_{position + 1}"
+
+
+def is_numbers(values: Iterable[object]) -> bool:
+    """Whether all values that are not missing are numbers."""
+    texts = {str(value) for value in values} - {"", "NA", "NaN", "nan"}
+    return bool(texts) and all(_NUMBER.fullmatch(text) for text in texts)
 
 
 def _describe(headers: Headers) -> str:
     return " and ".join(f"a {name} column ({', '.join(spellings)})" for name, spellings in headers.items())
 
 
-def rename(frame: pd.DataFrame, headers: Headers, source: str, keep_originals: bool) -> pd.DataFrame:
-    """Give the wanted columns their usual names and put them first. `keep_originals` also leaves them in place."""
+def missing_column(frame: pd.DataFrame, headers: Headers, source: str) -> MissingColumnsError:
+    present = some(filter(str, frame.columns), 10) or "no header"
+    return MissingColumnsError(f"{source} needs {_describe(headers)}. It has {present}.")
+
+
+def _by_headers(frame: pd.DataFrame, headers: Headers, source: str) -> dict[str, int]:
     wanted = match_headers(list(frame.columns), headers)
     if len(wanted) < len(headers):
-        raise MissingColumnsError(
-            f"{source} needs {_describe(headers)}. It has {some(frame.columns, 10) or 'no columns'}."
-        )
+        raise missing_column(frame, headers, source)
+    return wanted
+
+
+def _arranged(frame: pd.DataFrame, wanted: Mapping[str, int], source: str, keep_originals: bool) -> pd.DataFrame:
+    """Give the wanted columns their usual names and put them first. `keep_originals` also leaves them in place."""
     plain = [plain_header(column) for column in frame.columns]
-    repeated = [frame.columns[position] for position in wanted.values() if plain.count(plain[position]) > 1]
+    repeated = [frame.columns[own] for own in wanted.values() if plain[own] and plain.count(plain[own]) > 1]
     if repeated:
         raise ValueError(f"{source} has more than one column named {some(repeated)}. Keep one.")
 
-    moved = [position for name, position in wanted.items() if not keep_originals or plain[position] == name]
+    moved = [position for name, position in wanted.items() if not keep_originals or plain[position] in (name, "")]
     others = [position for position in range(frame.shape[1]) if position not in moved]
-    names = list(wanted)
+    names = dict.fromkeys(wanted)
     for position in others:
-        name = str(frame.columns[position]) or f"column_{position + 1}"
+        name = column_name(frame, position)
         while name in names:
             name += "_"
-        names.append(name)
-    return frame.iloc[:, [*wanted.values(), *others]].reset_index(drop=True).set_axis(names, axis=1)
+        names[name] = None
+    return frame.iloc[:, [*wanted.values(), *others]].reset_index(drop=True).set_axis(list(names), axis=1)
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -117,6 +137,10 @@ def _decode(path: Path, content: bytes) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text table. Save it as CSV UTF-8 or as .xlsx.")
     return text
+
+
+def read_text(path: Path) -> str:
+    return _decode(path, _read_bytes(path))
 
 
 def _rows_of_text(path: Path, text: str, separator: str) -> Rows:
@@ -189,24 +213,44 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if is_guarded else cell
 
 
+def clean_cell(cell: str) -> str:
+    return _unguarded(cell.strip(_INVISIBLE))
+
+
 def _is_comment(row: list[str]) -> bool:
     return row[0].startswith(("#", "```")) and not any(row[1:])
 
 
-def _read_body(path: Path, table: _Candidate) -> pd.DataFrame:
+def _has_row_names(header: list[str], rows: list[list[str]], headers: Headers) -> bool:
+    """Whether each row begins with a name of its own that has no header, as R's `write.table` leaves it."""
+    if not all(len(row) == len(header) + 1 for row in rows) or not any(row[-1] for row in rows):
+        return False
+    first, *others = zip(*rows, strict=True)
+    # Under a complete header, the spare field could as well be the last. The first must then be one that adds nothing.
+    is_complete = bool(headers) and _is_header(header, headers)
+    return len(set(first)) == len(first) and (not is_complete or is_numbers(first) or first in others)
+
+
+def _read_body(path: Path, table: _Candidate, headers: Headers) -> pd.DataFrame:
     """The table without blank rows, comments, repeats of its header, and columns that are blank throughout."""
     header = table.header
-    width = len(header)
+    numbers = []
     rows = []
     for number, cells in enumerate(table.body, start=table.header_number + 1):
-        row = [_unguarded(cell.strip(_INVISIBLE)) for cell in cells]
+        row = [clean_cell(cell) for cell in cells]
+        if any(row) and row[: len(header)] != header and not _is_comment(row):
+            numbers.append(number)
+            rows.append(row)
+    if _has_row_names(header, rows, headers):
+        header = ["", *header]
+    width = len(header)
+    for number, row in zip(numbers, rows, strict=True):
         if any(row[width:]):
             raise ValueError(
                 f"Row {number} of {path} has {len(row)} fields and the header has {width}. "
                 "Put quotes round any name that contains the separator, and give every column a header."
             )
-        if any(row) and row[:width] != header and not _is_comment(row):
-            rows.append(row[:width] + [""] * (width - len(row)))
+        row[width:] = [""] * (width - len(row))
     frame = pd.DataFrame(rows, columns=header, dtype=object)
     return frame.iloc[:, [position for position, name in enumerate(header) if name or frame.iloc[:, position].any()]]
 
@@ -234,20 +278,68 @@ def _table_in_text(path: Path, text: str, headers: Headers) -> _Candidate:
     return tables[0] if headers else max(tables, key=lambda table: len(table.header))
 
 
+def _read_under_headers(path: Path, headers: Headers) -> pd.DataFrame:
+    content = _read_bytes(path)
+    if content.startswith(_PARQUET):
+        return _with_index(pd.read_parquet(path), headers)
+    if content.startswith(_ZIP):
+        return _read_body(path, _table_in_workbook(path, content, headers), headers)
+    return _read_body(path, _table_in_text(path, _decode(path, content), headers), headers)
+
+
 def read_table(source: str | os.PathLike[str], headers: Headers, keep_originals: bool = False) -> pd.DataFrame:
     """Read CSV, TSV, either of them gzipped, xlsx or Parquet, and find the columns that `headers` describes.
 
     If it describes none, the header is the first row that has several names.
     """
-    path = Path(source)
+    frame = _read_under_headers(Path(source), headers)
+    return _arranged(frame, _by_headers(frame, headers, str(source)), str(source), keep_originals)
+
+
+def read_rows(path: Path, known: Recogniser) -> list[list[str]]:
+    """The rows of the sheet, or under the separator, that gives the most of the screen's names. None if none does."""
     content = _read_bytes(path)
-    if content.startswith(_PARQUET):
-        frame = pd.read_parquet(path)
-    elif content.startswith(_ZIP):
-        frame = _read_body(path, _table_in_workbook(path, content, headers))
+    is_workbook = content.startswith(_ZIP)
+    readings = []
+    for split in _split_workbook(path, content) if is_workbook else _split_text(path, _decode(path, content)):
+        # Under the wrong separator, sound quotes can look broken.
+        with suppress(ValueError):
+            rows = [[clean_cell(cell) for cell in row] for row in split]
+            if names := known(cell for row in rows for cell in row):
+                readings.append((sum(cell in names for row in rows for cell in row), rows))
+    if is_workbook and len(readings) > 1:
+        raise ValueError(f"{len(readings)} sheets of {path} could be the table. Save the right one alone.")
+    _, rows = max(readings, key=lambda reading: reading[0], default=(0, []))
+    return rows
+
+
+def frame_of_rows(path: Path, rows: list[list[str]], headers: Headers, known: Recogniser) -> pd.DataFrame:
+    """The table whose header, if it has one, is the fullest row above the first of the screen's names."""
+    # A header such as `Set` may be spelled like a gene.
+    names = {name for name in known(cell for row in rows for cell in row) if not match_headers([name], headers)}
+    first_data = next((number for number, row in enumerate(rows) if not names.isdisjoint(row)), 0)
+    n_filled = [sum(map(bool, row)) for row in rows[: first_data + 1]]
+
+    # A header may lack the field above the row names. A shorter row is a title.
+    above = range(min(first_data, _MAX_TITLE_ROWS))
+    full = [own for own in above if n_filled[own] >= max(n_filled[first_data] - 1, 1)]
+    if full:
+        number = max(
+            full, key=lambda own: (len(match_headers(rows[own], headers)), len(rows[own]), any(rows[own][-1:]))
+        )
+        table = _Candidate(header=rows[number], header_number=number + 1, body=iter(rows[number + 1 :]))
     else:
-        frame = _read_body(path, _table_in_text(path, _decode(path, content), headers))
-    return rename(frame, headers, str(path), keep_originals)
+        table = _Candidate(header=[""] * max(map(len, rows)), header_number=first_data, body=iter(rows[first_data:]))
+    return _read_body(path, table, headers)
+
+
+def _with_index(frame: pd.DataFrame, headers: Headers) -> pd.DataFrame:
+    """An index of names becomes a column, if the headers show that one is lacking."""
+    is_named = any(name is not None for name in frame.index.names)
+    holds_names = is_named or not pd.api.types.is_numeric_dtype(frame.index)
+    if holds_names and len(match_headers(list(frame.columns), headers)) < len(headers):
+        return frame.reset_index(allow_duplicates=True)
+    return frame
 
 
 def _from_tuples(table: Any, headers: Headers, what: str) -> pd.DataFrame:
@@ -272,23 +364,46 @@ def _as_strings(column: pd.Series, what: str) -> pd.Series:
     return column
 
 
-def as_table(table: Any, headers: Headers, what: str, *, keep_originals: bool = False) -> pd.DataFrame:
-    """A copy of a DataFrame, a file's table, or a list of tuples, with the wanted columns as text."""
-    if isinstance(table, str | os.PathLike):
-        frame = read_table(table, headers, keep_originals)
-    elif isinstance(table, pd.DataFrame | Mapping):
-        frame = pd.DataFrame(table)
-        has_named_index = any(name is not None for name in frame.index.names)
-        if has_named_index and len(match_headers(list(frame.columns), headers)) < len(headers):
-            frame = frame.reset_index(allow_duplicates=True)
-        frame = rename(frame, headers, f"The table of {what}", keep_originals)
-    else:
-        frame = _from_tuples(table, headers, what)
+def source_name(table: Any, what: str) -> str:
+    """What messages call the table."""
+    return str(table) if isinstance(table, str | os.PathLike) else f"The table of {what}"
+
+
+def as_frame(table: Any, headers: Headers, what: str, known: Recogniser | None = None) -> pd.DataFrame:
+    """A DataFrame, a file's table or a list of tuples, under its own headers.
+
+    With `known`, a file needs none of the `headers`: the screen's names show where its table is.
+    """
+    if isinstance(table, pd.DataFrame | Mapping):
+        return _with_index(pd.DataFrame(table), headers)
+    if not isinstance(table, str | os.PathLike):
+        return _from_tuples(table, headers, what)
+    path = Path(table)
+    try:
+        return _read_under_headers(path, headers)
+    except MissingColumnsError:
+        if known is None or not (rows := read_rows(path, known)):
+            raise
+        return frame_of_rows(path, rows, headers, known)
+
+
+def with_columns(
+    frame: pd.DataFrame, wanted: Mapping[str, int], source: str, what: str, *, keep_originals: bool = False
+) -> pd.DataFrame:
+    """A copy that has the `wanted` columns first, under their usual names and as text."""
+    frame = _arranged(frame, wanted, source, keep_originals)
     if frame.empty:
         raise ValueError(f"The table of {what} has no rows.")
-    for name in headers:
+    for name in wanted:
         frame[name] = _as_strings(frame[name], what)
     return frame
+
+
+def as_table(table: Any, headers: Headers, what: str, *, keep_originals: bool = False) -> pd.DataFrame:
+    """As `with_columns`, for a table whose columns are known by their headers alone."""
+    frame = as_frame(table, headers, what)
+    source = source_name(table, what)
+    return with_columns(frame, _by_headers(frame, headers, source), source, what, keep_originals=keep_originals)
 
 
 def typed(values: pd.Series) -> pd.Series:

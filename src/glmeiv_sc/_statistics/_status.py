@@ -25,6 +25,7 @@ class Status(IntEnum):
     SHARED_VECTOR = 14
     NEVER_ALONE = 15
     TOO_FEW_REPLICATES = 16
+    TOO_FEW_GENES = 17
 
     @property
     def label(self) -> str:

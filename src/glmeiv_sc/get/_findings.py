@@ -31,7 +31,8 @@ def phenotypes(
     The columns of `get.effects`, where `scale` says what `estimate` is: the `log_fold_change` of a gene set, the
     `log_odds_ratio` of a level, whose `fold_change` is the odds ratio, or the `difference` in a number or in a set with
     negative weights. `mean_perturbed` and `mean_control` are the two sides at the same covariates, and `standardised`
-    is their difference in standard deviations of the controls.
+    is their difference in standard deviations of the controls. A gene set lists `n_genes`, of which the screen has
+    `n_genes_found`.
 
     Examples
     --------

@@ -61,7 +61,8 @@ def cis_pairs(
 
     Both `var` tables need `chr` and `start`, with or without a prefix such as `gene_` or
     `intended_target_`. With `end` and `strand`, a gene on the minus strand starts at its `end`.
-    A target lies at the mean of its guides.
+    A target lies at the mean of its guides. `chr2`, `2` and, for human and mouse, an accession such as `NC_000002.12`
+    are the same chromosome.
 
     Parameters
     ----------

@@ -13,6 +13,7 @@ from .._results._storable import storable
 from .._screen._guide_table import GuideTable, annotations, list_targets, read_guides, rows_in_screen
 from .._screen._guides import ID_KEYS, NAME_KEYS, TABLE_KEY, as_text, is_placeholder
 from .._screen._modalities import Modalities
+from .._screen._pairs import gene_vocabulary
 from .._screen._spellings import is_spelled_as_control
 
 
@@ -42,7 +43,8 @@ def set_targets(
     targets
         A table of guides and targets, its path, or a mapping from guide to target. Cell Ranger's
         `feature_reference.csv` will do. A guide may have several rows, and a target's guides are summed. A row may
-        also have a vector's two guides, as `sgID_A` and `sgID_B`, or `guide_1` and `guide_2`.
+        also have a vector's two guides, as `sgID_A` and `sgID_B`, or `guide_1` and `guide_2`. The column that holds the
+        screen's guides may have any header, and names that Seurat or R rewrote still match.
     grna_mod
         The guide modality. By default it is found by name or by `feature_types`.
     {copy}
@@ -60,7 +62,8 @@ def set_targets(
     """
     modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
     guides = modalities.grna.var_names
-    table = rows_in_screen(modalities.grna.var, read_guides(targets))
+    genes = None if modalities.rna_mod is None else gene_vocabulary(modalities)
+    table = rows_in_screen(modalities.grna.var, read_guides(targets, modalities.grna.var, genes))
     listed, joined_targets = list_targets(table, guides)
     further_columns = storable(annotations(table, guides))
 

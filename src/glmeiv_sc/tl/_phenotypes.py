@@ -53,8 +53,9 @@ def phenotypes(
         A screen. It need not be fitted.
     what
         `obs` columns or `obsm` keys. A column of categories gives a phenotype for each level, and a cell without a
-        value is left out. Or gene sets: a dict of gene lists, a `.gmt` file, or a table or its path with `source`,
-        `target` and perhaps `weight`, as decoupler has them.
+        value is left out. Or gene sets: a dict of gene lists, a `.gmt` file, or a table or its path. A table has a
+        column of genes for each set, or a row for each set and gene, such as decoupler's `source`, `target` and
+        `weight`. A set is scored if the screen has half of its genes, or five.
     targets
         Targets or single guides. By default, all targets.
     {followed}

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._arrays import categorical
 from ..._comparison._comparison import Comparison
@@ -23,7 +22,7 @@ from ..._runtime._runner import Runner
 from ..._runtime._threads import ordered_map
 from ..._screen._pairs import check_size
 from ..._statistics._status import Status
-from ..._types import Fields, Indices, Marks, Names
+from ..._types import Fields, Floats, Indices, Marks, Names
 from .._contrasts import Contrasts
 from ._formulas import DIFFERENCE, allow_for_scatter, fit_phenotypes
 from ._outcomes import Outcomes, from_columns, from_gene_sets
@@ -31,6 +30,8 @@ from ._outcomes import Outcomes, from_columns, from_gene_sets
 TOOL = "tl.phenotypes"
 #: About this many values, cells × outcomes, are fitted at a time.
 _VALUES_AT_A_TIME = 2_000_000
+#: About this many are held at a time. The scores of each such part take one pass over the counts.
+_VALUES_IN_MEMORY = 50_000_000
 #: The level at which the log counts effects.
 _REPORTED_FDR = 0.05
 
@@ -41,13 +42,8 @@ class _Job(NamedTuple):
     group: int
     columns: Indices
     contrasts: Contrasts
-
-
-def _with_the_same_cells(has_value: Marks) -> list[Indices]:
-    """The outcomes, in sets for which the same cells have a value."""
-    fingerprints = np.array([np.packbits(column).tobytes() for column in has_value.T], object)
-    codes, distinct = pd.factorize(fingerprints)
-    return [np.flatnonzero(codes == code) for code in range(len(distinct))]
+    #: The plan's cells × those outcomes.
+    values: Floats
 
 
 def _contrasts_among(comparison: Comparison, targets: list[Target], cells: Marks) -> Contrasts:
@@ -58,20 +54,25 @@ def _contrasts_among(comparison: Comparison, targets: list[Target], cells: Marks
     return Contrasts(make_default_plan(comparison, targets))
 
 
+def _parts(n_outcomes: int, n_cells: int, n_values: int) -> list[Indices]:
+    """The outcomes' places, in even parts of at most about `n_values`."""
+    return np.array_split(np.arange(n_outcomes), min(n_outcomes * n_cells // n_values + 1, n_outcomes))
+
+
 def _jobs(comparison: Comparison, targets: list[Target], outcomes: Outcomes) -> Iterator[_Job]:
     """Outcomes that the same cells have share their contrasts."""
-    has_value = np.isfinite(outcomes.values)
-    outcome_sets = _with_the_same_cells(has_value)
-    for number, (group, its_targets) in enumerate(by_group(comparison, targets)):
-        for columns in outcome_sets:
-            contrasts = _contrasts_among(group, its_targets, has_value[:, columns[0]])
-            n_jobs = min(len(columns) * len(has_value) // _VALUES_AT_A_TIME + 1, len(columns))
-            for some_columns in np.array_split(columns, n_jobs):
-                yield _Job(group=number, columns=some_columns, contrasts=contrasts)
+    for columns, cells in outcomes.blocks:
+        of_groups = [_contrasts_among(group, own, cells) for group, own in by_group(comparison, targets)]
+        for part in _parts(len(columns), len(cells), _VALUES_IN_MEMORY):
+            values = outcomes.values(columns[part])
+            for group, contrasts in enumerate(of_groups):
+                for places in _parts(len(part), len(cells), _VALUES_AT_A_TIME):
+                    own_values = values[np.ix_(contrasts.plan.order, places)]
+                    yield _Job(group=group, columns=columns[part[places]], contrasts=contrasts, values=own_values)
 
 
 def _run_job(outcomes: Outcomes, witnesses: Witnesses, alpha: float, job: _Job) -> tuple[int, Indices, Fields]:
-    values = outcomes.values[np.ix_(job.contrasts.plan.order, job.columns)].astype(float)
+    values = job.values.astype(float)
     with np.errstate(all="ignore"):
         # A cell without a value has no weight, but its NaN would still spoil the sums.
         values = np.where(np.isfinite(values), values, 0)
@@ -93,6 +94,8 @@ def _fit(comparison: Comparison, names: list[str], outcomes: Outcomes, runner: R
                 fields[name] = np.empty(shape)
             fields[name][:, group, columns] = values
     Inseparable.among(comparison, targets).mark(fields["status"], np.arange(len(names))[:, None, None])
+    if outcomes.gene_sets is not None:
+        fields["status"][..., ~outcomes.gene_sets.is_scored] = Status.TOO_FEW_GENES
     return fields
 
 
@@ -107,6 +110,9 @@ def _table(comparison: Comparison, names: list[str], outcomes: Outcomes, fields:
     table |= effect_columns(flat, comparison.options.alternative, has_fold_change)
     table |= {name: flat[name] for name in ("standardised", "mean_perturbed", "mean_control", "n_perturbed")}
     table["n_cells"] = flat["n_cells"].astype(int)
+    if outcomes.gene_sets is not None:
+        table["n_genes"] = outcomes.gene_sets.n_genes[outcome]
+        table["n_genes_found"] = outcomes.gene_sets.n_found[outcome]
     table["status"] = status_column(flat["status"])
     return table
 

@@ -1,5 +1,6 @@
 """The cells' values of each phenotype, from `obs` and `obsm` or from gene sets."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,18 +10,34 @@ import pandas as pd
 from ..._fit._follow import Followed
 from ..._messages import near_matches, tell
 from ..._screen._design import MAX_COLUMNS, CellTable, as_list, variables
-from ..._screen._gene_sets import read_gene_sets, set_scores
+from ..._screen._gene_sets import GeneSets, read_gene_sets, set_scores
 from ..._screen._screen import Screen
-from ..._types import Array, Floats, Names
+from ..._types import Array, Floats, Indices, Marks, Names
 from ._formulas import DIFFERENCE, ODDS, RATIO
+
+
+class Block(NamedTuple):
+    """Outcomes for which the same cells have a value."""
+
+    columns: Indices
+    cells: Marks
 
 
 class Outcomes(NamedTuple):
     names: list[str]
     #: The scale on which each one's effect is stated.
     scales: Array
-    #: Fitted cells × outcomes, NaN where a cell has no value.
-    values: Floats
+    blocks: list[Block]
+    #: Fitted cells × the given outcomes, NaN where a cell has no value. All at once may not fit in memory.
+    values: Callable[[Indices], Floats]
+    gene_sets: GeneSets | None = None
+
+
+def _blocks(has_value: Marks) -> list[Block]:
+    fingerprints = np.array([np.packbits(column).tobytes() for column in has_value.T], object)
+    codes, distinct = pd.factorize(fingerprints)
+    alike = [np.flatnonzero(codes == code) for code in range(len(distinct))]
+    return [Block(columns=columns, cells=has_value[:, columns[0]]) for columns in alike]
 
 
 def _outcomes_of_column(name: str, values: pd.Series) -> dict[str, tuple[str, Floats]]:
@@ -52,16 +69,27 @@ def from_columns(screen: Screen, keys: list[str]) -> Outcomes:
     if not outcomes:
         raise ValueError("No cell has a value of these phenotypes. Name `obs` columns, an `obsm` key, or gene sets.")
     scales, columns = zip(*outcomes.values(), strict=True)
-    return Outcomes(names=list(outcomes), scales=np.array(scales, object), values=np.column_stack(columns))
+    matrix = np.column_stack(columns)
+    return Outcomes(
+        names=list(outcomes),
+        scales=np.array(scales, object),
+        blocks=_blocks(np.isfinite(matrix)),
+        values=lambda wanted: matrix[:, wanted],
+    )
 
 
 def from_gene_sets(screen: Screen, gene_sets: Any) -> Outcomes:
     """A set with a negative weight can score below 0, so its effect is a difference and not a fold change."""
-    names, weights = read_gene_sets(gene_sets, screen.inputs.modalities.rna)
-    scores = set_scores(screen.inputs.genes, weights, np.asarray(screen.cells.rna_rows), screen.depth)
-    has_negative_weight = np.ravel((weights < 0).sum(axis=0)) > 0
-    scales = np.where(has_negative_weight, DIFFERENCE, RATIO).astype(object)
-    return Outcomes(names=names, scales=scales, values=scores)
+    sets = read_gene_sets(gene_sets, screen.inputs.modalities)
+    rows = np.asarray(screen.cells.rna_rows)
+    has_negative_weight = np.ravel((sets.weights < 0).sum(axis=0)) > 0
+    return Outcomes(
+        names=sets.names,
+        scales=np.where(has_negative_weight, DIFFERENCE, RATIO).astype(object),
+        blocks=[Block(columns=np.arange(len(sets.names)), cells=np.ones(len(rows), bool))],
+        values=lambda wanted: set_scores(screen.inputs.genes, sets.weights[:, wanted], rows, screen.depth),
+        gene_sets=sets,
+    )
 
 
 def _without_modality(name: str) -> str:
