@@ -53,15 +53,11 @@ def _check_meaningful(given: Mapping[str, Any], tool: Callable[..., Any], method
 
 def _pairs_to_fit(mdata: "MuData", pairs: str | None) -> Any:
     """The word `all` or `guides`, the table that was named, or else the screen's own table."""
-    from .._screen._pairs import asks_for_all, read_pairs
-
-    if asks_for_all(pairs):
-        return pairs
     if pairs:
-        return read_pairs(pairs)
+        return pairs
     for key in ("pairs", "pairs_to_test"):
         if key in mdata.uns:
-            return read_pairs(mdata.uns[key])
+            return mdata.uns[key]
     raise ValueError("The screen has no pairs of its own. Name a table with --pairs, or pass `--pairs all`.")
 
 

@@ -42,7 +42,7 @@ def _feature_types(var: pd.DataFrame, grna_type: str | None, targets: GuideTable
 
     likely_types = [name for name in present if _MEANS_GUIDES.search(name)]
     if targets is not None:
-        is_guide = var.index.isin(match_guides(var, read_guides(targets)).dropna())
+        is_guide = var.index.isin(match_guides(var, read_guides(targets, var)).dropna())
     elif len(likely_types) == 1:
         is_guide = types == likely_types[0]
     else:

@@ -74,7 +74,8 @@ def _split_labels(
 ) -> list[list[str]]:
     listed = set()
     if targets is not None:
-        listed = {guide for guide in read_guides(targets)["grna"] if not NO_CALL.fullmatch(guide)}
+        table = read_guides(targets, pd.DataFrame(index=labels))
+        listed = {guide for guide in table["grna"] if not NO_CALL.fullmatch(guide)}
     measured = set(genes.var_names)
     for key in GENE_ALIASES:
         if key in genes.var:

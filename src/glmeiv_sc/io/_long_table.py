@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._messages import logger, some
 from .._screen._guides import as_text
-from .._screen._labels import NO_CALL
+from .._screen._spellings import NO_CALL
 from .._screen._tables import plain_header
 from .._types import Array, Floats
 from ._barcodes import BARCODE, Cells, is_lane_header

@@ -17,6 +17,7 @@ from .._screen._containers import is_on_disk
 from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
+from .._screen._tables import MissingColumnsError
 from .._types import Names
 from ..pp._targets import set_targets
 from ._barcodes import Cells
@@ -129,7 +130,11 @@ def _names_in_guide_file(path: Paths, options: Reading) -> set[str]:
 def _library_names(targets: GuideTable | None) -> set[str]:
     if targets is None:
         return set()
-    table = read_guides(targets)
+    try:
+        table = read_guides(targets)
+    except MissingColumnsError:
+        # Its columns will be found by their content, once the guides' names are known.
+        return set()
     return {str(name) for key in ("grna", *ID_KEYS, *NAME_KEYS) if key in table for name in table[key]} - {""}
 
 
@@ -202,7 +207,7 @@ def _from_anndata(adata: ad.AnnData, options: Reading) -> MuData:
         seems_guides = has_targets or (options.expects_guides and not look_like_genes(adata))
     else:
         # The table tells guides from genes, so the features are all guides only if it lists most of them.
-        n_listed = match_guides(adata.var, read_guides(options.targets)).nunique()
+        n_listed = match_guides(adata.var, read_guides(options.targets, adata.var)).nunique()
         seems_guides = n_listed > adata.n_vars / 2
 
     types = feature_types(adata)
