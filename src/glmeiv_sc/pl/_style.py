@@ -1,4 +1,8 @@
-"""The look that all figures share."""
+"""The look that all figures share.
+
+A plot gives the sizes of its markers, its lines and a new figure as for type of 10 points, and they are scaled to
+`font.size` for it. It gives the size of type only by name, such as "small".
+"""
 
 import os
 import re
@@ -17,6 +21,7 @@ from .._public import public
 from .._runtime._files import check_output, replacing
 from .._statistics._significance import in_log2
 from .._types import Floats
+from . import _panel
 
 Save: TypeAlias = str | os.PathLike[str] | bool | None
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,6 +44,11 @@ ZERO_LINE: dict[str, Any] = {"color": "#C8C8C8", "linewidth": 0.8, "zorder": 0}
 MOST_VECTOR_POINTS = 2000
 #: Above this, −log₁₀ p is drawn on a log scale if the largest would flatten the rest.
 LOG_SCALE_FROM = 10
+#: With these, a drawing program finds text in a saved figure, and not outlines.
+_EDITABLE_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+#: A legend leaves some of the width free, since panels that are drawn later may narrow the axes.
+_LEGEND_WIDTH = 0.97
+_MOST_LEGEND_HEIGHT = 0.5
 
 
 class MethodLook(NamedTuple):
@@ -57,24 +67,31 @@ METHODS = {
 
 
 def figure(draw: F) -> F:
-    """Makes a public plot: acts on its `save` and `show`, and completes its docstring."""
+    """Makes a public plot: fits it to its panel, acts on its `save` and `show`, and completes its docstring."""
 
     @public
     @wraps(draw)
     def plot(*arguments: Any, **options: Any) -> Any:
         # A bad path is refused before the drawing, which may need a fit.
         path = _image_path(options.get("save"), draw.__name__)
+        given = options.get("ax")
+        earlier_marks = set() if given is None else set(_panel.marks(_whole_figure(given)))
         ax = draw(*arguments, **options)
+        _panel.scale_marks(set(_panel.marks(_whole_figure(ax))) - earlier_marks)
+        _panel.wrap_labels(*np.ravel(ax))
         if path:
-            # The axes may lie in a subfigure, whose `figure` is the whole.
-            whole_figure = np.ravel(ax)[0].figure.figure
-            with replacing(path) as draft:
-                whole_figure.savefig(draft, dpi=300)
+            with replacing(path) as draft, plt.rc_context(_EDITABLE_TEXT):
+                _whole_figure(ax).savefig(draft, dpi=300)
         if options.get("show"):
             plt.show()
         return ax
 
     return cast(F, plot)
+
+
+def _whole_figure(ax: Any) -> Any:
+    """The axes may lie in a subfigure, whose `figure` is the whole."""
+    return np.ravel(ax)[0].figure.figure
 
 
 def _image_path(save: Save, plot_name: str) -> Path | None:
@@ -98,14 +115,14 @@ def _tidy(ax: Axes) -> Axes:
 def axes(ax: Axes | None, width: float = 4.4, height: float = 3.4) -> Axes:
     """The given axes, or those of a new figure of this size in inches."""
     if ax is None:
-        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
+        _, ax = plt.subplots(figsize=(width * _panel.scale(), height * _panel.scale()), layout="constrained")
     return _tidy(ax)
 
 
 def grid(ax: Any, n_rows: int, n_columns: int, *, width: float, height: float, **sharing: Any) -> Any:
     """Rows × columns of axes: the given ones, or those of a new figure with panels of the given size."""
     if ax is None:
-        size = (width * n_columns + 0.6, height * n_rows + 0.6)
+        size = _panel.scale() * np.array([width * n_columns + 0.6, height * n_rows + 0.6])
         _, ax = plt.subplots(n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **sharing)
     if np.size(ax) != n_rows * n_columns:
         raise ValueError(f"This figure needs {n_rows} × {n_columns} axes, and `ax` has {np.size(ax)}.")
@@ -158,7 +175,7 @@ def label_blocks(ax: Axes, sizes: Sequence[int], labels: Iterable[str], title: s
     for start, end in zip(starts[1::2], ends[1::2], strict=True):
         ax.axhspan(start, end, color="#F4F4F4", linewidth=0, zorder=-1)
     side = ax.secondary_yaxis("right")
-    side.set_ticks((starts + ends) / 2, list(labels), size=8)
+    side.set_ticks((starts + ends) / 2, list(labels), size="small")
     side.set_ylabel(title)
     side.tick_params(length=0)
     side.spines[:].set_visible(False)
@@ -171,11 +188,32 @@ def legend(ax: Axes, **options: Any) -> None:
         ax.legend(**defaults | options)
 
 
-def legend_above(ax: Axes, ncols: int = 3) -> None:
-    """A legend over the axes, for figures whose points may lie anywhere."""
-    legend(
-        ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=ncols, fontsize=8, columnspacing=0.8, handletextpad=0.3
-    )
+def legend_above(ax: Axes, ncols: int = 3, **options: Any) -> None:
+    """A legend over the data, in room that is made for it inside the axes. Call it once the y axis is final.
+
+    It has as many columns as fit, up to `ncols`. The options are those of `Axes.legend`.
+    """
+    if not options.get("handles", ax.get_legend_handles_labels()[0]):
+        return
+    _panel.wrap_labels(ax)
+    room = _LEGEND_WIDTH * ax.bbox.width
+    look: dict[str, Any] = {"loc": "upper left", "alignment": "left", "fontsize": "small", "title_fontsize": "small"}
+    look |= {"borderaxespad": 0, "borderpad": 0.2, "labelspacing": 0.25, "columnspacing": 0.8}
+    look |= {"handlelength": 1.5, "handletextpad": 0.3}
+    # The blank ground hides the lines that cross the whole axes.
+    look |= {"frameon": True, "fancybox": False, "framealpha": 1, "edgecolor": "none"}
+    for n_columns in range(ncols, 0, -1):
+        key = ax.legend(ncols=n_columns, **look | options)
+        if key.get_window_extent().width <= room:
+            break
+    else:
+        _panel.wrap(key.get_title(), room)
+        text_size = key.get_texts()[0].get_window_extent().height
+        for text in key.get_texts():
+            _panel.wrap(text, room - 2.5 * text_size)
+    # The extra is a gap, and allows for panels that are drawn later and lower the axes.
+    share = 1.15 * key.get_window_extent().height / ax.bbox.height + 0.02
+    _panel.make_room_above(ax, min(share, _MOST_LEGEND_HEIGHT))
 
 
 def any_finite(values: Any) -> bool:
@@ -184,7 +222,9 @@ def any_finite(values: Any) -> bool:
 
 def note(ax: Axes, text: str) -> None:
     """Says in the middle of the axes why there is nothing to draw."""
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=DARK)
+    words = ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=DARK)
+    _panel.lay_out(ax)
+    _panel.wrap(words, ax.bbox.width)
 
 
 def plain_log_axis(ax: Axes, which: Literal["x", "y"]) -> None:
