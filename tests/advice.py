@@ -313,6 +313,16 @@ ADVICE = {
         shards, cli("merge 1.h5 2.h5 -o m.h5mu"), cli("merge 1.h5 2.h5 -o m.h5mu -o m.h5ad --screen s.h5mu")),
     "A shard keeps all its pairs": (shards, shard(1, "--fdr 0.1"), cli("merge 1.h5 2.h5 -o e.csv --fdr 0.1")),
     "would overwrite the input": (saved, cli("assign s.h5mu -o s.h5mu"), cli("assign s.h5mu -o t.h5mu")),
+    "Give each its own name": (saved, cli("assign s.h5mu -o a.csv -o ./a.csv"), cli("assign s.h5mu -o a.csv -o b.csv")),
+    "or `del` that screen": (
+        then(saved, lambda _: gs.io.read("s.h5mu", backed=True)), lambda m: gs.io.write(screen(), "s.h5mu"),
+        lambda m: gs.io.write(screen(), "t.h5mu")),
+    "Save the table as .parquet or .csv": (
+        None, lambda m: gs.io.write_table(pd.DataFrame({"x": ["A" * 40_000]}), "a.xlsx"),
+        lambda m: gs.io.write_table(pd.DataFrame({"x": ["A" * 40_000]}), "a.parquet")),
+    "Give yours another name for `by`": (
+        put("obs", "target", lambda m: m.obs["lane"]), lambda m: gs.get.pseudobulk(m, "target"),
+        lambda m: gs.get.pseudobulk(m, "lane")),
     "Missing shards": (then(saved, shard(1)), cli("merge 1.h5 -o e.csv"), then(shard(2), merge)),
     "Run that shard again": (then(shards, file("2.h5", "cut")), merge, then(shard(2), merge)),
     "Write a table instead": (

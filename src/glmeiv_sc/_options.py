@@ -7,7 +7,6 @@ tools write their keywords out, and a test holds their defaults to these.
 import inspect
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args, get_origin
 
 from ._messages import check_choice, check_probability, near_matches
@@ -182,14 +181,8 @@ class Options(TestOptions, ComparisonOptions, DataOptions):
             if get_origin(option.type) is Literal:
                 check_choice(option.name, getattr(self, option.name), choices(option))
         check_probability("alpha", self.alpha)
-        _check_switch("balance", self.balance)
-        _check_switch("calibrate", self.calibrate)
-        _check_column("groupby", self.groupby)
-        _check_column("replicate", self.replicate)
         if self.replicate is not None and (self.responders or self.replicate == self.groupby):
             raise ValueError("`replicate` cannot go with `responders`, nor be the `groupby` column. Leave one out.")
-        if self.min_cells is not None and not (isinstance(self.min_cells, Real) and float(self.min_cells) >= 0):
-            raise ValueError(f"`min_cells` must be a number of cells, not {self.min_cells!r}.")
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> "Options":
@@ -206,16 +199,6 @@ OPTIONS = {option.name: option for option in fields(Options)}
 SOURCE = tuple(option.name for option in fields(Source))
 #: The options that ask for something other than one two-sided effect of carrying each target.
 CONTRAST = ("alternative", "groupby", "replicate", "responders")
-
-
-def _check_switch(name: str, value: object) -> None:
-    if value not in (None, True, False):
-        raise ValueError(f"`{name}` must be True, False or None, not {value!r}.")
-
-
-def _check_column(name: str, value: object) -> None:
-    if not isinstance(value, str | None):
-        raise ValueError(f"`{name}` must be the name of one `obs` column, not {type(value).__name__}.")
 
 
 def _check_names(given: Mapping[str, Any], known: Mapping[str, Any]) -> None:

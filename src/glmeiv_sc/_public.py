@@ -1,7 +1,7 @@
 """What every public function has in common.
 
-Its docstring is completed from shared parts. It refuses a keyword that it would not use, checks each stored result only
-once, and says what to do when it runs out of memory.
+Its docstring is completed from shared parts. It refuses a keyword that it would not use and an argument of the wrong
+kind, checks each stored result only once, and says what to do when it runs out of memory.
 """
 
 import inspect
@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast, get_args, is_typeddict
 
+from ._arguments import checked
 from ._messages import near_matches
 from ._options import OPTIONS, describe
 from ._runtime._limits import memory_limit
@@ -112,6 +113,17 @@ def keywords_of(function: Callable[..., Any]) -> list[str] | None:
     return keywords
 
 
+def _annotations_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """The type of each argument, with those of its `**options: Unpack[...]`."""
+    annotations = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        annotations[name] = parameter.annotation
+        if parameter.kind == parameter.VAR_KEYWORD:
+            for unpacked in filter(is_typeddict, get_args(parameter.annotation)):
+                annotations |= unpacked.__annotations__
+    return annotations
+
+
 def _in_backticks(names: Iterable[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
@@ -161,6 +173,7 @@ def _full_docstring(function: Callable[..., Any]) -> str:
 def public(function: F) -> F:
     """Make a function part of the package's public face."""
     keywords = keywords_of(function)
+    annotations = _annotations_of(function)
 
     @wraps(function)
     def guarded(*arguments: Any, **options: Any) -> Any:
@@ -170,6 +183,10 @@ def public(function: F) -> F:
         if _checked_entries.get() is not None:
             # One public function has called another, and the outer one keeps watch.
             return function(*arguments, **options)
+        named = [checked(name, value, annotations) for name, value in zip(annotations, arguments, strict=False)]
+        # Python itself refuses any arguments that are too many.
+        arguments = (*named, *arguments[len(named) :])
+        options = {name: checked(name, value, annotations) for name, value in options.items()}
         token = _checked_entries.set({})
         try:
             return function(*arguments, **options)

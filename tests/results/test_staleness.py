@@ -2,6 +2,7 @@
 
 import logging
 import re
+import tempfile
 
 import mudata
 import numpy as np
@@ -131,8 +132,31 @@ def annotated(m, rng):
     m["rna"].X = m["rna"].X.tocsc()
 
 
+def reopened(m, rng):
+    with tempfile.TemporaryDirectory() as folder:
+        gs.io.write(m, f"{folder}/screen.h5mu")
+        return gs.io.read(f"{folder}/screen.h5mu")
+
+
+def reordered_categories(m, rng):
+    for table in (m.obs, m["rna"].obs, m["grna"].obs):
+        for name, values in table.select_dtypes("category").items():
+            table[name] = values.cat.reorder_categories(values.cat.categories[::-1])
+
+
+def categories_as_text(m, rng):
+    m["rna"].obs["kind"] = m["rna"].obs["kind"].astype(object)
+
+
+def split_and_joined(m, rng):
+    both = mudata.concat([m[:500].copy(), m[500:].copy()], merge="same", uns_merge="first")
+    both.obs = m.obs.loc[both.obs_names]
+    return both
+
+
+HARMLESS = [reopened, reordered_categories, categories_as_text, split_and_joined]
 EDITS = [one_count("rna"), one_count("grna"), shuffled_guides, shuffled_calls, edited_targets, set_targets]
-EDITS += [other_groups, other_covariate, fewer_cells, fewer_genes, joined]
+EDITS += [other_groups, other_covariate, fewer_cells, fewer_genes, joined, *HARMLESS]
 
 
 def read(reader, m, folder, caplog):
@@ -140,9 +164,20 @@ def read(reader, m, folder, caplog):
     with caplog.at_level(logging.WARNING, "glmeiv_sc"):
         try:
             found = reader(m, folder) if reader is exported else reader(m)
-        except KeyError as error:
+        except (KeyError, ValueError) as error:
             return None, [str(error)]
     return drawn(found) if hasattr(found, "figure") else found, [text for text in caplog.messages if "stale" in text]
+
+
+def assert_same_rows(one, other):
+    """In any order, since groups follow the order of their categories. So do the sums, and so their last digits."""
+
+    def in_order(table):
+        table = pd.DataFrame(table)
+        keys = [name for name in ("barcode", "gene", "phenotype", "target", "grna", "group") if name in table]
+        return table.sort_values(keys, ignore_index=True) if keys else table.sort_index()
+
+    pd.testing.assert_frame_equal(in_order(one), in_order(other), rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -165,7 +200,7 @@ def test_any_sequence_of_tools_and_edits(seed, tmp_path, caplog):
                     assert f"Run `gs.{tool}` again" in said[0]
                 else:
                     right = read(reader, fresh, tmp_path, caplog)[0]
-                    pd.testing.assert_frame_equal(pd.DataFrame(stored), pd.DataFrame(right))
+                    assert_same_rows(stored, right)
 
 
 @pytest.fixture(scope="module")
@@ -176,7 +211,7 @@ def analysed():
     return mdata
 
 
-@pytest.mark.parametrize("edit", [reordered, normalised, annotated, "h5mu", "zarr"])
+@pytest.mark.parametrize("edit", [reordered, normalised, annotated, *HARMLESS, "h5mu", "zarr"])
 def test_what_changes_no_answer_raises_no_alarm(edit, analysed, tmp_path, caplog):
     mdata = analysed.copy()
     if isinstance(edit, str):
@@ -187,6 +222,32 @@ def test_what_changes_no_answer_raises_no_alarm(edit, analysed, tmp_path, caplog
     assert not [
         said for _, readers in TOOLS.values() for own in readers for said in read(own, mdata, tmp_path, caplog)[1]
     ]
+    gs.tl.target_test(mdata, **ONE)
+    before = gs.tl.target_test(analysed, copy=True, **ONE)
+    pd.testing.assert_frame_equal(gs.get.targets(mdata), gs.get.targets(before), rtol=1e-3)
+
+
+def test_after_a_concat_nothing_is_listed_under_another_name():
+    parts = [screen(0), screen(1)]
+    parts[1].mod["grna"] = parts[1]["grna"][:, ::-1].copy()
+    for k, part in enumerate(parts):
+        for own in part.mod.values():
+            own.obs_names = f"run{k}_" + own.obs_names
+        part = parts[k] = mudata.MuData(part.mod)
+        gs.pp.assign_grnas(part, method="threshold", threshold=4)
+        gs.tl.responders(part, targets=[f"target_{k}"], **ONE)
+        gs.tl.glmeiv(part, [PAIRS[k]], **ONE)
+    both = mudata.concat(parts, merge="first", uns_merge="first")
+    with pytest.raises(ValueError, match="another screen's"):
+        gs.get.responders(both)
+    with pytest.raises(ValueError, match="no longer fits"):
+        gs.get.posterior(both, *PAIRS[0])
+    with pytest.raises(ValueError, match="different lists of guides"):
+        gs.get.posterior(both, grna="target_0_g1")
+    own_cells = both[:1000].copy()
+    assert set(gs.get.responders(own_cells)["barcode"]) == set(gs.get.responders(parts[0])["barcode"]) & set(
+        own_cells.obs_names
+    )
 
 
 @pytest.mark.parametrize(

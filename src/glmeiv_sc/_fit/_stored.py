@@ -17,8 +17,10 @@ from .._guides._candidates import summed_counts
 from .._messages import quiet_repeat
 from .._options import Options
 from .._paper._all_cells import posterior_at
+from .._results._by_cell import own_matrix
 from .._results._entries import read_params
 from .._results._fingerprints import moments, same_moments
+from .._results._levels import with_fitted_levels
 from .._results._migrate import inputs_of, is_repeatable, stored_options
 from .._results._stale import read_current, read_entry
 from .._results._storable import restored
@@ -44,8 +46,9 @@ def fits_the_cells(mdata: MuData, entry: Mapping[str, Any]) -> bool:
     """Whether the object's cells, library sizes and covariates are those of a fit."""
     params = read_params(entry)
     options = stored_options(params, mdata)
+    inputs = inputs_of(with_fitted_levels(mdata, entry), params, options)
     with quiet_repeat():
-        screen = build_screen(inputs_of(mdata, params, options), options, stored_method(params))
+        screen = build_screen(inputs, options, stored_method(params))
     return same_moments(moments(screen), entry["fingerprint"])
 
 
@@ -94,7 +97,7 @@ class StoredFit:
     def comparison(self) -> Comparison:
         options = self._options()
         method = stored_method(self.params)
-        inputs = inputs_of(self.mdata, self.params, options)
+        inputs = inputs_of(with_fitted_levels(self.mdata, self.entry), self.params, options)
         known = self._known(inputs, options)
         with quiet_repeat():
             comparison = prepare_in(inputs, options, method, self.runner, known)
@@ -191,7 +194,7 @@ class StoredFit:
         if self.params["method"] != "glmeiv":
             raise ValueError(f"`uns[{self.key!r}]` is a regression on calls, which has no posterior.")
         pair = self.effects.pair(gene, target)
-        stored = self.mdata.obsm.get(f"{self.key}_posterior")
+        stored = own_matrix(self.mdata, self.key, "posterior")
         values = np.zeros(self.mdata.n_obs)
         if pair["estimate"].isna().all():
             values[:] = np.nan

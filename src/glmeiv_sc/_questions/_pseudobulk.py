@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._arrays import incidence
 from .._comparison._comparison import Comparison
 from .._comparison._targets import find_targets
-from .._messages import logger
+from .._messages import logger, some
 from .._screen._design import CellTable
 from .._screen._pairs import check_size
 from .._screen._screen import Screen
@@ -18,6 +18,8 @@ from .._types import Indices
 
 #: About this many sums take the memory of one pair's result, in which `check_size` counts.
 _SUMS_TO_A_PAIR = 4
+#: The columns that the sums have, whatever they are split by.
+_OWN_COLUMNS = ("target", "n_cells", "is_control")
 
 
 def _controls_and_carriers(comparison: Comparison, names: list[str]) -> list[Indices]:
@@ -66,6 +68,10 @@ def summed_by_sample(comparison: Comparison, names: list[str], by: list[str]) ->
     genes = screen.inputs.genes
     n_rna_cells, n_genes = genes.shape
     control_label = controls.library.control_name if controls.kind == "non-targeting" else "control"
+    if taken := [name for name in by if name in _OWN_COLUMNS]:
+        raise ValueError(f"The sums have a column {some(taken)} of their own. Give yours another name for `by`.")
+    # The controls always have their rows, whether or not they are asked for.
+    names = [name for name in dict.fromkeys(names) if name != control_label]
 
     cell_sets = _controls_and_carriers(comparison, names)
     members = _members(screen, cell_sets, [control_label, *names], by)

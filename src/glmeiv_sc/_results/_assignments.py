@@ -171,8 +171,7 @@ def stored_params(data: Any, slots: Slots) -> dict[str, Any]:
     return {}
 
 
-def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
-    """The stored posteriors, in the columns of today's `var`."""
+def _posterior_by_name(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
     stored_guides = pd.Index(np.asarray(read_assignment(grna, slots)["grnas"], object))
     columns = stored_guides.get_indexer(grna.var_names)
     posterior = grna.obsm.get(slots(_POSTERIOR))
@@ -184,6 +183,30 @@ def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
             f"Run `gs.{TOOL}` again."
         )
     return sparse.csr_matrix(posterior)[:, columns]
+
+
+def _contradicts_calls(grna: AnnData, slots: Slots, posterior: sparse.csr_matrix) -> bool:
+    """Whether any cell has posteriors only for other guides than those that it is called for.
+
+    `mudata.concat` matches the calls' columns by name and the posteriors' by position, which parts them if the screens
+    list their guides differently.
+    """
+    if slots(_CALLS) not in grna.layers:
+        return False
+    calls = read_calls(grna, slots(_CALLS)).tocsr()
+    has_both = (calls.count_nonzero(axis=1) > 0) & (posterior.count_nonzero(axis=1) > 0)
+    return bool((has_both & (posterior.multiply(calls).tocsr().count_nonzero(axis=1) == 0)).any())
+
+
+def read_posterior(grna: AnnData, slots: Slots) -> sparse.csr_matrix:
+    """The stored posteriors, in the columns of today's `var`."""
+    posterior = _posterior_by_name(grna, slots)
+    if _contradicts_calls(grna, slots, posterior):
+        raise ValueError(
+            "The stored assignment no longer fits the object: some cells' posteriors are not for the guides of their "
+            f"calls, as after joining screens with different lists of guides. Run `gs.{TOOL}` again."
+        )
+    return posterior
 
 
 def _source(data: Any, slots: Slots, layer: str | None = None, grna_layer: str | None = None) -> Source:
@@ -214,7 +237,8 @@ def known_in(inputs: Inputs) -> Known:
         entry = grna.uns[slots(_ENTRY)]
         is_whole = slots(_POSTERIOR) in grna.obsm and list(entry["grnas"]) == list(grna.var_names)
         if is_whole and "input" in entry["params"]:
-            assignments[entry["params"]["input"]] = Assignment(read_posterior(grna, slots), dict(entry["fits"]), {})
+            posterior = _posterior_by_name(grna, slots)
+            assignments[entry["params"]["input"]] = Assignment(posterior, dict(entry["fits"]), {})
     return Known(assignments=assignments)
 
 

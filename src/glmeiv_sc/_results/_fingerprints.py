@@ -4,8 +4,9 @@ Results and shards know cells, genes and guides by name, so a new order changes 
 by position, so its digests do too.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from .._screen._modalities import positions
 from .._screen._pairs import Grid, Pairs
 from .._screen._screen import Screen
 from .._types import Array, Floats
+from ._levels import coded_levels
 
 #: What stands in the options for calls that have no name.
 A_MATRIX = "(a matrix)"
@@ -40,7 +42,7 @@ _N_SCORES = 100_000
 
 
 def _hashes(values: Any) -> Array:
-    """A hash of each value that does not depend on the type that it is held in."""
+    """A hash of each value, which is the same for all types of numbers, and for all types of text."""
     if pd.api.types.is_numeric_dtype(values):
         # Adding zero turns −0 into 0.
         return pd.util.hash_array(np.asarray(values, float) + 0.0)
@@ -48,6 +50,14 @@ def _hashes(values: Any) -> Array:
     # A missing value has the code −1, and so the last label.
     labels = np.array([*map(str, levels), ""], object)
     return pd.util.hash_array(labels, categorize=False)[codes]
+
+
+def _in_each_type(factor: pd.Series) -> list[pd.Series]:
+    """A factor as it is and, if its levels are numbers, as it would be in the other of the types number and text."""
+    if pd.api.types.is_numeric_dtype(factor):
+        return [factor, factor.astype("category")]
+    numbers = pd.to_numeric(factor.astype(object), errors="coerce")
+    return [factor, numbers] if numbers.nunique() == factor.nunique() else [factor]
 
 
 def _row_hashes(*columns: Any) -> Array:
@@ -122,8 +132,11 @@ class _Digests:
         of_genes = _of_rows(self._rna_cells, gene_depth.astype(np.float32), totals.astype(np.float32))
         return of_guides + of_genes
 
-    def columns(self, names: Iterable[str]) -> str:
-        """Of some annotations, in the cells that all of the modalities in use have."""
+    def columns(self, names: Iterable[str], factors: Collection[str] = (), stored: str | None = None) -> str:
+        """Of some annotations, in the cells that all of the modalities in use have.
+
+        Lane 2 is the same level as a number and as text, so a `stored` digest may have the `factors` as either.
+        """
         grna = self._modalities.grna
         grna_rows = np.arange(grna.n_obs)
         rna_rows = None
@@ -134,7 +147,12 @@ class _Digests:
         table = CellTable(self._modalities, rna_rows, grna_rows)
         frames = [table.find(name) for name in names]
         columns = [values for frame in frames if frame is not None for _, values in frame.items()]
-        return _of_rows(self._grna_cells[grna_rows], *columns)
+        cells = self._grna_cells[grna_rows]
+        present = _of_rows(cells, *columns)
+        if stored is None or stored == present:
+            return present
+        forms = [_in_each_type(values) if values.name in factors else [values] for values in columns]
+        return stored if any(_of_rows(cells, *choice) == stored for choice in product(*forms)) else present
 
     def calls(self, name: str | None) -> str:
         return _of_rows(self._grna_cells, self._inputs.calls(name) @ self._guide_weights)
@@ -148,20 +166,27 @@ class _Digests:
         return digest(z.shape, z.ravel()[::step].astype(np.float32))
 
 
-def parts(inputs: Inputs, params: Mapping[str, Any], with_genes: bool) -> dict[str, Callable[[], str]]:
-    """Each part of the data that a result with these options rests on, and the function that takes its digest."""
+def parts(
+    inputs: Inputs, params: Mapping[str, Any], with_genes: bool, stored: Mapping[str, str]
+) -> dict[str, Callable[[], str]]:
+    """Each part of the data that a result with these options rests on, and the function that takes its digest.
+
+    `stored` has the digests that these are to be compared with, if any.
+    """
     digests = _Digests(inputs, with_genes)
+    covariates = variables(params.get("covariates"))
+    factors = [name for name in covariates if coded_levels(params, name)]
     takers: dict[str, Callable[[], str]] = {
         CELLS: digests.cells,
         GUIDE_COUNTS: digests.guide_counts,
         GUIDE_TARGETS: partial(of_guide_targets, inputs),
-        "covariates": lambda: digests.columns(variables(params.get("covariates"))),
+        "covariates": partial(digests.columns, covariates, factors, stored.get("covariates")),
     }
     if with_genes:
         takers[GENE_COUNTS] = digests.gene_counts
         takers[LIBRARY_SIZES] = digests.library_sizes
     if groups := [params[name] for name in ("groupby", "replicate") if params.get(name)]:
-        takers["groups"] = partial(digests.columns, groups)
+        takers["groups"] = partial(digests.columns, groups, groups, stored.get("groups"))
     if params.get("phenotypes"):
         takers["phenotypes"] = partial(digests.columns, params["phenotypes"])
     calls = params.get("calls")
@@ -178,7 +203,7 @@ def parts(inputs: Inputs, params: Mapping[str, Any], with_genes: bool) -> dict[s
 
 def made_from(inputs: Inputs, params: Mapping[str, Any], *, with_genes: bool = True) -> dict[str, str]:
     """The digests that are stored with a result."""
-    return {name: take() for name, take in parts(inputs, params, with_genes).items()}
+    return {name: take() for name, take in parts(inputs, params, with_genes, stored={}).items()}
 
 
 def of_run(setting: Setting, pairs: Pairs | Grid) -> dict[str, str]:
@@ -222,7 +247,8 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
 def moments(screen: Screen) -> Floats:
     """The design's scaling, and its products with a constant and with each log library size.
 
-    Unlike the digests of a checkpoint, these survive a new order of the cells.
+    Unlike the digests of a checkpoint, these survive a new order of the cells. They follow the order of a factor's
+    levels, so they are compared on a screen `with_fitted_levels`.
     """
     design = screen.cells.design
     vectors = np.ones(screen.cells.n), *screen.log_totals

@@ -9,6 +9,7 @@ from mudata import MuData
 from .._messages import logger
 from .._screen._counts import is_on_disk
 from .._screen._modalities import annotations, quiet_mudata, shallow_modality
+from ._by_cell import with_row_digests
 from ._migrate import tool_of
 
 #: The tools whose results are of one kind, so that one may take the place of another.
@@ -21,16 +22,18 @@ def modalities_of(data: Any) -> Mapping[str | None, Any]:
     return getattr(data, "mod", {None: data})
 
 
-def _has_matrix_on_disk(adata: AnnData) -> bool:
-    whole = adata._adata_ref if adata.is_view else adata
-    if whole.isbacked:
-        return True
-    matrices = whole.X, *whole.layers.values(), getattr(whole.raw, "X", None)
-    return any(is_on_disk(matrix) for matrix in matrices)
+def matrices_on_disk(data: Any) -> list[Any]:
+    """Those of all modalities. A view has the matrices of the object that it is a view of."""
+    holders = [holder for holder in modalities_of(data).values() if isinstance(holder, AnnData)]
+    wholes = [adata._adata_ref if adata.is_view else adata for adata in holders]
+    matrices = [
+        matrix for whole in wholes for matrix in (whole.X, *whole.layers.values(), getattr(whole.raw, "X", None))
+    ]
+    return list(filter(is_on_disk, matrices))
 
 
 def is_backed(data: Any) -> bool:
-    return any(isinstance(holder, AnnData) and _has_matrix_on_disk(holder) for holder in modalities_of(data).values())
+    return bool(matrices_on_disk(data))
 
 
 def _detached(holder: Any) -> Any:
@@ -110,6 +113,7 @@ def storer(data: Any, key: str, tool: str, copy: bool) -> Callable[[dict[str, An
 
 def store_fit(mdata: MuData, key: str, entry: dict[str, Any], by_cell: Mapping[str, Any]) -> None:
     """Store a result, and its arrays with a row for each cell, in place of all that the key held."""
+    entry = with_row_digests(entry, by_cell)
     for name in ("posterior", "depth", "score"):
         mdata.obsm.pop(f"{key}_{name}", None)
     for name, values in by_cell.items():

@@ -12,11 +12,6 @@ from ._stale import read_entry
 from ._storable import restored
 
 
-def check_fdr(fdr: float | None) -> None:
-    if fdr is not None and not 0 < fdr <= 1:
-        raise ValueError(f"`fdr` must be above 0 and at most 1, not {fdr!r}.")
-
-
 def _with_symbols(table: pd.DataFrame, rna: Any) -> pd.DataFrame:
     if "gene" not in table or rna is None:
         return table
@@ -31,7 +26,6 @@ def stored_rows(data: Any, key: str, tool: str, part: str, fdr: float | None = N
 
     Each keyword selects by name. `target=`, for example, looks in `target`, `target_a`, `target_b` and `target_symbol`.
     """
-    check_fdr(fdr)
     entry = read_entry(data, key, tool, part)
     if entry["tool"] != tool:
         raise KeyError(f"`uns[{key!r}]` is not a result of `gs.{tool}`.")

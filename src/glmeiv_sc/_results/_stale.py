@@ -40,7 +40,7 @@ def changes(data: Any, entry: Mapping[str, Any]) -> list[str]:
             inputs = Inputs(data, stored_options(params, data), needs_rna=with_genes, n_threads=core_limit())
         except (ValueError, TypeError):
             return ["modalities or their columns"]
-        present = parts(inputs, params, with_genes)
+        present = parts(inputs, params, with_genes, stored)
         # With other cells, every other part differs too.
         if _differs(present[CELLS], stored[CELLS]):
             return [CELLS]

@@ -23,7 +23,6 @@ from ._columns import count_controls, whole_cells, with_log2_fold_change
 from ._entries import read_params
 from ._matrices import Matrices
 from ._migrate import stored_options
-from ._rows import check_fdr
 from ._stale import read_entry
 from ._storable import restored
 
@@ -276,7 +275,6 @@ class StoredEffects:
 
     def select(self, gene: Names = None, target: Names = None, fdr: float | None = None) -> pd.DataFrame:
         """The rows of these genes and targets whose adjusted p-value is at most `fdr`. None stands for all."""
-        check_fdr(fdr)
         genes = self.find("gene", gene)
         lines = self.find("target", target)
         if self.matrices is not None:
@@ -327,7 +325,6 @@ class StoredEffects:
 
     def blocks(self, fdr: float | None = None) -> Iterator[pd.DataFrame]:
         """All rows, or the discoveries, a bounded number at a time."""
-        check_fdr(fdr)
         if self.matrices is None:
             yield self.with_symbols(self.select(fdr=fdr))
             return

@@ -13,6 +13,8 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock
 
+from ._protected import Kind, check_spares_inputs, note_output
+
 # HDF5's own structures, which it may read back, are written in pieces below this.
 _SMALL_WRITE = 1 << 20
 
@@ -42,6 +44,7 @@ def is_zarr(path: Path) -> bool:
 def check_output(path: str | os.PathLike[str]) -> Path:
     """Refuse a place that cannot take a file, before the work whose result is to go there."""
     target = _check_place(path)
+    check_spares_inputs(target)
     try:
         with folder_beside(target) as folder:
             (folder / target.name).write_bytes(bytes(64))
@@ -60,14 +63,16 @@ def _check_place(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path beside `path` to write to, and move it into place once it is whole."""
+def replacing(path: str | os.PathLike[str], kind: Kind = "other") -> Iterator[Path]:
+    """Yield a path beside `path` to write to, and move it into place once it is whole. No input is replaced."""
     target = _check_place(path)
+    check_spares_inputs(target, kind)
     try:
         with _drafting(target) as draft:
             yield draft
     except OSError as error:
         raise _failure(target, error) from error
+    note_output(target, kind)
 
 
 def _remove(folder: Path, target: Path) -> None:

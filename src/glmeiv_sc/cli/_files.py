@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import permutations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import glmeiv_sc as gs
 
 from .._messages import logger
+from .._runtime._protected import check_spares_inputs, overwrite_error
 from ._flags import GUIDES_IN_INPUT, NONE_GIVEN, GuideSource
 
 if TYPE_CHECKING:
@@ -36,11 +38,15 @@ def _would_overwrite(output: Path, source: Path) -> bool:
 
 
 def check_not_inputs(outputs: Sequence[Path], sources: Sources) -> None:
+    """Refuse an output that would take the place of a file that the command names: an input, or another output."""
     resolved = [Path(source).resolve() for source in sources if source is not None]
     for output in outputs:
         for source in resolved:
             if _would_overwrite(output, source):
-                raise ValueError(f"Writing {output} would overwrite the input {source}. Choose another name.")
+                raise overwrite_error(output, source)
+    for output, other in permutations(outputs, 2):
+        if _would_overwrite(output, other.resolve()):
+            raise ValueError(f"The outputs {output} and {other} would overwrite each other. Give each its own name.")
 
 
 def check_outputs(
@@ -70,10 +76,14 @@ def read_input(
     guides: GuideSource = GUIDES_IN_INPUT,
     options: Mapping[str, Any] = NONE_GIVEN,
     *,
+    outputs: Sequence[Path],
     backed: bool = True,
     expects_guides: bool = False,
 ) -> "MuData":
-    """The screen, with its counts left on disk if it is `backed`."""
+    """The screen, with its counts left on disk if it is `backed`.
+
+    Only now is it known which of a folder's files are inputs, so the `outputs` are checked again before any work.
+    """
     from ..io._read import Reading, read_screen
 
     reading = Reading(
@@ -87,7 +97,10 @@ def read_input(
         expects_guides=expects_guides,
         hold=False,
     )
-    return read_screen(paths, reading)
+    mdata = read_screen(paths, reading)
+    for output in outputs:
+        check_spares_inputs(output)
+    return mdata
 
 
 def write_outputs(outputs: Sequence[Path], mdata: "MuData", write_result: Callable[[Path], None]) -> None:

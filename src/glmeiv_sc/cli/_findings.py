@@ -53,10 +53,8 @@ def targets(
     similarity
         Also write the targets × targets table of correlations.
     """
-    if similarity:
-        check_outputs([similarity], [screen])
-    check_outputs(output, [screen], fdr=fdr)
-    mdata = read_input(screen)
+    check_outputs([*output, similarity] if similarity else output, [screen], fdr=fdr)
+    mdata = read_input(screen, outputs=output)
     gs.tl.target_test(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
     if similarity:
         gs.tl.target_similarity(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
@@ -87,7 +85,7 @@ def agreement(
         Write each guide's own effect instead.
     """
     check_outputs(output, [screen], fdr=fdr)
-    mdata = read_input(screen)
+    mdata = read_input(screen, outputs=output)
     gs.tl.guide_agreement(mdata, key=key, fdr=fdr, n_jobs=n_jobs, progress=verbosity.progress)
     write_screen_or_table(output, mdata, gs.get.guide_agreement(mdata, by_guide=by_guide))
 
@@ -120,7 +118,7 @@ def phenotypes(
     if what is None or (columns and sets):
         raise ValueError("Name the phenotypes with either --columns or --sets.")
     check_outputs(output, [*inputs, *guides.files, sets])
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     gs.tl.phenotypes(mdata, what, key=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
     write_screen_or_table(output, mdata, gs.get.phenotypes(mdata))
 
@@ -156,7 +154,7 @@ def interactions(
         Write a row per pair of targets instead.
     """
     check_outputs(output, [*inputs, *guides.files, pairs], fdr=fdr)
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     level: dict[str, Any] = {} if fdr is None else {"fdr": fdr}
     gs.tl.interactions(
         mdata, pairs, genes=genes, key=key, n_jobs=n_jobs, progress=verbosity.progress, **level, **options
@@ -194,7 +192,7 @@ def pseudobulk(
     if any(map(is_screen, output)):
         raise ValueError("The sums are no screen. Save them as .h5ad, or as a table such as .csv.")
     check_outputs(output, [*inputs, *guides.files], allow_matrix=True)
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     sums = gs.get.pseudobulk(mdata, by, target=target, key=key, **options)
 
     def write(path: Path) -> None:
@@ -252,7 +250,7 @@ def power(
         The genes to plan for. By default, all.
     """
     check_outputs(output, [*inputs, *guides.files], fdr=fdr)
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     gs.tl.power(
         mdata,
         key=key,

@@ -142,13 +142,13 @@ def fit(
 
     sources = [*inputs, *guides.files]
     if shard is None:
-        check_outputs(output, [*sources, pairs], fdr=fdr, allow_matrix=True)
+        check_outputs(output, [*sources, pairs, checkpoint], fdr=fdr, allow_matrix=True)
     else:
-        _shards.check_shard_output(output, [*sources, pairs])
+        _shards.check_shard_output(output, [*sources, pairs, checkpoint])
         if fdr is not None or brief or shrink:
             raise ValueError("A shard keeps all its pairs. Give --fdr, --brief and --shrink to `glmeiv-sc merge`.")
 
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     asked = _pairs_to_fit(mdata, pairs)
     key = key_added or tool_name
     with _dask_client(scheduler) as client:
@@ -205,7 +205,7 @@ def merge(
     params = read_params(entry)
     key = key_added or params["method"]
     if needs_counts and screen:
-        mdata = read_input(screen, guides, params)
+        mdata = read_input(screen, guides, params, outputs=output)
         store_merged(mdata, key, entry)
     else:
         # A plain table is made from `uns` alone.

@@ -111,7 +111,7 @@ def qc(
     """
     keep_genes = keep_genes or []
     check_outputs(output, [*inputs, *guides.files, *keep_genes[:1]])
-    mdata = read_input(inputs, guides, options, backed=False)
+    mdata = read_input(inputs, guides, options, backed=False, outputs=output)
     # The controls' label serves only to read the screen.
     where = {name: value for name, value in options.items() if name != "control_label"}
     # A single word may be a file, or `targets`.
@@ -169,7 +169,7 @@ def assign(
         The layout of the table of calls.
     """
     check_outputs(output, [*inputs, *guides.files])
-    mdata = read_input(inputs, guides, options, expects_guides=True)
+    mdata = read_input(inputs, guides, options, expects_guides=True, outputs=output)
     gs.pp.assign_grnas(
         mdata,
         method=method,
@@ -214,7 +214,7 @@ def responders(
         The calls to use: a layer of zeros and ones, or an obs column of labels.
     """
     check_outputs(output, [*inputs, *guides.files])
-    mdata = read_input(inputs, guides, options)
+    mdata = read_input(inputs, guides, options, outputs=output)
     key = key_added or "responders"
     gs.tl.responders(mdata, calls=calls, key_added=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
     write_screen_or_table(output, mdata, gs.get.guide_efficacy(mdata, key))
@@ -243,5 +243,6 @@ def report(
         The page's title. By default, the input's name.
     """
     check_not_inputs([output], [screen])
-    gs.report.write(read_input(screen), output, key=key, title=title or screen.name)
+    mdata = read_input(screen, outputs=[output])
+    gs.report.write(mdata, output, key=key, title=title or screen.name)
     logger.info(f"Wrote {output}")

@@ -7,6 +7,7 @@ from mudata import MuData
 from scipy import sparse
 
 from .._public import public
+from .._results._by_cell import own_matrix
 from .._results._stale import read_entry
 from .._results._storable import restored
 from .._results._table import StoredEffects
@@ -111,9 +112,15 @@ def responders(mdata: MuData, key: str = "responders", *, target: Names = None) 
     selected = stored.find("target", target)
     if f"{key}_score" not in mdata.obsm or f"{key}_posterior" not in mdata.obsm:
         raise KeyError(f"`obsm` has lost the cells of `uns[{key!r}]`. Run `gs.tl.responders` again.")
+    scores = own_matrix(mdata, key, "score")
+    posteriors = own_matrix(mdata, key, "posterior")
+    if scores is None or posteriors is None:
+        raise ValueError(
+            f"`obsm` has another screen's cells beside those of `uns[{key!r}]`. Run `gs.tl.responders` again."
+        )
     # By way of columns, so that the rows come target by target.
-    scores = sparse.csc_matrix(mdata.obsm[f"{key}_score"]).tocoo()
-    posteriors = sparse.csr_matrix(mdata.obsm[f"{key}_posterior"])
+    scores = sparse.csc_matrix(scores).tocoo()
+    posteriors = sparse.csr_matrix(posteriors)
     is_kept = np.ones(scores.nnz, bool) if selected is None else np.isin(scores.col, selected)
     cells = scores.row[is_kept]
     targets = scores.col[is_kept]

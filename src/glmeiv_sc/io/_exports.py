@@ -1,10 +1,12 @@
 """Tables for other programs."""
 
 import io
+import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,13 +21,16 @@ from .._public import public
 from .._results._storable import any_strings
 from .._results._table import StoredEffects
 from .._runtime._files import check_output, hdf5_file, replacing
+from .._runtime._protected import Kind, note_input
 from .._screen._library import Library
 from .._screen._modalities import Modalities
 from ..get import assignments, effect_matrix
+from ._lazy import files_behind
 
 _FORMATS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".xlsx")
 _SHEET_ROWS = 1_048_576
 _SHEET_COLUMNS = 16_384
+_CELL_LENGTH = 32_767
 #: A sheet's columns are at least this many characters wide.
 _LEAST_WIDTH = 14
 #: Matches before text that a spreadsheet would run, and before text that already looks guarded.
@@ -50,11 +55,62 @@ def _guarded(values: pd.Series) -> pd.Series:
     return values.astype(object).map(lambda text: guarded.get(text, text))
 
 
+def _as_text(cell: Any) -> Any:
+    """A list as JSON, which has all of its items whatever they hold. NumPy would print only the ends of a long one."""
+    if not pd.api.types.is_list_like(cell):
+        return cell
+
+    def plain(item: Any) -> Any:
+        if hasattr(item, "tolist"):
+            return item.tolist()
+        return list(item) if pd.api.types.is_list_like(item) else str(item)
+
+    return json.dumps(cell, default=plain, ensure_ascii=False)
+
+
+def _without_lists(values: pd.Series) -> pd.Series:
+    may_have_lists = values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed")
+    return values.map(_as_text) if may_have_lists else values
+
+
+def _by_column(table: pd.DataFrame, change: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:
+    """Change each column. They go by their positions, since names may repeat."""
+    columns = {place: change(values).array for place, (_, values) in enumerate(table.items())}
+    return pd.DataFrame(columns, copy=False).set_axis(table.columns, axis=1)
+
+
 def _write_text(tables: Iterable[pd.DataFrame], path: Path) -> None:
     separator = "\t" if path.name.endswith((".tsv", ".tsv.gz")) else ","
     for number, table in enumerate(tables):
-        guarded = pd.DataFrame({_FORMULA.sub("'", str(name)): _guarded(values) for name, values in table.items()})
+        guarded = _by_column(table, lambda values: _guarded(_without_lists(values)))
+        guarded.columns = [_FORMULA.sub("'", str(name)) for name in table.columns]
         guarded.to_csv(path, sep=separator, index=False, header=number == 0, mode="a")
+
+
+def _numbered(names: Iterable[Any]) -> list[str]:
+    """Parquet needs names that differ, so a second `estimate` becomes `estimate.1`, as when pandas reads a CSV."""
+    given = [str(name) for name in names]
+    numbered: dict[str, None] = {}
+    for name in given:
+        if name in numbered:
+            candidates = (f"{name}.{number}" for number in count(1))
+            name = next(other for other in candidates if other not in numbered and other not in given)
+        numbered[name] = None
+    return list(numbered)
+
+
+def _of_one_type(values: pd.Series) -> pd.Series:
+    """A column as Parquet can hold it: dense, and as text if its cells are of several types."""
+    import pyarrow as pa
+
+    if isinstance(values.dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if values.dtype == object:
+        try:
+            pa.array(values, from_pandas=True)
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            return values.map(lambda cell: str(_as_text(cell)), na_action="ignore")
+    return values
 
 
 def _write_parquet(tables: Iterable[pd.DataFrame], path: Path) -> None:
@@ -70,7 +126,8 @@ def _write_parquet(tables: Iterable[pd.DataFrame], path: Path) -> None:
     with ExitStack() as stack:
         writer = None
         for table in tables:
-            block = pa.Table.from_pandas(table, preserve_index=False)
+            storable = _by_column(table, _of_one_type).set_axis(_numbered(table.columns), axis=1)
+            block = pa.Table.from_pandas(storable, preserve_index=False)
             if writer is None:
                 writer = stack.enter_context(open_writer(block.schema))
             writer.write_table(block.cast(writer.schema))
@@ -94,7 +151,7 @@ def _one_sheet(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
-    table = _one_sheet(tables)
+    table = _by_column(_one_sheet(tables), _without_lists)
     # XlsxWriter would leave its file open after a failed write, and hide the cause in an error of its own.
     content = io.BytesIO()
     with pd.ExcelWriter(content, engine="xlsxwriter", engine_kwargs={"options": {"in_memory": True}}) as writer:
@@ -102,6 +159,11 @@ def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
         text_format = writer.book.add_format({"num_format": "@"})
 
         def write_text(_: Any, row: int, column: int, text: str, *__: Any) -> int | None:
+            if len(text) > _CELL_LENGTH:
+                raise ValueError(
+                    f"A sheet's cell holds {_CELL_LENGTH:,} characters, and one of {table.columns[column]!r} has more. "
+                    "Save the table as .parquet or .csv."
+                )
             # As text, MARCH1 does not become a date when it is edited, nor a name with "=" a formula.
             return sheet.write_string(row, column, text, text_format) if text else None
 
@@ -112,10 +174,10 @@ def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
     path.write_bytes(content.getbuffer())
 
 
-def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+def _write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str], kind: Kind) -> None:
     """Save tables with the same columns as one."""
     check_table_path(path)
-    with replacing(path) as draft:
+    with replacing(path, kind) as draft:
         if draft.suffix == ".parquet":
             _write_parquet(tables, draft)
         elif draft.suffix == ".xlsx":
@@ -132,6 +194,19 @@ def write_anndata(matrix: AnnData, path: str | os.PathLike[str]) -> None:
         file.pop("raw", None)
 
 
+def _has_own_index(table: pd.DataFrame) -> bool:
+    """Whether the index says something that no column does."""
+    index = table.index
+    if index.names == [None]:
+        return len(table) > 0 and not pd.api.types.is_integer_dtype(index)
+
+    def is_a_column(level: int) -> bool:
+        labels = index.get_level_values(level)
+        return any(name == labels.name and labels.equals(pd.Index(values)) for name, values in table.items())
+
+    return not all(map(is_a_column, range(index.nlevels)))
+
+
 @public
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Save a table as `.csv`, `.tsv`, either with `.gz`, `.parquet` or `.xlsx`.
@@ -143,7 +218,8 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     table
-        Any DataFrame. An index of names becomes its first column, and one of row numbers is left out.
+        Any DataFrame. Its index becomes the first column, unless it is row numbers without a name. A list in a cell
+        is written as JSON, except in Parquet. There a second column `x` is named `x.1`.
     path
         Where to save it. The ending chooses the format.
 
@@ -152,10 +228,11 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     >>> gs.io.write_table(gs.get.effects(fitted), "effects.csv")
     """
     table = pd.DataFrame(table)
-    has_names = table.index.nlevels > 1 or not pd.api.types.is_integer_dtype(table.index)
-    if len(table) and has_names and not set(table.index.names) <= set(table):
+    if table.columns.nlevels > 1:
+        table = table.set_axis(["_".join(filter(None, map(str, levels))) for levels in table.columns], axis=1)
+    if _has_own_index(table):
         table = table.reset_index(allow_duplicates=True)
-    write_blocks([table], path)
+    _write_blocks([table], path, "table")
 
 
 @public
@@ -183,11 +260,13 @@ def write_effects(
     if Path(path).suffix == ".h5ad":
         if fdr is not None or brief:
             raise ValueError("An .h5ad file has every pair, so `fdr` and `brief` mean nothing. Write a table instead.")
+        for file in files_behind(mdata):
+            note_input(file, "screen")
         write_anndata(effect_matrix(mdata, key), path)
     else:
         effects = StoredEffects(mdata, key)
         blocks = effects.blocks(fdr)
-        write_blocks(map(effects.brief, blocks) if brief else blocks, path)
+        _write_blocks(map(effects.brief, blocks) if brief else blocks, path, "effects")
 
 
 def _by_cell(calls: pd.DataFrame, library: Library) -> pd.DataFrame:
@@ -238,4 +317,4 @@ def write_calls(
     if layout == "cellranger":
         modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
         table = _by_cell(table, Library.read(modalities))
-    write_table(table, path)
+    _write_blocks([table], path, "calls")

@@ -1,15 +1,18 @@
 """Screens whose count matrices stay on disk."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import anndata as ad
 from mudata import MuData
 from scipy import sparse
 
+from .._results._holder import matrices_on_disk
 from .._screen._containers import is_on_disk
 from .._screen._counts import PIECE, read_only, runs
 from .._screen._modalities import shallow_copy
+from .._screen._remote import Place
 
 _SLOTS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 
@@ -41,6 +44,11 @@ def open_screen(root: Any) -> MuData:
     names = list(root["mod"].attrs.get("mod-order", list(root["mod"].keys())))
     slots = _read_slots(root, *_SLOTS, "obsmap", "varmap")
     return MuData({name: open_modality(root["mod"][name]) for name in names}, **slots)
+
+
+def files_behind(data: Any) -> set[Path]:
+    """The files that an object reads its matrices from, whoever opened them."""
+    return {Path(place.path) for place in map(Place.of, matrices_on_disk(data)) if place}
 
 
 def without_matrices(mdata: MuData) -> tuple[MuData, dict[str, Any]]:

@@ -1,6 +1,8 @@
 """Opening and saving whole objects."""
 
+import gc
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,15 +14,18 @@ import mudata
 from mudata import MuData
 
 from .._public import public
-from .._results._holder import is_backed
+from .._results._holder import is_backed, matrices_on_disk
 from .._results._storable import any_strings
 from .._runtime._files import check_output, hdf5_file, replacing
+from .._runtime._protected import Stamp, note_input, stamp_of
 from .._screen._modalities import quiet_mudata
 from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
 from ._matrix_market import PathLike
 from ._zarr import DamagedStoreError, check_store, count_chunks, open_held
 
 SCREEN_FORMATS = (".h5mu", ".zarr")
+#: The file of each matrix that is being read from disk, by the matrix's `id`.
+_open_files: dict[int, Stamp | None] = {}
 
 
 @contextmanager
@@ -61,11 +66,32 @@ def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     return mudata.read_h5mu(str(path)) if is_screen else ad.read_h5ad(path)
 
 
+def _note_open(opened: MuData | ad.AnnData, path: Path) -> None:
+    for matrix in matrices_on_disk(opened):
+        _open_files[id(matrix)] = stamp_of(path)
+        weakref.finalize(matrix, _open_files.pop, id(matrix), None)
+
+
+def _is_open_for_another(mdata: MuData, path: PathLike) -> bool:
+    stamp = stamp_of(path)
+    readers = {matrix for matrix, file in _open_files.copy().items() if file == stamp}
+    return bool(readers) and readers.isdisjoint(map(id, matrices_on_disk(mdata)))
+
+
+def _check_not_open(mdata: MuData, path: PathLike) -> None:
+    """A backed screen's file is the only place that has its counts, so no other screen may take that place."""
+    if _is_open_for_another(mdata, path):
+        # A screen that is no longer in use may still be waiting for the collector.
+        gc.collect()
+    if _is_open_for_another(mdata, path):
+        raise ValueError(f"Another screen reads its counts from {path}. Choose another name, or `del` that screen.")
+
+
 def read_saved(path: Path, *, backed: bool, hold: bool) -> MuData | ad.AnnData:
-    """Read an .h5mu or .h5ad file, or a zarr store. With `hold`, a backed store can be saved over."""
+    """Read an .h5mu or .h5ad file, or a zarr store. With `hold`, a backed screen alone may be saved over it."""
     try:
         with quiet_libraries():
-            return _open(path, backed, hold)
+            opened = _open(path, backed, hold)
     except (_NotAnObjectError, DamagedStoreError):
         raise
     except OSError as error:
@@ -73,6 +99,10 @@ def read_saved(path: Path, *, backed: bool, hold: bool) -> MuData | ad.AnnData:
         raise OSError(f"Cannot open {path} as {kind} ({error}). It may be damaged, or open elsewhere.") from error
     except (KeyError, RuntimeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
+    note_input(path, "screen")
+    if hold:
+        _note_open(opened, path)
+    return opened
 
 
 def check_screen_path(path: PathLike) -> None:
@@ -116,8 +146,11 @@ def write(mdata: MuData, path: PathLike) -> None:
     --------
     >>> gs.io.write(fitted, "screen.h5mu")
     """
+    if not isinstance(mdata, MuData):
+        raise TypeError(f"`mdata` must be a MuData, not an object of the type {type(mdata).__name__}.")
     check_screen_path(path)
-    with replacing(path) as draft, quiet_libraries(), any_strings():
+    _check_not_open(mdata, path)
+    with replacing(path, "screen") as draft, quiet_libraries(), any_strings():
         write_format = _write_h5mu if draft.suffix == ".h5mu" else _write_zarr
         in_memory, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})
         try:

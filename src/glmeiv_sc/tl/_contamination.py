@@ -92,8 +92,8 @@ def contamination(
     """
     options = Options.pick(locals())
     levels = sorted({0.0, *map(float, levels)})
-    if not all(0 <= level < 1 for level in levels) or n_rep < 1:
-        raise ValueError("`levels` must be at least 0 and below 1, and `n_rep` must be at least 1.")
+    if not all(0 <= level < 1 for level in levels):
+        raise ValueError("`levels` must be at least 0 and below 1.")
     methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
     # An empty list is refused in the same words as an unknown name.
     for method in methods or [""]:

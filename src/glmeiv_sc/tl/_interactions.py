@@ -3,6 +3,7 @@ from typing import Unpack
 from mudata import MuData
 
 from .._fit._follow import follow, prepare_like
+from .._messages import check_probability
 from .._public import public
 from .._questions._interactions._table import TOOL, find_interactions
 from .._results._holder import storer
@@ -54,6 +55,7 @@ def interactions(
     >>> gs.tl.interactions(fitted, [("target_0", "target_1")], min_cells=3)
     >>> table = gs.get.interactions(fitted)
     """
+    check_probability("fdr", fdr)
     store = storer(mdata, key_added, TOOL, copy)
     runner = Runner(n_jobs, progress)
     comparison = prepare_like(mdata, follow(mdata, key, options), runner)

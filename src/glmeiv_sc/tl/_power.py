@@ -1,5 +1,5 @@
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,18 +18,11 @@ from ._keywords import PowerKeywords
 _USUAL_ALPHA = 0.05
 
 
-def _positive_numbers(name: str, values: Any) -> Floats:
-    numbers = pd.to_numeric(pd.Series(np.ravel(values)), errors="coerce").to_numpy(float)
+def _positive_numbers(name: str, values: float | Sequence[float]) -> Floats:
+    numbers = np.ravel(values).astype(float)
     if not (len(numbers) and (numbers > 0).all() and np.isfinite(numbers).all()):
         raise ValueError(f"`{name}` must be above 0, not {values!r}.")
     return pd.unique(numbers)
-
-
-def _positive_number(name: str, value: Any) -> float:
-    numbers = _positive_numbers(name, value)
-    if len(numbers) > 1:
-        raise ValueError(f"`{name}` must be one number, not {value!r}. Run the tool once for each.")
-    return numbers[0]
 
 
 @public
@@ -99,8 +92,8 @@ def power(
     planned = PlannedScreen(
         fold_changes=_positive_numbers("fold_change", fold_change),
         n_cells=_positive_numbers("n_cells", n_cells),
-        n_controls=_positive_number("n_controls", n_controls) if n_controls else None,
-        depth=_positive_number("depth", depth),
+        n_controls=n_controls or None,
+        depth=_positive_numbers("depth", depth).item(),
         alpha=alpha,
         fdr=fdr,
         share_changed=share_changed,

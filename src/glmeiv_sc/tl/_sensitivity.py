@@ -82,7 +82,7 @@ def threshold_sensitivity(
     >>> gs.tl.threshold_sensitivity(mdata, mdata.uns["pairs"], thresholds=[1, 5, 20])
     """
     options = Options.pick(locals())
-    if not len(thresholds) or any(isinstance(threshold, str) for threshold in thresholds):
+    if not len(thresholds):
         raise ValueError(f"`thresholds` must be a list of counts, not {thresholds!r}.")
     store = storer(mdata, key_added, TOOL, copy)
     return store(sweep(mdata, pairs, thresholds, options, Runner(n_jobs, progress)))
