@@ -5,6 +5,7 @@ from pathlib import Path
 import anndata as ad
 import pandas as pd
 import pytest
+from cellranger import write_outs
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main
@@ -75,3 +76,25 @@ def test_a_command_refuses_two_outputs_in_one_place(other, fitted, capsys):
     assert main(["targets", "s.h5mu", "-o", "a.csv", "--similarity", other]) == 1
     assert "would overwrite each other" in capsys.readouterr().err
     assert not Path("a.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["crispr_analysis/feature_reference.csv", "filtered_feature_bc_matrix/barcodes.tsv.gz"]
+)
+def test_the_files_of_a_run_are_kept_and_its_folder_takes_others(name, fitted):
+    write_outs(fitted, Path("outs"), "mtx")
+    before = (path := Path("outs", name)).read_bytes()
+    assign = ["assign", "outs", "--method", "max", "-o"]
+    assert main([*assign, str(path)]) == 1
+    with pytest.raises(ValueError, match="would overwrite the input"):
+        gs.io.write_table(gs.get.guides(fitted), path.absolute())
+    assert path.read_bytes() == before
+    assert [main([*assign, "outs/calls.csv"]) for _ in range(2)] == [0, 0]
+
+
+def test_a_table_of_pairs_can_be_written_again_but_takes_no_effects(fitted):
+    for _ in range(2):
+        gs.io.write_table(fitted.uns["pairs"], "pairs.csv")
+        mdata = gs.tl.glmeiv(fitted, "pairs.csv", copy=True, n_jobs=1)
+    with pytest.raises(ValueError, match="would overwrite the input"):
+        gs.io.write_effects(mdata, "pairs.csv")

@@ -18,6 +18,7 @@ import pandas as pd
 import webencodings
 
 from .._messages import logger, some
+from .._runtime._protected import note_input
 from ._spellings import SPREADSHEET_ERROR
 
 #: For each wanted column, its spellings in order of preference.
@@ -112,6 +113,7 @@ def _read_bytes(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     _check_size(path, path.stat().st_size)
+    note_input(path)
     content = path.read_bytes()
     if content.startswith(_GZIP):
         try:

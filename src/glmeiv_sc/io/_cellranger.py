@@ -17,6 +17,7 @@ from scipy import sparse
 from .._arrays import categorical, incidence
 from .._messages import logger, some
 from .._public import public
+from .._runtime._protected import note_input
 from .._screen._guide_table import GuideTable
 from .._screen._guides import as_text
 from .._screen._modalities import GENE_TYPE
@@ -41,6 +42,7 @@ _UNNAMED = ""
 def _read_hdf5(path: Path) -> ad.AnnData:
     import scanpy
 
+    note_input(path)
     # scanpy 1.13 moved its readers.
     read_10x_h5 = getattr(scanpy, "io", scanpy).read_10x_h5
     try:

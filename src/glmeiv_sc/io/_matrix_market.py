@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.io import mmread
 
 from .._messages import some
+from .._runtime._protected import note_input
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -59,6 +60,7 @@ def companion(matrix: Path, *kinds: str) -> Path:
 
 def read_text(path: Path, **options: Any) -> pd.DataFrame:
     """Read every cell as text, so that a gene called NA is kept."""
+    note_input(path)
     return pd.read_csv(path, dtype=str, keep_default_na=False, **options)
 
 

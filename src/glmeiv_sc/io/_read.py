@@ -13,6 +13,7 @@ from .._messages import logger, some
 from .._public import public
 from .._results._holder import is_backed
 from .._runtime._files import is_zarr
+from .._runtime._protected import note_input
 from .._screen._containers import is_on_disk
 from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
@@ -95,6 +96,9 @@ def _read_kind(path: Paths, options: Reading, kind: str, known_cells: Collection
     """The genes of a file, or its guides, where another file or a column has the rest."""
     if isinstance(path, Path) and _is_saved(path):
         contents = read_saved(path, backed=options.backed, hold=options.hold)
+        if isinstance(contents, MuData):
+            # Only one of its modalities is taken, so the screen must not be saved over it.
+            note_input(path)
     else:
         contents = read_features(path, known_cells)
     if isinstance(contents, MuData):

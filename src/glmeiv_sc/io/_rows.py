@@ -17,6 +17,7 @@ import pandas as pd
 import webencodings
 
 from .._messages import some
+from .._runtime._protected import note_input
 from .._screen._tables import read_table
 from .._types import Array, Floats, Marks
 
@@ -109,6 +110,7 @@ def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
 
 
 def _all_rows(path: Path) -> Iterator[Row]:
+    note_input(path)
     with path.open("rb") as file:
         beginning = file.read(4)
     if beginning.startswith(b"PAR1"):
