@@ -166,8 +166,45 @@ def test_volcano_labels_are_all_there_and_apart(papalexi):
     ax = gs.pl.volcano(papalexi, n_labels=8)
     assert "log scale" in ax.get_ylabel()
     ax.figure.canvas.draw()
-    boxes = [text.get_window_extent() for text in ax.child_axes[0].texts]
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 8
+
+
+def words(texts):
+    return [text.get_text() for text in texts]
+
+
+@pytest.mark.parametrize("pairs", ["all", None])
+def test_a_volcano_names_the_chosen_genes_at_their_points(low, pairs):
+    low["rna"].var["gene_symbols"] = [f"SYM{k}" for k in range(24)]
+    low["rna"].var["gene_ids"] = [f"ENSG{k:011}" for k in range(24)]
+    gs.tl.glmeiv(low, pairs or gs.pp.trans_pairs(low))
+    ax = gs.pl.volcano(low, target="target_0", labels=["SYM7", "gene_8", "ENSG00000000009"])
+    rows = gs.get.effects(low, gene=["SYM7", "SYM8", "SYM9"], target="target_0").set_index("gene_symbol")
+    assert sorted(words(ax.texts)) == list(rows.index)
+    for text in ax.texts:
+        row = rows.loc[text.get_text()]
+        assert text.xy == pytest.approx((row["log2_fold_change"], -np.log10(row["p_value"])), rel=1e-4)
+    assert words(gs.pl.volcano(low, labels="SYM1").texts) == ["target_1 → SYM1"]
+    assert not gs.pl.volcano(low, labels=[]).texts
+    with pytest.raises(KeyError, match="did you mean 'SYM7'"):
+        gs.pl.volcano(low, labels=["sym7"])
+
+
+def test_what_has_no_estimate_is_counted_and_not_labelled(fitted):
+    n_missing = gs.get.effects(fitted)["z"].isna().sum()
+    for plot in (gs.pl.volcano, gs.pl.qq):
+        assert plot(fitted).get_legend().get_title().get_text() == f"Not shown: {n_missing} without an estimate"
+    with pytest.warns(UserWarning, match="no point for 'gene_23'"):
+        assert not gs.pl.volcano(fitted, labels="gene_23").texts
+
+
+def test_a_qq_plot_names_its_strongest_discovery(fitted):
+    best = gs.get.effects(fitted).nsmallest(1, "p_value").iloc[0]
+    (text,) = gs.pl.qq(fitted, n_labels=1).texts
+    assert text.get_text().startswith(f"{best['target']} → ")
+    assert text.xy[1] == pytest.approx(-np.log10(best["p_value"]))
+    assert not gs.pl.qq(fitted, target="nt_6").texts
 
 
 def test_the_histograms_line_is_where_its_curves_cross(papalexi):

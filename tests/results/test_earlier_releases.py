@@ -34,7 +34,8 @@ def test_a_screen_of_schema_1_opens_whole(backed):
     points = gs.pl.background_diagnostic(mdata).collections[0].get_offsets()
     np.testing.assert_allclose(points[:, 0], gs.get.table(mdata, "background_diagnostic")["sensitivity"])
     assert (
-        f"{mdata.uns['calibration_check']['summary']['coverage']:.1%}" in gs.pl.calibration(mdata).texts[0].get_text()
+        f"{mdata.uns['calibration_check']['summary']['coverage']:.1%}"
+        in gs.pl.calibration(mdata).get_legend().get_title().get_text()
     )
     assert sum(int(text.get_text().replace(",", "")) for text in gs.pl.confusion_matrix(mdata).texts) == np.prod(
         mdata["grna"].shape

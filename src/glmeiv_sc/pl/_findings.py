@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from mudata import MuData
 
 from .. import get
 from .._messages import check_probability
 from .._questions._summary_bands import cells_needed_by_expression
-from .._results._table import line_names
+from .._results._table import StoredEffects, line_names
 from .._types import Names
 from . import _style as style
 from ._point_labels import label_points
-from ._style import GREY, PALETTE, VERMILION
+from ._style import DARK, GREY, PALETTE, VERMILION
 
 #: From this many targets on, their points are drawn small.
 _CROWDED = 300
@@ -42,7 +43,7 @@ def target_test(
     ----------
     {fit}
     fdr
-        Targets are coloured below this adjusted p-value.
+        Targets are coloured up to this adjusted p-value.
     n_labels
         How many of those with the largest impact to name.
     {ax}
@@ -56,6 +57,7 @@ def target_test(
     targets = get.targets(mdata, key)
     if "impact" not in targets:
         raise KeyError(f"`uns[{key!r}]` has no test of its targets. Run `gs.tl.target_test` first.")
+    n_untested = int(targets["impact"].isna().sum())
     targets = targets.dropna(subset="impact")
     ax = style.axes(ax, 4.8, 3.8)
     ax.set(
@@ -78,13 +80,15 @@ def target_test(
     ax.set_xscale("log")
     ax.set_xlim(max(n_cells.min(), 1) / 1.3, 2 * n_cells.max())
     style.plain_log_axis(ax, "x")
-    style.legend_above(ax, ncols=2)
+    style.legend_above(ax, ncols=2, title=style.left_out(n_untested, "untested"))
 
     acting = np.flatnonzero(acts)
     labelled = acting[np.argsort(-effect[acting], kind="stable")][:n_labels]
     if len(labelled):
         points = np.column_stack([n_cells, effect])
-        label_points(ax, points[labelled], line_names(targets)[labelled], avoid=points)
+        symbols = StoredEffects(mdata, key).symbols
+        names = line_names(targets.assign(target=[symbols.get(name, name) for name in targets["target"]]))
+        label_points(ax, points[labelled], names[labelled], avoid=points)
     return ax
 
 
@@ -129,24 +133,21 @@ def _significance_level(params: Mapping[str, Any]) -> str:
 def _draw_power_curves(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
     """Each gene has a colour, and each fold change a kind of dash."""
     dashes = dict(zip(table["fold_change"].unique(), cycle(_DASHES)))
-    gene_column = "gene_symbol" if "gene_symbol" in table else "gene"
-    curves = table.sort_values("n_cells").groupby([gene_column, "fold_change"], observed=True)
-    for position, ((gene, fold_change), curve) in enumerate(curves):
-        gene_position = position // len(dashes)
-        ax.plot(
-            curve["n_cells"],
-            curve["power"],
-            marker="o",
-            markersize=3.5,
-            color=PALETTE[gene_position % len(PALETTE)],
-            linestyle=dashes[fold_change],
-            label=f"{style.literal(gene)}, FC {fold_change:g}",
-        )
+    colours = dict(zip(table["gene"].unique(), cycle(PALETTE)))
+    symbols = dict(zip(table["gene"], table.get("gene_symbol", table["gene"]), strict=True))
+    for (gene, fold_change), curve in table.sort_values("n_cells").groupby(["gene", "fold_change"], observed=True):
+        look = {"color": colours[gene], "linestyle": dashes[fold_change]}
+        ax.plot(curve["n_cells"], curve["power"], marker="o", markersize=3.5, **look)
+    keys = [Line2D([], [], color=colour, label=style.literal(symbols[gene])) for gene, colour in colours.items()]
+    keys += [
+        Line2D([], [], color=DARK, linewidth=1, linestyle=dash, label=f"Fold change {fold_change:g}")
+        for fold_change, dash in dashes.items()
+    ]
     ax.axhline(params["goal"], **style.ZERO_LINE)
     ax.set(xlabel="Cells with the target", ylabel=f"Power at {_significance_level(params)}", ylim=(0, 1.03))
     ax.yaxis.set_major_formatter(style.percent)
     style.plain_log_axis(ax, "x")
-    style.legend_above(ax, ncols=2 if len(curves) <= 4 else 3)
+    style.legend_above(ax, handles=keys, handlelength=2)
 
 
 def _draw_cells_needed(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
@@ -169,6 +170,9 @@ def _draw_cells_needed(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any])
     ax.set_ylim(0.7 * needed.min(), min(most_cells, 1.5 * needed.max()))
     style.plain_log_axis(ax, "x")
     style.plain_log_axis(ax, "y")
-    ax.grid(color="#EEEEEE", linewidth=0.6)
+    ax.grid(axis="y", color="#EEEEEE", linewidth=0.6)
     ax.set_axisbelow(True)
-    style.legend(ax, title=f"With {params['n_controls']:,.0f} control cells", title_fontsize="small", loc="upper right")
+    title = f"Median and 80% of genes; {params['n_controls']:,.0f} control cells"
+    if n_beyond := table.loc[~(needed <= most_cells), "gene"].nunique():
+        title += f"\n{n_beyond:,} of {table['gene'].nunique():,} genes go off the scale"
+    style.legend_above(ax, title=title)

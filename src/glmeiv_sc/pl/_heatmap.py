@@ -19,9 +19,10 @@ from .._questions._clustering import (
     stored_similarity,
 )
 from .._results._table import StoredEffects, line_names
-from .._types import Floats, Indices, Names
+from .._screen._pairs import gene_symbols
+from .._types import Array, Floats, Indices, Names
 from . import _style as style
-from ._matrix_parts import Labels, colour_limit, draw_image, draw_tree, label_axes, mark_discoveries
+from ._matrix_parts import Colours, Discoveries, Labels, colour_limit, draw_matrix
 
 
 @style.figure
@@ -86,18 +87,15 @@ def heatmap(
         # The 1 gives a scale to a matrix without any estimate.
         limit = colour_limit(np.append(np.abs(values[np.isfinite(values)]), 1.0))
 
-    n_rows, n_columns = values.shape
-    ax = style.axes(ax, min(3.2 + 0.13 * n_columns, 10.0), min(1.8 + 0.14 * n_rows, 9.0))
-    draw_image(ax, values, limit=limit, label=label)
-    if dendrogram:
-        draw_tree(ax, clustering.tree)
-    mark_discoveries(ax, values, is_discovery, limit=limit, fdr=fdr)
-    label_axes(
+    return draw_matrix(
         ax,
+        values,
+        Colours(label, limit),
         rows=Labels("Targets", effects.shown("target"), clustering.rows),
         columns=Labels("Genes", effects.shown("gene"), clustering.columns),
+        tree=clustering.tree if dendrogram else None,
+        discoveries=Discoveries(is_discovery, fdr),
     )
-    return ax
 
 
 def _coloured_values(effects: StoredEffects, clustering: Clustering, value: str, shrunk: bool) -> tuple[Floats, str]:
@@ -141,13 +139,17 @@ def target_similarity(
     table = get.target_similarity(mdata, key)
     similarity = table.to_numpy()
     clustering = cluster_similarity(similarity, _find_targets(table.index, target, key), n_targets)
-    height = min(1.8 + 0.13 * len(clustering.rows.places), 8.5)
-    ax = style.axes(ax, 1.1 * height + 1.1, height)
-    draw_image(ax, clustering.of(similarity), limit=1, label="Correlation of effects", extend="neither")
-    draw_tree(ax, clustering.tree)
-    labels = Labels("Targets", table.index.to_numpy(object), clustering.rows)
-    label_axes(ax, rows=labels, columns=labels)
-    return ax
+    labels = Labels("Targets", _with_symbols(mdata, table.index), clustering.rows)
+    colours = Colours("Correlation of effects", limit=1)
+    return draw_matrix(ax, clustering.of(similarity), colours, rows=labels, columns=labels, tree=clustering.tree)
+
+
+def _with_symbols(mdata: MuData, names: pd.Index) -> Array:
+    """The names, with a gene's symbol in place of its id."""
+    symbols: dict[str, str] = {}
+    for modality in getattr(mdata, "mod", {}).values():
+        symbols |= gene_symbols(modality, list(names))
+    return np.array([symbols.get(name, name) for name in names], object)
 
 
 def _find_targets(known: pd.Index, target: Names, key: str) -> Indices | None:
@@ -193,7 +195,7 @@ def phenotypes(
     """
     check_probability("fdr", fdr)
     table = get.phenotypes(mdata, key, phenotype=phenotype, target=target)
-    target_names = np.asarray(line_names(table).unique(), object)
+    target_names = _with_symbols(mdata, line_names(table).unique())
     phenotype_names = np.asarray(table["phenotype"].unique(), object)
 
     def matrix(column: str) -> Floats:
@@ -205,14 +207,12 @@ def phenotypes(
     sizes = np.abs(values[is_discovery & np.isfinite(values)])
     limit = colour_limit(sizes) if len(sizes) else 1.0
 
-    n_rows, n_columns = values.shape
-    ax = style.axes(ax, min(3.4 + 0.2 * n_columns, 10.0), min(2.4 + 0.14 * n_rows, 9.0))
-    draw_image(ax, values, limit=limit, label="Effect (SDs of the controls)")
-    draw_tree(ax, clustering.tree)
-    mark_discoveries(ax, values, is_discovery, limit=limit, fdr=fdr)
-    label_axes(
+    return draw_matrix(
         ax,
+        values,
+        Colours("Effect (SDs of the controls)", limit),
         rows=Labels("Targets", target_names, clustering.rows),
         columns=Labels("Phenotypes", phenotype_names, clustering.columns),
+        tree=clustering.tree,
+        discoveries=Discoveries(is_discovery, fdr),
     )
-    return ax

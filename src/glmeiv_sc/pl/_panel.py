@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.spines import Spine
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox, TransformedBbox
 
 #: The sizes of figures, markers and lines are written for type of this many points.
 _USUAL_FONT_SIZE = 10
@@ -91,7 +92,7 @@ def wrap_labels(*panels: Axes) -> None:
 
 
 def make_room_above(ax: Axes, share: float) -> None:
-    """Extends the y axis so that this share of the axes is empty. The ticks and the spine end where they did."""
+    """Extends the y axis so that this share of the axes is empty. The data and the ticks end where they did."""
     bottom, top = ax.get_ylim()
     if not isinstance(ax.yaxis.get_major_locator(), ticker.FixedLocator):
         slack = 1e-9 * abs(top - bottom)
@@ -100,3 +101,6 @@ def make_room_above(ax: Axes, share: float) -> None:
     _, new_top = to_data.transform((0, 1 / (1 - share)))
     ax.set_ylim(bottom, new_top)
     ax.spines["left"].set_bounds(bottom, top)
+    below = TransformedBbox(Bbox.from_bounds(0, 0, 1, 1 - share), ax.transAxes)
+    for artist in (*ax.lines, *ax.collections, *ax.patches):
+        artist.set_clip_box(below)

@@ -163,6 +163,7 @@ def significance_axis(ax: Axes, top: float, *, with_room: bool = False) -> None:
     log_ticks = [step * LOG_SCALE_FROM * 10**decade for decade in range(6) for step in (1, 3)]
     ticks = [0, LOG_SCALE_FROM / 2, *(tick for tick in log_ticks if tick < top)]
     ax.set_yticks(ticks, [f"{tick:,g}" for tick in ticks])
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
     ax.axhspan(LOG_SCALE_FROM, top, color="#F1F1F1", linewidth=0, zorder=-1)
     ax.set(ylim=(0, top), ylabel=f"{ax.get_ylabel()}\n(shaded: log scale above {LOG_SCALE_FROM})")
 
@@ -200,7 +201,7 @@ def legend_above(ax: Axes, ncols: int = 3, **options: Any) -> None:
     look: dict[str, Any] = {"loc": "upper left", "alignment": "left", "fontsize": "small", "title_fontsize": "small"}
     look |= {"borderaxespad": 0, "borderpad": 0.2, "labelspacing": 0.25, "columnspacing": 0.8}
     look |= {"handlelength": 1.5, "handletextpad": 0.3}
-    # The blank ground hides the lines that cross the whole axes.
+    # The blank ground hides any grid.
     look |= {"frameon": True, "fancybox": False, "framealpha": 1, "edgecolor": "none"}
     for n_columns in range(ncols, 0, -1):
         key = ax.legend(ncols=n_columns, **look | options)
@@ -214,6 +215,11 @@ def legend_above(ax: Axes, ncols: int = 3, **options: Any) -> None:
     # The extra is a gap, and allows for panels that are drawn later and lower the axes.
     share = 1.15 * key.get_window_extent().height / ax.bbox.height + 0.02
     _panel.make_room_above(ax, min(share, _MOST_LEGEND_HEIGHT))
+
+
+def left_out(n_items: int, what: str) -> str | None:
+    """A legend's title, which counts what could not be drawn."""
+    return f"Not shown: {n_items:,} {what}" if n_items else None
 
 
 def any_finite(values: Any) -> bool:
