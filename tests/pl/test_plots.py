@@ -204,7 +204,7 @@ def test_a_qq_plot_names_its_strongest_discovery(fitted):
     (text,) = gs.pl.qq(fitted, n_labels=1).texts
     assert text.get_text().startswith(f"{best['target']} → ")
     assert text.xy[1] == pytest.approx(-np.log10(best["p_value"]))
-    assert not gs.pl.qq(fitted, target="nt_6").texts
+    assert not gs.pl.qq(fitted, gene="gene_9").texts
 
 
 def test_the_histograms_line_is_where_its_curves_cross(papalexi):

@@ -23,7 +23,7 @@ from ._style import DARK, GREY, PALETTE, VERMILION
 _CROWDED = 300
 #: The axis of cells needed ends at this many times the number of control cells.
 _MOST_CELLS_PER_CONTROL = 10
-_DASHES = ("-", "--", ":", "-.")
+_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 
 
 @style.figure
@@ -136,7 +136,7 @@ def _draw_power_curves(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any])
     colours = dict(zip(table["gene"].unique(), cycle(PALETTE)))
     symbols = dict(zip(table["gene"], table.get("gene_symbol", table["gene"]), strict=True))
     for (gene, fold_change), curve in table.sort_values("n_cells").groupby(["gene", "fold_change"], observed=True):
-        look = {"color": colours[gene], "linestyle": dashes[fold_change]}
+        look: dict[str, Any] = {"color": colours[gene], "linestyle": dashes[fold_change]}
         ax.plot(curve["n_cells"], curve["power"], marker="o", markersize=3.5, **look)
     keys = [Line2D([], [], color=colour, label=style.literal(symbols[gene])) for gene, colour in colours.items()]
     keys += [

@@ -109,7 +109,7 @@ def _about_discoveries(discoveries: Discoveries, has_dots: bool) -> str:
 def _draw_key(ax: Axes, colours: Colours, remarks: list[str], *, is_clipped: bool) -> None:
     """The colour bar lies over the image, since the names need the width. Its size follows that of the type."""
     figure: Any = ax.figure
-    from_corner = figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    from_corner = figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)  # type: ignore[arg-type]
     place = ax.inset_axes(tuple(_COLOUR_BAR * _panel.scale()), transform=from_corner)
     ticks = [-colours.limit, 0, colours.limit]
     bar = figure.colorbar(ax.images[-1], cax=place, location="top", extend="both" if is_clipped else "neither")
@@ -153,7 +153,7 @@ def _draw_dots(ax: Axes, values: Floats, is_discovery: Marks, limit: float) -> N
 
 
 def _size_in_points(ax: Axes) -> Floats:
-    return np.asarray(ax.bbox.size * _POINTS_PER_INCH / ax.figure.dpi)
+    return np.array(ax.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi
 
 
 def _label_axes(ax: Axes, rows: Labels, columns: Labels) -> None:

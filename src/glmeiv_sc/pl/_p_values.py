@@ -32,7 +32,7 @@ class _Tests(NamedTuple):
 def _draw_qq(ax: Axes, effects: StoredEffects, classes: list[_Tests], remarks: list[str]) -> None:
     """Observed against uniform p-values for each class, over the null band of the largest."""
     ax.set(xlabel="Expected $-$log$_{10}$ p-value", ylabel="Observed $-$log$_{10}$ p-value")
-    n_missing = sum(np.count_nonzero(~np.isfinite(tests.z)) for tests in classes)
+    n_missing = sum(int(np.sum(~np.isfinite(tests.z))) for tests in classes)
     classes = [tests._replace(z=tests.z[np.isfinite(tests.z)]) for tests in classes]
     most_tests = max((len(tests.z) for tests in classes), default=0)
     if most_tests == 0:
