@@ -15,6 +15,7 @@ from .._options import Options
 from .._screen._column_names import BARCODE_SUFFIX, Role, barcode_suffixes, role_of
 from .._screen._design import MAX_COLUMNS, MAX_LEVELS, CellTable, as_list, levels_term, numbered_as_levels, variables
 from .._screen._inputs import Inputs
+from .._screen._modalities import Modalities
 from .._screen._notes import Loudness, Note
 from .._screen._screen import JoinedRows
 from .._statistics import _rules as rules
@@ -108,17 +109,12 @@ class MainTargets:
         return float(within / overall) if overall else 1.0
 
 
-class _Columns:
+class _Factors:
     """The columns of `obs` that sort the cells into a few levels."""
 
-    def __init__(self, inputs: Inputs, joined: JoinedRows) -> None:
-        self.inputs = inputs
-        self.rna_rows, self.grna_rows = joined
-        self.table = CellTable(inputs.modalities, self.rna_rows, self.grna_rows)
-
-    @cached_property
-    def targets(self) -> MainTargets:
-        return MainTargets(self.inputs, self.grna_rows)
+    def __init__(self, modalities: Modalities, rna_rows: Indices | None, grna_rows: Indices) -> None:
+        self.modalities = modalities
+        self.table = CellTable(modalities, rna_rows, grna_rows)
 
     def factor(self, name: str) -> Factor | None:
         values = self.table.column(name)
@@ -130,10 +126,10 @@ class _Columns:
         return factor if 1 < factor.n_levels <= most_levels else None
 
     def _names(self) -> Iterator[str]:
-        modalities = self.inputs.modalities
+        modalities = self.modalities
         yield from (name for name in modalities.data.obs if ":" not in str(name))
-        for mod, adata in ((modalities.rna_mod, modalities.rna), (modalities.grna_mod, modalities.grna)):
-            for name in adata.obs:
+        for mod in filter(None, (modalities.rna_mod, modalities.grna_mod)):
+            for name in modalities.data.mod[mod].obs:
                 yield f"{mod}:{name}" if self.table.is_ambiguous(name) else name
         cells = modalities.grna.obs_names
         if barcode_suffixes(cells[:: len(cells) // _SAMPLED_NAMES + 1]).nunique() > 1:
@@ -144,6 +140,25 @@ class _Columns:
         names = [name for name in dict.fromkeys(self._names()) if isinstance(name, str)]
         factors = filter(None, [self.factor(name) for name in names if role_of(name) != Role.MEASURED])
         return sorted(factors, key=lambda factor: -factor.n_levels)
+
+
+def find_runs(modalities: Modalities) -> list[str]:
+    """The columns that say how the guide modality's cells were handled, the finest first."""
+    factors = _Factors(modalities, None, np.arange(modalities.grna.n_obs)).factors()
+    return [factor.name for factor in factors if role_of(factor.name) == Role.RUN]
+
+
+class _Columns(_Factors):
+    """The factors of a fit's cells, with the targets and the genes that they may go with."""
+
+    def __init__(self, inputs: Inputs, joined: JoinedRows) -> None:
+        self.inputs = inputs
+        self.rna_rows, self.grna_rows = joined
+        super().__init__(inputs.modalities, self.rna_rows, self.grna_rows)
+
+    @cached_property
+    def targets(self) -> MainTargets:
+        return MainTargets(self.inputs, self.grna_rows)
 
     @cached_property
     def _expression(self) -> tuple[Indices, pd.DataFrame]:

@@ -4,6 +4,7 @@ from ._assignments import assignments
 from ._designs import guide_agreement, interactions, pseudobulk
 from ._effects import coefficients, effects
 from ._findings import phenotypes, power, target_similarity
+from ._guide_qc import guide_qc
 from ._guides import guides
 from ._matrices import effect_matrix, profiles, targets
 from ._posterior import posterior
@@ -16,6 +17,7 @@ __all__ = [
     "effects",
     "guide_agreement",
     "guide_efficacy",
+    "guide_qc",
     "guides",
     "interactions",
     "phenotypes",

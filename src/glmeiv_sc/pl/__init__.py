@@ -1,6 +1,6 @@
 """Figures. Each takes `ax`, `save` and `show`, returns the axes, and leaves matplotlib's global style alone."""
 
-from ._assignment import assignment_metrics, confusion_matrix, guides_per_cell
+from ._assignment import assignment_metrics, cells_per_guide, confusion_matrix, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
 from ._counts import gene_expression, grna_counts, grna_histogram
@@ -19,6 +19,7 @@ __all__ = [
     "background_diagnostic",
     "bias_variance",
     "calibration",
+    "cells_per_guide",
     "compare_methods",
     "confusion_matrix",
     "coverage",

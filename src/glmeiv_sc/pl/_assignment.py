@@ -20,6 +20,7 @@ from .._results._stale import read_entry
 from .._results._storable import restored
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs, with_moved_counts
+from .._types import Indices
 from . import _style as style
 from ._style import BLUE, DARK
 
@@ -226,3 +227,59 @@ def guides_per_cell(
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.set(xlabel=f"Guides called per cell (mean {n_guides.mean():.2f})", ylabel="Cells", xlim=(-0.6, last_bar + 0.6))
     return ax
+
+
+@style.figure
+def cells_per_guide(
+    data: MuData | AnnData,
+    *,
+    key: str | None = None,
+    ax: Axes | None = None,
+    save: style.Save = None,
+    show: bool | None = None,
+) -> Axes:
+    """How many cells each guide is called in, from the commonest guide to the rarest, which is named.
+
+    Parameters
+    ----------
+    data
+        A screen, or its guide modality, with calls.
+    key
+        The `key_added` of `pp.assign_grnas`, or a layer of calls.
+    {ax}
+
+    Examples
+    --------
+    >>> ax = gs.pl.cells_per_guide(fitted)
+    """
+    inputs = Inputs(data, source_of(data, Slots(key)), needs_rna=False)
+    n_cells = inputs.calls(key, "key").getnnz(axis=0)
+    order = np.argsort(-n_cells, kind="stable")
+    n_cells = n_cells[order]
+    is_control = inputs.library.is_control[order]
+    ranks = np.arange(1, len(order) + 1)
+    median = np.median(n_cells)
+
+    ax = style.axes(ax)
+    dots: dict[str, Any] = {"s": 12, "linewidths": 0, "rasterized": len(order) > style.MOST_VECTOR_POINTS}
+    for chosen, colour, label in ((~is_control, BLUE, "Targeting"), (is_control, style.ORANGE, "Control")):
+        if chosen.any():
+            ax.scatter(ranks[chosen], n_cells[chosen], c=colour, label=f"{label} ({chosen.sum():,})", **dots)
+    ax.axhline(median, label=f"Median {median:,.0f}", **style.REFERENCE_LINE)
+    ax.set_ylim(-0.04 * max(n_cells[0], 1), 1.3 * max(n_cells[0], 1))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    rarest = _rarest(inputs.library.guides[order], n_cells)
+    ax.set(xlabel=f"Guides by rank\n{rarest}", ylabel="Cells")
+    style.legend(ax, loc="upper right")
+    return ax
+
+
+def _rarest(guides: pd.Index, n_cells: Indices) -> str:
+    """Words on the last of the guides, which are in falling order."""
+    n_absent = np.count_nonzero(n_cells == 0)
+    if n_absent > 1:
+        return f"{n_absent:,} guides are in no cell"
+    return f"Rarest: {style.literal(guides[-1])} ({n_cells[-1]:,})"
