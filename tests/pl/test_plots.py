@@ -217,7 +217,7 @@ def test_the_histograms_line_is_where_its_curves_cross(papalexi):
 def test_the_25_percent_rule_is_not_passed_off_at_high_moi(gasperini, papalexi, caplog):
     for mdata, applies in ((papalexi, True), (gasperini, False)):
         gs.pp.assign_grnas(mdata)
-        ax = gs.pl.confusion_matrix(mdata)
+        ax = gs.pl.confusion_matrix(mdata, by="entry")
         assert [
             "fails at high MOI" in ax.get_xlabel(),
             "too few cells" in ax.get_title(),

@@ -37,9 +37,9 @@ def test_a_screen_of_schema_1_opens_whole(backed):
         f"{mdata.uns['calibration_check']['summary']['coverage']:.1%}"
         in gs.pl.calibration(mdata).get_legend().get_title().get_text()
     )
-    assert sum(int(text.get_text().replace(",", "")) for text in gs.pl.confusion_matrix(mdata).texts) == np.prod(
-        mdata["grna"].shape
-    )
+    assert sum(
+        int(text.get_text().replace(",", "")) for text in gs.pl.confusion_matrix(mdata, by="entry").texts
+    ) == np.prod(mdata["grna"].shape)
     plt.close("all")
 
 

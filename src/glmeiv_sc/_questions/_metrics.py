@@ -60,20 +60,25 @@ def _cells_by_guide(calls: sparse.csc_matrix) -> Indices:
     return calls.getnnz(axis=0).astype(np.int64)
 
 
-def compare_calls(inputs: Inputs, calls: Any, reference: Any) -> pd.DataFrame:
-    """A row for each guide."""
-    grna = inputs.modalities.grna
+def read_both(inputs: Inputs, calls: Any, reference: Any) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
     check_calls(inputs, calls)
-    called = inputs.calls(calls)
-    true = read_reference(inputs, reference)
+    return inputs.calls(calls), read_reference(inputs, reference)
+
+
+def compare_calls(inputs: Inputs, calls: Any, reference: Any) -> pd.DataFrame:
+    return confusion_by_guide(inputs.library.guides, *read_both(inputs, calls, reference))
+
+
+def confusion_by_guide(guides: pd.Index, called: sparse.csc_matrix, true: sparse.csc_matrix) -> pd.DataFrame:
+    """A row for each guide."""
     n_called = _cells_by_guide(called)
     n_true = _cells_by_guide(true)
     n_both = _cells_by_guide(called.multiply(true))
     counts = {
-        "grna": np.asarray(grna.var_names, object),
+        "grna": np.asarray(guides, object),
         "true_positives": n_both,
         "false_positives": n_called - n_both,
         "false_negatives": n_true - n_both,
-        "true_negatives": grna.n_obs - n_called - n_true + n_both,
+        "true_negatives": called.shape[0] - n_called - n_true + n_both,
     }
     return rates(pd.DataFrame(counts))

@@ -14,6 +14,7 @@ _COMMAND_OF_FUNCTION = {
     "gs.pp.set_targets": "--targets",
     "gs.pp.assign_grnas": "glmeiv-sc assign",
     "gs.tl.glmeiv": "glmeiv-sc fit",
+    "gs.tl.calibration_check": "glmeiv-sc calibration",
     "gs.tl.target_test": "glmeiv-sc targets",
     "gs.tl.responders": "glmeiv-sc responders",
     "gs.tl.thresholded_regression": "glmeiv-sc fit --method thresholded",

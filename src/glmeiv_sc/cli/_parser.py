@@ -15,7 +15,7 @@ from typing import NoReturn
 from cyclopts import App, Argument, CycloptsError, Parameter
 
 from .. import __version__
-from . import _findings, _fits, _screens, _simulations
+from . import _checks, _findings, _fits, _plots, _screens, _simulations
 from ._flags import USUAL_VERBOSITY, Verbosity
 
 #: In the order of the help and the manual.
@@ -23,8 +23,10 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "demo": _simulations.demo,
     "qc": _screens.qc,
     "assign": _screens.assign,
+    "guide-qc": _checks.guide_qc,
     "fit": _fits.fit,
     "merge": _fits.merge,
+    "calibration": _checks.calibration,
     "responders": _screens.responders,
     "targets": _findings.targets,
     "agreement": _findings.agreement,
@@ -32,6 +34,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "interactions": _findings.interactions,
     "pseudobulk": _findings.pseudobulk,
     "power": _findings.power,
+    "plot": _plots.plot,
     "report": _screens.report,
     "study": _simulations.study,
     "compile": _simulations.compile_kernels,

@@ -1,8 +1,9 @@
 """Figures. Each takes `ax`, `save` and `show`, returns the axes, and leaves matplotlib's global style alone."""
 
-from ._assignment import assignment_metrics, cells_per_guide, confusion_matrix, guides_per_cell
+from ._assignment import assignment_metrics, cells_per_guide, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
 from ._comparison import compare_methods, threshold_sensitivity
+from ._confusion import confusion_matrix
 from ._counts import gene_expression, grna_counts, grna_histogram
 from ._designs import interactions, replicate_effects
 from ._efficacy import guide_efficacy, responders
