@@ -149,6 +149,10 @@ def lane_file(lane):
     return guide_rows(lambda rows: unmarked(rows[rows["cell"].str.endswith(lane)]), f"{lane}.csv")
 
 
+def comparing(calls):
+    return lambda m: gs.tl.compare_assignments(m, methods="max", calls=calls, n_jobs=1)
+
+
 read_apart = read("genes.h5ad", guides="g.csv")
 read_mended = then(guide_rows(), read_apart)
 
@@ -495,6 +499,13 @@ ADVICE = {
         guide_rows(unmarked), read_apart,
         then(guide_rows(lambda rows: unmarked(rows).assign(lane=rows["cell"].str[-1])), read_apart),
         then(lane_file("1"), lane_file("2"), read("genes.h5ad", guides=["1.csv", "2.csv"]))),
+    "List a file of calls for each lane": (
+        then(lane_file("1"), lane_file("2"), guide_rows(lambda rows: rows[rows["cell"].str.endswith("1")]),
+             read("genes.h5ad", guides=["1.csv", "2.csv"])),
+        comparing({"theirs": "g.csv"}), comparing({"theirs": ["1.csv", "2.csv"]}),
+        then(lambda m: m[m.obs_names.str.endswith("1")].copy(), comparing({"theirs": "g.csv"}))),
+    "Give those calls another name": (None, comparing({"max": 3}), comparing({"three": 3})),
+    "must give each set of calls a name": (None, comparing({3: 3}), comparing({"theirs": 3})),
     "Give one file for each lane": (guide_rows(), read("genes.h5ad", guides=["g.csv", "g.csv"]), read_apart),
     "Call the right column `umis`": (
         guide_rows(lambda rows: rows.assign(a=rows["umis"], b=rows["umis"]).drop(columns="umis")), read_apart,

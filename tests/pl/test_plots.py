@@ -39,6 +39,7 @@ def fitted(session_low):
     gs.tl.target_similarity(mdata)
     gs.tl.phenotypes(mdata, {"$x^$": ["gene_1", "gene_2"], "silent": rna.var_names[-1:]})
     gs.tl.power(mdata)
+    gs.tl.compare_assignments(mdata, methods=["pooled", "max"])
     return mdata
 
 

@@ -57,3 +57,18 @@ def test_posterior_calls_lie_between_the_two(high):
     three = gs.get.rec(high)
     assert three.query("level == 0.5")["rec"].is_monotonic_increasing
     pd.testing.assert_frame_equal(three.query("method != 'posterior_calls'").reset_index(drop=True), two)
+
+
+def test_each_way_of_assigning_guides_is_followed():
+    mdata = gs.datasets.simulate_screen(moi="low", n_cells=1500, n_genes=6, n_targets=4)
+    pairs, options = [("gene_0", "target_0")], {"levels": [0.7], "n_rep": 2, "control": "complement"}
+    gs.tl.contamination(mdata, pairs, **options)
+    two = gs.get.rec(mdata)
+    methods = ["glmeiv", "thresholding", "posterior_calls", "pooled", "mixture", "threshold", "fraction", "max"]
+    gs.tl.contamination(mdata, pairs, methods=methods, **options)
+    table = gs.get.rec(mdata)
+    pd.testing.assert_frame_equal(table[table["method"].isin(methods[:2])].reset_index(drop=True), two)
+    clean = table.query("level == 0")
+    np.testing.assert_allclose(clean["fold_change"], clean["raw_fold_change"], rtol=0.2)
+    assert table.query("level > 0").set_index("method").loc["max", "rec"] > 0.1
+    assert len(gs.pl.rec(mdata).get_legend().get_texts()) == len(methods) + 2

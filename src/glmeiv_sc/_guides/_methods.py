@@ -24,6 +24,7 @@ from ._mixtures import Mixtures
 from ._pooled._on_screen import Assignment, PooledModel
 from ._threshold import bayes_threshold
 
+ASSIGNMENT_METHODS = ("pooled", "mixture", "threshold", "fraction", "max")
 DEFAULT_FRACTION = 0.25
 
 
@@ -121,14 +122,15 @@ def pooled(inputs: Inputs, runner: Runner, screen: Screen | None) -> Assignment:
 def threshold(inputs: Inputs, family: Family, runner: Runner, level: float | str) -> Assignment:
     """Call a guide from a count on: the given `level`, or for "bayes" the boundary of the guide's mixture."""
     inputs.guides.require(counts=family.is_count)
-    counts = inputs.guides.columns()
     if level == "bayes":
         fitted = mixture(inputs, family, runner, with_threshold=True)
-        fits = fitted.fits
-        used = fitted.used
-    else:
-        fits = {"threshold": np.full(counts.shape[1], level, float)}
-        used = {}
+        return at_thresholds(inputs, fitted.fits, fitted.used)
+    return at_thresholds(inputs, {"threshold": np.full(inputs.guides.shape[1], level, float)}, used={})
+
+
+def at_thresholds(inputs: Inputs, fits: dict[str, Any], used: dict[str, Any]) -> Assignment:
+    """Call each guide from its own `fits["threshold"]` on."""
+    counts = inputs.guides.columns()
     thresholds = np.repeat(fits["threshold"], np.diff(counts.indptr))
     return _by_rule(counts, counts.data >= thresholds, fits, used)
 

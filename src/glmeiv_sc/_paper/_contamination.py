@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._guides._mixture import fit_guide, fit_without_effect
+from .._guides._mixture import GuideFit, fit_guide, fit_without_effect
+from .._guides._other_guides import OtherGuides
 from .._guides._threshold import bayes_threshold
 from .._statistics._families import NB
 from .._statistics._record import CI_HIGH, CI_LOW, ESTIMATE
 from .._statistics._solver._inference import Inference
 from .._statistics._solver._modality import Model
-from .._types import Floats, Theta
+from .._types import Floats, Marks, Theta
 from ._all_cells import fit_pair
 from ._regression import fit_labels
 
@@ -25,6 +27,8 @@ class FittedPair:
     posterior: Floats
     #: The guide's parameters, ending with the logit of π.
     grna_theta: Theta
+    #: None unless a method looks at them.
+    other_guides: OtherGuides | None
 
 
 def contaminate(theta: Theta, effect: int, level: float) -> Theta:
@@ -34,6 +38,11 @@ def contaminate(theta: Theta, effect: int, level: float) -> Theta:
         changed[0] += theta[effect] + np.log(level)
         changed[effect] = -np.log(level)
     return changed
+
+
+def _fitted_threshold(model: Model, guide: GuideFit) -> float:
+    """A mixture that does not separate the cells calls none."""
+    return bayes_threshold(model.grna, guide.solution.theta) if guide.solution and guide.separates else np.inf
 
 
 def refit(
@@ -53,16 +62,22 @@ def refit(
     null = fit_without_effect(model.gene, pair.y)
     unwidened = inference._replace(widen=False)
 
-    def draw_counts(rng: np.random.Generator) -> Floats:
-        is_perturbed = rng.random(len(pair.y)) < pair.posterior
+    def draw_counts(rng: np.random.Generator, is_perturbed: Marks) -> Floats:
         mean = np.where(is_perturbed, signal, background)
         if model.grna.family.code == NB:
             mean *= rng.gamma(nb_size, 1 / nb_size, len(mean))
         return rng.poisson(mean).astype(float)
 
-    def fit_each_method(counts: Floats) -> list[Floats]:
+    def fit_each_method(rng: np.random.Generator) -> list[Floats]:
+        counts = draw_counts(rng, rng.random(len(pair.y)) < pair.posterior)
         guide, posterior = fit_guide(model.grna, counts)
-        calls = {"thresholding": counts >= threshold, "posterior_calls": (posterior > 0.5) & guide.separates}
+        is_likely = (posterior > 0.5) & guide.separates
+        calls = {"thresholding": counts >= threshold, "posterior_calls": is_likely, "mixture": is_likely & (counts > 0)}
+        if "threshold" in methods:
+            calls["threshold"] = counts >= _fitted_threshold(model, guide)
+        if others := pair.other_guides:
+            matrix = others.beside(counts, partial(draw_counts, rng))
+            calls |= {method: others.call(method, matrix) for method in methods if method in others.METHODS}
         intervals = []
         for method in methods:
             if method in calls:
@@ -72,4 +87,4 @@ def refit(
             intervals.append(fit.record[[ESTIMATE, CI_LOW, CI_HIGH]])
         return intervals
 
-    return np.array([fit_each_method(draw_counts(rng)) for rng in streams])
+    return np.array([fit_each_method(rng) for rng in streams])

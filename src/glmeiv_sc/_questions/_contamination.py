@@ -4,10 +4,11 @@ The relative estimate change, REC, is the mean fold change at a level of backgro
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from .._fit._driver import fit, resolve
 from .._fit._follow import prepare_in
 from .._fit._outcome import Outcome, listed_table
 from .._guides._candidates import summed_counts
+from .._guides._methods import ASSIGNMENT_METHODS
+from .._guides._other_guides import OtherGuides
+from .._guides._pooled._on_screen import PooledModel
 from .._messages import logger, some, warn
 from .._options import Options
 from .._paper._all_cells import posterior_at
@@ -30,17 +34,21 @@ from .._results._storable import storable
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._inputs import Inputs
+from .._screen._library import GuideSet
 from .._screen._pairs import Pairs, PairsLike, pair_vocabularies, read_pairs
 from .._statistics._families import NB
 from .._statistics._record import LOGIT_PI
 from .._statistics._significance import in_log2
 from .._statistics._solver._inference import Inference, make_inference
 from .._statistics._status import Status
-from .._types import Floats
+from .._types import Floats, Indices
 
 TOOL = "tl.contamination"
 LEVELS = (0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4)
-METHODS = ("glmeiv", "thresholding", "posterior_calls")
+METHODS = ("glmeiv", "thresholding", "posterior_calls", *ASSIGNMENT_METHODS)
+
+#: Gives the guides beside a target's, in some rows of the guide modality.
+_OthersOf: TypeAlias = Callable[[GuideSet, Indices], OtherGuides]
 
 
 class Experiment(NamedTuple):
@@ -49,6 +57,10 @@ class Experiment(NamedTuple):
     n_rep: int
     methods: list[str]
     seed: int
+
+    @property
+    def needs_other_guides(self) -> bool:
+        return any(method in OtherGuides.METHODS for method in self.methods)
 
 
 class _Job(NamedTuple):
@@ -60,8 +72,8 @@ class _Job(NamedTuple):
     n_rep: int
 
 
-def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
-    """A pair on the cells that it used."""
+def _fitted_pair(outcome: Outcome, row: int, others_of: _OthersOf | None) -> FittedPair:
+    """A pair on the cells that it used. `others_of` is for the methods that look at a cell's other guides."""
     assert isinstance(outcome.pairs, Pairs)
     assert outcome.effects.coefficients is not None
     screen = outcome.comparison.screen
@@ -73,12 +85,15 @@ def _fitted_pair(outcome: Outcome, row: int) -> FittedPair:
     is_anchored = outcome.effects.status[row] == Status.ANCHORED
     posterior = posterior_at(model, gene_counts, guide_counts, theta, is_anchored)
     is_used = outcome.comparison.controls.used(target.pair_cells, len(gene_counts))
+    grna_rows = screen.cells.grna_rows
     if is_used is not None:
+        grna_rows = grna_rows[is_used]
         model = model.take(np.flatnonzero(is_used))
         gene_counts = gene_counts[is_used]
         posterior = posterior[is_used]
     grna_theta = np.r_[theta[screen.cells.design.layout.block : LOGIT_PI], logit(posterior.mean())]
-    return FittedPair(model, gene_counts, posterior, grna_theta)
+    other_guides = others_of(target.group, grna_rows) if others_of else None
+    return FittedPair(model, gene_counts, posterior, grna_theta, other_guides)
 
 
 def _streams(job: _Job) -> Iterator[np.random.Generator]:
@@ -100,10 +115,14 @@ def _task_name(row: Any, level: float) -> str:
 
 def _refit_all(outcome: Outcome, fitted: pd.DataFrame, experiment: Experiment, runner: Runner) -> dict[str, Result]:
     """The replicates of each of the `fitted` rows at each level, by the name of their task."""
+    others_of = None
+    if experiment.needs_other_guides:
+        pooled = PooledModel.of(outcome.comparison.screen)
+        others_of = partial(OtherGuides, pooled, pooled.fit(runner).posterior)
 
     def tasks() -> Iterator[Task]:
         for row, gene, target in fitted[["gene", "target"]].itertuples():
-            pair = _fitted_pair(outcome, row)
+            pair = _fitted_pair(outcome, row, others_of)
             # Seeding by name keeps a pair's draws the same whichever other pairs there are.
             seed = [experiment.seed, zlib.crc32(gene.encode()), zlib.crc32(target.encode())]
             for level in experiment.levels:
@@ -163,6 +182,9 @@ def add_background(
         raise ValueError("Contamination needs 'poisson' or 'nb' guides, and a log link for the gene.")
     # The new guide counts are drawn from the paper's model.
     options = replace(options, grna_model="paper")
+    if experiment.needs_other_guides and options.control == "auto":
+        # Most wrong calls of these methods fall on the cells of other targets, which must therefore take part.
+        options = replace(options, control="complement")
     inputs = Inputs(mdata, options)
     listed = resolve(inputs, read_pairs(pairs, pair_vocabularies(inputs.modalities, inputs.library)), options)
     comparison = prepare_in(inputs, options, Method(), runner)

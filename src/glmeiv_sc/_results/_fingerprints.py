@@ -196,6 +196,8 @@ def parts(
         takers["calls"] = partial(digests.calls, calls)
     if reference not in (None, A_MATRIX, "fraction"):
         takers["reference calls"] = partial(digests.calls, reference)
+    if compared := params.get("compared_calls"):
+        takers["compared calls"] = lambda: "".join(map(digests.calls, compared))
     if "fit" in params:
         takers["fit"] = partial(digests.fit, params["fit"])
     return takers

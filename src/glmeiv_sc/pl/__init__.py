@@ -2,6 +2,7 @@
 
 from ._assignment import assignment_metrics, cells_per_guide, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
+from ._compare_assignments import compare_assignments
 from ._comparison import compare_methods, threshold_sensitivity
 from ._confusion import confusion_matrix
 from ._counts import gene_expression, grna_counts, grna_histogram
@@ -21,6 +22,7 @@ __all__ = [
     "bias_variance",
     "calibration",
     "cells_per_guide",
+    "compare_assignments",
     "compare_methods",
     "confusion_matrix",
     "coverage",

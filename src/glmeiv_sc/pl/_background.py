@@ -1,5 +1,7 @@
 """Figures of guide background: the diagnostic, and the contamination experiment."""
 
+from collections.abc import Callable
+
 import pandas as pd
 from matplotlib.axes import Axes
 from mudata import MuData
@@ -19,13 +21,29 @@ from .._results._unstored import as_if_stored
 from .._runtime._runner import Runner
 from .._types import Names
 from . import _style as style
-from ._style import GREY, METHODS, REFERENCE_LINE
+from ._style import GREY, METHODS, REFERENCE_LINE, MethodLook
+
+#: The methods of `tl.contamination`, in the order of the legend.
+_CURVES = {
+    "glmeiv": METHODS["glmeiv"],
+    "thresholding": METHODS["thresholding"],
+    "posterior_calls": METHODS["mixture"],
+    "pooled": MethodLook("Pooled calls", style.SKY, "D"),
+    "mixture": MethodLook("Mixture calls", "#6B4C9A", "v"),
+    "threshold": MethodLook("Fitted threshold", style.ORANGE, "P"),
+    "fraction": MethodLook("25% rule", style.PURPLE, "X"),
+    "max": MethodLook("Top guide", style.DARK, "*"),
+}
 
 
-def _draw_curve(ax: Axes, method: str, band: Band) -> None:
-    look = METHODS[method]
-    ax.fill_between(band.x, band.low, band.high, color=look.colour, alpha=0.18, linewidth=0)
-    ax.plot(band.x, band.middle, color=look.colour, marker=look.marker, markersize=4, label=look.label)
+def _draw_curves(ax: Axes, table: pd.DataFrame, summarise: Callable[[pd.DataFrame], Band]) -> None:
+    for method, look in _CURVES.items():
+        rows = table[table["method"] == method]
+        if rows.empty:
+            continue
+        band = summarise(rows)
+        ax.fill_between(band.x, band.low, band.high, color=look.colour, alpha=0.18, linewidth=0)
+        ax.plot(band.x, band.middle, color=look.colour, marker=look.marker, markersize=4, label=look.label)
 
 
 def _label_curves(ax: Axes, *, ylabel: str, band_label: str, reference: float, reference_label: str) -> None:
@@ -51,7 +69,8 @@ def rec(
     """How far each method's estimates drift as the guide background rises.
 
     The relative estimate change (REC) is the fold change over its value without added background, minus 1. The line is
-    its median over the pairs. If only one pair is selected, that pair's estimates and intervals are drawn instead.
+    its median over the pairs. A curve has no point where its method calls no cell.
+    If only one pair is selected, that pair's estimates and intervals are drawn instead.
 
     Parameters
     ----------
@@ -72,11 +91,10 @@ def rec(
     ax = style.axes(ax, 4.8, 3.7)
     is_selection = gene is not None or target is not None
     if is_selection and len(pair_names) == 1:
-        ax.set_title(style.literal(pair_names.pop()), size="medium", pad=36)
+        ax.set_title(style.literal(pair_names.pop()), size="medium")
         _draw_one_pair(ax, table, level=1 - stored.params["alpha"])
         return ax
-    for method, rows in table.groupby("method"):
-        _draw_curve(ax, method, change_by_background(rows))
+    _draw_curves(ax, table, change_by_background)
     ax.yaxis.set_major_formatter(style.percent)
     _label_curves(
         ax,
@@ -89,8 +107,7 @@ def rec(
 
 
 def _draw_one_pair(ax: Axes, table: pd.DataFrame, level: float) -> None:
-    for method, rows in table.groupby("method"):
-        _draw_curve(ax, method, effect_by_background(rows))
+    _draw_curves(ax, table, effect_by_background)
     _label_curves(
         ax,
         ylabel=style.effect_label(is_log=True),
@@ -128,16 +145,16 @@ def coverage(
     table = stored.select(gene, target)
     level = 1 - stored.params["alpha"]
     ax = style.axes(ax, 4.8, 3.7)
-    for method, rows in table.groupby("method"):
-        _draw_curve(ax, method, coverage_by_background(rows))
+    _draw_curves(ax, table, coverage_by_background)
     ax.set_ylim(-0.03, 1.03)
+    ax.set_yticks([0, 0.25, 0.5, 0.75, 1])
     ax.yaxis.set_major_formatter(style.percent)
     _label_curves(
         ax,
         ylabel="Coverage",
-        band_label="95% interval of the mean",
+        band_label="95% interval",
         reference=level,
-        reference_label=f"Nominal level ({level:.0%})",
+        reference_label=f"Nominal {level:.0%}",
     )
     return ax
 
@@ -196,7 +213,7 @@ def background_diagnostic(
         style.note(ax, "No guide's counts separate the cells")
     ax.set(
         xlabel="Predicted sensitivity of the calls",
-        ylabel="Predicted attenuation of the effect",
+        ylabel="Predicted attenuation",
         xlim=(max(left, 0), 1),
         ylim=(0, top),
     )
@@ -225,7 +242,7 @@ def _draw_calls(ax: Axes, method: str, *, sensitivity: pd.Series, bias: pd.Serie
         marker=look.marker,
         alpha=0.75,
         linewidths=0,
-        label=f"{look.label} (adequate for {is_adequate.sum():,} of {len(is_adequate):,} targets)",
+        label=f"{look.label}: {is_adequate.sum():,} of {len(is_adequate):,} adequate",
         clip_on=False,
         zorder=3,
     )

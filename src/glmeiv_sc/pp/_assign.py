@@ -27,7 +27,7 @@ from ._calls import store_calls
 
 def _check_method(method: str, threshold: float | str | None, fraction: float | None, for_fit: bool) -> None:
     """Refuse a setting that is out of range, or that belongs to another method."""
-    check_choice("method", method, ("pooled", "mixture", "threshold", "fraction", "max"))
+    check_choice("method", method, methods.ASSIGNMENT_METHODS)
     for name, value in (("threshold", threshold), ("fraction", fraction)):
         if value is not None and method != name:
             raise ValueError(f"`{name}` has no meaning for method={method!r}. Pass `method={name!r}` with it.")

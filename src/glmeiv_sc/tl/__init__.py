@@ -3,6 +3,7 @@
 from ._agreement import guide_agreement
 from ._background import background_diagnostic
 from ._calibration import calibration_check
+from ._compare_assignments import compare_assignments
 from ._contamination import contamination
 from ._glmeiv import assigned_regression, glmeiv, thresholded_regression
 from ._interactions import interactions
@@ -19,6 +20,7 @@ __all__ = [
     "assignment_metrics",
     "background_diagnostic",
     "calibration_check",
+    "compare_assignments",
     "contamination",
     "glmeiv",
     "guide_agreement",

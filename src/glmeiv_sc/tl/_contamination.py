@@ -49,12 +49,11 @@ def contamination(
     key_added: str = "contamination",
     copy: bool = False,
 ) -> MuData | None:
-    """See how GLM-EIV and thresholding would fare if the guides had more background.
+    """See how GLM-EIV and regressions on calls would fare if the guides had more background.
 
     Each pair is fitted by GLM-EIV, with the paper's guide model. A replicate draws the perturbed cells from that
     fit's posterior, and new guide counts whose unperturbed mean is `level` times the perturbed mean; level 0 keeps
-    the fitted means. The genes stay as they are.
-    Thresholding uses the Bayes threshold of the model that drew the counts.
+    the fitted means. The target's guides count as one. The genes stay as they are.
 
     Parameters
     ----------
@@ -66,8 +65,13 @@ def contamination(
     n_rep
         Replicates per pair and level.
     methods
-        Any of `"glmeiv"`, `"thresholding"` and `"posterior_calls"`. The last regresses on the cells that the guide
-        mixture finds more likely perturbed than not.
+        `"glmeiv"`, or a way to call the cells that the gene is then regressed on. `"thresholding"` is the paper's: the
+        Bayes threshold of the model that drew the counts. `"posterior_calls"` takes the cells that the pair's guide
+        mixture finds more likely perturbed than not. The methods of `pp.assign_grnas` have their defaults:
+        `"mixture"` and `"threshold"` fit that mixture to the new counts. `"pooled"`, `"fraction"` and `"max"` also look
+        at a cell's other guides, so the 30 commonest other targets get new counts in the same way, and the rest keep
+        theirs. With any of these three, `control="auto"` takes all other cells, for every method. `"pooled"` fits all
+        guides in each replicate, so lower `n_rep` for it.
     {covariates}
     {control}
     {key_added}
