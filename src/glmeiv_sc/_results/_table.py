@@ -1,7 +1,7 @@
 """Any stored table of effects, whether its pairs were listed or it holds every target against every gene."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from .._runtime._limits import memory_limit
 from .._screen._inputs import Inputs
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._screen._pairs import find_genes, gene_symbols, own_genes
+from .._screen._pairs import PairsLike, find_genes, gene_symbols, own_genes, pair_vocabularies, read_pairs
 from .._statistics._significance import adjust, in_log2, signed
 from .._statistics._status import Status
 from .._types import Array, Indices, Marks, Names
@@ -106,20 +106,30 @@ class StoredEffects:
         genes, _ = pd.factorize(self.table["gene"])
         return Places(line=self.table.groupby(self.keys, sort=False).ngroup().to_numpy(), gene=genes)
 
+    @property
+    def _rna(self) -> Any:
+        """None if the object has no gene modality."""
+        return getattr(self._data, "mod", {}).get(self.params.get("rna_mod"))
+
     @cached_property
     def symbols(self) -> dict[str, str]:
         """The symbols of the genes and targets that go by a gene's id: the object's, or else the stored ones."""
         symbols = dict(restored(self.entry["gene_symbols"]).to_numpy()) if "gene_symbols" in self.entry else {}
-        rna = getattr(self._data, "mod", {}).get(self.params.get("rna_mod"))
-        if rna is None or not (self.matrices or "gene" in self.table):
+        if self._rna is None or not (self.matrices or "gene" in self.table):
             return symbols
         names = list(self.names("gene"))
         if self.matrices or "target" in self.table:
             names.extend(self.names("target"))
-        return symbols | gene_symbols(rna, names)
+        return symbols | gene_symbols(self._rna, names)
 
     def _symbol(self, name: str) -> str:
         return self.symbols.get(name, name)
+
+    def as_symbols(self, names: Iterable[str]) -> list[str]:
+        """Any names, with its symbol for each that is a gene's id."""
+        names = list(names)
+        symbols = self.symbols if self._rna is None else self.symbols | gene_symbols(self._rna, names)
+        return [symbols.get(name, name) for name in names]
 
     def with_symbols(self, table: pd.DataFrame) -> pd.DataFrame:
         """Some rows, with a column `gene_symbol` if the result's genes go by their ids."""
@@ -298,6 +308,10 @@ class StoredEffects:
         target_hint = near_matches(target, self.names("target"))
         raise KeyError(f"`uns[{self.key!r}]` has no pair of {gene!r}{gene_hint} and {target!r}{target_hint}.")
 
+    def read_pairs(self, pairs: PairsLike) -> pd.DataFrame:
+        """A user's table of pairs, read as a fit reads it."""
+        return read_pairs(pairs, None if self._rna is None else pair_vocabularies(*self._modalities_and_library()))
+
     def of_pairs(self, pairs: pd.DataFrame) -> pd.DataFrame:
         """The rows of those of the pairs that the result has, in every group. Listed pairs give their whole table."""
         if self.matrices is None:
@@ -314,6 +328,10 @@ class StoredEffects:
         if self.matrices is None:
             return self.select(gene, target).index.to_numpy()
         return self.matrices.select(self.find("target", target), self.find("gene", gene), fdr=None)
+
+    def n_selected(self, gene: Names = None, target: Names = None) -> int:
+        selected = self.positions(gene, target)
+        return len(self if isinstance(selected, slice) else selected)
 
     def strongest(self, n: int, gene: Names = None, target: Names = None) -> pd.DataFrame:
         """The `n` most significant of the selected rows, in that order."""

@@ -20,6 +20,7 @@ from .._statistics._families import Family
 from .._statistics._solver._modality import as_floats
 from .._types import Floats, Marks
 from . import _style as style
+from ._captions import p_label
 from ._style import BLUE, DARK, GREY, REFERENCE_LINE, VERMILION
 
 #: A log axis cannot show an empty bin, so fewer cells than this are drawn as this many, which is out of sight.
@@ -169,6 +170,7 @@ def grna_histogram(
         ylabel="Cells",
     )
     ax.yaxis.set_major_formatter("{x:,g}")
+    ax.minorticks_off()
     style.legend_above(ax, ncols=2)
     return ax
 
@@ -194,6 +196,7 @@ def gene_expression(
     target: str | None = None,
     *,
     key: str = "glmeiv",
+    fdr: float = 0.05,
     ax: Axes | None = None,
     save: style.Save = None,
     show: bool | None = None,
@@ -208,6 +211,8 @@ def gene_expression(
         The pair. By default, the most significant that fits what is given.
     key
         The result's name in `uns`.
+    fdr
+        The pair is called not significant above this adjusted p-value.
     {ax}
 
     Examples
@@ -239,9 +244,11 @@ def gene_expression(
     ax.plot([], [], label="Mean", **REFERENCE_LINE)
     ax.yaxis.set_major_formatter(style.percent)
     ax.set(xlabel="Expression", ylabel="Proportion of cells")
-    legend_title = None
+    findings = [f"Adjusted p-value {p_label(pair['adj_p_value'])}"]
     if fit.screen.family.log_link:
         ax.set_xlabel("UMIs, scaled to the median depth")
-        legend_title = f"{style.effect_label(is_log=True)} {pair['log2_fold_change']:.2f}".replace("-", "−")
-    style.legend(ax, title=legend_title, title_fontsize="small", alignment="left")
+        findings.insert(0, f"{style.effect_label(is_log=True)} {pair['log2_fold_change']:.2f}".replace("-", "−"))
+    if pair["adj_p_value"] > fdr:
+        findings[-1] += " (not significant)"
+    style.legend_above(ax, ncols=2, title="\n".join(findings))
     return ax

@@ -8,8 +8,10 @@ from mudata import MuData
 from .. import get
 from .._fit._stored import StoredFit
 from .._questions._agreement import replicate_rows
+from .._results._table import StoredEffects
 from .._types import Floats, Names
 from . import _style as style
+from ._captions import caption
 from ._intervals import draw_with_parts
 from ._point_labels import label_points
 from ._style import BLUE, GREY, REFERENCE_LINE, VERMILION, ZERO_LINE
@@ -59,9 +61,10 @@ def interactions(
     >>> ax = gs.pl.interactions(fitted)
     """
     double = _choose_double(mdata, key, target_a, target_b)
-    genes = _informative_genes(mdata, key, double, fdr)
+    all_genes = _genes_of(mdata, key, double)
+    genes = _informative(all_genes, fdr)
     ax = style.axes(ax, 4.6, 4.5)
-    _name_double(ax, double.iloc[0])
+    _name_double(ax, StoredEffects(mdata, key, "tl.interactions"), double.iloc[0])
     if not style.any_finite(genes["z"]):
         style.note(ax, "No gene has an estimate")
         return ax
@@ -86,6 +89,8 @@ def interactions(
             )
     points = np.column_stack([expected, observed])
     _draw_diagonal(ax, points)
+    if len(genes) < len(all_genes):
+        caption(ax, f"{len(genes):,} of {len(all_genes):,} genes; the rest are too faint")
     style.legend_above(ax, ncols=2)
 
     strength = np.where(interacts, genes["z"].abs(), 0)
@@ -108,17 +113,21 @@ def _choose_double(mdata: MuData, key: str, target_a: str | None, target_b: str 
     return doubles.sort_values(["n_interactions", "n_double"], ascending=False).head(1)
 
 
-def _informative_genes(mdata: MuData, key: str, double: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    """The double's rows that show an interaction, or are precise enough to have shown one."""
+def _genes_of(mdata: MuData, key: str, double: pd.DataFrame) -> pd.DataFrame:
     keys = double.columns.intersection(["target_a", "target_b", "group"])
-    genes = get.interactions(mdata, key, target=double["target_a"].iloc[0]).merge(double[keys])
+    return get.interactions(mdata, key, target=double["target_a"].iloc[0]).merge(double[keys])
+
+
+def _informative(genes: pd.DataFrame, fdr: float) -> pd.DataFrame:
+    """The rows that show an interaction, or are precise enough to have shown one."""
     max_error = max(_MAX_ERROR, genes["std_error"].quantile(_LEAST_SHARE_SHOWN))
     return genes[(genes["adj_p_value"] <= fdr) | (genes["std_error"] <= max_error)]
 
 
-def _name_double(ax: Axes, double: pd.Series) -> None:
+def _name_double(ax: Axes, stored: StoredEffects, double: pd.Series) -> None:
+    first, second = stored.as_symbols(double[["target_a", "target_b"]])
     scale = style.effect_label(is_log=True)
-    expected = f"Expected from {double['target_a']} and {double['target_b']} alone"
+    expected = f"Expected from {first} and {second}"
     observed = f"Observed in {double['n_double']:,} cells with both"
     if "group" in double:
         observed += f", {double['group']}"
@@ -135,6 +144,7 @@ def _draw_diagonal(ax: Axes, points: Floats) -> None:
     ax.axhline(0, **ZERO_LINE)
     ax.axvline(0, **ZERO_LINE)
     ax.set(xlim=limits, ylim=limits)
+    ax.locator_params(nbins=5)
 
 
 @style.figure
@@ -145,6 +155,7 @@ def replicate_effects(
     gene: Names = None,
     target: Names = None,
     n_top: int = 8,
+    fdr: float = 0.05,
     ax: Axes | None = None,
     save: style.Save = None,
     show: bool | None = None,
@@ -159,7 +170,9 @@ def replicate_effects(
         The result's name in `uns`.
     {selection}
     n_top
-        How many pairs to show.
+        How many pairs to show, if the axes have room for them.
+    fdr
+        A mean is hollow above this adjusted p-value.
     {ax}
 
     Examples
@@ -172,4 +185,7 @@ def replicate_effects(
         raise ValueError(f"`uns[{key!r}]` has no replicates. Fit it with `replicate=`.")
     table = fit.effects.strongest(n_top, gene, target)
     replicates = replicate_rows(fit.comparison, table, fit.runner)
-    return draw_with_parts(ax, fit.effects, table, replicates, named_by="replicate", whole="Mean over replicates")
+    n_pairs = fit.effects.n_selected(gene, target)
+    return draw_with_parts(
+        ax, fit.effects, table, replicates, named_by="replicate", whole="Mean", fdr=fdr, n_pairs=n_pairs
+    )

@@ -10,6 +10,8 @@ from .._questions._signature_histogram import signature_histogram
 from .._results._table import StoredEffects
 from .._types import Names
 from . import _style as style
+from ._captions import caption
+from ._rows import Rows
 from ._style import BLUE, DARK, ORANGE
 
 
@@ -33,6 +35,7 @@ def guide_efficacy(
         The targets whose guides to show. By default, those whose cells could be told apart.
     n_top
         Without `target`: how many targets to show at most, beginning with those that change the most genes.
+        Given axes show as many as they have room for.
     {ax}
 
     Examples
@@ -46,12 +49,18 @@ def guide_efficacy(
     if target is None:
         targets = stored.table.query("status == 'ok'").nlargest(n_top, "n_changed")
     else:
-        targets = stored.select(target=target)
-    guides = _best_first(targets, guides)
+        targets = stored.select(target=target).sort_values("n_changed", ascending=False)
+    n_guides = guides["target"].value_counts().reindex(targets["target"], fill_value=0)
+    n_all = len(guides) if target is None else n_guides.sum()
 
-    ax = style.axes(ax, 5.0, 1.0 + 0.17 * max(len(guides), 6))
+    rows = Rows(ax, 5.0, 1.2 + 0.17 * max(n_guides.sum(), 6))
+    ax = rows.ax
+    guides = _best_first(targets.head(rows.n_fitting(n_guides)), guides)
+    # One target alone may have more guides than fit.
+    guides = guides.head(rows.n_fitting([1] * len(guides)))
     level = 1 - stored.params["alpha"]
-    ax.set(xlim=(0, 1), xlabel=f"Responding cells ({level:.0%} interval)")
+    ax.set(xlim=(0, 1), xlabel=f"Responding cells ({level:.0%} CI)")
+    ax.set_xticks([0, 0.5, 1])
     ax.xaxis.set_major_formatter(style.percent)
     if guides.empty:
         style.note(ax, "No target has a usable signature")
@@ -63,11 +72,12 @@ def guide_efficacy(
     ax.scatter(guides["efficacy"], places, s=20, c=BLUE, linewidths=0, clip_on=False, zorder=3)
     for place, status in enumerate(guides["status"]):
         if status != "ok":
-            ax.text(0.02, place, style.in_words(status), size=7, va="center", color=DARK, style="italic")
-    ax.set_yticks(places, style.literals(guides["grna"]), size=7)
-    ax.set_ylim(len(guides) - 0.5, -0.5)
-    n_guides = guides.groupby("target", sort=False).size()
-    style.label_blocks(ax, n_guides.tolist(), style.literals(n_guides.index))
+            ax.text(0.02, place, style.in_words(status), size="small", va="center", color=DARK, style="italic")
+    rows.label(rows.names(guides["grna"], 0.22))
+    sizes = guides.groupby("target", sort=False).size()
+    style.label_blocks(ax, sizes.tolist(), rows.names(stored.as_symbols(sizes.index), 0.15))
+    if len(guides) < n_all:
+        caption(ax, f"{len(guides):,} of {n_all:,} guides")
     return ax
 
 
@@ -116,7 +126,8 @@ def responders(
     cells = get.responders(mdata, key, target=chosen["target"])
 
     ax = style.axes(ax, 4.8, 3.4)
-    ax.set(xlabel=f"Signature score of {style.literal(chosen['target'])} (SDs of the controls)", ylabel="Cells")
+    (name,) = stored.as_symbols([chosen["target"]])
+    ax.set(xlabel=f"Signature score of {style.literal(name)} (SDs of the controls)", ylabel="Cells")
     if not style.any_finite(cells["score"]):
         style.note(ax, f"Cells not classified: {style.in_words(chosen['status'])}")
         return ax

@@ -1,26 +1,36 @@
 """Estimates with their intervals, one to a row."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba, to_rgba_array
 from mudata import MuData
 
 from .._fit._stored import StoredFit
 from .._questions._agreement import guide_effects
 from .._results._table import StoredEffects
-from .._screen._pairs import PairsLike, read_pairs
-from .._types import Floats, Indices, Names
+from .._screen._pairs import PairsLike
+from .._types import Floats, Indices, Marks, Names
 from . import _style as style
+from ._captions import caption, p_label
+from ._rows import Rows
 from ._style import BLUE, DARK, ZERO_LINE
 
 _ENDS = ["ci_low", "estimate", "ci_high"]
 #: The share of a pair's row over which its groups are spread.
 _GROUP_SPREAD = 0.7
+#: The lines of type that a group's marker needs in its pair's row.
+_LINES_PER_GROUP = 0.7
+#: The room for p-values beside the intervals, as a share of the intervals' own.
+_P_VALUE_ROOM = 0.4
 
 
-def _draw_intervals(ax: Axes, effects: StoredEffects, table: pd.DataFrame, places: Floats, colours: Any) -> None:
+def _draw_intervals(
+    ax: Axes, effects: StoredEffects, table: pd.DataFrame, places: Floats, colours: Any, is_hollow: Marks
+) -> None:
     """An interval that is open runs to the edge of the axes, and ends in an arrowhead."""
     ends = style.effect_scale(table[_ENDS], effects.on_log_link)
     in_view = np.append(ends[np.isfinite(ends)], 0.0)
@@ -29,57 +39,111 @@ def _draw_intervals(ax: Axes, effects: StoredEffects, table: pd.DataFrame, place
     right = in_view.max() + margin
     low, estimate, high = np.clip(ends, left, right).T
     is_open_below, _, is_open_above = np.isinf(ends).T
-    colours = np.broadcast_to(colours, len(table))
+    colours = to_rgba_array(list(np.broadcast_to(colours, len(table))))
+    fills = np.where(is_hollow[:, None], to_rgba("white"), colours)
 
-    ax.hlines(places, low, high, colors=list(colours), linewidth=1.4)
-    ax.scatter(estimate, places, s=22, c=list(colours), linewidths=0, zorder=3)
+    ax.hlines(places, low, high, colors=colours, linewidth=1.4)
+    ax.scatter(estimate, places, s=20, facecolors=fills, edgecolors=colours, linewidths=1, zorder=3)
     for end, is_open, marker in ((low, is_open_below, "<"), (high, is_open_above, ">")):
         if is_open.any():
-            ax.scatter(end[is_open], places[is_open], s=22, c=list(colours[is_open]), marker=marker, clip_on=False)
+            ax.scatter(end[is_open], places[is_open], s=22, c=colours[is_open], marker=marker, clip_on=False)
     ax.axvline(0, **ZERO_LINE)
     ax.set_xlim(left, right)
-    ax.locator_params(axis="x", nbins=6)
+    ax.locator_params(axis="x", nbins=4)
     level = 1 - effects.params["alpha"]
-    ax.set_xlabel(f"{style.effect_label(effects.on_log_link)} ({level:.0%} confidence interval)")
+    ax.set_xlabel(f"{style.effect_label(effects.on_log_link)} ({level:.0%} CI)")
 
 
-def _row_label(name: str, status: str, *, with_status: bool) -> str:
-    label = style.literal(name)
-    return f"{label} ({style.in_words(status)})" if with_status else label
+def _explain_hollow(ax: Axes, is_hollow: Marks, colour: str, label: str) -> None:
+    if is_hollow.any():
+        ax.plot([], [], "o", color=colour, markerfacecolor="white", markersize=4.5, label=label)
+
+
+def _not_significant(table: pd.DataFrame, fdr: float) -> Marks:
+    return np.asarray(table["adj_p_value"] > fdr)
+
+
+def _with_status(name: str, status: str) -> str:
+    return name if status == "ok" else f"{name} ({style.in_words(status)})"
+
+
+def _say_which(ax: Axes, n_shown: int, n_pairs: int, *, are_listed: bool = False) -> None:
+    if n_shown < n_pairs:
+        caption(ax, f"{'First' if are_listed else 'Top'} {n_shown:,} of {n_pairs:,} pairs")
+
+
+def _block(pair: pd.DataFrame, name: str, parts: pd.DataFrame, whole: str) -> pd.DataFrame:
+    """A pair's rows: a heading, its effect, and those of its parts."""
+    columns = ["label", "kind", "status", "p_value", *_ENDS]
+    pieces = [
+        pd.DataFrame({"label": [name], "kind": "heading"}),
+        pair.assign(label=whole, kind="whole")[[*columns, "adj_p_value"]],
+        parts.assign(kind="part")[columns],
+    ]
+    return pd.concat([piece for piece in pieces if len(piece)])
 
 
 def draw_with_parts(
-    ax: Axes | None, effects: StoredEffects, table: pd.DataFrame, parts: pd.DataFrame, *, named_by: str, whole: str
+    ax: Axes | None,
+    effects: StoredEffects,
+    table: pd.DataFrame,
+    parts: pd.DataFrame,
+    *,
+    named_by: str,
+    whole: str,
+    fdr: float,
+    n_pairs: int,
+    are_listed: bool = False,
 ) -> Axes:
-    """A block for each row of `table`: its effect, labelled `whole`, and below it those of its guides or replicates.
+    """A block for each row of `table` that fits: its effect, labelled `whole`, and those of its guides or replicates.
 
-    These are the rows of `parts`, whose column `named_by` has their names.
+    These are the rows of `parts`, whose column `named_by` has their names. `table` has the first of `n_pairs`.
     """
     keys = ["gene", *effects.keys]
-    columns = ["label", "is_whole", "status", *_ENDS]
-    parts = parts.assign(label=parts[named_by], is_whole=False)
-    pieces = []
-    block_sizes = []
-    for position in range(len(table)):
+    parts = parts.assign(label=parts[named_by])
+    blocks = []
+    for position, name in enumerate(effects.pair_names(table)):
         pair = table.iloc[[position]]
-        its_parts = pair[keys].merge(parts)
-        pieces.append(pair.assign(label=whole, is_whole=True)[columns])
-        if len(its_parts):
-            pieces.append(its_parts[columns])
-        block_sizes.append(1 + len(its_parts))
-    rows = pd.concat(pieces)
+        blocks.append(_block(pair, name, pair[keys].merge(parts), whole))
+    sizes = [len(block) for block in blocks]
+    rows = Rows(ax, 5.0, 1.3 + 0.16 * max(sum(sizes), 8), legend_lines=2)
+    ax = rows.ax
+    n_shown = rows.n_fitting(sizes)
+    shown = pd.concat(blocks[:n_shown], ignore_index=True)
+    _say_which(ax, n_shown, n_pairs, are_listed=are_listed)
+    if (n_lines := rows.n_fitting([1] * len(shown))) < len(shown):
+        caption(ax, f"{max(n_lines - 2, 0):,} of {len(shown) - 2:,} rows, 1 of {n_pairs:,} pairs")
+        shown = shown.head(max(n_lines, 2))
+        sizes = [len(shown)]
 
-    ax = style.axes(ax, 6.0, 0.9 + 0.16 * max(len(rows), 8))
-    places = np.arange(len(rows), dtype=float)
-    _draw_intervals(ax, effects, rows, places, np.where(rows["is_whole"], DARK, BLUE))
-    labels = [_row_label(row.label, row.status, with_status=pd.isna(row.estimate)) for row in rows.itertuples()]
-    ax.set_yticks(places, labels, size=7)
-    for label, is_whole in zip(ax.get_yticklabels(), rows["is_whole"], strict=True):
-        if is_whole:
-            label.set_fontweight("bold")
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    style.label_blocks(ax, block_sizes, style.literals(effects.pair_names(table)))
+    estimates = shown[shown["kind"] != "heading"]
+    is_whole = (estimates["kind"] == "whole").to_numpy()
+    alpha = effects.params["alpha"]
+    # A part was no test of the screen's, so it has no adjusted p-value.
+    is_weak_part = ~is_whole & (estimates["p_value"] > alpha).to_numpy()
+    is_weak_whole = _not_significant(estimates, fdr)
+    places = estimates.index.to_numpy(float)
+    _draw_intervals(ax, effects, estimates, places, np.where(is_whole, DARK, BLUE), is_weak_whole | is_weak_part)
+    _explain_hollow(ax, is_weak_whole, DARK, f"Not significant at FDR {fdr:g}")
+    _explain_hollow(ax, is_weak_part, BLUE, f"p > {alpha:g}")
+    _label_parts(rows, shown)
+    style.label_blocks(ax, sizes[:n_shown], [""] * n_shown)
+    style.legend_above(ax)
     return ax
+
+
+def _label_parts(rows: Rows, shown: pd.DataFrame) -> None:
+    """Headings and the reasons for missing estimates lie inside the axes, where they take no width from the data."""
+    ax = rows.ax
+    is_heading = shown["kind"] == "heading"
+    rows.label(rows.names(shown["label"].mask(is_heading, ""), 0.35))
+    ax.tick_params(axis="y", length=0)
+    look: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "size": "small", "va": "center"}
+    headings = shown["label"][is_heading]
+    for place, heading in zip(headings.index, rows.names(headings, 0.5), strict=True):
+        ax.text(0.02, place, heading, weight="bold", **look)
+    for place, status in shown["status"][~is_heading & shown["estimate"].isna()].items():
+        ax.text(0.02, place, style.in_words(status), color=DARK, style="italic", **look)
 
 
 def _rows_of(effects: StoredEffects, pairs: pd.DataFrame) -> pd.DataFrame:
@@ -97,6 +161,7 @@ def forest(
     pairs: PairsLike | None = None,
     n_top: int = 20,
     guides: bool = False,
+    fdr: float = 0.05,
     ax: Axes | None = None,
     save: style.Save = None,
     show: bool | None = None,
@@ -108,9 +173,12 @@ def forest(
     {result}
     {selection}
     pairs, n_top
-        The pairs to show. By default, the `n_top` most significant of those selected.
+        The pairs to show. By default, the `n_top` most significant of those selected. Given axes show as many
+        as they have room for.
     guides
         Also draw each guide's own effect, which is fitted for the figure.
+    fdr
+        Pairs are hollow above this adjusted p-value.
     {ax}
 
     Examples
@@ -118,22 +186,34 @@ def forest(
     >>> ax = gs.pl.forest(fitted, n_top=10)
     """
     effects = StoredEffects(mdata, key)
-    table = effects.strongest(n_top, gene, target) if pairs is None else _rows_of(effects, read_pairs(pairs))
-    table = table.sort_values("estimate", ignore_index=True)
+    are_listed = pairs is not None
+    table = effects.strongest(n_top, gene, target) if pairs is None else _rows_of(effects, effects.read_pairs(pairs))
+    n_pairs = len(table) if are_listed else effects.n_selected(gene, target)
     if guides:
         fit = StoredFit(mdata, key)
         by_guide = guide_effects(fit.comparison, table, fit.runner)
-        return draw_with_parts(ax, effects, table, by_guide, named_by="grna", whole="All guides")
+        return draw_with_parts(
+            ax,
+            effects,
+            table,
+            by_guide,
+            named_by="grna",
+            whole="All guides",
+            fdr=fdr,
+            n_pairs=n_pairs,
+            are_listed=are_listed,
+        )
 
-    ax = style.axes(ax, 5.4, 0.9 + 0.24 * len(table))
-    places = np.arange(len(table), dtype=float)
-    _draw_intervals(ax, effects, table, places, BLUE)
-    labels = [
-        _row_label(name, status, with_status=status != "ok")
-        for name, status in zip(effects.pair_names(table), table["status"], strict=True)
-    ]
-    ax.set_yticks(places, labels, size=8)
-    ax.set_ylim(len(table) - 0.4, -0.6)
+    rows = Rows(ax, 5.4, 1.3 + 0.22 * len(table), legend_lines=int(_not_significant(table, fdr).any()))
+    ax = rows.ax
+    labels = rows.names(map(_with_status, effects.pair_names(table), table["status"]), 0.38, may_break=True)
+    table = table.assign(label=labels).head(rows.n_fitting_evenly(labels)).sort_values("estimate")
+    is_hollow = _not_significant(table, fdr)
+    _draw_intervals(ax, effects, table, np.arange(len(table), dtype=float), BLUE, is_hollow)
+    _explain_hollow(ax, is_hollow, BLUE, f"Not significant at FDR {fdr:g}")
+    rows.label(table["label"].tolist())
+    _say_which(ax, len(table), n_pairs, are_listed=are_listed)
+    style.legend_above(ax)
     return ax
 
 
@@ -145,6 +225,7 @@ def group_effects(
     gene: Names = None,
     target: Names = None,
     n_top: int = 10,
+    fdr: float = 0.05,
     ax: Axes | None = None,
     save: style.Save = None,
     show: bool | None = None,
@@ -159,7 +240,9 @@ def group_effects(
         The result's name in `uns`.
     {selection}
     n_top
-        How many pairs to show.
+        How many pairs to show, if the axes have room for them.
+    fdr
+        Above this adjusted p-value a group's effect is hollow, and a difference between groups is marked "n.s.".
     {ax}
 
     Examples
@@ -173,27 +256,46 @@ def group_effects(
     groups = list(effects.lines["group"].unique())
     n_groups = len(groups)
     pairs = _most_different_pairs(effects, gene, target, n_top=n_top, n_groups=n_groups)
-    n_pairs = len(pairs)
     table = _rows_of(effects, pairs)
-
-    ax = style.axes(ax, 5.8, 1.3 + n_pairs * (0.16 + 0.08 * min(n_groups, 8)))
+    names = [name.removesuffix(f" ({groups[0]})") for name in effects.pair_names(table[::n_groups])]
     has_enough_colours = n_groups <= len(style.PALETTE)
+    n_keys = 1 + (n_groups if has_enough_colours else 1)
+
+    rows = Rows(ax, 5.8, 1.5 + len(pairs) * (0.16 + 0.08 * min(n_groups, 8)), legend_lines=1 + math.ceil(n_keys / 2))
+    ax = rows.ax
+    labels = rows.names(names, 0.38, may_break=True)
+    n_shown = rows.n_fitting_evenly(labels, _LINES_PER_GROUP * n_groups)
+    table = table.head(n_shown * n_groups)
     colours = style.PALETTE[:n_groups] if has_enough_colours else (BLUE,) * n_groups
     offsets = _GROUP_SPREAD * ((np.arange(n_groups) + 0.5) / n_groups - 0.5)
-    places = np.add.outer(np.arange(n_pairs), offsets).ravel()
-    _draw_intervals(ax, effects, table, places, np.tile(colours, n_pairs))
+    places = np.add.outer(np.arange(n_shown), offsets).ravel()
+    is_hollow = _not_significant(table, fdr)
+    _draw_intervals(ax, effects, table, places, np.tile(colours, n_shown), is_hollow)
     if has_enough_colours:
-        for group, colour in zip(groups, colours, strict=True):
-            ax.plot([], [], "o-", color=colour, markersize=4, label=style.literal(group))
+        for label, colour in zip(rows.names(groups, 0.38), colours, strict=True):
+            ax.plot([], [], "o", color=colour, markersize=4.5, label=label)
+    else:
+        ax.plot([], [], "o", color=BLUE, markersize=4.5, label=f"Each of {n_groups} groups")
+    _explain_hollow(ax, is_hollow, DARK, "Not significant")
 
-    in_first_group = table[::n_groups]
-    names = [name.removesuffix(f" ({groups[0]})") for name in effects.pair_names(in_first_group)]
-    ax.set_yticks(range(n_pairs), style.literals(names), size=8)
-    ax.set_ylim(n_pairs - 0.5, -0.5)
-    p_values = ["" if np.isnan(p) else f"{p:.1g}" for p in in_first_group["p_difference"]]
-    style.label_blocks(ax, [1] * n_pairs, p_values, title="p-value for heterogeneity")
-    style.legend_above(ax, ncols=4)
+    rows.label(labels[:n_shown])
+    style.label_blocks(ax, [1] * n_shown, [""] * n_shown)
+    _write_p_values(ax, table["adj_p_difference"][::n_groups], fdr)
+    _say_which(ax, n_shown, effects.n_selected(gene, target) // n_groups)
+    style.legend_above(ax, ncols=4, title="Right: adjusted p for a difference")
     return ax
+
+
+def _write_p_values(ax: Axes, p_values: pd.Series, fdr: float) -> None:
+    """One to a row, in room that is made for them at the right of the axes."""
+    left, right = ax.get_xlim()
+    ax.set_xticks([tick for tick in ax.get_xticks() if left <= tick <= right])
+    ax.set_xlim(left, right + _P_VALUE_ROOM * (right - left))
+    ax.spines["bottom"].set_bounds(left, right)
+    for place, p in enumerate(p_values):
+        if not np.isnan(p):
+            text = "n.s." if p > fdr else p_label(p)
+            ax.text(0.99, place, text, transform=ax.get_yaxis_transform(), size="small", ha="right", va="center")
 
 
 def _most_different_pairs(

@@ -69,21 +69,20 @@ def study(
     x_label = x_name[0].upper() + x_name[1:]
 
     width = max(2.3, 5.2 / len(settings))
-    panels = style.grid(ax, len(metrics), len(settings), width=width, height=1.55, sharex=True, sharey="row")
+    height = max(1.55, 2.8 / len(metrics))
+    panels = style.grid(ax, len(metrics), len(settings), width=width, height=height, sharex=True, sharey="row")
     for (row, column), panel in np.ndenumerate(panels):
         metric = metrics[row]
         setting = settings[column]
         _draw_metric(panel, table[table["panel"] == setting], metric)
-        if _needs_log_scale(table, metric):
-            panel.set_yscale("log")
-        panel.set_ylabel(_METRICS[metric] if column == 0 else "", size=9)
-        panel.set_title(setting if row == 0 else "", size=10)
-        panel.set_xlabel(x_label if row == len(metrics) - 1 else "", size=9)
-    for metric, first_panel in zip(metrics, panels[:, 0], strict=True):
-        if _needs_log_scale(table, metric):
-            style.plain_log_axis(first_panel, "y")
-    if x_name == "NB size":
-        style.plain_log_axis(panels[0, 0], "x")
+        panel.set_ylabel(_METRICS[metric] if column == 0 else "")
+        panel.set_title(setting if row == 0 else "", size="medium")
+        panel.set_xlabel(x_label if row == len(metrics) - 1 else "")
+    for (row, _), panel in np.ndenumerate(panels):
+        if _needs_log_scale(table, metrics[row]):
+            style.plain_log_axis(panel, "y")
+        if x_name == "NB size":
+            style.plain_log_axis(panel, "x")
     _draw_legend(panels, is_whole_figure=ax is None)
     return panels
 
@@ -116,7 +115,7 @@ def _draw_metric(panel: Axes, table: pd.DataFrame, metric: str) -> None:
     if metric in _SHARES:
         panel.set_ylim(-0.06, 1.06)
         panel.yaxis.set_major_formatter(style.percent)
-    panel.tick_params(labelsize=8)
+    panel.tick_params(labelsize="small")
 
 
 def _draw_legend(panels: Any, *, is_whole_figure: bool) -> None:
@@ -126,9 +125,11 @@ def _draw_legend(panels: Any, *, is_whole_figure: bool) -> None:
         handles, labels = panel.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     first_panel = panels[0, 0]
-    options = {"handles": list(entries.values()), "labels": list(entries), "frameon": False, "fontsize": 8}
+    options: dict[str, Any] = {"handles": list(entries.values()), "labels": list(entries)}
     if is_whole_figure:
         _, n_settings = panels.shape
-        first_panel.figure.legend(loc="outside upper center", ncols=3 if n_settings > 1 else 2, **options)
+        first_panel.figure.legend(
+            loc="outside upper center", ncols=3 if n_settings > 1 else 2, frameon=False, fontsize="small", **options
+        )
     else:
-        first_panel.legend(**options)
+        style.legend_above(first_panel, **options)

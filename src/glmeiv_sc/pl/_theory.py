@@ -80,9 +80,9 @@ def bias_variance(
     ax.plot(thresholds, error.mse, "-", color=DARK, linewidth=1.8, label="Mean squared error")
     ax.plot(thresholds, error.bias**2, "--", color=VERMILION, linewidth=1.8, label="Squared bias")
     ax.plot(thresholds, error.variance, ":", color=BLUE, linewidth=1.8, label="Variance")
-    # The variance grows without bound, so the x axis ends where it leaves the top.
+    # The variance grows without bound, so the x axis ends where the error leaves the top.
     top = 1.3 * error.mse[0]
-    right = thresholds[error.variance <= top][-1]
+    right = thresholds[error.mse <= top][-1]
     ax.set(xlabel="Threshold", ylabel="Squared error of the estimate", ylim=(0, top), xlim=(0, right))
-    style.legend(ax, loc="upper center")
+    style.legend_above(ax)
     return ax
