@@ -52,6 +52,7 @@ def migrate(entry: Mapping[str, Any]) -> dict[str, Any]:
         current["results"] = _with_later_effect_columns(current["results"])
     if _is_fit(entry):
         current.setdefault("usual_slope", 0.0)
+        current.setdefault("provenance", _inferred_provenance(current))
         current["targets"] = _with_later_line_columns(current["targets"])
     return current
 
@@ -65,6 +66,19 @@ def _with_later_options(params: Mapping[str, Any]) -> dict[str, Any]:
     if params["method"] == "glmeiv":
         current.setdefault("grna_model", "paper")
     return current
+
+
+def _inferred_provenance(fit: Mapping[str, Any]) -> dict[str, str]:
+    """The release and the solver of a fit that recorded neither. Each is empty where the options cannot tell."""
+    params = fit["params"]
+    estimator = params["estimator"]
+    release = _FAULTS[estimator][0] if estimator in _FAULTS and fit["schema_version"] > 1 else ""
+    solver = ""
+    if params.get("grna_model") == "paper":
+        solver = "paper"
+    elif estimator == ESTIMATOR and params["balance"] and params["family"] in ("nb", "poisson"):
+        solver = "default"
+    return {"version": release, "solver": solver}
 
 
 def _with_later_effect_columns(results: pd.DataFrame) -> pd.DataFrame:

@@ -210,6 +210,7 @@ def merge_shards(paths: Sequence[str | os.PathLike[str]]) -> dict[str, Any]:
     if any("gene_symbols" in entry for entry in entries):
         contents["gene_symbols"] = storable(_joined(entries, "gene_symbols").drop_duplicates())
     contents["usual_slope"] = first["usual_slope"]
+    contents["provenance"] = first["provenance"]
     if "control_check" in first:
         contents["control_check"] = first["control_check"]
     return make_entry(first["tool"], params, first["made_from"], fingerprint=first["fingerprint"], **contents)

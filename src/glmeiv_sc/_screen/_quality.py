@@ -17,7 +17,7 @@ from ._modalities import GENE_ALIASES
 from ._pairs import PairsLike, find_genes, own_genes, pair_vocabularies, read_pairs
 
 #: Under the lenient preset, a gene must be detected in this many cells.
-_FEWEST_CELLS = 3
+FEWEST_CELLS = 3
 #: And a cell is broken if its mitochondrial share is above this,
 _BROKEN_SHARE = 0.5
 #: and also this many times that of its target's median cell.
@@ -50,7 +50,7 @@ class Filters:
 
     def without_silent_genes(self, n_cells: int) -> Self:
         """These filters, with the lenient `min_detected`. It is half a cell short, so that rounding cannot matter."""
-        return replace(self, min_detected=(_FEWEST_CELLS - 0.5) / max(n_cells, _FEWEST_CELLS))
+        return replace(self, min_detected=(FEWEST_CELLS - 0.5) / max(n_cells, FEWEST_CELLS))
 
     def as_params(self) -> dict[str, Any]:
         """The filters as they are stored, with lists for tuples, which a file cannot hold."""

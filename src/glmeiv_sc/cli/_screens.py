@@ -17,7 +17,6 @@ from ._flags import (
     SEVERAL,
     USUAL_VERBOSITY,
     CountOptions,
-    FittedScreen,
     GuideSource,
     Inputs,
     Jobs,
@@ -221,7 +220,7 @@ def responders(
 
 
 def report(
-    screen: FittedScreen,
+    screen: Annotated[Path, Parameter(help="A screen with guide calls, or a fitted one.")],
     /,
     *,
     output: Output = Path("report.html"),
@@ -229,7 +228,7 @@ def report(
     title: str | None = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
-    """Write one HTML page on a fitted screen.
+    """Write one HTML page on a screen's guides and lanes, and on its fit if it has one.
 
     Example: `glmeiv-sc report fitted.h5mu -o report.html`
 
@@ -238,7 +237,7 @@ def report(
     output
         The page.
     key
-        The fit's name. By default `glmeiv`, or else that of a regression.
+        The fit's name. By default `glmeiv`, or else that of the first other fit.
     title
         The page's title. By default, the input's name.
     """

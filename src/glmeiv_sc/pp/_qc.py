@@ -169,7 +169,9 @@ def qc(
     failing_cells |= measures.failing(filters)
     cells = quality.passing(failing_cells, len(measures.rna_rows))
 
+    recorded: dict[str, Any] = {"preset": preset}
     if is_lenient and "min_detected" not in given:
+        recorded["min_cells_detected"] = quality.FEWEST_CELLS
         filters = filters.without_silent_genes(int(cells.sum()))
     spared = quality.genes_to_keep(inputs, keep_genes)
     if is_lenient:
@@ -183,7 +185,7 @@ def qc(
         raise ValueError(f"The filters would leave nothing: {summary}. Loosen them, or turn one off with None.")
 
     filtered = _filtered(inputs.modalities, measures, cells, genes)
-    filtered.uns["qc"] = _entry(mdata, inputs, filters.as_params() | {"preset": preset}, genes, failures)
+    filtered.uns["qc"] = _entry(mdata, inputs, filters.as_params() | recorded, genes, failures)
     tell(f"qc: kept {cells.sum():,} of {mdata.n_obs:,} cells and {genes.sum():,} of {len(genes):,} genes. {summary}")
     if copy:
         return filtered

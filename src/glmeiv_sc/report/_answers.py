@@ -9,6 +9,7 @@ from mudata import MuData
 from .. import get
 from .._results._table import StoredEffects, line_names
 from .._statistics._significance import adjust
+from ._wording import in_plain_words
 
 FDR = 0.05
 _MOST_LISTED = 6
@@ -96,9 +97,10 @@ def controls(summary: Mapping[str, Any] | None) -> Answer:
     if summary is None:
         grounds = "The check could not be made. The section on calibration says why."
         return Answer(question, short="Not known", grounds=grounds, is_bad=True)
+    verdict = in_plain_words(summary["verdict"])
     if summary["calibrated"]:
-        return Answer(question, short="Yes", grounds=summary["verdict"])
-    return Answer(question, short="No", grounds=summary["verdict"], is_bad=True)
+        return Answer(question, short="Yes", grounds=verdict)
+    return Answer(question, short="No", grounds=verdict, is_bad=True)
 
 
 def acting(targets: pd.DataFrame) -> Answer:
@@ -115,10 +117,7 @@ def acting(targets: pd.DataFrame) -> Answer:
         grounds += f": {_listed(significant['name'])}"
     grounds += "."
     if "impact" not in targets:
-        grounds += (
-            " Each is judged by its best gene. `glmeiv-sc targets` or `gs.tl.target_test` also finds many small"
-            " changes."
-        )
+        grounds += " Each is judged by its best gene. A test of whole targets would also find many small changes."
     return Answer(question, short=f"{len(significant):,} of {len(tested):,}", grounds=grounds)
 
 

@@ -8,31 +8,27 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from mudata import MuData
 
-from .. import get, pl, pp, tl
+from .. import get, pl, tl
 from .._estimator._effects import ESTIMATOR
 from .._messages import quiet_repeat
-from .._options import Source
 from .._public import keywords_of
 from .._questions._background import HARD_CALLS
-from .._results._assignments import stored_params
 from .._results._entries import read_params
 from .._results._fingerprints import CELLS
 from .._results._migrate import stored_options, tool_of
 from .._results._stale import changes
-from .._screen._assignments import Slots, has_calls, read_calls
 from .._screen._guides import has_labels
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from ._blocks import Block, Column, Facts, Image, Paragraph, Row, Table
+from ._blocks import Block, Column, Image, Paragraph, Row, Table
+from ._wording import in_plain_words
 
 #: The background of a larger library is judged on a sample of at most this many targets.
 _MOST_DIAGNOSED = 100
 _N_LEAST_SEPARATED = 8
-_FEW_CELLS = 10
 #: A calibration check repeats a fit even if the two differ in these.
 _IGNORED_PARAMS = ("fdr", "layer", "grna_layer", "alternative", "responders")
 
@@ -52,7 +48,7 @@ def calibration(mdata: MuData, key: str) -> Iterator[Block]:
     summary = mdata.uns["calibration_check"]["summary"]
     if not summary["calibrated"]:
         yield Paragraph("The fit is miscalibrated, so the p-values on this page may be too small.", is_alert=True)
-    yield Paragraph(summary["verdict"])
+    yield Paragraph(in_plain_words(summary["verdict"]))
     yield Row([Image.of(partial(pl.calibration, mdata), "QQ plot of the negative controls", height=3.9)])
 
 
@@ -69,32 +65,6 @@ def _model_choices(params: dict[str, Any]) -> dict[str, Any]:
     return {
         name: value for name, value in params.items() if name not in _IGNORED_PARAMS and not name.endswith("_reason")
     }
-
-
-def assignment(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:
-    grna = Modalities.find(mdata, params["rna_mod"], params["grna_mod"]).grna
-    if not has_calls(grna):
-        source = Source.pick(vars(stored_options(params, mdata)))
-        pp.assign_grnas(mdata, **vars(source))
-        yield Paragraph("The screen has no stored calls, so these were made for the report.")
-    calls = read_calls(grna, None)
-    guides_per_cell = calls.getnnz(axis=1)
-    cells_per_guide = calls.getnnz(axis=0)
-    n_rare_guides = np.count_nonzero(cells_per_guide < _FEW_CELLS)
-    yield Facts(
-        {
-            "method": stored_params(mdata, Slots()).get("method", "the screen's own"),
-            "cells with one guide": f"{np.mean(guides_per_cell == 1):.1%}",
-            "with several": f"{np.mean(guides_per_cell > 1):.1%}",
-            "with none": f"{np.mean(guides_per_cell == 0):.1%}",
-            "cells per guide (median)": f"{np.median(cells_per_guide):,.0f}",
-            f"guides in under {_FEW_CELLS} cells": f"{n_rare_guides:,} of {len(cells_per_guide):,}",
-        }
-    )
-    images = [Image.of(partial(pl.guides_per_cell, mdata), "Guides called per cell")]
-    if not has_labels(grna):
-        images.append(Image.of(partial(pl.grna_counts, mdata), "The counts of a typical guide, by call"))
-    yield Row(images)
 
 
 def background(mdata: MuData, params: dict[str, Any]) -> Iterator[Block]:

@@ -13,6 +13,7 @@ from .. import get, pl
 from .._results._table import StoredEffects
 from .._statistics._significance import in_log2
 from ._blocks import Block, Column, Image, LiveTable, Paragraph, Row, Table
+from ._wording import in_plain_words
 
 _N_IN_FOREST = 12
 _N_TARGETS_WITH_GUIDES = 10
@@ -112,5 +113,5 @@ def options(params: Mapping[str, Any]) -> Iterator[Block]:
     rows = []
     for name, value in params.items():
         text = ", ".join(map(str, np.ravel(value)))
-        rows.append((name, shorten(text, _LONGEST_OPTION)))
+        rows.append((name, shorten(in_plain_words(text), _LONGEST_OPTION)))
     yield Table(headings=("Option", "Value"), rows=rows)

@@ -2,53 +2,67 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from anndata import AnnData
 from mudata import MuData
 
 from .. import __version__
+from .._options import Source
 from .._public import public
-from .._results._entries import read_params
-from .._results._migrate import outdated
-from .._results._stale import notices, read_entry
+from .._results._assignments import stored_params
+from .._results._migrate import outdated, stored_options
+from .._results._stale import notices
 from .._results._table import StoredEffects
 from .._runtime._files import check_output, replacing
-from .._screen._modalities import shallow_copy
+from .._screen._assignments import Slots
+from .._screen._modalities import Modalities, shallow_copy, shallow_modality
 from . import _answers as answers
 from . import _checks as checks
 from . import _findings as findings
-from ._answers import FDR
+from . import _guides as guides
+from ._answers import FDR, Answer
 from ._blocks import Block, Facts, Paragraph, Section
 from ._html import render
+from ._methods import paragraph
+from ._record import Record, default_fit, quality_control
+from ._wording import in_plain_words
 
-#: The fits that are reported by default, in order of preference.
-_FITS = ("glmeiv", "thresholded_regression", "assigned_regression")
+
+class _Contents(NamedTuple):
+    preamble: Sequence[Paragraph]
+    answers: Sequence[Answer]
+    overview: Facts
+    sections: Sequence[Section]
 
 
 @public
 def write(
-    mdata: MuData,
+    mdata: MuData | AnnData,
     path: str | os.PathLike[str],
     *,
     key: str | None = None,
     title: str = "Screen report",
     n_top: int = 25,
 ) -> None:
-    """Write one HTML page on a fitted screen, which needs no network.
+    """Write one HTML page on a screen, which needs no network.
 
-    It says whether the knock-downs worked and the controls are calibrated, which targets did something, and what went
-    untested. A table of targets, the top effects and the checks follow. Calls and checks that the screen lacks are
-    computed for the page, and not stored. Impact is shown after `tl.target_test`, and efficacy after `tl.responders`.
+    With guide calls alone, it shows the guides in each cell, the cells of each guide, and a table of lanes. With a fit,
+    it first says whether the knock-downs worked and the controls are calibrated, which targets did something, and what
+    went untested. A table of targets, the top effects, the checks, what `pp.qc` removed and the paragraph of `methods`
+    follow. Calls and checks that the screen lacks are computed for the page, and not stored. Impact is shown after
+    `tl.target_test`, and efficacy after `tl.responders`.
 
     Parameters
     ----------
     mdata
-        A fitted screen.
+        A screen, fitted or not. Without a fit, its guide modality will do.
     path
         The `.html` file to write.
     key
-        The fit's name in `uns`. By default `glmeiv`, or else one of the two regressions.
+        The fit's name in `uns`. By default `glmeiv`, or else the first other fit.
     title
         The page's title.
     n_top
@@ -60,13 +74,42 @@ def write(
     """
     if check_output(path).suffix not in (".html", ".htm"):
         raise ValueError(f"A report is saved as .html, not as {os.fspath(path)!r}.")
-    key = key or next((name for name in _FITS if name in mdata.uns), "glmeiv")
+    key = key or default_fit(mdata)
+    contents = _of_calls(mdata) if key is None else _of_fit(mdata, key, n_top)
+    page = render(title=title, **contents._asdict())
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+
+
+def _of_calls(data: MuData | AnnData) -> _Contents:
+    source = Source.pick(stored_params(data, Slots())) if isinstance(data, MuData) else Source()
+    grna = Modalities.find(data, source.rna_mod, source.grna_mod, needs_rna=False).grna
+    scratch = shallow_copy(data) if isinstance(data, MuData) else shallow_modality(data)
+    sections = _guide_sections(scratch, source)
+    if qc := quality_control(data):
+        sections.append(_section("Quality control", guides.quality_control(qc)))
+    return _Contents(
+        preamble=[
+            Paragraph(f"Made by glmeiv-sc {__version__}. The screen has no fit yet, so this is about its guides.")
+        ],
+        answers=[],
+        overview=Facts({"cells": f"{grna.n_obs:,}", "guides": f"{grna.n_vars:,}"}),
+        sections=sections,
+    )
+
+
+def _guide_sections(scratch: MuData | AnnData, source: Source) -> list[Section]:
+    return [_section("Guide assignment", guides.assignment(scratch, source)), _section("Lanes", guides.lanes(scratch))]
+
+
+def _of_fit(mdata: MuData, key: str, n_top: int) -> _Contents:
     with notices() as stale:
-        params = read_params(read_entry(mdata, key, "tl.glmeiv", needs="coefficients"))
-        effects = StoredEffects(mdata, key)
+        fit = Record(mdata, key)
+    params = fit.params
+    effects = fit.effects
     preamble = [
         Paragraph(f"Made by glmeiv-sc {__version__} from the result {key!r}. Controls: {params['controls']}."),
-        *(Paragraph(advice, is_alert=True) for advice in [*stale, outdated(params)] if advice),
+        *(_alert(advice) for advice in [*stale, outdated(params)] if advice),
     ]
 
     # What is computed for the page is stored in this copy alone.
@@ -84,19 +127,18 @@ def write(
         _section("Targets", findings.targets(scratch, key, targets)),
         _section("Top effects", findings.top_effects(scratch, key, n_top)),
         calibration,
-        _section("Guide assignment", checks.assignment(scratch, params)),
+        *_guide_sections(scratch, Source.pick(vars(stored_options(params, mdata)))),
         _section("Background", checks.background(scratch, params)),
     ]
     responders_key = _responders_key(mdata)
     if responders_key is not None:
         sections.append(_section("Guide efficacy", findings.efficacy(scratch, responders_key)))
-    sections.append(_section("Options of the fit", findings.options(params)))
-
-    page = render(
-        title=title, preamble=preamble, answers=opening, overview=_overview(mdata, effects), sections=sections
-    )
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    sections += [
+        _section("Quality control", guides.quality_control(fit.quality_control)),
+        Section("Methods", [Paragraph(paragraph(fit))]),
+        _section("Options of the fit", findings.options(params)),
+    ]
+    return _Contents(preamble=preamble, answers=opening, overview=_overview(mdata, effects), sections=sections)
 
 
 def _overview(mdata: MuData, effects: StoredEffects) -> Facts:
@@ -118,6 +160,10 @@ def _responders_key(mdata: MuData) -> str | None:
     return None
 
 
+def _alert(message: str) -> Paragraph:
+    return Paragraph(in_plain_words(message), is_alert=True)
+
+
 def _section(title: str, blocks: Iterator[Block]) -> Section:
     """Runs a section's generator. A section that cannot be made says why, and one that warns shows the warning."""
     with warnings.catch_warnings(record=True) as caught, notices() as stale:
@@ -127,7 +173,7 @@ def _section(title: str, blocks: Iterator[Block]) -> Section:
         try:
             body = list(blocks)
         except ValueError as error:
-            body = [Paragraph(f"Not available: {error}", is_alert=True)]
+            body = [_alert(f"Not available: {error}")]
     warned = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    alerts = [Paragraph(text, is_alert=True) for text in dict.fromkeys([*stale, *warned])]
+    alerts = [_alert(text) for text in dict.fromkeys([*stale, *warned])]
     return Section(title, [*alerts, *body])
