@@ -26,7 +26,7 @@ FITS = {
         ["pooled", "saddlepoint", "beyond Barry", "As a check"],
     ),
     "fixed size": ("glmeiv", {"nb_size": 5, "calibrate": False}, ["size fixed at 5"], ["check"]),
-    "gaussian": ("glmeiv", {"family": "gaussian"}, ["a Gaussian", "Wald"], ["offset", "saddlepoint", "the depth"]),
+    "gaussian": ("glmeiv", {"family": "gaussian"}, ["a Gaussian", "Wald"], ["offset", "saddlepoint", "of depth"]),
     "groups": ("glmeiv", {"groupby": "batch"}, ["2 groups of batch", "Cochran"], ["replicates"]),
     "replicates": ("glmeiv", {"replicate": "batch"}, ["mean over the levels of batch"], ["saddlepoint", "Cochran"]),
     "responders": ("glmeiv", {"responders": True}, ["responding cells", "analysis of responders"], ["Cochran"]),

@@ -1,6 +1,6 @@
 """What the page says of a screen's guides, which needs no fit. Each generator yields the blocks of one section."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from mudata import MuData
 
 from .. import get, pl, pp
+from .._messages import some
 from .._options import Source
 from .._results._assignments import stored_params
 from .._screen._assignments import Slots, has_calls, read_calls
@@ -18,6 +19,7 @@ from ._blocks import Block, Column, Facts, Image, Paragraph, Row, Table
 from ._wording import removals
 
 _FEW_CELLS = 10
+_MOST_NAMED = 20
 #: The heading and the format of the columns of `get.guide_qc` that follow the lane.
 _LANE_COLUMNS = {
     "n_cells": ("Cells", "{:,}"),
@@ -39,24 +41,25 @@ def assignment(mdata: MuData, source: Source) -> Iterator[Block]:
     calls = read_calls(grna, None)
     guides_per_cell = calls.getnnz(axis=1)
     cells_per_guide = calls.getnnz(axis=0)
-    n_rare_guides = np.count_nonzero(cells_per_guide < _FEW_CELLS)
+    rare_guides = grna.var_names[cells_per_guide < _FEW_CELLS]
     yield Facts(
         {
             "method": stored_params(mdata, Slots()).get("method", "the screen's own"),
             "cells with one guide": f"{np.mean(guides_per_cell == 1):.1%}",
             "with several": f"{np.mean(guides_per_cell > 1):.1%}",
             "with none": f"{np.mean(guides_per_cell == 0):.1%}",
-            "cells per guide (median)": f"{np.median(cells_per_guide):,.0f}",
-            f"guides in under {_FEW_CELLS} cells": f"{n_rare_guides:,} of {len(cells_per_guide):,}",
+            f"guides in under {_FEW_CELLS} cells": f"{len(rare_guides):,} of {len(cells_per_guide):,}",
         }
     )
-    images = [
-        Image.of(partial(pl.guides_per_cell, mdata), "Guides called per cell"),
-        Image.of(partial(pl.cells_per_guide, mdata), "Cells called per guide"),
-    ]
+    if len(rare_guides):
+        yield Paragraph(f"In under {_FEW_CELLS} cells: {some(rare_guides, _MOST_NAMED)}.")
+    plots: dict[str, Callable[..., Any]] = {
+        "Guides called per cell": pl.guides_per_cell,
+        "Cells called per guide": pl.cells_per_guide,
+    }
     if not has_labels(grna):
-        images.append(Image.of(partial(pl.grna_counts, mdata), "The counts of a typical guide, by call"))
-    yield Row(images)
+        plots["The counts of a typical guide, by call"] = pl.grna_counts
+    yield Row([Image.of(partial(plot, mdata), name, width=3.3, height=3.2) for name, plot in plots.items()])
 
 
 def _lane_summary(names: pd.Series, flags: pd.Series) -> Paragraph:

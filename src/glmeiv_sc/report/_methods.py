@@ -17,6 +17,8 @@ from ._wording import counted, in_a_series, quality_sentences
 _PAPER = "Barry, Roeder and Katsevich (2024, Biostatistics 25(4), doi:10.1093/biostatistics/kxae010)"
 _FAMILIES = {NB: "negative binomial", POISSON: "Poisson", GAUSSIAN: "Gaussian"}
 _SIDES = {"two-sided": "two-sided", "less": "one-sided, for a decrease", "greater": "one-sided, for an increase"}
+#: The reasons for leaving cells out that a paper would word otherwise.
+_LEFT_OUT = {"with a guide too many": "likely doublets with an extra guide"}
 #: The columns that a fit adds to the design, to compare like with like.
 _ADDED_TERMS = {
     DEPTH_TERM: "log depth",
@@ -68,7 +70,10 @@ def _cells(fit: Record) -> Iterator[str]:
     yield from quality_sentences(fit.quality_control)
     if "n_cells" not in fit.provenance:
         return
-    left_out = [f"{count:,} {reason}" for reason, count in restored(fit.provenance["left_out"]).to_numpy()]
+    left_out = [
+        f"{count:,} {_LEFT_OUT.get(reason, reason)}"
+        for reason, count in restored(fit.provenance["left_out"]).to_numpy()
+    ]
     cells = f"{fit.provenance['n_cells']:,} cells"
     yield f"Of {cells}, the analysis left out {in_a_series(left_out)}." if left_out else f"The screen had {cells}."
 
@@ -247,7 +252,7 @@ def _departures(fit: Record) -> Iterator[str]:
     is_own = {
         "the pooled guide model": "pooled" in (fit.guide_model, fit.provenance.get("calls", {}).get("method")),
         "the choice of controls": fit.has_control_cells and fit.params["control"] == "auto",
-        "the depth": fit.family.log_link and fit.depth in ("robust", "other genes"),
+        "the estimate of depth": fit.family.log_link and fit.depth in ("robust", "other genes"),
         "the adjustments that compare like cells": bool(_added_terms(fit)),
         "the two-step estimator with its p-values": fit.is_two_step,
         "the estimator": fit.guide_model == "pooled" and not fit.is_two_step,
@@ -260,4 +265,4 @@ def _departures(fit: Record) -> Iterator[str]:
     if fit.guide_model is None:
         yield "This is a regression on calls, and does not use the measurement error model of Barry et al."
     if own := [step for step, was_used in is_own.items() if was_used]:
-        yield f"The analysis goes beyond Barry et al. in what is the package's own: {in_a_series(own)}."
+        yield f"The analysis goes beyond Barry et al., who do not describe the following: {in_a_series(own)}."
