@@ -22,7 +22,9 @@ _LETTER_WIDTH = 0.66
 #: The colour bar's left, bottom, width and height, in inches from the top left corner of the image.
 _COLOUR_BAR = np.array([0, 0.06, 0.95, 0.09])
 #: Names are shortened if they would take more than this share of the room that they have with the image.
-_MOST_FOR_NAMES = 0.45
+_MOST_FOR_NAMES = 0.38
+#: A name keeps this many letters anyway, which is enough for a gene's id or an enhancer's place.
+_FEWEST_LETTERS = 18
 #: With more rows or columns than this, a dot has no room.
 _MOST_MARKED = 120
 #: From this many rows on, the image is smoothed, so that no row falls between two pixels.
@@ -94,7 +96,7 @@ def draw_matrix(
 def _inches(along: Labels, *, beside: Labels) -> float:
     """One side of a new figure: a line for each of its own names, and room for the length of the other side's."""
     for_names = 0.08 * max(map(len, beside.shown_names))
-    for_image = max(0.15 * len(along.shown_names), 1.3 * for_names, 1.0)
+    for_image = max(0.15 * len(along.shown_names), 1.7 * for_names, 1.0)
     return min(1.1 + for_names + for_image, 10.0)
 
 
@@ -171,7 +173,7 @@ def _label_axes(ax: Axes, rows: Labels, columns: Labels) -> None:
 
 def _shortened(name: str, n_letters: int) -> str:
     """Names of one kind often share their start or their end, so the middle is what goes."""
-    half = max(n_letters // 2, 5)
+    half = max(n_letters, _FEWEST_LETTERS) // 2
     return name if len(name) <= 2 * half + 1 else f"{name[:half]}…{name[-half:]}"
 
 

@@ -1,9 +1,10 @@
 """Fits what was drawn to the size of the type and of the panel."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from matplotlib import rcParams, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -89,6 +90,21 @@ def wrap_labels(*panels: Axes) -> None:
         is_changed |= wrap(ax.yaxis.label, height)
     if is_changed:
         lay_out(panels[0])
+
+
+def keep_fitted(ax: Any, fit: Callable[[], None]) -> None:
+    """Calls `fit` now, and again whenever a later plot in the figure has resized the axes."""
+    fit()
+    ax._glmeiv_fit = (fit, ax.bbox.size)
+
+
+def refit(figure: Any) -> None:
+    """Panels of one grid are lined up, so a new plot's labels take room from the earlier ones."""
+    for ax in figure.axes:
+        fit, size = getattr(ax, "_glmeiv_fit", (None, None))
+        if fit and not np.allclose(ax.bbox.size, size, rtol=0.02):
+            wrap_labels(ax)
+            keep_fitted(ax, fit)
 
 
 def make_room_above(ax: Axes, share: float) -> None:

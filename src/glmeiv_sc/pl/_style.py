@@ -79,6 +79,7 @@ def figure(draw: F) -> F:
         ax = draw(*arguments, **options)
         _panel.scale_marks(set(_panel.marks(_whole_figure(ax))) - earlier_marks)
         _panel.wrap_labels(*np.ravel(ax))
+        _panel.refit(_whole_figure(ax))
         if path:
             with replacing(path) as draft, plt.rc_context(_EDITABLE_TEXT):
                 _whole_figure(ax).savefig(draft, dpi=300)
