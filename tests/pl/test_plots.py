@@ -167,7 +167,7 @@ def test_volcano_labels_are_all_there_and_apart(papalexi):
     ax = gs.pl.volcano(papalexi, n_labels=8)
     assert "log scale" in ax.get_ylabel()
     ax.figure.canvas.draw()
-    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts if text.get_visible()]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * 8
 
 

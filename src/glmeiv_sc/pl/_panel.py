@@ -101,7 +101,7 @@ def keep_fitted(ax: Any, fit: Callable[[], None]) -> None:
 def refit(figure: Any) -> None:
     """Panels of one grid are lined up, so a new plot's labels take room from the earlier ones."""
     for ax in figure.axes:
-        fit, size = getattr(ax, "_glmeiv_fit", (None, None))
+        fit, size = getattr(ax, "_glmeiv_fit", (None, 0))
         if fit and not np.allclose(ax.bbox.size, size, rtol=0.02):
             wrap_labels(ax)
             keep_fitted(ax, fit)

@@ -17,10 +17,11 @@ from . import _style as style
 _WIDEST_NAME = 0.6
 
 
-def label_points(ax: Axes, points: Floats, names: Iterable[str], *, avoid: Floats) -> None:
+def label_points(ax: Axes, points: Floats, names: Iterable[str], *, avoid: Floats, is_chosen: bool = False) -> None:
     """`points` are those to name and `avoid` those to keep clear of. Each has a row of x and y for a point.
 
-    Call it after `legend_above`, so that the names stay under the legend.
+    A name that finds no free place is left off, unless the user chose it. Call this after `legend_above`, so that the
+    names stay under the legend.
     """
     _panel.wrap_labels(ax)
     leader = {"arrowstyle": "-", "color": style.DARK, "linewidth": 0.5 * _panel.scale(), "shrinkA": 0, "shrinkB": 1}
@@ -39,10 +40,10 @@ def label_points(ax: Axes, points: Floats, names: Iterable[str], *, avoid: Float
         )
         for name, point in zip(style.literals(names), points, strict=True)
     ]
-    _panel.keep_fitted(ax, partial(_place, ax, labels, avoid))
+    _panel.keep_fitted(ax, partial(_place, ax, labels, avoid, is_chosen))
 
 
-def _place(ax: Axes, labels: list[Annotation], avoid: Floats) -> None:
+def _place(ax: Axes, labels: list[Annotation], avoid: Floats, is_chosen: bool) -> None:
     """They are placed on a blank of the axes' size and as shares of it, where distances are the same on any scale."""
     import textalloc
 
@@ -75,7 +76,10 @@ def _place(ax: Axes, labels: list[Annotation], avoid: Floats) -> None:
         avoid_label_lines_overlap=True,
         avoid_crossing_label_lines=True,
         nbr_candidates=900,
+        draw_all=is_chosen,
     )
     for label, text in zip(labels, placed, strict=True):
-        centre = text.get_window_extent().get_points().mean(axis=0)
-        label.set_position(tuple(centre / blank.bbox.size))
+        label.set_visible(text is not None)
+        if text is not None:
+            centre = text.get_window_extent().get_points().mean(axis=0)
+            label.set_position(tuple(centre / blank.bbox.size))

@@ -98,7 +98,7 @@ def volcano(
             ax.scatter(named_x, named_y, s=size, facecolors="none", edgecolors=DARK, linewidths=0.8, clip_on=False)
         names = [name.removeprefix(prefix) for name in effects.pair_names(named)]
         avoid = np.column_stack([x, y])[_visible(x, y, resolution=120)]
-        label_points(ax, np.column_stack([named_x, named_y]), names, avoid=avoid)
+        label_points(ax, np.column_stack([named_x, named_y]), names, avoid=avoid, is_chosen=labels is not None)
     return ax
 
 
