@@ -69,12 +69,11 @@ def _place(ax: Axes, labels: list[Annotation], avoid: Floats, is_chosen: bool) -
         [label.get_text() for label in labels],
         x_scatter=avoided_x,
         y_scatter=avoided_y,
-        margin=0.008,
+        margin=0.005,
         textsize=size,
         min_distance=0.04,
         max_distance=0.7,
         avoid_label_lines_overlap=True,
-        avoid_crossing_label_lines=True,
         nbr_candidates=900,
         draw_all=is_chosen,
     )
