@@ -17,7 +17,7 @@ os.environ.pop("MPLBACKEND", None)
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     if (chosen := set(sys.argv[1:]) - {"--save"}) and path.stem not in chosen:
         continue
-    if path.stem not in ("quick_start", "simulations") and not os.environ.get("GLMEIV_SC_DATA_DIR"):
+    if path.stem != "quick_start" and not os.environ.get("GLMEIV_SC_DATA_DIR"):
         print(f"{path.name}: skipped, since GLMEIV_SC_DATA_DIR is not set")
         continue
     notebook = NotebookClient(nbformat.read(path, 4), timeout=900, record_timing=False).execute()
