@@ -51,11 +51,16 @@ def _read(remote: Remote, name: str, data_dir: str | os.PathLike[str] | None) ->
     """The R object in the file of the same name."""
     import rdata
 
+    def factor(codes: Any, attributes: Any) -> Any:
+        # A factor with names arrives as an xarray, which rdata would take half a minute to walk through.
+        return rdata.conversion.factor_constructor(np.asanyarray(codes), attributes)
+
+    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "factor": factor}
     path = remote.fetch(f"{name}.rda", data_dir)
     with warnings.catch_warnings():
         # rdata returns R's sparse classes as their slots, which is what we want.
         warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
-        return rdata.read_rda(path)[name]
+        return rdata.read_rda(path, constructor_dict=constructors)[name]
 
 
 def _feature_names(matrix: Any) -> list[str]:
