@@ -80,6 +80,9 @@ class Effects:
     p_difference: Floats | None = None
     #: Known only once all pairs are.
     adj_p_value: Floats | None = None
+    #: With every target against every gene: each pair's weight there, and 1 where the gene is the target's own.
+    adj_weight: Floats | None = None
+    is_own_gene: Array | None = None
     #: Where the fields are packed: what `n_perturbed` is for each line's pairs that were left out.
     n_perturbed_unanswered: Floats | None = None
 

@@ -17,6 +17,7 @@ from .._comparison._controls import Target, choose_controls
 from .._comparison._evidence import weigh_guides
 from .._comparison._targets import find_targets
 from .._effects._depth import final_depth, first_depth
+from .._estimator._adjustment import adjust_in_families, adjust_matrices, families_of, like_pairs
 from .._estimator._chunks import as_matrices, every_pair, fit_chunks
 from .._estimator._effects import Detail, Effects, briefly
 from .._estimator._packing import n_left_out, pack, side_by_side
@@ -29,10 +30,20 @@ from .._runtime._runner import Runner
 from .._screen._gene_chunks import Chunk, work_of
 from .._screen._inputs import Inputs
 from .._screen._notes import announce
-from .._screen._pairs import UNKNOWN, Grid, Pairs, PairsLike, asks_for_all, check_size, check_symbols
-from .._statistics._significance import adjust, p_values
+from .._screen._pairs import (
+    UNKNOWN,
+    Grid,
+    Pairs,
+    PairsLike,
+    asks_for_all,
+    check_size,
+    check_symbols,
+    own_or_marked_genes,
+    positive_controls,
+)
+from .._statistics._significance import p_values
 from .._statistics._status import Status
-from .._types import Fields, Indices
+from .._types import Fields, Indices, Marks
 from ._control_check import with_checked_controls
 from ._estimators import Assembly, assemble, cut
 from ._lines import Inseparable, complete_coefficients, line_fields, line_table
@@ -201,6 +212,27 @@ def _in_matrices(
     return Effects(**by_pair | {name: briefly(name, values[:, None]) for name, values in by_line.items()})
 
 
+def _is_own_gene(comparison: Comparison, grid: Grid) -> Marks:
+    """Lines × genes."""
+    inputs = comparison.screen.inputs
+    marked = positive_controls(inputs.modalities.data.uns.get("pairs"))
+    columns = own_or_marked_genes(inputs.modalities, inputs.library, np.array(grid.target_names, object), marked)
+    return columns.repeat(comparison.n_groups)[:, None] == grid.genes
+
+
+def _adjusted(comparison: Comparison, pairs: Pairs | Grid, effects: Effects) -> Effects:
+    alternative = comparison.options.alternative
+    if isinstance(pairs, Pairs):
+        adjusted = adjust_in_families(p_values(effects.z, alternative), families_of(pairs.table))
+        return replace(effects, adj_p_value=adjusted)
+    matrices = effects.arrays()
+    is_own_gene = like_pairs(_is_own_gene(comparison, pairs), matrices, comparison.n_groups)
+    found = adjust_matrices(matrices, is_own_gene, comparison.n_groups, alternative)
+    return replace(
+        effects, adj_p_value=found["adj_p_value"], adj_weight=found["adj_weight"], is_own_gene=is_own_gene.view(np.int8)
+    )
+
+
 def _say_which_lack_a_signature(names: list[str], signatures: Fields) -> None:
     has_signature = (signatures["signature"] == "ok").reshape(len(names), -1).all(axis=1)
     if lacking := [name for name, has_one in zip(names, has_signature, strict=True) if not has_one]:
@@ -236,6 +268,6 @@ def fit(comparison: Comparison, pairs: Pairs | Grid, runner: Runner, detail: Det
             pairs = pairs.take(np.arange(len(pairs)).repeat(n_groups))
         complete_coefficients(comparison, targets, pairs.targets, effects)
     runner.begin("Adjusting the p-values")
-    effects.adj_p_value = adjust(p_values(effects.z, comparison.options.alternative))
+    effects = _adjusted(comparison, pairs, effects)
     lines = line_table(comparison, names, targets, facts) | assembly.signatures
     return Outcome(comparison, pairs, targets, lines, effects)

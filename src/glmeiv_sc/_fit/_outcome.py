@@ -7,6 +7,7 @@ import numpy as np
 
 from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
+from .._estimator._adjustment import families_of
 from .._estimator._effects import Effects
 from .._messages import logger, some, warn
 from .._results._columns import RESPONDER_COLUMNS, fit_columns
@@ -55,7 +56,7 @@ def listed_table(outcome: Outcome) -> dict[str, Any]:
         lines=_line_columns(outcome, outcome.pairs),
         effects=outcome.effects,
         options=outcome.comparison.options,
-        added={},
+        added={"adj_family": families_of(listed), "adj_weight": np.ones(len(listed))},
     )
     if replaced := [name for name in listed if name in columns and name not in ("gene", "target")]:
         logger.info(f"The result's own columns replace {some(replaced)} of the pairs.")

@@ -27,7 +27,6 @@ from .._screen._inputs import Inputs
 from .._screen._library import GuideSet, Library
 from .._screen._modalities import quiet_mudata
 from .._screen._pairs import Pairs, PairsLike, find_genes, pair_vocabularies, read_pairs
-from .._statistics._significance import adjust
 
 TOOL = "tl.calibration_check"
 #: The values of the column `type`.
@@ -161,9 +160,7 @@ def _fit_controls(
     inputs = comparison.screen.inputs
     pairs = pd.concat([negative.assign(type=NEGATIVE), positive[["gene", "target"]].assign(type=POSITIVE)])
     listed = Pairs.resolve(pairs, inputs.modalities, inputs.library, comparison.options.on_missing)
-    table = pd.DataFrame(listed_table(fit(comparison, listed, runner, Detail.COEFFICIENTS)))
-    table["adj_p_value"] = table.groupby("type")["p_value"].transform(lambda p_values: adjust(p_values.to_numpy()))
-    return table
+    return pd.DataFrame(listed_table(fit(comparison, listed, runner, Detail.COEFFICIENTS)))
 
 
 def _summarise_negatives(table: pd.DataFrame, alpha: float, fdr: float) -> tuple[dict[str, Any], list[str]]:

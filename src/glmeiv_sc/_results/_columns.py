@@ -23,6 +23,8 @@ LINE_KEYS = ("target", "group")
 RESPONDER_COLUMNS = ("effect_in", "signature")
 #: The fields that may be the same for all of a line's genes.
 LINE_FIELDS = (UNANSWERED, "n_cells", "pi", "grna_fold_change", "log_likelihood", "gene_only")
+#: How a pair's p-value was adjusted.
+ADJUSTMENT = ("adj_family", "adj_weight")
 #: What `tl.shrink` adds.
 SHRUNK = ("shrunk_estimate", "lfsr")
 
@@ -110,7 +112,7 @@ def fit_columns(
     """The table of a fit, from effects whose fields are all float64.
 
     `lines` has each pair's `LINE_KEYS` and `RESPONDER_COLUMNS`, as far as the fit has them. `added` has what was worked
-    out after the fit: `adj_p_difference`, and the `SHRUNK` columns.
+    out after the fit: `adj_p_difference`, and the `ADJUSTMENT` and `SHRUNK` columns.
     """
     assert effects.n_cells is not None
     assert effects.pi is not None
@@ -145,5 +147,6 @@ def fit_columns(
         **_those_of(added, ("adj_p_difference",)),
         **_those_of(lines, RESPONDER_COLUMNS),
         "n_controls": count_controls(effects.n_cells, effects.n_perturbed),
+        **_those_of(added, ADJUSTMENT),
         **_those_of(added, SHRUNK),
     }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._estimator._adjustment import OTHER_GENES, OWN_GENES
 from .._estimator._effects import Effects
 from .._estimator._packing import answered, filler, unpacked
 from .._statistics._significance import adjust
@@ -82,12 +83,20 @@ class Matrices:
         lines, genes = np.divmod(positions, len(self.genes))
         picked = self._fields_at(lines, genes)
         fitted: dict[str, Any] = {name: values for name, values in picked.items() if name in _EFFECT_FIELDS}
+        added = {name: values for name, values in picked.items() if name not in _EFFECT_FIELDS}
+        # Earlier releases had one family, and no weights.
+        if "is_own_gene" in picked:
+            is_tested = np.isfinite(picked["z"])
+            added["adj_family"] = np.array([OTHER_GENES, OWN_GENES, "none"], object)[
+                np.where(is_tested, picked["is_own_gene"] == 1, -1)
+            ]
+            added["adj_weight"] = np.where(is_tested, picked["adj_weight"], np.nan)
         columns = fit_columns(
             genes=self.genes[genes],
             lines={name: values[lines] for name, values in self.lines.items()},
             effects=Effects(**fitted),
             options=self._options,
-            added={name: values for name, values in picked.items() if name not in _EFFECT_FIELDS},
+            added=added,
         )
         columns["type"] = np.full(len(genes), "trans", object)
         return restored(storable(columns)).set_axis(positions)

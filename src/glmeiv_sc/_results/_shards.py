@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import digest
+from .._estimator._adjustment import adjust_in_families, adjust_matrices
 from .._estimator._packing import UNANSWERED, pack, side_by_side
 from .._messages import logger, some
 from .._runtime._files import hdf5_file, replacing
@@ -162,14 +163,16 @@ def _merged_matrices(entries: list[Mapping[str, Any]], alternative: str) -> dict
     lines = restored(entries[0]["targets"])
     runs = [entry["matrices"] for entry in entries]
     by_line = _line_fields(runs)
-    by_pair = _emptying(runs, but={*by_line, "adj_p_value"})
-    if UNANSWERED in by_line:
-        n_groups = lines["group"].nunique() if "group" in lines else 1
-        matrices = pack(by_pair, len(genes), n_groups)
-    else:
-        matrices = side_by_side(by_pair, len(genes))
+    by_pair = _emptying(runs, but={*by_line, "adj_p_value", "adj_weight"})
+    n_groups = lines["group"].nunique() if "group" in lines else 1
+    is_packed = UNANSWERED in by_line
+    matrices = pack(by_pair, len(genes), n_groups) if is_packed else side_by_side(by_pair, len(genes))
     matrices |= by_line
-    matrices["adj_p_value"] = adjust(p_values(matrices["z"], alternative))
+    if "is_own_gene" in matrices:
+        matrices |= adjust_matrices(matrices, matrices["is_own_gene"] == 1, n_groups, alternative)
+    else:
+        # The shards of an earlier release give the table that it would have made.
+        matrices["adj_p_value"] = adjust(p_values(matrices["z"], alternative))
     return {"matrices": matrices, "genes": genes, "targets": storable(lines)}
 
 
@@ -180,7 +183,8 @@ def _merged_tables(entries: list[Mapping[str, Any]]) -> dict[str, Any]:
     n_groups = len(results) // len(rows_in_list)
     order = np.argsort(np.repeat(rows_in_list, n_groups), kind="stable")
     results = results.iloc[order]
-    results = results.assign(adj_p_value=adjust(results["p_value"].to_numpy()))
+    families = results["adj_family"].to_numpy(object) if "adj_family" in results else np.zeros(len(results))
+    results = results.assign(adj_p_value=adjust_in_families(results["p_value"].to_numpy(), families))
 
     coefficients = {"names": entries[0]["coefficients"]["names"]}
     for name in ("estimate", "std_error"):

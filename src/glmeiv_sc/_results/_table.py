@@ -15,7 +15,15 @@ from .._runtime._limits import memory_limit
 from .._screen._inputs import Inputs
 from .._screen._library import Library
 from .._screen._modalities import Modalities
-from .._screen._pairs import PairsLike, find_genes, gene_symbols, own_genes, pair_vocabularies, read_pairs
+from .._screen._pairs import (
+    PairsLike,
+    find_genes,
+    gene_symbols,
+    own_or_marked_genes,
+    pair_vocabularies,
+    positive_controls,
+    read_pairs,
+)
 from .._statistics._significance import adjust, in_log2, signed
 from .._statistics._status import Status
 from .._types import Array, Indices, Marks, Names
@@ -170,20 +178,10 @@ class StoredEffects:
     # Each target's own gene
 
     def _positive_controls(self) -> dict[str, str]:
-        """Each target's gene in the pairs that are marked as positive controls."""
-        genes: dict[str, str] = {}
-        for table in (self._data.uns.get("pairs"), self.table):
-            if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
-                marked = table[table["type"] == "positive_control"].drop_duplicates("target")
-                genes |= dict(zip(marked["target"].astype(str), marked["gene"].astype(str), strict=True))
-        return genes
+        return positive_controls(self._data.uns.get("pairs"), self.table)
 
     def own_genes(self, modalities: Modalities, library: Library, targets: Array) -> Indices:
-        """The column of the gene that each target is named after or, failing that, of its positive control."""
-        namesakes = own_genes(modalities, library, targets)
-        controls = self._positive_controls()
-        marked = find_genes(modalities.rna, [controls.get(name, "") for name in targets], strict=False)
-        return np.where(namesakes >= 0, namesakes, marked)
+        return own_or_marked_genes(modalities, library, targets, self._positive_controls())
 
     def _modalities_and_library(self) -> tuple[Modalities, Library]:
         modalities = Modalities.find(self._data, self.params.get("rna_mod"), self.params.get("grna_mod"))

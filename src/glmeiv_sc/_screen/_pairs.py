@@ -270,6 +270,23 @@ def own_genes(modalities: Modalities, library: Library, targets: Array, *, stric
     return columns
 
 
+def positive_controls(*tables: object) -> dict[str, str]:
+    """Each target's gene in the pairs that these tables mark as positive controls. A later table has the last word."""
+    genes: dict[str, str] = {}
+    for table in tables:
+        if isinstance(table, pd.DataFrame) and {"gene", "target", "type"} <= set(table):
+            marked = table[table["type"] == "positive_control"].drop_duplicates("target")
+            genes |= dict(zip(marked["target"].astype(str), marked["gene"].astype(str), strict=True))
+    return genes
+
+
+def own_or_marked_genes(modalities: Modalities, library: Library, targets: Array, marked: Mapping[str, str]) -> Indices:
+    """The column of the gene that each target is named after or, failing that, of its positive control."""
+    namesakes = own_genes(modalities, library, targets)
+    of_controls = find_genes(modalities.rna, [marked.get(name, "") for name in targets], strict=False)
+    return np.where(namesakes >= 0, namesakes, of_controls)
+
+
 def _list_unknown(kind: str, names: list[str], known: list[str]) -> str:
     """A sentence on the first few unknown names and their likely spellings, or nothing."""
     if not names:

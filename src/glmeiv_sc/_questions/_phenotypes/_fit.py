@@ -21,6 +21,7 @@ from ..._runtime._blas import one_blas_thread
 from ..._runtime._runner import Runner
 from ..._runtime._threads import ordered_map
 from ..._screen._pairs import check_size
+from ..._statistics._significance import adjust, p_difference
 from ..._statistics._status import Status
 from ..._types import Fields, Floats, Indices, Marks, Names
 from .._contrasts import Contrasts
@@ -114,6 +115,10 @@ def _table(comparison: Comparison, names: list[str], outcomes: Outcomes, fields:
         table["n_genes"] = outcomes.gene_sets.n_genes[outcome]
         table["n_genes_found"] = outcomes.gene_sets.n_found[outcome]
     table["status"] = status_column(flat["status"])
+    if comparison.groups is not None:
+        by_line = (fields[name].reshape(-1, len(outcomes.names)) for name in ("estimate", "std_error", "z"))
+        table["p_difference"] = p_difference(*by_line, comparison.n_groups).ravel()
+        table["adj_p_difference"] = adjust(table["p_difference"])
     return table
 
 
