@@ -25,7 +25,7 @@ from genome_screen import Screen
 from numpy import inf
 
 import glmeiv_sc as gs
-from glmeiv_sc._runtime import _jit
+from glmeiv_sc import _jit
 from glmeiv_sc._statistics import _rules as rules
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

@@ -13,9 +13,9 @@ from functools import wraps
 from typing import Any, TypeVar, cast, get_args, is_typeddict
 
 from ._arguments import checked
+from ._limits import memory_limit
 from ._messages import near_matches
 from ._options import OPTIONS, describe
-from ._runtime._limits import memory_limit
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -99,8 +99,9 @@ def test_the_result_has_todays_keys(name, today):
         model = today["all" if "matrices" in entry else "listed"]
         pairs = "matrices" if "matrices" in entry else "results"
         # A fit whose control guides were not checked has no verdict.
-        assert model.keys() - {"control_check"} <= entry.keys()
-        assert set(model[pairs]) <= set(entry[pairs])
+        assert model.keys() - {"control_check", "row_digests"} <= entry.keys()
+        # Nor can digests of the posteriors, or families and weights, be made up afterwards.
+        assert set(model[pairs]) - {"adj_family", "adj_weight", "is_own_gene"} <= set(entry[pairs])
         assert set(model["targets"]) <= set(entry["targets"])
         assert entry["params"].keys() >= SETTLED
         assert ("grna_model" in entry["params"]) == (entry["tool"] == "tl.glmeiv")

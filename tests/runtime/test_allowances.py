@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import glmeiv_sc as gs
-from glmeiv_sc._runtime import _limits
+from glmeiv_sc import _limits
 
 
 def test_a_slurm_job_keeps_to_its_allowance(monkeypatch, tmp_path):

@@ -52,7 +52,7 @@ def test_only_a_full_disk_is_told_to_make_room(code, tmp_path):
 
 def test_a_failed_upgrade_of_a_kernel_does_not_bring_the_old_one_back(tmp_path):
     def answer(value, most=-1):
-        source = f"from glmeiv_sc._runtime._jit import kernel\n@kernel\ndef f(x):\n    return x + {value}\n"
+        source = f"from glmeiv_sc._jit import kernel\n@kernel\ndef f(x):\n    return x + {value}\n"
         (tmp_path / "own.py").write_text(source)
         script = f"import resource as r, own; r.setrlimit(r.RLIMIT_FSIZE, ({most}, -1)); print(own.f(0))"
         variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels"), "PYTHONDONTWRITEBYTECODE": "1"}

@@ -25,12 +25,8 @@ def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_pat
     package = shutil.copytree(
         Path(gs.__file__).parent, tmp_path / "glmeiv_sc", ignore=shutil.ignore_patterns("__pycache__")
     )
-    (package / "model" / "_inner.py").write_text(
-        "from .._runtime._jit import leaf\n@leaf\ndef inner(x):\n    return x + 1\n"
-    )
-    outer = (
-        "from .._runtime._jit import kernel\nfrom ._inner import inner\n@kernel\ndef outer(x):\n    return inner(x)\n"
-    )
+    (package / "model" / "_inner.py").write_text("from .._jit import leaf\n@leaf\ndef inner(x):\n    return x + 1\n")
+    outer = "from .._jit import kernel\nfrom ._inner import inner\n@kernel\ndef outer(x):\n    return inner(x)\n"
     (package / "model" / "_outer.py").write_text(outer)
 
     def run():
@@ -38,9 +34,7 @@ def test_the_kernel_cache_follows_a_change_in_a_file_that_a_kernel_calls(tmp_pat
         return run_python(script, PYTHONPATH=str(tmp_path), NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.split()
 
     assert (run(), run()) == (["2", "0"], ["2", "1"])
-    (package / "model" / "_inner.py").write_text(
-        "from .._runtime._jit import leaf\n@leaf\ndef inner(x):\n    return x + 20\n"
-    )
+    (package / "model" / "_inner.py").write_text("from .._jit import leaf\n@leaf\ndef inner(x):\n    return x + 20\n")
     assert run() == ["21", "0"]
     with (package / "_statistics" / "_rules.py").open("a") as file:
         file.write("NOT_IMPORTED_BY_THAT_KERNEL = 1\n")

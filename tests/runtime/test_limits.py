@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from glmeiv_sc._runtime import _limits
+from glmeiv_sc import _limits
 
 
 def _pretend(membership, limits, tmp_path, monkeypatch):
@@ -29,7 +29,7 @@ def test_a_containers_limit_counts(membership, limits, tmp_path, monkeypatch):
 
 def test_the_processs_limit_counts():
     script = (
-        "import resource; from glmeiv_sc._runtime._limits import memory_limit; "
+        "import resource; from glmeiv_sc._limits import memory_limit; "
         "resource.setrlimit(resource.RLIMIT_AS, (500_000_000, 500_000_000)); print(memory_limit())"
     )
     assert (

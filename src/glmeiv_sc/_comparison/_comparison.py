@@ -131,6 +131,8 @@ class DepthFacts(NamedTuple):
     size_shifts: Floats | None = None
     #: The slope on depth of the genes that the targets' shifts in depth follow.
     usual_slope: float = 0.0
+    #: The error of a target's shift in log depth, times the root of its cells.
+    shift_noise: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,10 @@ _HANDFUL_OF_GENES = 10
 #: A larger shift distorts the slopes that it is read through, so the shifts are read again, up to so many times in all.
 _LARGE_SHIFT = 0.1
 _MAX_PASSES = 3
+#: The median size of a standard normal number.
+_NORMAL_QUARTILE = 0.6745
+#: No cell's depth is in more doubt than this, so larger shifts of most targets are real.
+_MOST_NOISE = 0.5
 #: Settles what the cells cannot: at low MOI, a shift that is common to all targets.
 _RIDGE = 0.01
 
@@ -278,6 +282,14 @@ class _Pass(NamedTuple):
     factors: Floats
     largest_shift: float
     usual_slope: float
+    #: The error of a shift that was read off one cell. That of a target's is smaller by the root of its cells.
+    noise: float
+
+
+def _noise(scaled_shifts: Floats) -> float:
+    """From each target's shift × the root of its cells. Most targets have no real shift, so the median one is chance."""
+    sizes = np.abs(scaled_shifts[scaled_shifts != 0])
+    return min(float(np.median(sizes)) / _NORMAL_QUARTILE, _MOST_NOISE) if len(sizes) else 0.0
 
 
 def _read_shifts(comparison: Comparison, runner: Runner) -> _Pass:
@@ -291,6 +303,7 @@ def _read_shifts(comparison: Comparison, runner: Runner) -> _Pass:
     factors = np.ones(n_cells)
     largest_shift = 0.0
     slopes = []
+    scaled_shifts = []
     for number, (group, its_targets) in enumerate(by_group(comparison, targets)):
         shifts, slope = _shifts(group, its_targets, runner)
         slopes.append(slope)
@@ -300,7 +313,10 @@ def _read_shifts(comparison: Comparison, runner: Runner) -> _Pass:
             shifts = _joint_shifts(shifts, read_off if usable is None else read_off[:, usable])
         cells = slice(None) if comparison.groups is None else comparison.groups.codes == number
         factors[cells] = np.exp(carried.T @ shifts)[cells]
-    return _Pass(factors, largest_shift, usual_slope=float(np.median(slopes)))
+        scaled_shifts.append(shifts * np.sqrt(read_off[:, cells].getnnz(axis=1)))
+    return _Pass(
+        factors, largest_shift, usual_slope=float(np.median(slopes)), noise=_noise(np.concatenate(scaled_shifts))
+    )
 
 
 def with_all_calls(comparison: Comparison) -> Comparison:
@@ -319,6 +335,7 @@ def _shifted(comparison: Comparison, runner: Runner) -> Result:
     called = with_all_calls(comparison)
     panel = comparison.depth.panel
     reading = _read_shifts(called, runner)
+    noise = reading.noise
     depth = comparison.screen.depth * reading.factors
     if reading.largest_shift >= _LARGE_SHIFT:
         logger.info("Some targets shift most genes' share of the UMIs by over 10%. Their depths allow for it.")
@@ -336,6 +353,7 @@ def _shifted(comparison: Comparison, runner: Runner) -> Result:
     return {
         "depth": depth * comparison.screen.totals.sum() / depth.sum(),
         "usual_slope": np.array(reading.usual_slope),
+        "noise": np.array(noise),
     }
 
 
@@ -344,5 +362,6 @@ def final_depth(comparison: Comparison, runner: Runner) -> Comparison:
     if comparison.depth.panel is None:
         return comparison
     shifted = runner.once("depth", lambda: _shifted(comparison, runner))
-    comparison = _with_usual_slope(comparison, float(shifted["usual_slope"]))
+    facts = comparison.depth._replace(usual_slope=float(shifted["usual_slope"]), shift_noise=float(shifted["noise"]))
+    comparison = replace(comparison, depth=facts)
     return _at_depth(comparison, shifted["depth"], comparison.reasons["size_factor"], comparison.depth.panel)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, stop_if_asked
 from .._screen._library import GuideSet

@@ -11,7 +11,7 @@ from .._comparison._controls import Controls, Target
 from .._estimator._effects import Detail, Effects
 from .._guides._candidates import POSTERIOR_FLOOR, summed_counts
 from .._guides._mixture import fit_without_effect
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._runtime._tasks import stop_if_asked
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._statistics import _rules as rules
 from .._statistics._design import BLOCK
 from .._statistics._solver._blocks import OBSERVED

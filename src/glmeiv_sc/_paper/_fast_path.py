@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime._jit import helper, kernel, scalar
+from .._jit import helper, kernel, scalar
 from .._statistics import _record as fields
 from .._statistics import _rules as rules
 from .._statistics._design import find_present

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._guides._mixture import GuideFit
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._statistics import _record as fields
 from .._statistics import _rules as rules
 from .._statistics._families import NB

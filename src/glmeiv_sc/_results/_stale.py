@@ -8,9 +8,9 @@ from typing import Any
 from anndata import AnnData
 from mudata import MuData
 
+from .._limits import core_limit
 from .._messages import logger, quiet_repeat
 from .._public import is_first_look
-from .._runtime._limits import core_limit
 from .._screen._inputs import Inputs
 from ._entries import find_entry, read_params
 from ._fingerprints import CELLS, GENE_COUNTS, GUIDE_COUNTS, LIBRARY_SIZES, parts

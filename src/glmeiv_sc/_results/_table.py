@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from .._limits import memory_limit
 from .._messages import near_matches, quiet_repeat, some
-from .._runtime._limits import memory_limit
 from .._screen._inputs import Inputs
 from .._screen._library import Library
 from .._screen._modalities import Modalities

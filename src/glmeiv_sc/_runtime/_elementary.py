@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ._jit import scalar
+from .._jit import scalar
 
 # log 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LOG2_HIGH = 0.6931471803691238

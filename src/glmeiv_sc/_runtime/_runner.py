@@ -12,10 +12,10 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._limits import core_limit
 from .._messages import logger
 from ._blas import one_blas_thread
 from ._cluster import check_client, on_cluster
-from ._limits import core_limit
 from ._tasks import Result, Task, Work, stop_on
 
 _STAGE_FORMAT = "{desc} [{elapsed}]"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._runtime._lanes import prefetch
 from .._types import Array, Floats, Indices
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._limits import memory_limit
 from .._messages import logger, near_matches, some
-from .._runtime._limits import memory_limit
 from .._types import Array, Indices, Names
 from ._guides import as_list, as_text
 from ._library import Library

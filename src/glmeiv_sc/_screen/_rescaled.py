@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._types import Floats, Indices
 from ._containers import canonical
 

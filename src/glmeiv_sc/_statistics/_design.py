@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from .._arrays import incidence
-from .._runtime._jit import kernel
+from .._jit import kernel
 from .._types import Array, Floats, Indices, Marks
 from ._record import Layout, layout_of
 

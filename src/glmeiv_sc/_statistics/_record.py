@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime._jit import scalar
+from .._jit import scalar
 from .._types import Floats
 from ._status import Status
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime._jit import leaf, scalar
+from .._jit import leaf, scalar
 from .._types import Values
 
 _N_PLACES = 5

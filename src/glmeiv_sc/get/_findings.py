@@ -32,7 +32,7 @@ def phenotypes(
     `log_odds_ratio` of a level, whose `fold_change` is the odds ratio, or the `difference` in a number or in a set with
     negative weights. `mean_perturbed` and `mean_control` are the two sides at the same covariates, and `standardised`
     is their difference in standard deviations of the controls. A gene set lists `n_genes`, of which the screen has
-    `n_genes_found`.
+    `n_genes_found`. With `groupby`, `p_difference` and `adj_p_difference` test whether the groups' effects differ.
 
     Examples
     --------

@@ -243,8 +243,32 @@ def _test(fit: Record) -> Iterator[str]:
 
 
 def _adjustment(fit: Record) -> Iterator[str]:
-    n_tests = int(np.isfinite(fit.effects.column("adj_p_value")).sum())
-    yield f"P-values were adjusted by the Benjamini-Hochberg procedure, across {counted(n_tests, 'test')}."
+    effects = fit.effects
+    is_tested = np.isfinite(effects.column("adj_p_value"))
+    opening = "P-values were adjusted by the Benjamini-Hochberg procedure"
+    if effects.has("is_own_gene"):
+        n_own = int((effects.column("is_own_gene")[is_tested] == 1).sum())
+        others = counted(int(is_tested.sum()) - n_own, "test")
+        if n_own:
+            yield f"{opening}, separately for the targets' own genes ({counted(n_own, 'test')}) and the rest ({others})."
+        else:
+            yield f"{opening}, across {others}."
+        if _is_weighted(fit):
+            yield (
+                "Tests of genes other than a target's own were weighted by the number of further genes that their "
+                "target plainly changed, with a mean weight of at most 1. The unadjusted p-values are unweighted."
+            )
+        return
+    families = effects.table["adj_family"][is_tested].value_counts() if effects.has("adj_family") else {}
+    sizes = [f"{name}, {counted(size, 'test')}" for name, size in families.items() if size]
+    if len(sizes) > 1:
+        yield f"{opening}, separately for each type of pair ({'; '.join(sizes)})."
+    else:
+        yield f"{opening}, across {counted(int(is_tested.sum()), 'test')}."
+
+
+def _is_weighted(fit: Record) -> bool:
+    return fit.effects.has("is_own_gene") and bool(np.any(fit.effects.column("adj_weight") < 1))
 
 
 def _departures(fit: Record) -> Iterator[str]:
@@ -258,6 +282,7 @@ def _departures(fit: Record) -> Iterator[str]:
         "the estimator": fit.guide_model == "pooled" and not fit.is_two_step,
         "the safeguards of the joint fit": fit.is_guarded,
         "the check on the control guides": fit.control_check is not None or bool(fit.params.get("calibrate")),
+        "the weighting of the tests": _is_weighted(fit),
         "the comparison of groups": "groupby" in fit.params,
         "the model of replicates": "replicate" in fit.params,
         "the analysis of responders": bool(fit.params.get("responders")),

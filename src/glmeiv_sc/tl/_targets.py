@@ -30,7 +30,9 @@ def target_test(
     Returns
     -------
     None, or the copy. Adds to the fit, and so to `get.targets`: `impact_p_value`, `impact_adj_p_value` and `impact`,
-    the mean square of the true effects (natural logs) without their noise. A new fit removes them.
+    the mean square of the true effects (natural logs) without their noise. After a fit with `groupby`,
+    `p_difference` and `adj_p_difference` say whether the target's effects differ between the groups. A new fit removes
+    them all.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import kernel, leaf, scalar
+from ..._jit import kernel, leaf, scalar
 from ..._runtime._lanes import Lanes, lanes, rows
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import kernel, scalar
+from ..._jit import kernel, scalar
 from ..._runtime._lanes import Lanes, Rows, lanes, prefetch, rows
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices

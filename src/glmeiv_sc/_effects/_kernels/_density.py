@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._runtime._jit import kernel, leaf, scalar
+from ..._jit import kernel, leaf, scalar
 from ..._runtime._lanes import Lanes, Rows, lanes, look_up, rows
 from ..._types import Floats, Indices
 from ._control_sums import Gene, gene_of, look_ahead, weighted

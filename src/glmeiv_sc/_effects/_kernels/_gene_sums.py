@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import helper, kernel, leaf, scalar
+from ..._jit import helper, kernel, leaf, scalar
 from ..._runtime._lanes import WIDTH, Lanes, Mask, Rows, lanes, prefetch, rows
 from ..._statistics import _rules as rules
 from ..._types import Floats, Indices, Marks

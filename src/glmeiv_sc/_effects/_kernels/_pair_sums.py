@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import leaf, scalar
+from ..._jit import leaf, scalar
 from ..._runtime._lanes import Lanes, Rows, lanes
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool

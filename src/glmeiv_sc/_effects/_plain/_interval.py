@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import leaf, scalar
+from ..._jit import leaf, scalar
 from ..._statistics import _rules as rules
 from ..._types import Floats, Values
 from ._pair import Maximum, Score

@@ -8,7 +8,7 @@ and many small steps the other way for the controls. The saddlepoint formula giv
 import numpy as np
 from scipy.special import ndtr, ndtri, ndtri_exp
 
-from ..._runtime._jit import leaf
+from ..._jit import leaf
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool, tail_score
 from ..._types import Floats, Values

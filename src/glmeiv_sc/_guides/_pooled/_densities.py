@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import kernel, leaf, scalar
+from ..._jit import kernel, leaf, scalar
 from ..._runtime._lanes import WIDTH, Lanes, lanes, rows
 from ..._types import Floats
 from ._entries import SMALL

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._arrays import stable_order
-from ..._runtime._jit import kernel
+from ..._jit import kernel
 from ..._runtime._lanes import WIDTH
 from ..._types import Floats, Indices
 

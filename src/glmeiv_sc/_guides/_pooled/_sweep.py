@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import kernel, leaf, scalar
+from ..._jit import kernel, leaf, scalar
 from ..._runtime._lanes import WIDTH, Lanes, Rows, across, lanes, rows
 from ..._types import Floats
 from . import _densities as sampled

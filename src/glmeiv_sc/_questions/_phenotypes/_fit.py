@@ -72,12 +72,14 @@ def _jobs(comparison: Comparison, targets: list[Target], outcomes: Outcomes) -> 
                     yield _Job(group=group, columns=columns[part[places]], contrasts=contrasts, values=own_values)
 
 
-def _run_job(outcomes: Outcomes, witnesses: Witnesses, alpha: float, job: _Job) -> tuple[int, Indices, Fields]:
+def _run_job(
+    outcomes: Outcomes, witnesses: Witnesses, alpha: float, shift_noise: float, job: _Job
+) -> tuple[int, Indices, Fields]:
     values = job.values.astype(float)
     with np.errstate(all="ignore"):
         # A cell without a value has no weight, but its NaN would still spoil the sums.
         values = np.where(np.isfinite(values), values, 0)
-        fields = fit_phenotypes(job.contrasts, values, outcomes.scales[job.columns], alpha)
+        fields = fit_phenotypes(job.contrasts, values, outcomes.scales[job.columns], alpha, shift_noise)
         return job.group, job.columns, allow_for_scatter(fields, witnesses, alpha)
 
 
@@ -85,7 +87,8 @@ def _fit(comparison: Comparison, names: list[str], outcomes: Outcomes, runner: R
     """Each field as targets × groups × outcomes."""
     targets, _ = find_targets(comparison, names)
     witnesses = Witnesses.beside(comparison, targets)
-    run = partial(_run_job, outcomes, witnesses, comparison.options.alpha)
+    shift_noise = 0.0 if outcomes.gene_sets is None else comparison.depth.shift_noise
+    run = partial(_run_job, outcomes, witnesses, comparison.options.alpha, shift_noise)
     jobs = _jobs(comparison, witnesses.targets, outcomes)
     shape = len(names), comparison.n_groups, len(outcomes.names)
     fields: Fields = {}

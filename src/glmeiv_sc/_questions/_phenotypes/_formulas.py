@@ -214,8 +214,12 @@ def _with_statuses(contrasts: Contrasts, fields: Fields, on_boundary: Marks, is_
     return fields | {"status": status}
 
 
-def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: float) -> Fields:
-    """Each field as targets × outcomes, given the plan's cells × outcomes."""
+def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: float, shift_noise: float) -> Fields:
+    """Each field as targets × outcomes, given the plan's cells × outcomes.
+
+    An outcome that is measured against the depth shares the error of its target's shift in depth, which `shift_noise`
+    gives for one cell. For a large gene set, whose own noise averages out, that is much of the whole error.
+    """
     plan = contrasts.plan
     members = np.arange(contrasts.n_members)
     overall_mean = values[members].mean(axis=0)
@@ -238,7 +242,10 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
         control=information**2 / (contrasts.control_power(2)[:, None] + 1e-100),
     )
     of_one_cell = _cell_variances(contrasts, residuals, sizes)
-    variances = _Sides(perturbed=of_one_cell.perturbed / sizes.perturbed, control=of_one_cell.control / sizes.control)
+    of_shift = (means.perturbed * shift_noise) ** 2 / sizes.perturbed
+    variances = _Sides(
+        perturbed=of_one_cell.perturbed / sizes.perturbed + of_shift, control=of_one_cell.control / sizes.control
+    )
 
     least_mean = overall_mean / _LARGEST_FALL
     never = np.zeros(difference.shape, bool)
@@ -252,6 +259,7 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
     fields = _with_interval(estimate, np.where(is_share, _NORMAL_FREEDOM, _welch_freedom(variances, sizes)), alpha)
     unit = np.where(is_share, 1, np.sqrt(residual_variance))
     fields["z"] = _test(contrasts, residuals / unit, score / unit, is_share)
+    fields["z"] *= np.sqrt(1 - of_shift / (variances.total + 1e-100))
     is_flat = residual_variance <= 1e-12 * values[members].var(axis=0) + 1e-24 * least_mean**2
     is_uninformative = is_flat | ~np.isfinite(fields["z"] + estimate.value)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._jit import helper, leaf, scalar
 from ..._runtime._elementary import exp
-from ..._runtime._jit import helper, leaf, scalar
 from ..._runtime._lanes import WIDTH, prefetch, rows, total
 from ..._types import Floats, Indices, Theta
 from .._design import BLOCK

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from ..._jit import helper, kernel, leaf
 from ..._runtime._elementary import exp, log1p
-from ..._runtime._jit import helper, kernel, leaf
 from ..._types import Floats
 from .._design import BLOCK
 from .._families import CROSS_CURVATURE, CURVATURE, DISPERSION_CURVATURE, DISPERSION_SCORE, LOG_DENSITY, NB, SCORE

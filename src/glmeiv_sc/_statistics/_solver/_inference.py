@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ..._jit import helper, kernel, scalar
 from ..._messages import check_choice, check_probability
-from ..._runtime._jit import helper, kernel, scalar
 from ..._types import Floats, Marks, Theta
 from .. import _record as fields
 from .. import _rules as rules

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from ..._jit import leaf, scalar
 from ..._runtime._elementary import exp, log, log1p
-from ..._runtime._jit import leaf, scalar
 from ..._types import Floats, Theta
 from .._design import BLOCK
 from .._families import CURVATURE, LOG_DENSITY, NB, SCORE

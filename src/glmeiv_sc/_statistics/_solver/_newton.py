@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime._jit import helper, kernel, scalar
+from ..._jit import helper, kernel, scalar
 from ..._types import Floats, Indices, Marks, Theta
 from .._families import MAX_SIZE, MIN_SIZE, NB
 from ._blocks import OBSERVED

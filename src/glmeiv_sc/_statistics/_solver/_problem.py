@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ..._runtime._jit import helper, kernel
+from ..._jit import helper, kernel
 from ..._types import Floats, Marks, Theta
 from .._families import NB
 from .._record import Layout, layout_of
