@@ -287,7 +287,7 @@ class _Pass(NamedTuple):
 
 
 def _noise(scaled_shifts: Floats) -> float:
-    """From each target's shift × the root of its cells. Most targets have no real shift, so the median one is chance."""
+    """From each target's shift × the root of its cells. Few targets have a real one, so the median is chance."""
     sizes = np.abs(scaled_shifts[scaled_shifts != 0])
     return min(float(np.median(sizes)) / _NORMAL_QUARTILE, _MOST_NOISE) if len(sizes) else 0.0
 

@@ -1,1 +1,1 @@
-"""Threads, Dask, compilation, lanes and files. It knows no statistics."""
+"""Threads, Dask, lanes and files. It knows no statistics."""

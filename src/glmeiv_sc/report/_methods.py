@@ -250,7 +250,8 @@ def _adjustment(fit: Record) -> Iterator[str]:
         n_own = int((effects.column("is_own_gene")[is_tested] == 1).sum())
         others = counted(int(is_tested.sum()) - n_own, "test")
         if n_own:
-            yield f"{opening}, separately for the targets' own genes ({counted(n_own, 'test')}) and the rest ({others})."
+            own_genes = counted(n_own, "test")
+            yield f"{opening}, separately for the targets' own genes ({own_genes}) and the rest ({others})."
         else:
             yield f"{opening}, across {others}."
         if _is_weighted(fit):
