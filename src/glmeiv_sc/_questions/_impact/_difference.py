@@ -114,7 +114,7 @@ class _Group:
         # Against all other cells, a target's own are among the controls, and have a say in what is expected of them.
         say = np.where(cells < self.plan.population.n_controls, design @ direction, 0)
         weight = chance - say
-        leverage = max(loading @ direction - say**2 @ depth, 0)
+        leverage = max(float(loading @ direction - say**2 @ depth), 0.0)
 
         residuals = counts - expected
         score = chance @ residuals
@@ -123,7 +123,7 @@ class _Group:
         change = score / information
 
         # The residuals are taken about the target's own mean, which costs one cell.
-        n_cells = (weight @ depth) ** 2 / (weight**2 @ depth**2)
+        n_cells = float((weight @ depth) ** 2 / (weight**2 @ depth**2))
         residuals -= np.outer(weight * depth, weight @ residuals / (weight**2 @ depth))
         of_carriers = residuals * (weight * np.sqrt(n_cells / max(n_cells - 1, 1)))[:, None] / information
         # The controls' error scales the whole fold change, whose square is here freed of its own noise.
@@ -134,7 +134,7 @@ class _Group:
             of_carriers=of_carriers,
             of_controls=self.sampled_residuals * np.sqrt(np.maximum(from_controls, 0)),
             controls_variance=self.variance * from_controls,
-            size=((weight * chance) @ depth) ** 2 / (weight**2 @ depth + leverage),
+            size=float(((weight * chance) @ depth) ** 2 / (weight**2 @ depth + leverage)),
         )
 
 

@@ -78,8 +78,8 @@ def _p_difference(stored: StoredFit, targets: _Targets, columns: Indices, effect
 
     target, group = line_places(stored)
     in_order = np.lexsort((group, target))
-    fields = (effects[name][in_order] for name in ("estimate", "std_error", "z"))
-    by_gene = p_difference(*fields, len(plans))[:: len(plans)]
+    estimate, error, z = (effects[name][in_order] for name in ("estimate", "std_error", "z"))
+    by_gene = p_difference(estimate, error, z, len(plans))[:: len(plans)]
     by_gene[own_genes[: len(by_gene), None] == np.arange(len(columns))] = np.nan
     of_best_gene = simes(by_gene.T)
     return _either(of_all_genes[target], of_best_gene[target])

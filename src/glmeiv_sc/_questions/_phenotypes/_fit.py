@@ -119,8 +119,8 @@ def _table(comparison: Comparison, names: list[str], outcomes: Outcomes, fields:
         table["n_genes_found"] = outcomes.gene_sets.n_found[outcome]
     table["status"] = status_column(flat["status"])
     if comparison.groups is not None:
-        by_line = (fields[name].reshape(-1, len(outcomes.names)) for name in ("estimate", "std_error", "z"))
-        table["p_difference"] = p_difference(*by_line, comparison.n_groups).ravel()
+        estimate, error, z = (fields[name].reshape(-1, len(outcomes.names)) for name in ("estimate", "std_error", "z"))
+        table["p_difference"] = p_difference(estimate, error, z, comparison.n_groups).ravel()
         table["adj_p_difference"] = adjust(table["p_difference"])
     return table
 
