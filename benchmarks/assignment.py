@@ -5,17 +5,14 @@ Usage: python benchmarks/assignment.py PEERS_PYTHON [accuracy] [real] [speed] [m
 
 import logging
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from common import load, peak_memory, run_peers, timed
+from screens.guide_counts import PLAIN, SCENARIOS, f1, simulate_guides
 
 import glmeiv_sc as gs
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from guide_counts import PLAIN, SCENARIOS, f1, simulate_guides
 
 logging.disable(logging.WARNING)
 PYTHON = sys.argv[1]

@@ -6,17 +6,14 @@ Usage: python benchmarks/compare_assignments.py [accuracy] [speed]
 import logging
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import load, timed
 from scipy import sparse
+from screens.guide_counts import PLAIN, SCENARIOS, simulate_guides
 
 import glmeiv_sc as gs
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from guide_counts import PLAIN, SCENARIOS, simulate_guides
 
 logging.disable(logging.WARNING)
 ONE = {"n_jobs": 1, "progress": False}

@@ -62,10 +62,11 @@ def planted(rng, rna, n_targets, acting):
     return folds
 
 
-def fit_all(mdata, **options):
-    gs.tl.glmeiv(mdata, "all", n_jobs=1, **options)
+def fit_all(mdata):
+    """The results as targets × genes, with the targets in the order of their numbers."""
+    gs.tl.glmeiv(mdata, "all", n_jobs=1)
     matrix = gs.get.effect_matrix(mdata)
-    return matrix[np.argsort(matrix.obs["target"].str[1:].astype(int), kind="stable")].layers
+    return matrix[[f"T{target}" for target in range(matrix.n_obs)]].layers
 
 
 def weights(seeds):
@@ -127,7 +128,7 @@ def grouped_screen(seed):
     responds[:, kinds == KINDS[3]] = rng.random((rna.n_obs, 1)) < 0.7
     responds[:, kinds == KINDS[-1]] = (rna.obs["state"] == rna.obs["state"].iloc[0]).to_numpy()[:, None]
     mdata = with_effects(rng, rna, carried, responds, folds)
-    fit_all(mdata, groupby="state")
+    gs.tl.glmeiv(mdata, "all", groupby="state", n_jobs=1)
     genes = [np.flatnonzero(row < 1) if (row < 1).any() else rng.choice(best, 20, replace=False) for row in folds]
     return mdata, kinds, {f"T{target}": list(rna.var_names[some]) for target, some in enumerate(genes)}
 

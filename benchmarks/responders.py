@@ -16,11 +16,9 @@ import pandas as pd
 from common import ONE_THREAD, load, timed
 from genome_screen import Screen
 from mudata import MuData
+from screens.responders import N_TARGETS, SCENARIOS, grouped, simulate
 
 import glmeiv_sc as gs
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from responder_screens import N_TARGETS, SCENARIOS, grouped, simulate
 
 NT, TARGETS = "non-targeting", [f"T{k}" for k in range(N_TARGETS)]
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 100))

@@ -10,17 +10,14 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from screens.guide_counts import SCENARIOS, simulate_guides
+from screens.ordinary import CASES, pairs_of, to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc.studies._designs import Point, simulate
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from guide_counts import SCENARIOS, simulate_guides
-from hard_screens import CASES, pairs_of, to_mudata
 
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")

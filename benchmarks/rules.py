@@ -23,14 +23,12 @@ import robustness
 from common import COVARIATES, all_pairs, load
 from genome_screen import Screen
 from numpy import inf
+from screens import corners as corner_screens
+from screens import responders as responder_screens
 
 import glmeiv_sc as gs
 from glmeiv_sc import _jit
 from glmeiv_sc._statistics import _rules as rules
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import corner_screens
-import responder_screens
 
 #: The value that switches each rule off.
 OFF = dict.fromkeys(

@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from cellranger import write_outs
-from hard_screens import LIBRARY, NT, build, single
 from mudata import MuData
+from screens.ordinary import LIBRARY, NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli._parser import parse

@@ -1,6 +1,6 @@
 """Every method's numbers on small simulated screens, so that a change which should move none can show that it does not.
 
-`python tests/golden.py` records them anew, which is right only together with a change in the statistics.
+`PYTHONPATH=benchmarks python tests/golden.py` records them anew. Do that only with a change in the statistics.
 """
 
 import sys
@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from hard_screens import NT, build, single
-from responder_screens import grouped, simulate
+from screens.ordinary import NT, build, single
+from screens.responders import grouped, simulate
 
 import glmeiv_sc as gs
 

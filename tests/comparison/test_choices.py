@@ -2,15 +2,15 @@
 
 from unittest import mock
 
-import corner_screens
-import hard_screens as screens
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single
 from helpers import COVARIATES, as_screen, assert_same_effects, effects, simulate_pair
 from mudata import MuData
 from scipy import sparse
+from screens import corners as corner_screens
+from screens import ordinary as screens
+from screens.ordinary import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._guides._pooled import _on_screen as _pooled

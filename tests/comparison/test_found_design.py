@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, pairs_of, single
 from helpers import assert_same_effects
+from screens.ordinary import KNOCK_DOWNS, LIBRARY, NT, build, pairs_of, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._screen._column_names import Role, barcode_suffixes, role_of

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single, to_mudata
 from helpers import assert_same_effects, effects
 from mudata import MuData
 from scipy import sparse
+from screens.ordinary import KNOCK_DOWNS, LIBRARY, NT, build, nulls, pairs_of, single, to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main

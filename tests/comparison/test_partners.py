@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from hard_screens import NT, build
 from helpers import fit_effects, of_vectors
+from screens.ordinary import NT, build
 
 import glmeiv_sc as gs
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hard_screens import NT, build, single
 from helpers import effects, nb_logpmf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 

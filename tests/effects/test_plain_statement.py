@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import to_mudata
 from helpers import effects
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
 from scipy.special import expit
+from screens.ordinary import to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc._effects import _plain as plain

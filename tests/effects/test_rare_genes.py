@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import LIBRARY, build, single, to_mudata
 from helpers import effects
 from scipy import sparse
+from screens.ordinary import LIBRARY, build, single, to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc._estimator import _packing

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import NT, build, single
 from hypothesis import given
 from hypothesis import strategies as st
 from mudata import MuData
 from scipy.stats import false_discovery_control
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._estimator._adjustment import target_weights

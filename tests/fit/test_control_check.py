@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import NT, build, single
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._comparison import _scatter

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import build, single
 from helpers import assert_same_effects, drawn, effects
 from matplotlib import pyplot as plt
-from responder_screens import grouped
 from scipy import stats
+from screens.ordinary import build, single
+from screens.responders import grouped
 from statsmodels.stats.meta_analysis import combine_effects
 
 import glmeiv_sc as gs

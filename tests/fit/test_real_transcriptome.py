@@ -4,10 +4,10 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import NT, build
 from mudata import MuData
 from scipy import sparse
 from scipy.io import mmread
+from screens.ordinary import NT, build
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main

@@ -3,10 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData, concat
-from guide_counts import f1, simulate_guides
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, special, stats
+from screens.guide_counts import f1, simulate_guides
 
 import glmeiv_sc as gs
 from glmeiv_sc._guides._pooled import _densities as densities

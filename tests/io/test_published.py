@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from cellranger import write_outs
-from hard_screens import LIBRARY, NT, build, single
 from matplotlib import pyplot as plt
 from scipy import io, sparse
+from screens.ordinary import LIBRARY, NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._screen import _counts

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from cellranger import write_outs
-from hard_screens import KNOCK_DOWNS, LIBRARY, NT, build, single
 from helpers import assert_same_effects, assert_same_figure, effects
 from matplotlib import pyplot as plt
 from mudata import MuData
+from screens.ordinary import KNOCK_DOWNS, LIBRARY, NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from hard_screens import to_mudata
 from helpers import effects, fit_arrays, simulate_pair
 from scipy import stats
+from screens.ordinary import to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc._paper import _plain as plain

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from guide_counts import f1
 from scipy import sparse
+from screens.guide_counts import f1
 
 import glmeiv_sc as gs
 

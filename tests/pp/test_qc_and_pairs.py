@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import LIBRARY, build, single
 from helpers import effects, rebuild
+from screens.ordinary import LIBRARY, build, single
 
 import glmeiv_sc as gs
 

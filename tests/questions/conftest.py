@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import ONE_GUIDE_EACH, build, single
 from mudata import MuData
+from screens.ordinary import ONE_GUIDE_EACH, build, single
 
 import glmeiv_sc as gs
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from hard_screens import NT, build, single
 from helpers import drawn, fit_effects
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 

@@ -3,8 +3,8 @@
 import anndata as ad
 import numpy as np
 import pytest
-from hard_screens import NT, build, single
 from scipy import stats
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 

@@ -4,9 +4,9 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import NT, ONE_GUIDE_EACH, build, single
 from mudata import MuData
 from scipy import sparse
+from screens.ordinary import NT, ONE_GUIDE_EACH, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._questions._impact._formulas import distance_p, simes

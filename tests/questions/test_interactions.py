@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hard_screens import NT, build
 from helpers import coverage, drawn, of_vectors
 from scipy import sparse
+from screens.ordinary import NT, build
 
 import glmeiv_sc as gs
 from glmeiv_sc.cli import main

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hard_screens import ONE_GUIDE_EACH, build
 from scipy import sparse, stats
+from screens.ordinary import ONE_GUIDE_EACH, build
 
 import glmeiv_sc as gs
 from glmeiv_sc._screen._counts import Counts

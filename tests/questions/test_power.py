@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from hard_screens import NT, build, single
 from hypothesis import given
 from hypothesis import strategies as st
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._statistics._power import POWER, Precision, detectable, power

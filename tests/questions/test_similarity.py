@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from hard_screens import ONE_GUIDE_EACH, build
 from helpers import drawn
+from screens.ordinary import ONE_GUIDE_EACH, build
 
 import glmeiv_sc as gs
 

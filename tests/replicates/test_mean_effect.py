@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import NT, build, single
 from helpers import coverage, drawn, fit_effects
 from scipy import stats
+from screens.ordinary import NT, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._replicates._mean_effect import SPREADS, at_each_spread

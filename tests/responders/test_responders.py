@@ -6,8 +6,8 @@ import pytest
 from helpers import assert_same_effects
 from hypothesis import given
 from hypothesis import strategies as st
-from responder_screens import N_TARGETS, SCENARIOS, simulate
 from scipy import stats
+from screens.responders import N_TARGETS, SCENARIOS, simulate
 
 import glmeiv_sc as gs
 from glmeiv_sc._responders._mixture import Carriers, fit_mixture, null_density

@@ -4,8 +4,8 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from hard_screens import build, single
 from scipy import sparse
+from screens.ordinary import build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._screen import _counts

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from hard_screens import KNOCK_DOWNS, NT, build, nulls, pairs_of, single
 from mudata import MuData
 from scipy import sparse
+
+from screens.ordinary import KNOCK_DOWNS, NT, build, nulls, pairs_of, single
 
 TEN = [f"T{k}" for k in range(10)]
 

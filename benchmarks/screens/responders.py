@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from hard_screens import NT, single, to_mudata
+
+from screens.ordinary import NT, single, to_mudata
 
 N_TARGETS, N_GUIDES = 6, 2
 
