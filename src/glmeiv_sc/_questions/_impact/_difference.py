@@ -27,7 +27,7 @@ from ._formulas import beyond_control_guides
 #: The cells that are read at a time.
 _READ_CELLS = 8192
 #: The law of the statistic comes from at most this many of each group's controls, and of its target's cells.
-_SAMPLED_CONTROLS = 100
+_SAMPLED_CONTROLS = 200
 _SAMPLED_CARRIERS = 200
 #: A cell that is less likely than this to carry the target is left out, and a group needs this many others.
 _LEAST_CHANCE = 0.1
@@ -53,6 +53,8 @@ class _Estimate(NamedTuple):
     controls_variance: Floats
     #: The number of cells that would be as precise against endless controls.
     size: float
+    #: How many times the controls' variance the whole would be, if the target's cells varied as they do.
+    whole_over_controls: float
 
 
 class _Group:
@@ -135,6 +137,7 @@ class _Group:
             of_controls=self.sampled_residuals * np.sqrt(np.maximum(from_controls, 0)),
             controls_variance=self.variance * from_controls,
             size=float(((weight * chance) @ depth) ** 2 / (weight**2 @ depth + leverage)),
+            whole_over_controls=float(1 + weight**2 @ depth / (leverage + 1e-9)),
         )
 
 
@@ -154,6 +157,11 @@ class _Scatter(NamedTuple):
     variance: float
     third_cumulant: float
     n_cells: float
+
+
+def _cumulants(products: Floats) -> tuple[float, float]:
+    """The variance and third cumulant of the sum of these products of different cells, if their signs are random."""
+    return 2 * float(np.vdot(products, products)), 8 * float(np.vdot(products @ products, products))
 
 
 def _scatter(estimates: list[_Estimate], scale: Floats) -> _Scatter:
@@ -188,11 +196,17 @@ def _scatter(estimates: list[_Estimate], scale: Floats) -> _Scatter:
     np.fill_diagonal(products, 0)
     group = np.repeat(np.arange(len(blocks)) // 2, np.diff(ends))
     products *= contrast[np.ix_(group, group)]
+    variance, third_cumulant = _cumulants(products)
+
+    # A few cells seldom show the rare kinds that the controls have, so their lower spread is only half believed.
+    is_control = np.repeat(np.arange(len(blocks)) % 2 == 1, np.diff(ends))
+    stretch = np.sqrt([estimate.whole_over_controls for estimate in estimates], dtype=np.float32)[group[is_control]]
+    like_controls = _cumulants(products[np.ix_(is_control, is_control)] * stretch[:, None] * stretch)
     return _Scatter(
         observed=float(np.vdot(contrast, changes @ changes.T)),
         by_chance=by_chance,
-        variance=2 * float(np.vdot(products, products)),
-        third_cumulant=8 * float(np.vdot(products @ products, products)),
+        variance=max(variance, (variance + like_controls[0]) / 2),
+        third_cumulant=max(third_cumulant, like_controls[1]),
         n_cells=float(sizes.mean()),
     )
 

@@ -27,6 +27,8 @@ ODDS = "log_odds_ratio"
 _FAR = 2
 #: In a ratio, no mean is taken to be below the overall mean divided by this.
 _LARGEST_FALL = 100
+#: However far a gene set falls, its cells are expected to keep this share of the controls' variance.
+_DEEPEST_BELIEVED = 0.25
 #: So many degrees of freedom make Student's law the normal one.
 _NORMAL_FREEDOM = 1e6
 
@@ -110,8 +112,8 @@ def _test(contrasts: Contrasts, residuals: Floats, score: Floats, is_share: Mark
     return sign * tail_score(np.abs(score), pool, (n_up, n_down), (turn * step_up, -turn * step_down), unit)
 
 
-def _cell_variances(contrasts: Contrasts, residuals: Floats, sizes: _Sides) -> _Sides:
-    """The variance of one cell's residual, on each side."""
+def _cell_variances(contrasts: Contrasts, residuals: Floats, sizes: _Sides, fall: Floats) -> _Sides:
+    """The variance of one cell's residual, on each side. Counts that `fall` to some share of their level vary less."""
     squares = residuals**2
     by_batch = contrasts.propensities.shares**2
     n_controls = contrasts.over_controls(np.ones((len(residuals), 1)), by_batch)
@@ -125,7 +127,7 @@ def _cell_variances(contrasts: Contrasts, residuals: Floats, sizes: _Sides) -> _
     mean_square = weights @ squares / total_weight
     of_carriers = (mean_square - mean**2) * sizes.perturbed / np.maximum(sizes.perturbed - 1, 1)
     # A few cells seldom show a long tail, so a variance below the controls' is only half believed.
-    return _Sides(perturbed=np.maximum(of_carriers, (of_carriers + of_controls) / 2), control=of_controls)
+    return _Sides(perturbed=np.maximum(of_carriers, (of_carriers + of_controls * fall) / 2), control=of_controls)
 
 
 def _welch_freedom(variances: _Sides, sizes: _Sides) -> Floats:
@@ -241,7 +243,8 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
         perturbed=information**2 / contrasts.total(contrasts.weight**2)[:, None],
         control=information**2 / (contrasts.control_power(2)[:, None] + 1e-100),
     )
-    of_one_cell = _cell_variances(contrasts, residuals, sizes)
+    fall = np.where(scales == RATIO, np.clip(means.perturbed / (means.control + 1e-100), _DEEPEST_BELIEVED, 1), 1)
+    of_one_cell = _cell_variances(contrasts, residuals, sizes, fall)
     of_shift = (means.perturbed * shift_noise) ** 2 / sizes.perturbed
     variances = _Sides(
         perturbed=of_one_cell.perturbed / sizes.perturbed + of_shift, control=of_one_cell.control / sizes.control
