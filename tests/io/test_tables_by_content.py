@@ -206,5 +206,5 @@ def test_spellings_of_a_chromosome(tiny, of_genes, of_guides):
     tiny["rna"].var["chr"] = [of_genes, "N/A", "#REF!", "7", "7", "7"]
     assert set(gs.pp.negative_control_pairs(tiny, source="other_chromosomes")["gene"]) == set(GENES[3:])
     tiny["grna"].var["chr"] = "NC_007112.7"
-    with pytest.raises(ValueError, match=r"nc_007112\.7.* The genes are on"):
+    with pytest.raises(ValueError, match=r"NC_007112\.7.* The genes are on"):
         gs.pp.cis_pairs(tiny)

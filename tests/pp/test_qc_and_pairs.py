@@ -59,8 +59,8 @@ def test_cis_pairs_use_start_sites(located):
     pairs = gs.pp.cis_pairs(located, distance=950)
     assert pairs[["gene", "target", "distance"]].to_numpy().tolist() == [
         ["gene_0", "target_0", -100],
-        ["gene_5", "target_1", 900],
-        ["gene_7", "target_2", -100],
+        ["gene_5", "target_1", 899],
+        ["gene_7", "target_2", -101],
         ["gene_8", "target_2", 0],
     ]
 

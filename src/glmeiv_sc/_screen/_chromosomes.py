@@ -3,7 +3,10 @@
 import re
 import unicodedata
 
-from ._spellings import SPREADSHEET_ERROR
+import numpy as np
+import pandas as pd
+
+from ._guides import as_text
 
 
 def _numbered(pattern: str, first: int, n_autosomes: int) -> dict[str, str]:
@@ -12,16 +15,26 @@ def _numbered(pattern: str, first: int, n_autosomes: int) -> dict[str, str]:
     return {pattern.format(number): name for number, name in enumerate(names, first)}
 
 
-_HUMAN = _numbered("nc_{:06}", 1, 22) | _numbered("cm{:06}", 663, 22) | {"nc_012920": "mt"}
-_MOUSE = _numbered("nc_{:06}", 67, 19) | _numbered("cm{:06}", 994, 19) | {"nc_005089": "mt"}
-_USUAL_NAMES = _HUMAN | _MOUSE | {"m": "mt"}
+_HUMAN = _numbered("nc_{:06}", 1, 22) | _numbered("cm{:06}", 663, 22) | {"nc_012920": "m"}
+_MOUSE = _numbered("nc_{:06}", 67, 19) | _numbered("cm{:06}", 994, 19) | {"nc_005089": "m"}
+_USUAL_NAMES = _HUMAN | _MOUSE | {"mt": "m"}
 _UNKNOWN = ("", "na", "n/a", "nan", "none", ".", "-")
+# Numbers, the fly's arms, Roman numerals, and the sex and mitochondrial chromosomes.
+_WHOLE_CHROMOSOME = re.compile(r"\d+[a-z]?|[ivx]+|[ywzm]")
 
 
-def usual_chromosome(name: str) -> str | None:
-    """`2` for `nc_000002.12` and `02`. The name comes as `loci` gives it, in lower case and without `chr`."""
-    name = unicodedata.normalize("NFKC", name).strip()
-    if name in _UNKNOWN or SPREADSHEET_ERROR.fullmatch(name.upper()):
-        return None
-    accession, _, _ = name.partition(".")
-    return _USUAL_NAMES.get(accession, re.sub(r"^0+(?=\d+$)", "", name))
+def _usual_chromosome(name: str) -> str | float:
+    written = unicodedata.normalize("NFKC", name).strip()
+    if written.lower() in _UNKNOWN:
+        return np.nan
+    plain = written.lower().removeprefix("chr").removesuffix(".0")
+    accession, _, _ = plain.partition(".")
+    plain = _USUAL_NAMES.get(accession, re.sub(r"^0+(?=\d+$)", "", plain))
+    return f"chr{plain.upper()}" if _WHOLE_CHROMOSOME.fullmatch(plain) else written
+
+
+def usual_chromosomes(names: pd.Series) -> pd.Series:
+    """`chr2` for `2`, `02` and `NC_000002.12`, and NaN for a blank. A scaffold keeps its name."""
+    codes, distinct = pd.factorize(as_text(names))
+    usual = np.array([_usual_chromosome(name) for name in distinct], object)
+    return pd.Series(usual[codes], index=names.index, dtype=object)

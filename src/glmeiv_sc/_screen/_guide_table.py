@@ -18,10 +18,9 @@ from ._guides import (
     VECTOR_KEYS,
     as_text,
     cellranger_targets,
-    is_position_column,
-    read_positions,
     stated_controls,
 )
+from ._position_columns import is_position_column, read_positions
 from ._table_columns import find_key, report_column, unclear_column
 from ._tables import (
     as_frame,

@@ -1,11 +1,10 @@
-"""What each guide is: its id, name, target, element, position and vector, and whether it is a control.
+"""What each guide is: its id, name, target, element and vector, and whether it is a control.
 
 All of it is read from the guides' `var`, where every reader and `pp.set_targets` leave what they were given. A format's
 own rule comes before any spelling, and holds until the user gives the guide another target.
 """
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache
@@ -42,12 +41,6 @@ LABELS_KEY = "from_labels"
 LABEL_SUFFIX = " (label)"
 # A column that groups more guides than this names a backbone or a pool.
 _MAX_VECTOR_GUIDES = 6
-_CHROMOSOME = ("chr", "chrom", "chromosome", "seqname", "seqnames")
-# Columns that give one base, and not the start of an interval.
-_POINT = ("tss", "position")
-_THOUSANDS = re.compile(r"\d{1,3}([,. ']\d{3})+")
-_MISSING = ("", "na", "n/a", "nan", "none", "null", ".", "-")
-_PREFIXES = ("intended_target_", "target_", "gene_", "guide_", "grna_", "")
 
 
 def has_labels(grna: AnnData) -> bool:
@@ -243,80 +236,3 @@ def describe(
     }
     table = pd.DataFrame(columns, index=rows.index, dtype=object).astype({"is_control": bool})
     return table[~is_filler]
-
-
-def has_positions(var: pd.DataFrame) -> bool:
-    return _find_column(var, *_CHROMOSOME) is not None and _find_column(var, *_POINT, "start") is not None
-
-
-def _find_column(var: pd.DataFrame, *names: str) -> pd.Series | None:
-    """The column that has one of these names, in any case. An element's column comes before a guide's."""
-    by_lower_case = {str(column).lower(): column for column in var}
-    for prefix in _PREFIXES:
-        for name in names:
-            if prefix + name in by_lower_case:
-                return var[by_lower_case[prefix + name]].astype(object)
-    return None
-
-
-def is_position_column(name: object) -> bool:
-    return str(name).lower() in {prefix + word for prefix in _PREFIXES for word in (*_POINT, "start", "end")}
-
-
-def _without_thousands_marks(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).strip()
-    return re.sub(r"\D", "", text) if _THOUSANDS.fullmatch(text) else text
-
-
-def read_positions(values: pd.Series) -> tuple[pd.Series, Marks]:
-    """Numbers of bases, with or without marks between the thousands, and which values are neither that nor missing."""
-    texts = pd.Series([_without_thousands_marks(text) for text in as_text(values)], index=values.index, dtype=object)
-    numbers = pd.to_numeric(texts, errors="coerce").astype(float)
-    is_readable = np.isfinite(numbers) | texts.str.lower().isin(_MISSING)
-    return numbers, ~is_readable.to_numpy()
-
-
-def _positions(values: pd.Series, kind: str) -> pd.Series:
-    numbers, unreadable = read_positions(values)
-    if unreadable.any():
-        raise ValueError(
-            f"The {kind}s' column {values.name!r} has values that are no position: {some(values[unreadable], 3)}. "
-            "Write them as numbers of bases, or leave them empty."
-        )
-    return numbers
-
-
-def _plain_chromosome(name: object) -> str:
-    """`chr1`, `1` and the `1.0` of a numeric column are the same."""
-    return str(name).lower().removeprefix("chr").removesuffix(".0")
-
-
-def loci(var: pd.DataFrame, kind: str) -> pd.DataFrame:
-    """Each feature's chromosome and position: a gene's start site, or the middle of a guide's interval."""
-    chromosome = _find_column(var, *_CHROMOSOME)
-    start = _find_column(var, *_POINT, "start")
-    end = _find_column(var, "end")
-    strand = _find_column(var, "strand")
-    if chromosome is None or start is None:
-        raise ValueError(
-            f"The {kind}s' `var` has {some(var, 10) or 'no columns'}. "
-            "Add the columns `chr` and `start`, and if you have them `end` and `strand`."
-        )
-    other_columns = var.drop(columns=[column.name for column in (chromosome, start, end) if column is not None])
-
-    position = _positions(start, kind)
-    if end is not None and _find_column(var, *_POINT) is None:
-        end = _positions(end, kind)
-        if kind == "guide":
-            position = (position + end) / 2
-        elif strand is not None:
-            # A gene on the reverse strand starts at its interval's end.
-            position = position.mask(strand.astype(str).isin(["-", "-1"]), end)
-    is_placed = chromosome.notna() & position.notna()
-    chromosome = chromosome.where(is_placed).map(_plain_chromosome, na_action="ignore")
-    table = pd.DataFrame({"chr": chromosome.to_numpy(), "position": position.to_numpy()})
-
-    # IGVF's columns for the elements may be blank where those for the guides are not.
-    if has_positions(other_columns):
-        return table.mask(table["chr"].isna(), loci(other_columns, kind), axis=0)
-    return table

@@ -10,11 +10,10 @@ from mudata import MuData
 
 from .._messages import logger, some
 from .._types import Array, Indices, Names, Seed
-from ._chromosomes import usual_chromosome
-from ._guides import loci
 from ._library import Library
 from ._modalities import Modalities
 from ._pairs import Pairs, check_size, find_genes, gene_ids, gene_vocabulary, own_genes, shared_symbols
+from ._positions import centres, gene_positions, require_positions, target_sites
 
 
 def _distinct(names: Names, default: Iterable[str] = ()) -> Array:
@@ -35,19 +34,14 @@ def _table_at(places: Indices, genes: Array, targets: Array, kind: str) -> pd.Da
     return _table(genes[gene], targets[target], kind)
 
 
-def _positions(var: pd.DataFrame, kind: str) -> pd.DataFrame:
-    table = loci(var, kind)
-    return table.assign(chr=table["chr"].map(usual_chromosome, na_action="ignore"))
-
-
 def _unpaired_chromosomes(genes: pd.DataFrame, targets: pd.DataFrame) -> str:
     """A sentence on the targets whose chromosome has no gene, as when the two spell it differently, or nothing."""
-    alone = targets[~targets["chr"].isin(genes["chr"])]
+    alone = targets[~targets["chrom"].isin(genes["chrom"])]
     if alone.empty:
         return ""
     return (
-        f"No gene is on the chromosomes {some(alone['chr'].unique(), 3)}, which have the targets "
-        f"{some(alone['target'].unique(), 3)}. The genes are on {some(genes['chr'].unique(), 3) or 'none'}. "
+        f"No gene is on the chromosomes {some(alone['chrom'].unique(), 3)}, which have the targets "
+        f"{some(alone['target'].unique(), 3)}. The genes are on {some(genes['chrom'].unique(), 3) or 'none'}. "
     )
 
 
@@ -94,21 +88,22 @@ class PairBuilder:
         return _table_at(np.arange(n_pairs), gene_names, target_names, "trans")
 
     def cis(self, distance: int) -> pd.DataFrame:
-        """Each target with the genes that start within `distance` bases of it."""
-        genes = self._gene_positions().sort_values("position", kind="stable")
-        genes_on = dict(iter(genes.groupby("chr")))
-        targets = self._target_positions()
+        """Each target with the genes that start within `distance` bases of its centre."""
+        require_positions(self.modalities)
+        genes = self._placed_genes().sort_values("tss", kind="stable")
+        genes_on = dict(iter(genes.groupby("chrom")))
+        targets = self._placed_targets()
         unpaired = _unpaired_chromosomes(genes, targets)
         rows = []
-        for target, chromosome, position in targets.to_numpy():
+        for target, chromosome, centre in targets.to_numpy():
             if chromosome not in genes_on:
                 continue
-            starts = genes_on[chromosome]["position"]
-            first = starts.searchsorted(position - distance)
-            stop = starts.searchsorted(position + distance, "right")
+            starts = genes_on[chromosome]["tss"]
+            first = starts.searchsorted(centre - distance)
+            stop = starts.searchsorted(centre + distance, "right")
             near = genes_on[chromosome][first:stop]
-            for gene, start in zip(near["gene"], near["position"], strict=True):
-                rows.append((gene, target, start - position))
+            for gene, start in zip(near["gene"], near["tss"], strict=True):
+                rows.append((gene, target, start - centre))
         if not rows:
             raise ValueError(
                 f"No gene starts within {distance:,} bases of a target. {unpaired}Check that both use one genome build."
@@ -158,29 +153,30 @@ class PairBuilder:
 
     def _with_distant_targets(self, genes: Array) -> tuple[Array, list[Indices]]:
         """The targets with a position, and for each the genes that are known to lie on none of its chromosomes."""
-        gene_positions = self._gene_positions()
-        target_positions = self._target_positions()
-        if unpaired := _unpaired_chromosomes(gene_positions, target_positions):
+        require_positions(self.modalities)
+        placed_genes = self._placed_genes()
+        placed_targets = self._placed_targets()
+        if unpaired := _unpaired_chromosomes(placed_genes, placed_targets):
             logger.warning(f"{unpaired}Every gene counts as distant from those targets.")
-        chromosomes_of_target = target_positions.groupby("target", sort=False)["chr"].agg(frozenset)
+        chromosomes_of_target = placed_targets.groupby("target", sort=False)["chrom"].agg(frozenset)
         targets = chromosomes_of_target.index.to_numpy(object)
         self._check_names(genes, targets)
-        chromosome_of_gene = gene_positions["chr"].reindex(gene_vocabulary(self.modalities).match(list(genes)))
+        chromosome_of_gene = placed_genes["chrom"].reindex(gene_vocabulary(self.modalities).match(list(genes)))
         genes_off = {
             chromosomes: np.flatnonzero(chromosome_of_gene.notna() & ~chromosome_of_gene.isin(chromosomes))
             for chromosomes in set(chromosomes_of_target)
         }
         return targets, [genes_off[chromosomes] for chromosomes in chromosomes_of_target]
 
-    def _gene_positions(self) -> pd.DataFrame:
+    def _placed_genes(self) -> pd.DataFrame:
         """The genes that have a position."""
-        rna = self.modalities.rna
-        return _positions(rna.var, "gene").assign(gene=np.asarray(rna.var_names, object)).dropna()
+        genes = gene_positions(self.modalities).assign(gene=np.asarray(self.modalities.rna.var_names, object))
+        return genes.dropna(subset="tss")
 
-    def _target_positions(self) -> pd.DataFrame:
-        """The mean position of each target's guides, on each of its chromosomes."""
-        guides = _positions(self.modalities.grna.var, "guide").assign(target=self.library.targets_of).explode("target")
-        return guides.dropna().groupby(["target", "chr"], sort=False, as_index=False)["position"].mean()
+    def _placed_targets(self) -> pd.DataFrame:
+        """The centre of each target, on each of its chromosomes."""
+        sites = target_sites(self.modalities, self.library, self.library.targeting)
+        return pd.DataFrame({"target": sites["name"], "chrom": sites["chrom"], "centre": centres(sites)})
 
     def _check_names(self, genes: Array, targets: Array) -> None:
         """Refuse unknown names as a fit would, by resolving a few pairs in which every name occurs."""

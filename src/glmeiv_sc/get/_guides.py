@@ -9,9 +9,10 @@ from .._public import public
 from .._results._migrate import tool_of
 from .._results._stale import read_entry
 from .._results._storable import restored
-from .._screen._guides import has_positions, loci
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._screen._position_columns import has_position_columns
+from .._screen._positions import centres, guide_positions
 from .._types import Names
 
 _KNOCK_DOWN = ["own_gene", "fold_change", "fold_change_low", "fold_change_high", "p_value", "n_perturbed"]
@@ -66,8 +67,9 @@ def guides(
     library = Library.read(modalities, target_key, control_label)
     table = library.table[["grna", "id", "name", "target", "element", "vector"]].sort_index(kind="stable")
     table = table.where(table != "", np.nan).assign(is_control=library.is_control[table.index])
-    if has_positions(modalities.grna.var):
-        table = table.join(loci(modalities.grna.var, "guide"))
+    if has_position_columns(modalities.grna.var):
+        places = guide_positions(modalities)
+        table = table.assign(chr=places["chrom"], position=centres(places))
     table = table.reset_index(drop=True)
     if tool_of(data.uns.get(key)) == "tl.guide_agreement":
         return _with_knock_downs(table, restored(read_entry(data, key)["knock_downs"]))
