@@ -66,6 +66,11 @@ def then(*steps):
     return run
 
 
+def placing(what, names, **columns):
+    table = pd.DataFrame({"name": names, "chr": "1", "start": 100, **columns})
+    return partial(gs.pp.set_positions, **{what: table})
+
+
 def put(place, name, value):
     """Sets `name` in a place such as `rna.var` or `obs`, to a value or to a function of the screen."""
 
@@ -396,6 +401,10 @@ ADVICE = {
         None, fitting(target_key="gene"), fitting(target_key="target"),
         then(lambda m: gs.pp.set_targets(m, m["grna"].var.rename_axis("guide")), fit)),
     "Add the columns `chr` and `start`": (None, gs.pp.cis_pairs, then(located("chr1"), gs.pp.cis_pairs)),
+    "Give the annotation that the reads were counted with": (
+        None, placing("genes", ["Actb"]), placing("genes", ["G0"])),
+    "Name each row as the screen does": (None, placing("targets", ["peak_1"]), placing("targets", ["T0"])),
+    "has more than one column for": (None, placing("targets", ["T0"], chromStart=9), placing("targets", ["T0"])),
     "has values that are no position": (
         then(located("chr1"), put("grna.var", "start", ["promoter", *["200"] * 23])), gs.pp.cis_pairs,
         *(then(put("grna.var", "start", [own, *["200"] * 23]), gs.pp.cis_pairs) for own in ("200", ""))),

@@ -33,6 +33,11 @@ def _usual_chromosome(name: str) -> str | float:
     return f"chr{plain.upper()}" if _WHOLE_CHROMOSOME.fullmatch(plain) else written
 
 
+def is_whole_chromosome(names: pd.Series) -> pd.Series:
+    """Which of these usual names are no scaffold, patch or other haplotype."""
+    return names.astype(str).str.lower().str.fullmatch(f"chr(?:{_WHOLE_CHROMOSOME.pattern})")
+
+
 def usual_chromosomes(names: pd.Series) -> pd.Series:
     """`chr2` for `2`, `02` and `NC_000002.12`, and NaN for a blank. A scaffold keeps its name."""
     codes, distinct = pd.factorize(as_text(names))

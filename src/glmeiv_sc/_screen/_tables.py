@@ -109,9 +109,28 @@ def _check_size(path: Path, size: int) -> None:
         raise ValueError(f"{path} holds more than {MAX_BYTES // 10**6} MB. Split it, or pass a DataFrame.")
 
 
-def _read_bytes(path: Path) -> bytes:
+def _check_exists(path: Path) -> None:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
+
+
+def _begins_with(path: Path, *marks: bytes) -> bool:
+    _check_exists(path)
+    with path.open("rb") as file:
+        return file.read(max(map(len, marks))).startswith(marks)
+
+
+def is_gzipped(path: Path) -> bool:
+    return _begins_with(path, _GZIP)
+
+
+def is_text(path: Path) -> bool:
+    """Whether a table is text, gzipped or not, and no workbook or Parquet file."""
+    return not _begins_with(path, _ZIP, _PARQUET)
+
+
+def _read_bytes(path: Path) -> bytes:
+    _check_exists(path)
     _check_size(path, path.stat().st_size)
     note_input(path)
     content = path.read_bytes()
@@ -353,9 +372,9 @@ def _from_tuples(table: Any, headers: Headers, what: str) -> pd.DataFrame:
 
 def _as_strings(column: pd.Series, what: str) -> pd.Series:
     """A missing value and a spreadsheet's error become blank."""
-    is_text = column.dtype == object and pd.api.types.infer_dtype(column.to_numpy(), skipna=False) == "string"
+    holds_text = column.dtype == object and pd.api.types.infer_dtype(column.to_numpy(), skipna=False) == "string"
     name = column.name
-    if not is_text:
+    if not holds_text:
         # A missing value has the code -1, and so gets the blank at the end.
         codes, values = pd.factorize(column)
         column = pd.Series(np.array([*map(str, values), ""], object)[codes], index=column.index, dtype=object)

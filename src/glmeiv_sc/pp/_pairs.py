@@ -59,17 +59,17 @@ def cis_pairs(
 ) -> pd.DataFrame:
     """Pair each target with the genes that start near it.
 
-    Both `var` tables need `chr` and `start`, with or without a prefix such as `gene_` or
-    `intended_target_`. With `end` and `strand`, a gene on the minus strand starts at its `end`.
-    A target lies at the mean of its guides. `chr2`, `2` and, for human and mouse, an accession such as `NC_000002.12`
-    are the same chromosome.
+    The positions are those of `set_positions`. Without it, both `var` tables need `chr` and `start`, with or without a
+    prefix such as `gene_` or `intended_target_`. With `end` and `strand`, a gene on the minus strand starts at its far
+    end. A target reaches from its first guide to its last, and a pair's `distance` is the gene's start site minus the
+    target's centre. `chr2`, `2` and, for human and mouse, an accession such as `NC_000002.12` are the same chromosome.
 
     Parameters
     ----------
     mdata
         A screen.
     distance
-        The furthest that a gene's start may be from the target, in bases.
+        The furthest that a gene's start may be from the target's centre, in bases.
     {rna_mod}
     {grna_mod}
     {target_key}
@@ -139,7 +139,7 @@ def negative_control_pairs(
         A screen.
     source
         `"non-targeting"` pairs genes with each non-targeting guide. `"other_chromosomes"` pairs them with
-        the targets on other chromosomes, which needs the columns that `cis_pairs` does.
+        the targets on other chromosomes, which needs the positions that `cis_pairs` does.
     genes
         The genes to use. By default, all.
     n_pairs, rng
