@@ -1,6 +1,7 @@
 """Runs the peers' tests of effects, inside the peers' own environment.
 
 Usage: python peer_tests.py sceptre JOB.pickle P_VALUES.npy
+       python peer_tests.py sceptre_power JOB.pickle POWERS.npy
        python peer_tests.py pydeseq2 PSEUDOBULK.h5ad
        python peer_tests.py illico|pdex|crispyx|pysceptre SCREEN.h5mu LABELS.npy [N_GENES]
 The last form prints the core time a pair, in seconds.
@@ -24,6 +25,23 @@ def sceptre(job, output):
     options, genes, targets = pickle.loads(Path(job).read_bytes())
     pairs = pd.DataFrame({"response_id": genes, "grna_target": targets})
     np.save(output, pairs.merge(run_discovery_analysis(pairs=pairs, **options), how="left")["p_value"].to_numpy(float))
+
+
+def sceptre_power(job, output):
+    """Saves fold changes × pairs, and prints the core time."""
+    from pysceptre import compute_power
+    from pysceptre.analytical_power.inputs import matched_expression_stats
+    from pysceptre.pipeline.discovery import fit_all_genes
+
+    options, genes, targets, guides, fold_changes, cutoff = pickle.loads(Path(job).read_bytes())
+    pairs, guides = pd.DataFrame({"response_id": genes, "grna_target": targets}), pd.DataFrame(guides)
+    design, start = options["covariate_matrix"], time.process_time()
+    fits = fit_all_genes(options["response_matrix"], options["gene_ids"], design)
+    baseline = matched_expression_stats(pairs, design, fits, options["grna_target_cells"], guides, len(design))
+    settings = {"fold_change_sd": 0.0, "cutoff": cutoff, "num_total_cells": len(design)}
+    tables = [compute_power(pairs, guides, baseline, fold_change_mean=fold, **settings) for fold in fold_changes]
+    print(time.process_time() - start)
+    np.save(output, [pairs.merge(table, how="left")["power"].to_numpy(float) for table in tables])
 
 
 def pydeseq2(path):
@@ -106,4 +124,7 @@ def time_test(test, screen, labels, n_genes=None):
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
-    globals()[name](*arguments) if name in ("sceptre", "pydeseq2") else time_test(globals()[name], *arguments)
+    if name in ("sceptre", "sceptre_power", "pydeseq2"):
+        globals()[name](*arguments)
+    else:
+        time_test(globals()[name], *arguments)

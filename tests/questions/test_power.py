@@ -12,7 +12,7 @@ from glmeiv_sc._statistics._power import POWER, Precision, detectable, power
 
 @given(st.floats(0.02, 0.25), st.floats(0.01, 0.9), st.floats(0, 1), st.sampled_from([-1, 1]))
 def test_the_detectable_effect_has_the_stated_power(error, share, saturation, sign):
-    own = Precision(*np.array([[error], [share], [saturation]]))
+    own = Precision(*np.array([[error], [share], [saturation], [500]]))
     assert power(np.exp(sign * detectable(own, 0.025, sign)), own, 0.025) == pytest.approx(POWER, abs=0.005)
 
 

@@ -31,7 +31,7 @@ REFUSED = {
     "contamination": {"alternative", "groupby", "replicate", "responders", "grna_model", "grna_variance"},
     "interactions": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"alternative"},
     "phenotypes": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se"},
-    "power": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se", "groupby", "min_cells"},
+    "power": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se", "groupby"},
     "responders": NOT_FOR_THE_DEFAULT_ESTIMATOR | {"se", "alternative", "groupby", "replicate"},
     "background_diagnostic": set(OPTIONS) - OF_GUIDE_COUNTS - GUIDE_FAMILY,
 }

@@ -67,7 +67,7 @@ def cut_by_counts(wanted: Chunk, genes: Counts, runner: Runner, n_tasks: int = 2
     return [Chunk(wanted.columns[span], wanted.targets[span]) for span in spans]
 
 
-def _map_in_order(function: Work, shared: Any, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Result]:
+def map_in_order(function: Work, shared: Any, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Result]:
     by_name = {f"pairs-{number:06d}": chunk for number, chunk in enumerate(chunks)}
     early: dict[str, Result] = {}
     with closing(map_genes(function, shared, genes, by_name, runner)) as finished:
@@ -84,7 +84,7 @@ def _fit_chunk(estimator: Estimator, chunk: Chunk) -> Result:
 
 def fit_chunks(estimator: Estimator, genes: Counts, chunks: list[Chunk], runner: Runner) -> Iterator[Effects]:
     """Each chunk's effects, in the order of the chunks."""
-    return map(Effects.loaded, _map_in_order(_fit_chunk, estimator, genes, chunks, runner))
+    return map(Effects.loaded, map_in_order(_fit_chunk, estimator, genes, chunks, runner))
 
 
 def as_matrices(effects: Effects, n_genes: int) -> Fields:
@@ -97,7 +97,7 @@ def scan_genes(
 ) -> Fields:
     """Run a function of chunks on every target against these genes. Each of its fields has a column per gene."""
     chunks = cut_by_counts(every_pair(columns, n_targets), genes, runner, n_tasks)
-    return side_by_side(_map_in_order(function, shared, genes, chunks, runner), len(columns))
+    return side_by_side(map_in_order(function, shared, genes, chunks, runner), len(columns))
 
 
 def _fit_fields(shared: tuple[Estimator, Sequence[str]], chunk: Chunk) -> Result:

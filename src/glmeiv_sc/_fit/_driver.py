@@ -102,7 +102,7 @@ def _usual_detail(comparison: Comparison, pairs: Pairs | Grid, targets: list[Tar
     if not comparison.is_glmeiv:
         return Detail.COEFFICIENTS
     sizes = np.array([_n_posteriors(target, comparison.screen.cells.n) for target in targets], int)
-    n_entries = sizes[pairs.targets[_known_rows(pairs)]].sum()
+    n_entries = sizes[pairs.targets[known_rows(pairs)]].sum()
     if n_entries <= MAX_POSTERIOR_ENTRIES:
         return Detail.POSTERIORS
     logger.info(
@@ -112,16 +112,16 @@ def _usual_detail(comparison: Comparison, pairs: Pairs | Grid, targets: list[Tar
     return Detail.COEFFICIENTS
 
 
-def _known_rows(pairs: Pairs) -> Indices:
+def known_rows(pairs: Pairs) -> Indices:
     """The rows whose gene and target are both in the screen, by gene and then by target."""
     known = np.flatnonzero((pairs.genes != UNKNOWN) & (pairs.targets != UNKNOWN))
     return known[np.lexsort((pairs.targets[known], pairs.genes[known]))]
 
 
-def _as_chunk(pairs: Pairs | Grid) -> Chunk:
+def as_chunk(pairs: Pairs | Grid) -> Chunk:
     if isinstance(pairs, Grid):
         return every_pair(pairs.genes, len(pairs.target_names))
-    rows = _known_rows(pairs)
+    rows = known_rows(pairs)
     columns, firsts = np.unique(pairs.genes[rows], return_index=True)
     # The piece before the first gene is empty.
     _, *by_gene = np.split(pairs.targets[rows].astype(np.int64), firsts)
@@ -179,7 +179,7 @@ def _unknown(comparison: Comparison, pairs: Pairs) -> Effects:
 
 def _in_rows(comparison: Comparison, pairs: Pairs, by_chunk: list[Effects], by_line: Fields, detail: Detail) -> Effects:
     """The effects of listed pairs, in the order of the list."""
-    known = _known_rows(pairs)
+    known = known_rows(pairs)
     rows = _in_each_group(known, comparison.n_groups)
     lines = _in_each_group(pairs.targets[known], comparison.n_groups)
     effects = _unknown(comparison, pairs)
@@ -249,7 +249,7 @@ def fit(comparison: Comparison, pairs: Pairs | Grid, runner: Runner, detail: Det
     check_size(n_results, comparison.design.layout.n_columns, listed=isinstance(pairs, Pairs))
 
     targets, facts = find_targets(comparison, names)
-    wanted = _as_chunk(pairs)
+    wanted = as_chunk(pairs)
     if detail is None:
         detail = _usual_detail(comparison, pairs, targets)
     runner.expect(_work(comparison, wanted, len(names)))

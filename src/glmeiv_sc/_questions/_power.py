@@ -71,9 +71,10 @@ def _measure_noise(plan: DefaultPlan, chunk: Chunk) -> Result:
     for blocks in fit_blocks(plan, counts):
         pool = Pool(*from_lanes(blocks.summed.controls.pools).sum(axis=1).T)
         information = np.maximum(pool.weight + pool.first, 1e-12) / n_controls
-        # The controls' own scatter holds the long tails that the model lacks.
+        # The controls' own scatter holds the long tails that the model lacks. A few controls seldom show those, so
+        # they are not believed to be steadier than the model, which is fitted on all cells.
         scatter = pool.second / n_controls - (pool.first / n_controls) ** 2
-        variance = np.maximum(scatter, 0.5 * information) / information**2
+        variance = np.maximum(scatter, information) / information**2
         beyond_poisson = np.minimum(blocks.fits.fit.dispersion, 0.99 * variance)
         poisson[blocks.fits.columns] = variance - beyond_poisson
         dispersion[blocks.fits.columns] = beyond_poisson
@@ -97,6 +98,8 @@ class _Forecast:
     planned: PlannedScreen
     alternative: str
     n_controls: float
+    #: With fewer cells on either side, the fit makes no test.
+    min_cells: int
     #: UMIs in a control cell of the present screen.
     mean: Floats
     #: What one cell adds to the variance, and the part of it that more depth would not remove.
@@ -106,7 +109,7 @@ class _Forecast:
 
     @property
     def n_sides(self) -> int:
-        return 2 if self.alternative == "two-sided" else 1
+        return formulas.n_sides(self.alternative)
 
     def precision(self, n_cells: Any, genes: Indices | slice = slice(None)) -> formulas.Precision:
         variance = self.cell_variance[genes] * (1 / n_cells + 1 / self.n_controls) + self.guide_variance[genes]
@@ -114,13 +117,14 @@ class _Forecast:
             error=np.sqrt(variance),
             share=n_cells / (n_cells + self.n_controls),
             saturation=self.dispersion[genes] / self.cell_variance[genes],
+            n_cells=n_cells + self.n_controls,
         )
 
     def power(self, fold_change: float, n_cells: Any, alpha: float) -> Floats:
-        direction = "less" if fold_change < 1 else "greater"
-        if self.alternative not in ("two-sided", direction):
-            return np.zeros(len(self.mean))
-        return formulas.power(np.asarray(fold_change), self.precision(n_cells), alpha / self.n_sides)
+        fold = np.asarray(fold_change)
+        is_tested = np.minimum(np.ceil(n_cells), self.n_controls) >= self.min_cells
+        can_be_found = is_tested & formulas.is_sought(fold, self.alternative)
+        return formulas.power(fold, self.precision(n_cells), alpha / self.n_sides) * can_be_found
 
     def threshold(self, fold_change: float, n_cells: float) -> float:
         """The p-value below which a pair is a finding."""
@@ -156,6 +160,7 @@ def _forecast(comparison: Comparison, planned: PlannedScreen, columns: Indices, 
         planned=planned,
         alternative=comparison.options.alternative,
         n_controls=n_controls,
+        min_cells=comparison.options.min_cells or 0,
         mean=mean,
         cell_variance=np.where(mean > 0, poisson / planned.depth + dispersion, np.inf),
         dispersion=dispersion,

@@ -92,7 +92,7 @@ def _min_detectable(effects: Effects, nb_size: Values, options: Options) -> Floa
         # One cell's information is μ / (1 + μ / size), which cannot exceed the size.
         information = 1 / (error**2 * effects.n_perturbed * (1 - share))
         saturation = np.minimum(information / nb_size, 1) if family.code == NB else 0 * share
-        precision = Precision(error, share, saturation)
+        precision = Precision(error, share, saturation, effects.n_cells)
         return np.max([detectable(precision, level, sign) for sign in signs], axis=0)
 
 

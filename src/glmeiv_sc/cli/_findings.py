@@ -20,6 +20,7 @@ from ._flags import (
     Inputs,
     Jobs,
     Outputs,
+    PlanOptions,
     Verbosity,
     Words,
 )
@@ -210,6 +211,7 @@ def power(
     *,
     output: _TableOrScreen,
     key: _FollowedFit = "glmeiv",
+    pairs: Annotated[str | None, Parameter(metavar="FILE")] = None,
     fold_change: Annotated[tuple[float, ...], SEVERAL] = (0.5, 0.75),
     n_cells: Annotated[tuple[int, ...], SEVERAL] = (25, 50, 100, 200, 400, 800),
     alpha: float | None = None,
@@ -220,16 +222,18 @@ def power(
     goal: float = 0.8,
     genes: Words = None,
     guides: GuideSource = GUIDES_IN_INPUT,
-    options: ComparisonFlags = NONE_GIVEN,
+    options: PlanOptions = NONE_GIVEN,
     n_jobs: Jobs = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
-    """Say how many cells a target needs.
+    """Say how many cells a target needs, or what each pair of a fit could have shown.
 
     Example: `glmeiv-sc power pilot.h5mu --fold-change 0.7 --fdr 0.1 -o power.csv`
 
     Parameters
     ----------
+    pairs
+        For the power of each pair of a fitted screen: `fit` for its own pairs, a table, `all` or `guides`.
     fold_change
         The effects to be found.
     n_cells
@@ -249,10 +253,11 @@ def power(
     genes
         The genes to plan for. By default, all.
     """
-    check_outputs(output, [*inputs, *guides.files], fdr=fdr)
+    check_outputs(output, [*inputs, *guides.files, pairs], fdr=fdr)
     mdata = read_input(inputs, guides, options, outputs=output)
     gs.tl.power(
         mdata,
+        pairs=pairs,
         key=key,
         fold_change=fold_change,
         n_cells=n_cells,

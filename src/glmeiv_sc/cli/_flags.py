@@ -150,12 +150,14 @@ if TYPE_CHECKING:
     CountOptions: TypeAlias = Mapping[str, Any]
     SourceOptions: TypeAlias = Mapping[str, Any]
     ComparisonFlags: TypeAlias = Mapping[str, Any]
+    PlanOptions: TypeAlias = Mapping[str, Any]
     GroupedOptions: TypeAlias = Mapping[str, Any]
     FitOptions: TypeAlias = Mapping[str, Any]
 else:
     CountOptions = _option_flags(name for name in SOURCE if name not in ("covariates", "target_key"))
     SourceOptions = _option_flags(SOURCE)
     ComparisonFlags = _option_flags([*SOURCE, "control", "balance"])
+    PlanOptions = _option_flags([*SOURCE, "control", "balance", "min_cells"])
     GroupedOptions = _option_flags([*SOURCE, "control", "balance", "min_cells", "groupby"])
     FitOptions = _option_flags(OPTIONS)
 

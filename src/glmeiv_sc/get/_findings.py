@@ -62,23 +62,26 @@ def target_similarity(mdata: MuData, key: str = "target_similarity") -> pd.DataF
 
 
 @public
-def power(mdata: MuData, key: str = "power", *, gene: Names = None) -> pd.DataFrame:
-    """A row per gene, fold change and number of a target's cells.
+def power(mdata: MuData, key: str = "power", *, gene: Names = None, target: Names = None) -> pd.DataFrame:
+    """A row per pair and fold change; or, for a plan, per gene, fold change and number of a target's cells.
 
     Parameters
     ----------
     {result}
-    gene
-        Only these: a name, or several.
+    gene, target
+        Only these: a name, or several. A plan holds for any target.
 
     Returns
     -------
-    `gene`, `fold_change` and `n_cells`; `power`, the chance of a p-value below `alpha`; `cells_needed` for the power
-    that was the goal, at that `alpha`, which is infinite if the controls are too few; and `mean_expression`, in UMIs.
+    `gene`, `fold_change` and `power`, the chance of a p-value below `alpha`. Pairs also have `target`, any `group`,
+    `n_perturbed`, `n_controls` and a `status`, which says why `power` is missing where the fit makes no test.
+
+    A plan has `n_cells`, with a power of 0 below `min_cells`; `cells_needed` for the power that was the goal, at that
+    `alpha`, which is infinite if the controls are too few; and `mean_expression`, in UMIs.
 
     Examples
     --------
     >>> gs.tl.power(fitted, fold_change=0.5, n_cells=100)
     >>> needed = gs.get.power(fitted, gene="gene_0")["cells_needed"]
     """
-    return stored_rows(mdata, key, "tl.power", "results", gene=gene)
+    return stored_rows(mdata, key, "tl.power", "results", gene=gene, target=target)

@@ -23,6 +23,8 @@ from ._style import DARK, GREY, PALETTE, VERMILION
 _CROWDED = 300
 #: The axis of cells needed ends at this many times the number of control cells.
 _MOST_CELLS_PER_CONTROL = 10
+#: So many pairs have room for their names.
+_MOST_PAIRS = 20
 _DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 
 
@@ -104,11 +106,13 @@ def power(
 ) -> Axes:
     """The cells that a target needs, by the gene's expression: the median gene, and a band that holds 80% of genes.
 
+    For a result by pair, the share of the pairs that reach each power.
+
     Parameters
     ----------
     {result}
     gene
-        Draw these genes' power against the number of cells instead.
+        Draw these genes' power instead: against the number of cells, or for each of their targets.
     {ax}
 
     Examples
@@ -119,7 +123,10 @@ def power(
     table = get.power(mdata, key, gene=gene)
     params = mdata.uns[key]["params"]
     ax = style.axes(ax, 4.8, 3.8)
-    if gene is None:
+    if "target" in table:
+        draw = _draw_pairs_by_power if gene is None else _draw_power_of_pairs
+        draw(ax, table, params)
+    elif gene is None:
         _draw_cells_needed(ax, table, params)
     else:
         _draw_power_curves(ax, table, params)
@@ -128,6 +135,38 @@ def power(
 
 def _significance_level(params: Mapping[str, Any]) -> str:
     return f"FDR {params['fdr']:g}" if "fdr" in params else f"p < {params['p_threshold']:g}"
+
+
+def _draw_pairs_by_power(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
+    """A pair without a test counts among the pairs, and reaches no power."""
+    powers = np.linspace(0, 1, 201)[:-1]
+    for colour, (fold_change, pairs) in zip(cycle(PALETTE), table.groupby("fold_change")):
+        n_reaching = pairs["power"].count() - np.searchsorted(np.sort(pairs["power"]), powers)
+        ax.plot(powers, n_reaching / len(pairs), color=colour, label=f"Fold change {fold_change:g}")
+    ax.axvline(params["goal"], **style.ZERO_LINE)
+    ax.set(xlabel=f"Power at {_significance_level(params)}", ylabel="Pairs with at least this power")
+    ax.set(xlim=(0, 1), ylim=(0, 1.03))
+    ax.xaxis.set_major_formatter(style.percent)
+    ax.yaxis.set_major_formatter(style.percent)
+    style.legend_above(ax, title=f"{len(pairs):,} pairs, {pairs['power'].isna().sum():,} without a test")
+
+
+def _draw_power_of_pairs(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:
+    """A row for each pair, the best powered first, with a point for each fold change."""
+    names = line_names(table) + " → " + table.get("gene_symbol", table["gene"]).to_numpy(object)
+    by_pair = table["power"].groupby([names, table["fold_change"]]).first().unstack()
+    best = by_pair.mean(axis=1).sort_values(ascending=False).index[:_MOST_PAIRS]
+    rows = np.arange(len(best))
+    for colour, (fold_change, powers) in zip(cycle(PALETTE), by_pair.loc[best].items()):
+        ax.plot(powers, rows, "o", color=colour, markersize=4, label=f"Fold change {fold_change:g}")
+    for row in rows[by_pair.loc[best].isna().all(axis=1)]:
+        ax.text(0, row, "No test", color=DARK, va="center", fontsize="small")
+    ax.axvline(params["goal"], **style.ZERO_LINE)
+    ax.set_yticks(rows, [style.literal(name) for name in best], fontsize="small")
+    ax.set(xlabel=f"Power at {_significance_level(params)}", xlim=(-0.03, 1.03), ylim=(len(best) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(style.percent)
+    is_cut = len(best) < len(by_pair)
+    style.legend_above(ax, title=f"The {len(best)} best powered of {len(by_pair):,} pairs" if is_cut else None)
 
 
 def _draw_power_curves(ax: Axes, table: pd.DataFrame, params: Mapping[str, Any]) -> None:

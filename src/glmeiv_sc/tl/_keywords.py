@@ -43,6 +43,7 @@ class _EffectKeywords(_ComparisonKeywords, total=False):
 class PowerKeywords(_ComparisonKeywords, total=False):
     """Power is read off the controls alone, and its `alpha` is a threshold of its own."""
 
+    min_cells: int | None
     alternative: Alternative
 
 

@@ -73,11 +73,16 @@ def answer(
     return answers, posteriors
 
 
-def rough_folds(blocks: Summed, propensities: Propensities, jobs: Indices) -> tuple[Floats, Floats]:
-    """Fold changes with the weights of no effect, and the errors that they would have without one."""
+def first_step(blocks: Summed, propensities: Propensities, jobs: Indices) -> Maximum:
+    """One step of EM from no effect, so with the weights of no effect. Each field is jobs × lanes."""
     fields = np.empty((len(Maximum._fields), len(jobs), WIDTH))
     first_steps(blocks, propensities, jobs, fields)
-    step = Maximum(*fields)
+    return Maximum(*fields)
+
+
+def rough_folds(blocks: Summed, propensities: Propensities, jobs: Indices) -> tuple[Floats, Floats]:
+    """Fold changes with the weights of no effect, and the errors that they would have without one."""
+    step = first_step(blocks, propensities, jobs)
     with np.errstate(all="ignore"):
         variance = step.carriers_variance / step.controls + step.controls_variance
         return step.carriers / step.controls, np.sqrt(variance * np.maximum(step.controls_spread, 1))
