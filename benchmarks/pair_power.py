@@ -43,9 +43,8 @@ def called_cells(mdata):
     calls, targets = called["grna"].layers["assigned_guides"].tocsc(), called["grna"].var["target"].astype(str)
     guides = pd.DataFrame({"grna_id": targets.index, "grna_target": targets.to_numpy(), "num_cells": calls.getnnz(0)})
     guides = guides[guides["grna_target"] != "non-targeting"]
-    return {
-        name: np.unique(calls[:, rows].indices) for name, rows in guides.groupby("grna_target").groups.items()
-    }, guides
+    columns = guides.groupby("grna_target").groups
+    return {name: np.unique(calls[:, its_columns].indices) for name, its_columns in columns.items()}, guides
 
 
 def planted(mdata, cells, rng):
@@ -149,7 +148,7 @@ def main(seeds, first_seed, peers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--peers")
     main(**vars(parser.parse_args()))

@@ -19,7 +19,7 @@ _ABSENT = -1
 
 
 def positions_in_fit(effects: StoredEffects, rna: AnnData, pairs: Pairs, n_groups: int) -> Indices:
-    """Pairs × groups: where each is in the fit's columns. Genes are matched by their column, whatever they were called."""
+    """Pairs × groups: where each is in the fit's columns. A gene is found whether it goes by name or by id."""
     genes = effects.names("gene")
     # The extra last elements are what an unknown gene or target finds.
     place_of_column = np.full(rna.n_vars + 1, _ABSENT)

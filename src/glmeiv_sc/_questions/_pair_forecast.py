@@ -1,8 +1,8 @@
 """The power of some pairs' tests, from their own cells.
 
-The fit's errors cannot serve: a gene that was knocked down has fewer UMIs, and so a larger error than it would have had.
-So a pair's error is taken at its controls' level and with their scatter, for the cells that the guide counts give to its
-target. Whatever widens the fit's errors then widens this one: guides that scatter, replicates, and shifts in cell size.
+The fit's errors cannot serve, since a knock-down leaves fewer UMIs and so a larger error. A pair's error is taken at
+its controls' level and with their scatter, for the cells that the guide counts give to its target. Whatever widens
+the fit's errors then widens this one: guides that scatter, replicates that differ, and shifts in cell size.
 """
 
 from dataclasses import dataclass
@@ -138,7 +138,6 @@ class _Forecaster:
             status[self.replicates.is_unreplicated[targets]] = Status.TOO_FEW_REPLICATES
         return status
 
-    @np.errstate(all="ignore")
     def forecast(self, chunk: Chunk) -> Result:
         targets = np.concatenate(chunk.targets)
         noise = _noise(self.plan, chunk)
@@ -160,10 +159,16 @@ class _Forecaster:
         }
 
 
+def _forecast_chunk(forecaster: _Forecaster, chunk: Chunk) -> Result:
+    # A pair without a test has NaN throughout.
+    with np.errstate(all="ignore"):
+        return forecaster.forecast(chunk)
+
+
 def forecast_pairs(
     comparison: Comparison, targets: list[Target], wanted: Chunk, fold_changes: Floats, alpha: Floats, runner: Runner
 ) -> Fields:
-    """For each wanted pair, given its `alpha`: its `power` at each fold change, `status`, `n_perturbed` and `n_cells`."""
+    """Each wanted pair's `power` at its `alpha` and each fold change, `status`, `n_perturbed` and `n_cells`."""
     plan = make_default_plan(comparison, targets)
     replicates = None
     if comparison.options.replicate:
@@ -181,5 +186,5 @@ def forecast_pairs(
     )
     genes = comparison.screen.inputs.genes
     chunks = cut_by_counts(wanted, genes, runner)
-    parts = list(map_in_order(_Forecaster.forecast, forecaster, genes, chunks, runner))
+    parts = list(map_in_order(_forecast_chunk, forecaster, genes, chunks, runner))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -40,7 +40,7 @@ def _comparison(stored: StoredFit) -> Comparison:
         return prepare_like(stored.mdata, followed, stored.runner)
 
 
-def _distinct_pairs(stored: StoredFit, asked: PairsLike, n_rows_each: int, on_missing: str) -> Pairs:
+def _resolve(stored: StoredFit, asked: PairsLike, n_rows_each: int, on_missing: str) -> Pairs:
     inputs = stored.screen.inputs
     effects = stored.effects
     is_fitted = isinstance(asked, str) and asked == FITTED
@@ -56,7 +56,7 @@ def _distinct_pairs(stored: StoredFit, asked: PairsLike, n_rows_each: int, on_mi
         asked = grid.table()
     pairs = Pairs.resolve(asked, inputs.modalities, inputs.library, on_missing)
     check_size(len(pairs) * n_rows_each, advice=_FEWER)
-    return pairs.take(np.flatnonzero(~pairs.table.duplicated(["gene", "target"])))
+    return pairs
 
 
 @one_blas_thread()
@@ -118,14 +118,15 @@ def pair_power(
     fdr: float | None = None,
     on_missing: str = "skip",
 ) -> pd.DataFrame:
-    """A row for each distinct pair, each of the fit's groups and each fold change, in that order.
+    """A row for each distinct pair, group and fold change. Pairs without a `group` get all of the fit's groups.
 
     The threshold is `alpha`, or the one that the fit reached at `fdr`. `stored` must have been given a runner: one for
     a reader does not widen errors.
     """
     folds = np.asarray(fold_changes, float)
     comparison = _comparison(stored)
-    distinct = _distinct_pairs(stored, pairs, len(folds) * comparison.n_groups, on_missing)
+    asked = _resolve(stored, pairs, len(folds) * comparison.n_groups, on_missing)
+    distinct = asked.take(np.flatnonzero(~asked.table.duplicated(["gene", "target"])))
     positions = positions_in_fit(stored.effects, stored.screen.inputs.modalities.rna, distinct, comparison.n_groups)
     if fdr is None:
         thresholds = np.full(positions.shape, alpha or USUAL_ALPHA)
@@ -133,7 +134,12 @@ def pair_power(
         thresholds = thresholds_reached(stored.effects, distinct, positions, fdr)
     fields = _forecast(comparison, distinct, folds, thresholds, stored.runner)
     fields["status"] = with_statuses_of_fit(stored.effects, positions, fields["status"])
-    return _table(comparison, distinct, folds, thresholds, fields)
+    table = _table(comparison, distinct, folds, thresholds, fields)
+    if "group" not in table or "group" not in asked.table:
+        return table
+    keys = ["gene", "target", "group"]
+    is_asked = pd.MultiIndex.from_frame(table[keys]).isin(pd.MultiIndex.from_frame(asked.table[keys].astype(str)))
+    return table[is_asked].reset_index(drop=True)
 
 
 def pair_power_entry(

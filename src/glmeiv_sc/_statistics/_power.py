@@ -60,7 +60,7 @@ class Precision(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """What guides or replicates add to the variance of z. It has one of a few sizes, and both fields are sizes × pairs."""
+    """What guides or replicates add to the variance of z. It has one of a few sizes. Both are sizes × pairs."""
 
     sizes: Floats
     chances: Floats
@@ -102,10 +102,9 @@ def power(fold: Floats, precision: Precision, level: Floats | float, excess: Exc
     slope = fold**shape
     margin = np.abs(slope - 1) / (shape * precision.error) - precision.needed_for(excess.critical_score(level))
     variance = fold ** (2 * spread)
-    chance = sum(
-        its_chance * ndtr(margin / np.sqrt(variance + size * slope**2))
-        for size, its_chance in zip(excess.sizes, excess.chances, strict=True)
-    )
+    chance = np.zeros(margin.shape)
+    for size, its_chance in zip(excess.sizes, excess.chances, strict=True):
+        chance += its_chance * ndtr(margin / np.sqrt(variance + size * slope**2))
     is_possible = (fold > 1) | precision.can_show_fall(level)
     return chance * is_possible
 

@@ -32,7 +32,7 @@ def _positive_numbers(name: str, values: float | Sequence[float]) -> Floats:
 def _refuse_plans(is_given: dict[str, bool]) -> None:
     if given := [f"`{name}`" for name, was_given in is_given.items() if was_given]:
         raise ValueError(
-            f"With `pairs`, power is that of the fit's own cells and options, which {' and '.join(given)} cannot change."
+            f"With `pairs`, power is that of the fit as it was made, which {' and '.join(given)} cannot change."
         )
 
 
