@@ -148,7 +148,7 @@ def main(seeds, first_seed, peers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=15)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--peers")
     main(**vars(parser.parse_args()))

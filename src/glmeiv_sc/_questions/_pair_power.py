@@ -13,7 +13,7 @@ from .._fit._driver import as_chunk, known_rows
 from .._fit._follow import follow, prepare_like
 from .._fit._stored import StoredFit
 from .._fit._storing import entry_of
-from .._messages import quiet_repeat, tell
+from .._messages import logger, quiet_repeat, tell
 from .._results._columns import count_controls, whole_cells
 from .._results._storable import storable
 from .._runtime._blas import one_blas_thread
@@ -40,12 +40,12 @@ def _comparison(stored: StoredFit) -> Comparison:
         return prepare_like(stored.mdata, followed, stored.runner)
 
 
-def _resolve(stored: StoredFit, asked: PairsLike, n_rows_each: int, on_missing: str) -> Pairs:
+def _resolve(stored: StoredFit, asked: PairsLike, n_rows_each: int) -> Pairs:
     inputs = stored.screen.inputs
     effects = stored.effects
     is_fitted = isinstance(asked, str) and asked == FITTED
     if is_fitted and not effects.matrices:
-        asked, on_missing = effects.table[["gene", "target"]], "skip"
+        asked = effects.table[["gene", "target"]]
     elif is_fitted or asks_for_all(asked):
         if is_fitted:
             genes = list(effects.names("gene"))
@@ -54,7 +54,7 @@ def _resolve(stored: StoredFit, asked: PairsLike, n_rows_each: int, on_missing: 
             grid = Grid.of(inputs.modalities.rna, inputs.library, by_guide=asked == "guides")
         check_size(len(grid) * n_rows_each, advice=_FEWER)
         asked = grid.table()
-    pairs = Pairs.resolve(asked, inputs.modalities, inputs.library, on_missing)
+    pairs = Pairs.resolve(asked, inputs.modalities, inputs.library, "skip")
     check_size(len(pairs) * n_rows_each, advice=_FEWER)
     return pairs
 
@@ -116,7 +116,6 @@ def pair_power(
     *,
     alpha: float | None = None,
     fdr: float | None = None,
-    on_missing: str = "skip",
 ) -> pd.DataFrame:
     """A row for each distinct pair, group and fold change. Pairs without a `group` get all of the fit's groups.
 
@@ -125,7 +124,7 @@ def pair_power(
     """
     folds = np.asarray(fold_changes, float)
     comparison = _comparison(stored)
-    asked = _resolve(stored, pairs, len(folds) * comparison.n_groups, on_missing)
+    asked = _resolve(stored, pairs, len(folds) * comparison.n_groups)
     distinct = asked.take(np.flatnonzero(~asked.table.duplicated(["gene", "target"])))
     positions = positions_in_fit(stored.effects, stored.screen.inputs.modalities.rna, distinct, comparison.n_groups)
     if fdr is None:
@@ -146,13 +145,14 @@ def pair_power_entry(
     stored: StoredFit, pairs: PairsLike, fold_changes: Floats, alpha: float | None, fdr: float | None, goal: float
 ) -> dict[str, Any]:
     """The entry of `tl.power` with `pairs`."""
-    on_missing = stored.comparison.options.on_missing
-    table = pair_power(stored, pairs, fold_changes, alpha=alpha, fdr=fdr, on_missing=on_missing)
-    last = table["power"][table["fold_change"] == fold_changes[-1]]
-    untested = f" {last.isna().sum():,} have no test." if last.hasnans else ""
+    table = pair_power(stored, pairs, fold_changes, alpha=alpha, fdr=fdr)
+    last = table[table["fold_change"] == fold_changes[-1]]
+    for status, untested in last[last["status"] != Status.OK.label].groupby("status", observed=True):
+        gene, target = untested[["gene", "target"]].iloc[0]
+        logger.warning(f"{len(untested):,} pairs, such as {gene} ~ {target}, have the status {status!r} and no power.")
     tell(
         f"power: a fold change of {fold_changes[-1]:g} is found with a power of at least {goal:.0%} in "
-        f"{(last >= goal).sum():,} of {len(last):,} pairs.{untested}"
+        f"{(last['power'] >= goal).sum():,} of {len(last):,} pairs."
     )
     params = {"p_threshold": alpha, "fdr": fdr, "goal": goal}
     return entry_of(TOOL, stored.comparison, params, results=storable(table))
