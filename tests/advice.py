@@ -302,6 +302,8 @@ ADVICE = {
         None, partial(gs.tl.responders, groupby="lane"), lambda m: gs.tl.responders(m[m.obs["lane"] == 0].copy())),
     "Run `gs.tl.responders` again": (
         then(gs.tl.responders, lambda m: m.obsm.pop("responders_score")), gs.get.responders, then(gs.tl.responders, gs.get.responders)),
+    "Name two with `group=`": (
+        fitting(groupby="lane"), partial(gs.pl.compare_groups, group=0), partial(gs.pl.compare_groups, group=[0, 1])),
     "Fit it with `groupby=`": (fit, gs.pl.group_effects, then(fitting(groupby="lane"), gs.pl.group_effects)),
     # Checkpoints, shards and outputs.
     "is not a checkpoint": (file("c", "text"), checkpointed, fitting(checkpoint="new")),

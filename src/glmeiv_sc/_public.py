@@ -60,8 +60,14 @@ key
     A screen that holds the result.
 key
     The result's name in `uns`.""",
+    "any_effects": """mdata
+    A screen that holds the result.
+key
+    The result's name in `uns`. In that of `tl.phenotypes`, the phenotypes take the place of genes.""",
     "selection": """gene, target
     Only the pairs of these genes and these targets: a name, or several.""",
+    "group": """group
+    Of a result with `groupby`, only this group, or these. The p-values stay adjusted over all groups.""",
     "brief": """brief
     A dozen columns for collaborators: the effects in log₂, and each gene's `mean_expression` in UMIs a cell.""",
     "reference": """reference

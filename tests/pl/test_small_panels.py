@@ -22,6 +22,7 @@ OF_THE_SCREEN = """
 """.split()  # noqa: SIM905
 #: For each plot, the fixture that it draws, and its options.
 RECIPES = {name: ("screen", {}) for name in OF_THE_SCREEN} | {
+    "compare_groups": ("screen", {"key": "grouped"}),
     "group_effects": ("screen", {"key": "grouped"}),
     "replicate_effects": ("screen", {"key": "replicated"}),
     "interactions": ("doubled", {}),

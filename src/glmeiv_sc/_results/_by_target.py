@@ -82,4 +82,4 @@ def target_table(effects: StoredEffects, fdr: float) -> pd.DataFrame:
     columns["n_controls"] = count_controls(typical["n_cells"], typical["n_perturbed"])
     if "impacts" in effects.entry:
         columns |= {name: values.to_numpy() for name, values in restored(effects.entry["impacts"]).items()}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).iloc[effects.picked_lines].reset_index(drop=True)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from .._messages import near_matches, some
 from .._screen._pairs import gene_symbols
-from .._types import Names
+from .._types import GroupNames, Names
+from ._groups import pick_groups
 from ._stale import read_entry
 from ._storable import restored
 
@@ -21,7 +22,9 @@ def _with_symbols(table: pd.DataFrame, rna: Any) -> pd.DataFrame:
     return table
 
 
-def stored_rows(data: Any, key: str, tool: str, part: str, fdr: float | None = None, **names: Names) -> pd.DataFrame:
+def stored_rows(
+    data: Any, key: str, tool: str, part: str, fdr: float | None = None, group: GroupNames = None, **names: Names
+) -> pd.DataFrame:
     """Some rows of one `part` of a tool's result.
 
     Each keyword selects by name. `target=`, for example, looks in `target`, `target_a`, `target_b` and `target_symbol`.
@@ -33,6 +36,9 @@ def stored_rows(data: Any, key: str, tool: str, part: str, fdr: float | None = N
     table = _with_symbols(restored(entry[part]), rna)
 
     is_kept = np.ones(len(table), bool)
+    if group is not None:
+        groups = pick_groups(table, group, key)
+        is_kept &= table["group"].isin(groups).to_numpy()
     if fdr is not None and "adj_p_value" in table:
         is_kept &= (table["adj_p_value"] <= fdr).to_numpy()
     # That table has only the discoveries, so a name that it lacks need not be a mistake.

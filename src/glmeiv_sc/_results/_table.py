@@ -26,9 +26,10 @@ from .._screen._pairs import (
 )
 from .._statistics._significance import adjust, in_log2, signed
 from .._statistics._status import Status
-from .._types import Array, Indices, Marks, Names
+from .._types import Array, GroupNames, Indices, Marks, Names
 from ._columns import count_controls, whole_cells, with_log2_fold_change
 from ._entries import read_params
+from ._groups import pick_groups
 from ._matrices import Matrices
 from ._migrate import stored_options
 from ._stale import read_entry
@@ -69,10 +70,12 @@ class StoredEffects:
     """A stored result, which is read from `table` if its pairs were listed and from `matrices` if not.
 
     A pair's position is its row in the whole table, and selected rows keep theirs as the index. A line is a target or,
-    with `groupby`, a target in one group.
+    with `groupby`, a target in one group. In the table of `tl.phenotypes`, the phenotypes take the place of genes.
+
+    `group` narrows whatever selects rows or lines. Whole columns and matrices keep all groups.
     """
 
-    def __init__(self, data: Any, key: str, made_by: str | None = "tl.glmeiv") -> None:
+    def __init__(self, data: Any, key: str, made_by: str | None = "tl.glmeiv", *, group: GroupNames = None) -> None:
         self._data = data
         self.key = key
         self.entry = read_entry(data, key, made_by)
@@ -80,6 +83,9 @@ class StoredEffects:
         self.alternative: str = self.params.get("alternative", "two-sided")
         self.matrices = Matrices(self.entry) if "matrices" in self.entry else None
         self.table = pd.DataFrame() if self.matrices else _with_derived_columns(restored(self.entry["results"]))
+        #: The column that names what a target acts on.
+        self.outcome = "phenotype" if self.entry.get("tool") == "tl.phenotypes" else "gene"
+        self._picked = None if group is None else pick_groups(self.lines, group, key)
 
     def __len__(self) -> int:
         return math.prod(self.matrices.shape) if self.matrices else len(self.table)
@@ -88,6 +94,42 @@ class StoredEffects:
     def on_log_link(self) -> bool:
         family, _ = stored_options(self.params).families
         return family.log_link
+
+    def scales(self, positions: Indices | pd.Index | slice) -> Array:
+        """What these pairs' estimates are, such as "log_odds_ratio". Genes share a scale, which is given once."""
+        if self.outcome == "phenotype":
+            return np.asarray(self.table["scale"], object)[positions]
+        return np.array(["log_fold_change" if self.on_log_link else "effect"], object)
+
+    # Groups
+
+    @property
+    def groups(self) -> list[str]:
+        """The picked groups, or else all. A result without groups is refused."""
+        return self._picked or pick_groups(self.lines, None, self.key)
+
+    @property
+    def has_several_groups(self) -> bool:
+        return "group" in self.keys and len(self.groups) > 1
+
+    def in_group(self, label: str) -> str:
+        """A figure's label, with the group if there is only one. The names of pairs and lines then leave it out."""
+        if "group" not in self.keys or self.has_several_groups:
+            return label
+        return f"{label}, {self.params['groupby']}: {self.groups[0]}"
+
+    def find_lines(self, target: Names = None) -> Indices | None:
+        """The places of these targets' lines in the picked groups. None stands for all."""
+        lines = self.find("target", target)
+        if self._picked is None:
+            return lines
+        in_groups = np.flatnonzero(self.lines["group"].isin(self._picked))
+        return in_groups if lines is None else np.intersect1d(lines, in_groups)
+
+    @property
+    def picked_lines(self) -> Indices | slice:
+        lines = self.find_lines()
+        return slice(None) if lines is None else lines
 
     # Lines, genes and their names
 
@@ -105,13 +147,13 @@ class StoredEffects:
         """The genes if `kind` is "gene", and each line's target if it is "target"."""
         if self.matrices:
             return self.matrices.genes if kind == "gene" else self.matrices.targets
-        names = self.table["gene"].unique() if kind == "gene" else self.lines["target"]
+        names = self.table[self.outcome].unique() if kind == "gene" else self.lines["target"]
         return np.asarray(names, object)
 
     @cached_property
     def places(self) -> Places:
         """Only for listed pairs."""
-        genes, _ = pd.factorize(self.table["gene"])
+        genes, _ = pd.factorize(self.table[self.outcome])
         return Places(line=self.table.groupby(self.keys, sort=False).ngroup().to_numpy(), gene=genes)
 
     @property
@@ -123,7 +165,7 @@ class StoredEffects:
     def symbols(self) -> dict[str, str]:
         """The symbols of the genes and targets that go by a gene's id: the object's, or else the stored ones."""
         symbols = dict(restored(self.entry["gene_symbols"]).to_numpy()) if "gene_symbols" in self.entry else {}
-        if self._rna is None or not (self.matrices or "gene" in self.table):
+        if self._rna is None or not (self.matrices or self.outcome in self.table):
             return symbols
         names = list(self.names("gene"))
         if self.matrices or "target" in self.table:
@@ -141,22 +183,29 @@ class StoredEffects:
 
     def with_symbols(self, table: pd.DataFrame) -> pd.DataFrame:
         """Some rows, with a column `gene_symbol` if the result's genes go by their ids."""
+        if self.outcome != "gene":
+            return table
         if not self.symbols or "gene_symbol" in table or self.symbols.keys().isdisjoint(self.names("gene")):
             return table
         return table.assign(gene_symbol=table["gene"].map(self.symbols).fillna(table["gene"]).astype(str))
 
-    def pair_names(self, rows: pd.DataFrame) -> list[str]:
-        """The names of some pairs, for a figure."""
-        pairs = zip(rows["target"], rows["gene"], strict=True)
+    def pair_names(self, rows: pd.DataFrame, *, with_group: bool = True) -> list[str]:
+        """The names of some pairs, for a figure. Where scales are mixed, a difference says that it is one."""
+        pairs = zip(rows["target"], rows[self.outcome], strict=True)
         names = [f"{self._symbol(target)} → {self._symbol(gene)}" for target, gene in pairs]
-        if "group" in self.keys:
+        if len(set(self.scales(slice(None)))) > 1:
+            names = [
+                f"{name} ({scale})" if scale == "difference" else name
+                for name, scale in zip(names, rows["scale"], strict=True)
+            ]
+        if with_group and self.has_several_groups:
             names = [f"{name} ({group})" for name, group in zip(names, rows["group"], strict=True)]
         return names
 
     def shown(self, kind: str) -> Array:
         """The names of the genes, or of the lines, for a figure."""
         names = [self._symbol(name) for name in self.names(kind)]
-        if kind == "target" and "group" in self.keys:
+        if kind == "target" and self.has_several_groups:
             names = [f"{name} ({group})" for name, group in zip(names, self.lines["group"], strict=True)]
         return np.array(names, object)
 
@@ -170,7 +219,8 @@ class StoredEffects:
         present = aliases.union(known)
         if unknown := [name for name in wanted if name not in present]:
             hint = near_matches(str(unknown[0]), [*known, *aliases])
-            raise KeyError(f"`uns[{self.key!r}]` has no {kind} {some(unknown)}{hint}.")
+            noun = self.outcome if kind == "gene" else kind
+            raise KeyError(f"`uns[{self.key!r}]` has no {noun} {some(unknown)}{hint}.")
         wanted_symbols = aliases.intersection(wanted)
         wanted += [name for name, symbol in self.symbols.items() if symbol in wanted_symbols]
         return np.flatnonzero(pd.Index(known).isin(wanted))
@@ -193,6 +243,8 @@ class StoredEffects:
 
     def own_places(self) -> Indices:
         """For each line, its own gene's place among the result's genes, or -1."""
+        if self.outcome != "gene":
+            raise ValueError(f"`uns[{self.key!r}]` has effects on phenotypes, and this needs effects on genes.")
         targets = self.names("target")
         genes = self.names("gene")
         modalities, library = self._modalities_and_library()
@@ -256,7 +308,7 @@ class StoredEffects:
         """A `column` as lines × genes, with NaN for the pairs that were not asked for."""
         if self.matrices:
             return self.matrices.field(name)
-        if self.table.duplicated(["gene", *self.keys]).any():
+        if self.table.duplicated([self.outcome, *self.keys]).any():
             raise ValueError(f"`uns[{self.key!r}]` has several rows for a pair, so it makes no matrix.")
         values = np.full((len(self.names("target")), len(self.names("gene"))), np.nan)
         values[self.places.line, self.places.gene] = self.column(name)
@@ -284,16 +336,18 @@ class StoredEffects:
     def select(self, gene: Names = None, target: Names = None, fdr: float | None = None) -> pd.DataFrame:
         """The rows of these genes and targets whose adjusted p-value is at most `fdr`. None stands for all."""
         genes = self.find("gene", gene)
-        lines = self.find("target", target)
+        lines = self.find_lines(target)
         if self.matrices is not None:
             return self.at(self.matrices.select(lines, genes, fdr))
         table = self.table
         if fdr is not None:
             table = table[table["adj_p_value"] <= fdr]
         if genes is not None:
-            table = table[table["gene"].isin(self.names("gene")[genes])]
+            table = table[table[self.outcome].isin(self.names("gene")[genes])]
         if lines is not None:
             table = table[table["target"].isin(self.names("target")[lines])]
+        if self._picked is not None:
+            table = table[table["group"].isin(self._picked)]
         return table
 
     def pair(self, gene: str, target: str) -> pd.DataFrame:
@@ -308,6 +362,8 @@ class StoredEffects:
 
     def read_pairs(self, pairs: PairsLike) -> pd.DataFrame:
         """A user's table of pairs, read as a fit reads it."""
+        if self.outcome == "phenotype":
+            return read_pairs(pairs.rename(columns={"phenotype": "gene"}) if isinstance(pairs, pd.DataFrame) else pairs)
         return read_pairs(pairs, None if self._rna is None else pair_vocabularies(*self._modalities_and_library()))
 
     def of_pairs(self, pairs: pd.DataFrame) -> pd.DataFrame:
@@ -321,11 +377,11 @@ class StoredEffects:
 
     def positions(self, gene: Names = None, target: Names = None) -> Indices | slice:
         """Where the selected rows are in a `column`."""
-        if gene is None and target is None:
+        if gene is None and target is None and self._picked is None:
             return slice(None)
         if self.matrices is None:
             return self.select(gene, target).index.to_numpy()
-        return self.matrices.select(self.find("target", target), self.find("gene", gene), fdr=None)
+        return self.matrices.select(self.find_lines(target), self.find("gene", gene), fdr=None)
 
     def n_selected(self, gene: Names = None, target: Names = None) -> int:
         selected = self.positions(gene, target)
@@ -344,7 +400,9 @@ class StoredEffects:
         if self.matrices is None:
             yield self.with_symbols(self.select(fdr=fdr))
             return
-        for lines in self.matrices.blocks():
+        picked = self.find_lines()
+        for block in self.matrices.blocks():
+            lines = block if picked is None else np.intersect1d(block, picked)
             yield self.with_symbols(self.at(self.matrices.select(lines, None, fdr)))
 
     # The brief table

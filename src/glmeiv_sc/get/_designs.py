@@ -14,7 +14,7 @@ from .._questions._pseudobulk import summed_by_sample
 from .._results._rows import stored_rows
 from .._runtime._runner import Runner
 from .._screen._design import as_list
-from .._types import FamilyLike, Names
+from .._types import FamilyLike, GroupNames, Names
 
 
 @public
@@ -24,6 +24,7 @@ def interactions(
     *,
     gene: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     fdr: float | None = None,
     summary: bool = False,
 ) -> pd.DataFrame:
@@ -33,6 +34,7 @@ def interactions(
     ----------
     {result}
     {selection}
+    {group}
     fdr
         Only the rows whose adjusted p-value is at most this.
     summary
@@ -54,12 +56,18 @@ def interactions(
     >>> pairs = gs.get.interactions(fitted, summary=True)
     """
     part = "pairs" if summary else "results"
-    return stored_rows(mdata, key, "tl.interactions", part, fdr, gene=gene, target=target)
+    return stored_rows(mdata, key, "tl.interactions", part, fdr, group, gene=gene, target=target)
 
 
 @public
 def guide_agreement(
-    mdata: MuData, key: str = "guide_agreement", *, gene: Names = None, target: Names = None, by_guide: bool = False
+    mdata: MuData,
+    key: str = "guide_agreement",
+    *,
+    gene: Names = None,
+    target: Names = None,
+    group: GroupNames = None,
+    by_guide: bool = False,
 ) -> pd.DataFrame:
     """A row per discovery of the fit: whether its target's guides agree on it.
 
@@ -67,6 +75,7 @@ def guide_agreement(
     ----------
     {result}
     {selection}
+    {group}
     by_guide
         Give each guide's own effect instead, in a row per discovery and `grna`.
 
@@ -82,7 +91,7 @@ def guide_agreement(
     >>> table = gs.get.guide_agreement(fitted)
     """
     part = "by_guide" if by_guide else "results"
-    return stored_rows(mdata, key, "tl.guide_agreement", part, gene=gene, target=target)
+    return stored_rows(mdata, key, "tl.guide_agreement", part, gene=gene, target=target, group=group)
 
 
 @public

@@ -9,7 +9,7 @@ from .._public import public
 from .._results._coefficients import wald_table
 from .._results._migrate import outdated
 from .._results._table import StoredEffects
-from .._types import Names
+from .._types import GroupNames, Names
 
 
 @public
@@ -19,6 +19,7 @@ def effects(
     *,
     gene: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     fdr: float | None = None,
     brief: bool = False,
 ) -> pd.DataFrame:
@@ -30,6 +31,7 @@ def effects(
     ----------
     {result}
     {selection}
+    {group}
     fdr
         Only the pairs whose adjusted p-value is at most this. After a fit of `"all"` pairs, only the rows that are
         asked for are built.
@@ -47,7 +49,7 @@ def effects(
     >>> gs.tl.glmeiv(mdata, mdata.uns["pairs"])
     >>> hits = gs.get.effects(mdata, fdr=0.05)
     """
-    stored = StoredEffects(mdata, key)
+    stored = StoredEffects(mdata, key, group=group)
     if advice := outdated(stored.params):
         logger.warning(advice)
     rows = stored.select(gene, target, fdr)

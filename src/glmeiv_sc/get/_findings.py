@@ -9,12 +9,18 @@ from .._results._rows import stored_rows
 from .._results._stale import read_entry
 from .._results._storable import restored
 from .._results._table import line_names
-from .._types import Names
+from .._types import GroupNames, Names
 
 
 @public
 def phenotypes(
-    mdata: MuData, key: str = "phenotypes", *, phenotype: Names = None, target: Names = None, fdr: float | None = None
+    mdata: MuData,
+    key: str = "phenotypes",
+    *,
+    phenotype: Names = None,
+    target: Names = None,
+    group: GroupNames = None,
+    fdr: float | None = None,
 ) -> pd.DataFrame:
     """A row per target and phenotype.
 
@@ -23,6 +29,7 @@ def phenotypes(
     {result}
     phenotype, target
         Only these: a name, or several.
+    {group}
     fdr
         Only the rows whose adjusted p-value is at most this.
 
@@ -39,7 +46,7 @@ def phenotypes(
     >>> gs.tl.phenotypes(fitted, {"early": ["gene_0", "gene_1"]})
     >>> changed = gs.get.phenotypes(fitted, fdr=0.05)
     """
-    return stored_rows(mdata, key, "tl.phenotypes", "results", fdr, phenotype=phenotype, target=target)
+    return stored_rows(mdata, key, "tl.phenotypes", "results", fdr, group, phenotype=phenotype, target=target)
 
 
 @public

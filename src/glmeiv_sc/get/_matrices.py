@@ -9,15 +9,17 @@ from .._public import public
 from .._results._by_target import target_table
 from .._results._profiles import SIGNED_VALUES, effect_layers, profile_table
 from .._results._table import StoredEffects, line_names
+from .._types import GroupNames
 
 
 @public
-def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.DataFrame:
+def targets(mdata: MuData, key: str = "glmeiv", *, group: GroupNames = None, fdr: float = 0.05) -> pd.DataFrame:
     """A row per tested target: its cells, the knock-down of its own gene, and how many genes it changes.
 
     Parameters
     ----------
     {result}
+    {group}
     fdr
         The adjusted p-value up to which a gene counts as changed.
 
@@ -28,7 +30,8 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     `n_up` and `n_down`, the own gene included; and `status`, which is `ok` if any gene has an estimate. The own gene is
     the one named like the target or, failing that, its `positive_control` in the pairs, and NaN if that was not tested.
     `shares_vector_with` names the guides that it cannot be told from, and `often_with` its partners in doubles.
-    `tl.target_test` adds `impact`, `impact_p_value` and `impact_adj_p_value`.
+    `tl.target_test` adds `impact`, `impact_p_value` and `impact_adj_p_value`. With `groupby` a target has a row
+    for each `group`, and that tool also adds `p_difference` and `adj_p_difference`, which compare its groups.
 
     Examples
     --------
@@ -36,16 +39,19 @@ def targets(mdata: MuData, key: str = "glmeiv", *, fdr: float = 0.05) -> pd.Data
     >>> strongest = gs.get.targets(fitted).nsmallest(3, "fold_change")
     """
     check_probability("fdr", fdr)
-    return target_table(StoredEffects(mdata, key), fdr)
+    return target_table(StoredEffects(mdata, key, group=group), fdr)
 
 
 @public
-def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = None) -> AnnData:
+def effect_matrix(
+    mdata: MuData, key: str = "glmeiv", *, group: GroupNames = None, fill: float | None = None
+) -> AnnData:
     """The effects as an AnnData of targets × genes, for scanpy to cluster and plot.
 
     Parameters
     ----------
     {result}
+    {group}
     fill
         What `X`, `z` and `log2_fold_change` hold for a pair without an estimate, in place of NaN. PCA needs `fill=0`.
         For decoupler, see `get.profiles`.
@@ -63,11 +69,11 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
     >>> gs.get.effect_matrix(fitted, fill=0).layers["z"].shape == (len(gs.get.targets(fitted)), fitted["rna"].n_vars)
     True
     """
-    effects = StoredEffects(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
     layers = effect_layers(effects, fill)
     estimate = layers.pop("estimate")
 
-    obs = targets(mdata, key)
+    obs = targets(mdata, key, group=group)
     if "group" in obs:
         obs.index = line_names(obs)
     else:
@@ -81,7 +87,7 @@ def effect_matrix(mdata: MuData, key: str = "glmeiv", *, fill: float | None = No
 
 
 @public
-def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.DataFrame:
+def profiles(mdata: MuData, key: str = "glmeiv", *, group: GroupNames = None, value: str = "z") -> pd.DataFrame:
     """Targets × gene symbols with no missing value, which decoupler takes as it is.
 
     A pair without an estimate has 0, and a target or a gene without any is left out. Of genes that share a symbol, the
@@ -90,6 +96,7 @@ def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.Data
     Parameters
     ----------
     {result}
+    {group}
     value
         `"z"`, which suits enrichment since it weighs each gene by its precision; `"estimate"`; `"log2_fold_change"`;
         or, after `tl.shrink`, `"shrunk_estimate"`.
@@ -100,7 +107,7 @@ def profiles(mdata: MuData, key: str = "glmeiv", *, value: str = "z") -> pd.Data
     >>> scores = gs.get.profiles(fitted)
     """
     check_choice("value", value, SIGNED_VALUES)
-    effects = StoredEffects(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
     if value == "shrunk_estimate" and not effects.has(value):
         raise KeyError(f"`uns[{key!r}]` has no shrunken effects. Run `gs.tl.shrink` first.")
     return profile_table(effects, value)

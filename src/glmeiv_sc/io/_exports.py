@@ -24,6 +24,7 @@ from .._runtime._files import check_output, hdf5_file, replacing
 from .._runtime._protected import Kind, note_input
 from .._screen._library import Library
 from .._screen._modalities import Modalities
+from .._types import GroupNames
 from ..get import assignments, effect_matrix
 from ._lazy import files_behind
 
@@ -237,7 +238,13 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 @public
 def write_effects(
-    mdata: MuData, path: str | os.PathLike[str], *, key: str = "glmeiv", fdr: float | None = None, brief: bool = False
+    mdata: MuData,
+    path: str | os.PathLike[str],
+    *,
+    key: str = "glmeiv",
+    group: GroupNames = None,
+    fdr: float | None = None,
+    brief: bool = False,
 ) -> None:
     """Save the table of effects without holding it in memory, in any format of `write_table`.
 
@@ -249,6 +256,7 @@ def write_effects(
         Where to save it. Parquet is much the quickest for millions of pairs. An `.h5ad` file gets `get.effect_matrix`.
     key
         The result's name in `uns`.
+    {group}
     fdr
         Only the pairs whose adjusted p-value is at most this.
     {brief}
@@ -262,9 +270,9 @@ def write_effects(
             raise ValueError("An .h5ad file has every pair, so `fdr` and `brief` mean nothing. Write a table instead.")
         for file in files_behind(mdata):
             note_input(file, "screen")
-        write_anndata(effect_matrix(mdata, key), path)
+        write_anndata(effect_matrix(mdata, key, group=group), path)
     else:
-        effects = StoredEffects(mdata, key)
+        effects = StoredEffects(mdata, key, group=group)
         blocks = effects.blocks(fdr)
         _write_blocks(map(effects.brief, blocks) if brief else blocks, path, "effects")
 

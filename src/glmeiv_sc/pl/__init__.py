@@ -3,6 +3,7 @@
 from ._assignment import assignment_metrics, cells_per_guide, guides_per_cell
 from ._background import background_diagnostic, coverage, rec
 from ._compare_assignments import compare_assignments
+from ._compare_groups import compare_groups
 from ._comparison import compare_methods, threshold_sensitivity
 from ._confusion import confusion_matrix
 from ._counts import gene_expression, grna_counts, grna_histogram
@@ -23,6 +24,7 @@ __all__ = [
     "calibration",
     "cells_per_guide",
     "compare_assignments",
+    "compare_groups",
     "compare_methods",
     "confusion_matrix",
     "coverage",

@@ -9,7 +9,7 @@ from .. import get
 from .._fit._stored import StoredFit
 from .._questions._agreement import replicate_rows
 from .._results._table import StoredEffects
-from .._types import Floats, Names
+from .._types import Floats, GroupNames, Names
 from . import _style as style
 from ._captions import caption
 from ._intervals import draw_with_parts
@@ -31,6 +31,7 @@ def interactions(
     target_b: str | None = None,
     *,
     key: str = "interactions",
+    group: GroupNames = None,
     fdr: float = 0.05,
     n_labels: int = 5,
     ax: Axes | None = None,
@@ -49,6 +50,7 @@ def interactions(
         The pair, in either order. By default, the one with the most interactions that fits what is given.
     key
         The result's name in `uns`.
+    {group}
     fdr
         Genes are coloured below this adjusted p-value.
     n_labels
@@ -60,7 +62,7 @@ def interactions(
     >>> gs.tl.interactions(fitted, min_cells=3)
     >>> ax = gs.pl.interactions(fitted)
     """
-    double = _choose_double(mdata, key, target_a, target_b)
+    double = _choose_double(mdata, key, target_a, target_b, group)
     all_genes = _genes_of(mdata, key, double)
     genes = _informative(all_genes, fdr)
     ax = style.axes(ax, 4.6, 4.5)
@@ -102,9 +104,11 @@ def interactions(
     return ax
 
 
-def _choose_double(mdata: MuData, key: str, target_a: str | None, target_b: str | None) -> pd.DataFrame:
+def _choose_double(
+    mdata: MuData, key: str, target_a: str | None, target_b: str | None, group: GroupNames
+) -> pd.DataFrame:
     """The summary's one row with the most interactions, and then the most cells, that has the given targets."""
-    doubles = get.interactions(mdata, key, target=target_a, summary=True)
+    doubles = get.interactions(mdata, key, target=target_a, group=group, summary=True)
     if target_b is not None:
         doubles = doubles[(doubles["target_a"] == target_b) | (doubles["target_b"] == target_b)]
     if doubles.empty:

@@ -13,8 +13,8 @@ from mudata import MuData
 from .. import get
 from .._messages import check_probability
 from .._questions._summary_bands import cells_needed_by_expression
-from .._results._table import StoredEffects, line_names
-from .._types import Names
+from .._results._table import StoredEffects
+from .._types import GroupNames, Names
 from . import _style as style
 from ._point_labels import label_points
 from ._style import DARK, GREY, PALETTE, VERMILION
@@ -33,6 +33,7 @@ def target_test(
     mdata: MuData,
     key: str = "glmeiv",
     *,
+    group: GroupNames = None,
     fdr: float = 0.05,
     n_labels: int = 8,
     ax: Axes | None = None,
@@ -44,6 +45,7 @@ def target_test(
     Parameters
     ----------
     {fit}
+    {group}
     fdr
         Targets are coloured up to this adjusted p-value.
     n_labels
@@ -56,14 +58,16 @@ def target_test(
     >>> ax = gs.pl.target_test(fitted)
     """
     check_probability("fdr", fdr)
-    targets = get.targets(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
+    targets = get.targets(mdata, key, group=group)
+    targets["name"] = effects.shown("target")[effects.picked_lines]
     if "impact" not in targets:
         raise KeyError(f"`uns[{key!r}]` has no test of its targets. Run `gs.tl.target_test` first.")
     n_untested = int(targets["impact"].isna().sum())
     targets = targets.dropna(subset="impact")
     ax = style.axes(ax, 4.8, 3.8)
     ax.set(
-        xlabel="Cells with the target",
+        xlabel=style.literal(effects.in_group("Cells with the target")),
         ylabel=f"Effect on other genes\n(root mean square {style.effect_label(is_log=True)})",
     )
     if not style.any_finite(targets["impact"]):
@@ -88,9 +92,7 @@ def target_test(
     labelled = acting[np.argsort(-effect[acting], kind="stable")][:n_labels]
     if len(labelled):
         points = np.column_stack([n_cells, effect])
-        symbols = StoredEffects(mdata, key).symbols
-        names = line_names(targets.assign(target=[symbols.get(name, name) for name in targets["target"]]))
-        label_points(ax, points[labelled], names[labelled], avoid=points)
+        label_points(ax, points[labelled], targets["name"].iloc[labelled], avoid=points)
     return ax
 
 

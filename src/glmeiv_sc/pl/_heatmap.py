@@ -1,6 +1,7 @@
 """Many targets against genes, phenotypes or each other, clustered."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -18,9 +19,9 @@ from .._questions._clustering import (
     cluster_similarity,
     stored_similarity,
 )
-from .._results._table import StoredEffects, line_names
+from .._results._table import StoredEffects
 from .._screen._pairs import gene_symbols
-from .._types import Array, Floats, Indices, Names
+from .._types import Array, Floats, GroupNames, Indices, Names
 from . import _style as style
 from ._matrix_parts import Colours, Discoveries, Labels, colour_limit, draw_matrix
 
@@ -32,6 +33,7 @@ def heatmap(
     *,
     gene: str | Iterable[str] | None = None,
     target: str | Iterable[str] | None = None,
+    group: GroupNames = None,
     n_genes: int | None = None,
     fdr: float = 0.05,
     value: Literal["estimate", "z"] = "estimate",
@@ -54,6 +56,7 @@ def heatmap(
         The genes to show. By default those that change the most: 50, or 400 beside over 60 targets.
     target
         The targets to show. By default all or, if there are over 60, those that change some of the genes.
+    {group}
     fdr
         The adjusted p-value up to which a gene counts as changed.
     value
@@ -69,16 +72,22 @@ def heatmap(
     """
     check_choice("value", value, ("estimate", "z"))
     check_probability("fdr", fdr)
-    effects = StoredEffects(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
     is_discovery = effects.matrix("adj_p_value") <= fdr
+    lines = np.arange(len(is_discovery))[effects.picked_lines]
+    chosen = effects.find_lines(target)
+    similarity = stored_similarity(mdata, key)
     clustering = cluster_effects(
-        effects.matrix("z"),
-        is_discovery,
-        targets=effects.find("target", target),
+        effects.matrix("z")[effects.picked_lines],
+        is_discovery[effects.picked_lines],
+        targets=None if target is None or chosen is None else np.searchsorted(lines, chosen),
         genes=effects.find("gene", gene),
         n_genes=n_genes,
-        similarity=stored_similarity(mdata, key),
+        similarity=None if similarity is None else similarity[np.ix_(lines, lines)],
     )
+    rows = Labels(style.literal(effects.in_group("Targets")), effects.shown("target")[lines], clustering.rows)
+    # The rows were chosen among the picked lines, and are looked up among all.
+    clustering = replace(clustering, rows=clustering.rows._replace(places=lines[clustering.rows.places]))
     is_discovery = clustering.of(is_discovery)
     values, label = _coloured_values(effects, clustering, value, shrunk)
     if is_discovery.any():
@@ -91,8 +100,8 @@ def heatmap(
         ax,
         values,
         Colours(label, limit),
-        rows=Labels("Targets", effects.shown("target"), clustering.rows),
-        columns=Labels("Genes", effects.shown("gene"), clustering.columns),
+        rows=rows,
+        columns=Labels(f"{effects.outcome.capitalize()}s", effects.shown("gene"), clustering.columns),
         tree=clustering.tree if dendrogram else None,
         discoveries=Discoveries(is_discovery, fdr),
     )
@@ -103,11 +112,13 @@ def _coloured_values(effects: StoredEffects, clustering: Clustering, value: str,
     if value == "z":
         return clustering.of(effects.matrix("z")).astype(float), "z-score"
     field = "estimate"
-    label = style.effect_label(effects.on_log_link)
+    # The first line has a pair for each column.
+    scales = effects.scales(clustering.columns)
+    label = style.scales_label(scales)
     if shrunk and effects.has("shrunk_estimate"):
         field = "shrunk_estimate"
         label += ", shrunken"
-    return style.effect_scale(clustering.of(effects.matrix(field)), effects.on_log_link), label
+    return style.on_scales(clustering.of(effects.matrix(field)), scales), label
 
 
 @style.figure
@@ -169,6 +180,7 @@ def phenotypes(
     *,
     phenotype: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     n_top: int = 40,
     fdr: float = 0.05,
     ax: Axes | None = None,
@@ -182,6 +194,7 @@ def phenotypes(
     {result}
     phenotype, target
         Only these: a name, or several.
+    {group}
     n_top
         The most phenotypes, and the most targets, to show. Those with the strongest effects are taken.
     fdr
@@ -194,8 +207,10 @@ def phenotypes(
     >>> ax = gs.pl.phenotypes(fitted)
     """
     check_probability("fdr", fdr)
-    table = get.phenotypes(mdata, key, phenotype=phenotype, target=target)
-    target_names = _with_symbols(mdata, line_names(table).unique())
+    table = get.phenotypes(mdata, key, phenotype=phenotype, target=target, group=group)
+    effects = StoredEffects(mdata, key, "tl.phenotypes", group=group)
+    lines = effects.find_lines(target)
+    target_names = effects.shown("target")[slice(None) if lines is None else lines]
     phenotype_names = np.asarray(table["phenotype"].unique(), object)
 
     def matrix(column: str) -> Floats:
@@ -211,7 +226,7 @@ def phenotypes(
         ax,
         values,
         Colours("Effect (SDs of the controls)", limit),
-        rows=Labels("Targets", target_names, clustering.rows),
+        rows=Labels(style.literal(effects.in_group("Targets")), target_names, clustering.rows),
         columns=Labels("Phenotypes", phenotype_names, clustering.columns),
         tree=clustering.tree,
         discoveries=Discoveries(is_discovery, fdr),

@@ -13,7 +13,7 @@ from .._fit._stored import StoredFit
 from .._questions._agreement import guide_effects
 from .._results._table import StoredEffects
 from .._screen._pairs import PairsLike
-from .._types import Floats, Indices, Marks, Names
+from .._types import Floats, GroupNames, Indices, Marks, Names
 from . import _style as style
 from ._captions import caption, p_label
 from ._rows import Rows
@@ -32,7 +32,8 @@ def _draw_intervals(
     ax: Axes, effects: StoredEffects, table: pd.DataFrame, places: Floats, colours: Any, is_hollow: Marks
 ) -> None:
     """An interval that is open runs to the edge of the axes, and ends in an arrowhead."""
-    ends = style.effect_scale(table[_ENDS], effects.on_log_link)
+    scales = effects.scales(table.index)
+    ends = style.on_scales(table[_ENDS].T, scales).T
     in_view = np.append(ends[np.isfinite(ends)], 0.0)
     margin = 0.06 * (np.ptp(in_view) or 1.0)
     left = in_view.min() - margin
@@ -51,7 +52,7 @@ def _draw_intervals(
     ax.set_xlim(left, right)
     ax.locator_params(axis="x", nbins=4)
     level = 1 - effects.params["alpha"]
-    ax.set_xlabel(f"{style.effect_label(effects.on_log_link)} ({level:.0%} CI)")
+    ax.set_xlabel(style.scales_label(scales) + style.literal(effects.in_group(f" ({level:.0%} CI)")))
 
 
 def _explain_hollow(ax: Axes, is_hollow: Marks, colour: str, label: str) -> None:
@@ -67,9 +68,12 @@ def _with_status(name: str, status: str) -> str:
     return name if status == "ok" else f"{name} ({style.in_words(status)})"
 
 
-def _say_which(ax: Axes, n_shown: int, n_pairs: int, *, are_listed: bool = False) -> None:
+def _say_which(ax: Axes, n_shown: int, n_pairs: int, *, are_listed: bool = False, by_group: bool = False) -> None:
+    """`by_group` says that a pair counts once for each group."""
     if n_shown < n_pairs:
-        caption(ax, f"{'First' if are_listed else 'Top'} {n_shown:,} of {n_pairs:,} pairs")
+        caption(
+            ax, f"{'First' if are_listed else 'Top'} {n_shown:,} of {n_pairs:,} {'effects' if by_group else 'pairs'}"
+        )
 
 
 def _block(pair: pd.DataFrame, name: str, parts: pd.DataFrame, whole: str) -> pd.DataFrame:
@@ -110,7 +114,7 @@ def draw_with_parts(
     ax = rows.ax
     n_shown = rows.n_fitting(sizes)
     shown = pd.concat(blocks[:n_shown], ignore_index=True)
-    _say_which(ax, n_shown, n_pairs, are_listed=are_listed)
+    _say_which(ax, n_shown, n_pairs, are_listed=are_listed, by_group=effects.has_several_groups)
     if (n_lines := rows.n_fitting([1] * len(shown))) < len(shown):
         caption(ax, f"{max(n_lines - 2, 0):,} of {len(shown) - 2:,} rows, 1 of {n_pairs:,} pairs")
         shown = shown.head(max(n_lines, 2))
@@ -158,6 +162,7 @@ def forest(
     *,
     gene: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     pairs: PairsLike | None = None,
     n_top: int = 20,
     guides: bool = False,
@@ -170,8 +175,9 @@ def forest(
 
     Parameters
     ----------
-    {result}
+    {any_effects}
     {selection}
+    {group}
     pairs, n_top
         The pairs to show. By default, the `n_top` most significant of those selected. Given axes show as many
         as they have room for.
@@ -185,7 +191,7 @@ def forest(
     --------
     >>> ax = gs.pl.forest(fitted, n_top=10)
     """
-    effects = StoredEffects(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
     are_listed = pairs is not None
     table = effects.strongest(n_top, gene, target) if pairs is None else _rows_of(effects, effects.read_pairs(pairs))
     n_pairs = len(table) if are_listed else effects.n_selected(gene, target)
@@ -207,12 +213,13 @@ def forest(
     rows = Rows(ax, 5.4, 1.3 + 0.22 * len(table), legend_lines=int(_not_significant(table, fdr).any()))
     ax = rows.ax
     labels = rows.names(map(_with_status, effects.pair_names(table), table["status"]), 0.38, may_break=True)
-    table = table.assign(label=labels).head(rows.n_fitting_evenly(labels)).sort_values("estimate")
+    table = table.assign(label=labels).head(rows.n_fitting_evenly(labels))
+    table = table.iloc[np.argsort(style.on_scales(table["estimate"], effects.scales(table.index)), kind="stable")]
     is_hollow = _not_significant(table, fdr)
     _draw_intervals(ax, effects, table, np.arange(len(table), dtype=float), BLUE, is_hollow)
     _explain_hollow(ax, is_hollow, BLUE, f"Not significant at FDR {fdr:g}")
     rows.label(table["label"].tolist())
-    _say_which(ax, len(table), n_pairs, are_listed=are_listed)
+    _say_which(ax, len(table), n_pairs, are_listed=are_listed, by_group=effects.has_several_groups)
     style.legend_above(ax)
     return ax
 
@@ -224,6 +231,7 @@ def group_effects(
     *,
     gene: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     n_top: int = 10,
     fdr: float = 0.05,
     ax: Axes | None = None,
@@ -237,8 +245,10 @@ def group_effects(
     mdata
         A screen that was fitted with `groupby`.
     key
-        The result's name in `uns`.
+        The result's name in `uns`. In that of `tl.phenotypes`, the phenotypes take the place of genes.
     {selection}
+    group
+        The groups to draw. By default, all. The test of a difference is among all groups either way.
     n_top
         How many pairs to show, if the axes have room for them.
     fdr
@@ -250,14 +260,13 @@ def group_effects(
     >>> gs.tl.glmeiv(fitted, fitted.uns["pairs"], groupby="batch")
     >>> ax = gs.pl.group_effects(fitted)
     """
-    effects = StoredEffects(mdata, key)
-    if "group" not in effects.keys:
-        raise ValueError(f"`uns[{key!r}]` has no groups. Fit it with `groupby=`.")
-    groups = list(effects.lines["group"].unique())
+    effects = StoredEffects(mdata, key, group=group)
+    picked = effects.groups
+    groups = [name for name in effects.lines["group"].unique() if name in picked]
     n_groups = len(groups)
     pairs = _most_different_pairs(effects, gene, target, n_top=n_top, n_groups=n_groups)
     table = _rows_of(effects, pairs)
-    names = [name.removesuffix(f" ({groups[0]})") for name in effects.pair_names(table[::n_groups])]
+    names = effects.pair_names(table[::n_groups], with_group=False)
     has_enough_colours = n_groups <= len(style.PALETTE)
     n_keys = 1 + (n_groups if has_enough_colours else 1)
 
@@ -282,7 +291,8 @@ def group_effects(
     style.label_blocks(ax, [1] * n_shown, [""] * n_shown)
     _write_p_values(ax, table["adj_p_difference"][::n_groups], fdr)
     _say_which(ax, n_shown, effects.n_selected(gene, target) // n_groups)
-    style.legend_above(ax, ncols=4, title="Right: adjusted p for a difference")
+    among = "" if n_groups == effects.lines["group"].nunique() else " among all groups"
+    style.legend_above(ax, ncols=4, title=f"Right: adjusted p for a difference{among}")
     return ax
 
 
@@ -306,4 +316,5 @@ def _most_different_pairs(
     positions: Indices = np.argsort(effects.column("p_difference")[chosen], kind="stable")[: n_top * n_groups]
     if not isinstance(chosen, slice):
         positions = chosen[positions]
-    return effects.at(positions)[["gene", "target"]].drop_duplicates().head(n_top)
+    pairs = effects.at(positions).rename(columns={effects.outcome: "gene"})
+    return pairs[["gene", "target"]].drop_duplicates().head(n_top)

@@ -10,7 +10,7 @@ from mudata import MuData
 from .._questions._p_value_quantiles import minus_log10_p, null_band, quantiles
 from .._results._stale import read_entry
 from .._results._table import StoredEffects
-from .._types import Floats, Indices, Names
+from .._types import Floats, GroupNames, Indices, Names
 from . import _style as style
 from ._point_labels import label_points
 from ._style import GREY, REFERENCE_LINE
@@ -66,6 +66,7 @@ def qq(
     *,
     gene: Names = None,
     target: Names = None,
+    group: GroupNames = None,
     by: str | None = None,
     n_labels: int = 3,
     ax: Axes | None = None,
@@ -76,8 +77,9 @@ def qq(
 
     Parameters
     ----------
-    {result}
+    {any_effects}
     {selection}
+    {group}
     by
         A column of the result with at most six values, such as `type`, whose groups are drawn apart.
     n_labels
@@ -88,12 +90,12 @@ def qq(
     --------
     >>> ax = gs.pl.qq(fitted, by="type")
     """
-    effects = StoredEffects(mdata, key)
+    effects = StoredEffects(mdata, key, group=group)
     strongest = effects.strongest(n_labels, gene, target)
     named = strongest[strongest["adj_p_value"] <= _NAMED_FDR]
     classes = _classes(effects, effects.positions(gene, target), by, named)
     ax = style.axes(ax, 4.4, 3.8)
-    _draw_qq(ax, effects, classes, remarks=[])
+    _draw_qq(ax, effects, classes, remarks=[style.literal(effects.in_group("")).removeprefix(", ")])
     return ax
 
 

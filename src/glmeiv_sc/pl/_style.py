@@ -20,7 +20,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from .._public import public
 from .._runtime._files import check_output, replacing
 from .._statistics._significance import in_log2
-from .._types import Floats
+from .._types import Array, Floats
 from . import _panel
 
 Save: TypeAlias = str | os.PathLike[str] | bool | None
@@ -49,6 +49,7 @@ _EDITABLE_TEXT: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fo
 #: A legend leaves some of the width free, since panels that are drawn later may narrow the axes.
 _LEGEND_WIDTH = 0.97
 _MOST_LEGEND_HEIGHT = 0.5
+_SCALES = {"log_fold_change": "log$_2$ fold change", "log_odds_ratio": "log$_2$ odds ratio", "difference": "difference"}
 
 
 class MethodLook(NamedTuple):
@@ -151,6 +152,19 @@ def effect_label(is_log: bool) -> str:
 def effect_scale(estimate: Any, is_log: bool) -> Floats:
     values = np.asarray(estimate, float)
     return in_log2(values) if is_log else values
+
+
+def scales_label(scales: Array) -> str:
+    """For effects on any of the `StoredEffects.scales`."""
+    present = set(scales)
+    label = " or ".join(words for scale, words in _SCALES.items() if scale in present) or "effect"
+    return label if label.startswith("log") else label.capitalize()
+
+
+def on_scales(estimate: Any, scales: Array) -> Floats:
+    """Logs are shown in log₂, and the rest as they are. The `scales` go along the last axis."""
+    values = np.asarray(estimate, float)
+    return np.where(np.isin(scales, ("log_fold_change", "log_odds_ratio")), in_log2(values), values)
 
 
 def significance_axis(ax: Axes, top: float, *, with_room: bool = False) -> None:

@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
-from mudata import MuData
 
-from .. import get
-from .._results._table import StoredEffects, line_names
-from .._statistics._significance import adjust
-from ._wording import in_plain_words
+from .._results._by_pair import by_group, pair_statuses
+from .._results._table import StoredEffects
+from ._targets import FDR
+from ._wording import counted, in_plain_words
 
-FDR = 0.05
 _MOST_LISTED = 6
 #: It is cause for worry if a smaller share of the knock-downs worked.
 _LEAST_SHARE_WORKING = 0.5
@@ -42,26 +41,15 @@ class Answer(NamedTuple):
     is_bad: bool = False
 
 
-def target_table(mdata: MuData, effects: StoredEffects) -> pd.DataFrame:
-    """`get.targets`, with each target's `name` and its adjusted p-value on the other genes, by which it is sorted.
-
-    Without `tl.target_test`, a target is judged by its best gene alone.
-    """
-    targets = get.targets(mdata, effects.key, fdr=FDR)
-    symbols = [effects.symbols.get(name, name) for name in targets["target"]]
-    targets["name"] = line_names(targets.assign(target=symbols))
-    if "impact" in targets:
-        targets["others_adj_p_value"] = targets["impact_adj_p_value"]
-        return targets.sort_values(["others_adj_p_value", "impact"], ascending=[True, False])
-    targets["others_adj_p_value"] = adjust(effects.best_p_values())
-    return targets.sort_values("others_adj_p_value")
-
-
 def _listed(names: pd.Series) -> str:
     text = ", ".join(names.head(_MOST_LISTED))
     if len(names) > _MOST_LISTED:
         text += f" and {len(names) - _MOST_LISTED:,} more"
     return text
+
+
+def _in_some_group(targets: pd.DataFrame) -> str:
+    return " in at least one group" if "group" in targets else ""
 
 
 def knock_downs(targets: pd.DataFrame) -> Answer:
@@ -76,7 +64,9 @@ def knock_downs(targets: pd.DataFrame) -> Answer:
     is_raised = tested["fold_change"] > 1
     is_activation = is_raised[is_significant].sum() > is_significant.sum() / 2
     worked = is_significant & (is_raised == is_activation)
-    sentences = [f"targets {'raise' if is_activation else 'lower'} their own gene, at FDR {FDR:g}."]
+    sentences = [
+        f"targets {'raise' if is_activation else 'lower'} their own gene{_in_some_group(targets)}, at FDR {FDR:g}."
+    ]
     if worked.any():
         sentences.append(f"Their median fold change is {tested['fold_change'][worked].median():.2f}.")
     if not worked.all():
@@ -112,7 +102,7 @@ def acting(targets: pd.DataFrame) -> Answer:
     significant = tested[tested["others_adj_p_value"] <= FDR]
     if "impact" in targets:
         significant = significant.sort_values("impact", ascending=False)
-    grounds = f"targets change more than their own gene, at FDR {FDR:g}"
+    grounds = f"targets change more than their own gene{_in_some_group(targets)}, at FDR {FDR:g}"
     if len(significant):
         grounds += f": {_listed(significant['name'])}"
     grounds += "."
@@ -121,14 +111,31 @@ def acting(targets: pd.DataFrame) -> Answer:
     return Answer(question, short=f"{len(significant):,} of {len(tested):,}", grounds=grounds)
 
 
+def differing(targets: pd.DataFrame, groupby: str) -> Answer:
+    """For targets that have the test of a difference, from `tl.target_test`."""
+    question = f"Which targets' effects depend on {groupby}?"
+    tested = targets.dropna(subset="adj_p_difference").sort_values("p_difference", kind="stable")
+    if tested.empty:
+        return Answer(question, short="Not known", grounds="No target was tested in more than one group.")
+    names = tested["name"][tested["adj_p_difference"] <= FDR]
+    grounds = f"targets have effects that differ between the groups, at FDR {FDR:g}"
+    grounds += f": {_listed(names)}." if len(names) else "."
+    return Answer(question, short=f"{len(names):,} of {len(tested):,}", grounds=grounds)
+
+
 def untested(targets: pd.DataFrame, effects: StoredEffects) -> Answer:
     question = "What went untested, and why?"
-    n_pairs = effects.statuses()
+    has_estimate = by_group(effects, np.isfinite(effects.column("z")))
+    n_in_part = int(np.sum(has_estimate.any(axis=0) & ~has_estimate.all(axis=0)))
+    n_all = has_estimate.shape[1]
+    n_pairs = pair_statuses(effects)
     n_pairs = n_pairs[n_pairs.index.isin(_REASONS) & (n_pairs > 0)]
     without_result = targets["name"][targets["n_tested"] == 0]
     sharing_vector = targets["name"][targets["status"] == "shared_vector"]
 
     sentences = [f"In {count:,} pairs {_REASONS[str(status)]}." for status, count in n_pairs.items()]
+    if n_in_part:
+        sentences.append(f"In only some of the groups, there is no estimate for {counted(n_in_part, 'pair')}.")
     if len(without_result):
         sentences.append(f"There is no result for {_listed(without_result)}.")
     if len(sharing_vector):
@@ -139,7 +146,7 @@ def untested(targets: pd.DataFrame, effects: StoredEffects) -> Answer:
         return Answer(question, short="Nothing", grounds="Every pair has an estimate.")
     return Answer(
         question,
-        short=f"{len(without_result):,} of {len(targets):,} targets, {n_pairs.sum():,} of {len(effects):,} pairs",
+        short=f"{len(without_result):,} of {len(targets):,} targets, {n_pairs.sum():,} of {n_all:,} pairs",
         grounds=" ".join(sentences),
         is_bad=len(without_result) + len(sharing_vector) > _MOST_SHARE_UNTESTED * len(targets),
     )

@@ -33,6 +33,8 @@ _TARGET_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "adj_p_value": ("Own gene, adjusted p", _p_text),
     "impact": ("Impact", "{:.2g}".format),
     "others_adj_p_value": ("Other genes, adjusted p", _p_text),
+    "acts_in": ("Acts in", str),
+    "adj_p_difference": ("Groups differ, adjusted p", _p_text),
     "n_up": ("Genes up", "{:,}".format),
     "n_down": ("Genes down", "{:,}".format),
     "status": ("Status", str),
@@ -46,6 +48,11 @@ def targets(mdata: MuData, key: str, table: pd.DataFrame) -> Iterator[Block]:
     columns = [
         Column(heading, table[name], as_text) for name, (heading, as_text) in _TARGET_COLUMNS.items() if name in table
     ]
+    if "group" in table:
+        yield Paragraph(
+            "A target's cells are those of all groups. Its own gene is from the group where that change is clearest, "
+            "and its other genes are from the group where it acts most clearly, which is named first."
+        )
     yield LiveTable.of([column for column in columns if any(column.texts())])
     if "impact" in table and np.isfinite(table["impact"]).any():
         yield Row([Image.of(partial(pl.target_test, mdata, key), "Each target's impact", width=5.4, height=3.9)])
@@ -60,7 +67,11 @@ def top_effects(mdata: MuData, key: str, n_top: int) -> Iterator[Block]:
         yield Row([Image.of(partial(pl.heatmap, mdata, key), "The clustered effects", width=10.0, height=7.0)])
     if "group" in effects.keys:
         plot = partial(pl.group_effects, mdata, key)
-        yield Row([Image.of(plot, "The pairs whose groups differ", width=6.5, height=5.0)])
+        images = [Image.of(plot, "The pairs whose groups differ", width=5.6, height=4.9)]
+        if len(effects.groups) == 2:
+            plot = partial(pl.compare_groups, mdata, key)
+            images.append(Image.of(plot, "One group against the other", width=4.4, height=4.9))
+        yield Row(images)
     yield _strongest_pairs(effects, n_top)
 
 

@@ -13,6 +13,7 @@ from .. import __version__
 from .._options import Source
 from .._public import public
 from .._results._assignments import stored_params
+from .._results._by_pair import in_any_group
 from .._results._migrate import outdated, stored_options
 from .._results._stale import notices
 from .._results._table import StoredEffects
@@ -23,11 +24,12 @@ from . import _answers as answers
 from . import _checks as checks
 from . import _findings as findings
 from . import _guides as guides
-from ._answers import FDR, Answer
+from ._answers import Answer
 from ._blocks import Block, Facts, Paragraph, Section
 from ._html import render
 from ._methods import paragraph
 from ._record import Record, default_fit, quality_control
+from ._targets import FDR, target_table
 from ._wording import in_plain_words
 
 
@@ -116,13 +118,15 @@ def _of_fit(mdata: MuData, key: str, n_top: int) -> _Contents:
     scratch = shallow_copy(mdata)
     # The check is made first, since the opening quotes its verdict.
     calibration = _section("Calibration", checks.calibration(scratch, key))
-    targets = answers.target_table(mdata, effects)
+    targets = target_table(mdata, effects)
     opening = [
         answers.knock_downs(targets),
         answers.controls(scratch.uns.get("calibration_check", {}).get("summary")),
         answers.acting(targets),
         answers.untested(targets, effects),
     ]
+    if "adj_p_difference" in targets:
+        opening.insert(-1, answers.differing(targets, params["groupby"]))
     sections = [
         _section("Targets", findings.targets(scratch, key, targets)),
         _section("Top effects", findings.top_effects(scratch, key, n_top)),
@@ -142,14 +146,17 @@ def _of_fit(mdata: MuData, key: str, n_top: int) -> _Contents:
 
 
 def _overview(mdata: MuData, effects: StoredEffects) -> Facts:
-    return Facts(
-        {
-            "cells": f"{mdata.n_obs:,}",
-            "pairs": f"{len(effects):,}",
-            "with an estimate": f"{np.isfinite(effects.column('z')).sum():,}",
-            f"significant at FDR {FDR:g}": f"{(effects.column('adj_p_value') < FDR).sum():,}",
-        }
-    )
+    has_estimate = in_any_group(effects, np.isfinite(effects.column("z")))
+    is_significant = in_any_group(effects, effects.column("adj_p_value") < FDR)
+    facts = {"cells": f"{mdata.n_obs:,}"}
+    where = ""
+    if "group" in effects.keys:
+        facts[f"groups, by {effects.params['groupby']}"] = f"{len(effects.groups):,}"
+        where = " in some group"
+    facts["pairs"] = f"{len(has_estimate):,}"
+    facts[f"with an estimate{where}"] = f"{has_estimate.sum():,}"
+    facts[f"significant{where} at FDR {FDR:g}"] = f"{is_significant.sum():,}"
+    return Facts(facts)
 
 
 def _responders_key(mdata: MuData) -> str | None:
