@@ -71,9 +71,11 @@ def compare_groups(
     is_shown = _worth_showing(effects, positions, differs | has_effect)
 
     ax = style.axes(ax, 4.4, 4.9)
-    # A single target is named once, on the x axis.
+    # A single target, or else a single gene, is named once, on the x axis.
     symbol = effects.symbols.get(target, target) if isinstance(target, str) else None
-    _label_axes(ax, effects, positions[0], symbol)
+    genes = effects.shown("gene")[slice(None) if gene is None else effects.find("gene", gene)]
+    only_gene = genes[0] if len(genes) == 1 and not symbol else None
+    _label_axes(ax, effects, positions[0], symbol, only_gene)
     if not is_shown.any():
         style.note(ax, "No pair has an estimate in both groups")
         return ax
@@ -102,6 +104,8 @@ def compare_groups(
         names = effects.pair_names(effects.at(positions[0, named]), with_group=False)
         if symbol:
             names = [name.removeprefix(f"{symbol} → ") for name in names]
+        if only_gene:
+            names = [name.partition(f" → {only_gene}")[0] for name in names]
         label_points(ax, points.T[named], names, avoid=points.T[visible(points[0], points[1], resolution=120)])
     return ax
 
@@ -120,11 +124,11 @@ def _worth_showing(effects: StoredEffects, positions: Indices, has_finding: Mark
     return has_both & (has_finding | (error <= max_error))
 
 
-def _label_axes(ax: Axes, effects: StoredEffects, positions: Indices, target: str | None) -> None:
+def _label_axes(ax: Axes, effects: StoredEffects, positions: Indices, target: str | None, gene: str | None) -> None:
     scale = style.scales_label(effects.scales(positions))
-    under = f" under {style.literal(target)}" if target else ""
+    subject = f" under {target}" if target else f", {gene}" if gene else ""
     x_group, y_group = (style.literal(f"{effects.params['groupby']}: {name}") for name in effects.groups)
-    ax.set(xlabel=f"{scale}{under}\n{x_group}", ylabel=f"{y_group}\n{scale}")
+    ax.set(xlabel=f"{scale}{style.literal(subject)}\n{x_group}", ylabel=f"{y_group}\n{scale}")
 
 
 def _draw_intervals(ax: Axes, effects: StoredEffects, positions: Indices, colour: str) -> Floats:
