@@ -13,7 +13,7 @@ from mudata import MuData
 from .. import get
 from .._messages import check_probability
 from .._questions._summary_bands import cells_needed_by_expression
-from .._results._table import StoredEffects
+from .._results._table import StoredEffects, line_names
 from .._types import GroupNames, Names
 from . import _style as style
 from ._point_labels import label_points
