@@ -108,6 +108,11 @@ def targets(*controls):
     return put("grna.var", "target", [*LIBRARY[:20], *controls])
 
 
+def on_one_chromosome(m):
+    m["rna"].var[["chr", "start"]] = "chr1", 80_000
+    m["grna"].var[["chr", "start"]] = "chr1", 20_000
+
+
 def saved(m):
     gs.io.write(m, "s.h5mu")
 
@@ -336,6 +341,10 @@ ADVICE = {
         lambda m: gs.get.pseudobulk(m, "lane")),
     "Missing shards": (then(saved, shard(1)), cli("merge 1.h5 -o e.csv"), then(shard(2), merge)),
     "Run that shard again": (then(shards, file("2.h5", "cut")), merge, then(shard(2), merge)),
+    "Links have fold changes": (
+        then(on_one_chromosome, fitting(family="gaussian")), gs.get.links, then(fit, gs.get.links)),
+    "Links are those of one group": (
+        then(on_one_chromosome, fitting(groupby="lane")), gs.get.links, lambda m: gs.get.links(m, group=1)),
     "Write a table instead": (
         fit, lambda m: gs.io.write_effects(m, "e.h5ad", fdr=0.1), lambda m: gs.io.write_effects(m, "e.csv", fdr=0.1)),
     'contain. Use "long"': (

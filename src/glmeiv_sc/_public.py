@@ -69,7 +69,14 @@ key
     "group": """group
     Of a result with `groupby`, only this group, or these. The p-values stay adjusted over all groups.""",
     "brief": """brief
-    A dozen columns for collaborators: the effects in log₂, and each gene's `mean_expression` in UMIs a cell.""",
+    A dozen columns for collaborators: the effects in log₂, and each gene's `mean_expression` in UMIs a cell.
+    A pair keeps its `type` and `distance`.""",
+    "links": """fdr
+    A link is significant up to this adjusted p-value, and its power is the chance of reaching that.
+group
+    Which group's links, after a fit with `groupby`.""",
+    "effect_size": """effect_size
+    A link that is not significant is a negative if it had 80% power to find its gene changed by this share.""",
     "reference": """reference
     As in `tl.assignment_metrics`. By default that tool's stored choice, or else the 25% rule.
 key

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from locus import placed_screen
 from matplotlib import pyplot as plt
 from matplotlib.backends.backend_agg import RendererAgg
 
@@ -26,6 +27,8 @@ RECIPES = {name: ("screen", {}) for name in OF_THE_SCREEN} | {
     "group_effects": ("screen", {"key": "grouped"}),
     "replicate_effects": ("screen", {"key": "replicated"}),
     "interactions": ("doubled", {}),
+    "locus": ("placed", {}),
+    "distance": ("placed", {}),
     "study": ("summary", {"metrics": ["bias"]}),
     "bias_variance": (None, {}),
     "thresholding_bias": (None, {}),
@@ -62,6 +65,13 @@ def doubled(session_high):
     mdata = session_high.copy()
     gs.tl.glmeiv(mdata, mdata.uns["pairs"])
     gs.tl.interactions(mdata, min_cells=3)
+    return mdata
+
+
+@pytest.fixture(scope="module")
+def placed(tmp_path_factory):
+    mdata = placed_screen(tmp_path_factory.mktemp("locus"))
+    gs.tl.glmeiv(mdata, gs.pp.cis_pairs(mdata))
     return mdata
 
 

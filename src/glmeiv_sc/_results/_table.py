@@ -233,7 +233,7 @@ class StoredEffects:
     def own_genes(self, modalities: Modalities, library: Library, targets: Array) -> Indices:
         return own_or_marked_genes(modalities, library, targets, self._positive_controls())
 
-    def _modalities_and_library(self) -> tuple[Modalities, Library]:
+    def modalities_and_library(self) -> tuple[Modalities, Library]:
         modalities = Modalities.find(self._data, self.params.get("rna_mod"), self.params.get("grna_mod"))
         modalities = modalities.for_layer(self.params.get("layer"))
         target_key = self.params.get("target_key")
@@ -247,7 +247,7 @@ class StoredEffects:
             raise ValueError(f"`uns[{self.key!r}]` has effects on phenotypes, and this needs effects on genes.")
         targets = self.names("target")
         genes = self.names("gene")
-        modalities, library = self._modalities_and_library()
+        modalities, library = self.modalities_and_library()
         # The extra last element is what the column -1, of an unknown gene, finds.
         place_of_column = np.full(modalities.rna.n_vars + 1, -1)
         place_of_column[find_genes(modalities.rna, genes, strict=False)] = np.arange(len(genes))
@@ -364,7 +364,7 @@ class StoredEffects:
         """A user's table of pairs, read as a fit reads it."""
         if self.outcome == "phenotype":
             return read_pairs(pairs.rename(columns={"phenotype": "gene"}) if isinstance(pairs, pd.DataFrame) else pairs)
-        return read_pairs(pairs, None if self._rna is None else pair_vocabularies(*self._modalities_and_library()))
+        return read_pairs(pairs, None if self._rna is None else pair_vocabularies(*self.modalities_and_library()))
 
     def of_pairs(self, pairs: pd.DataFrame) -> pd.DataFrame:
         """The rows of those of the pairs that the result has, in every group. Listed pairs give their whole table."""
@@ -436,6 +436,7 @@ class StoredEffects:
         return pd.DataFrame(
             {
                 **{name: rows[name] for name in (*self.keys, "gene", "gene_symbol") if name in rows},
+                **{name: rows[name] for name in ("type", "distance") if name in rows},
                 "mean_expression": self._mean_expression.reindex(rows["gene"]).to_numpy(),
                 **self._brief_effects(rows),
                 **{name: rows[name] for name in ("p_value", "adj_p_value", "lfsr") if name in rows},

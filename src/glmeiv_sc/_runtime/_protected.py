@@ -9,7 +9,7 @@ import os
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
-Kind: TypeAlias = Literal["screen", "table", "effects", "calls", "other"]
+Kind: TypeAlias = Literal["screen", "table", "effects", "calls", "links", "other"]
 
 
 class Stamp(NamedTuple):

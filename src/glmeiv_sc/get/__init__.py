@@ -6,6 +6,7 @@ from ._effects import coefficients, effects
 from ._findings import phenotypes, power, target_similarity
 from ._guide_qc import guide_qc
 from ._guides import guides
+from ._links import links
 from ._matrices import effect_matrix, profiles, targets
 from ._posterior import posterior
 from ._tables import guide_efficacy, rec, responders, table
@@ -20,6 +21,7 @@ __all__ = [
     "guide_qc",
     "guides",
     "interactions",
+    "links",
     "phenotypes",
     "posterior",
     "power",

@@ -175,7 +175,7 @@ def _write_workbook(tables: Iterable[pd.DataFrame], path: Path) -> None:
     path.write_bytes(content.getbuffer())
 
 
-def _write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str], kind: Kind) -> None:
+def write_blocks(tables: Iterable[pd.DataFrame], path: str | os.PathLike[str], kind: Kind) -> None:
     """Save tables with the same columns as one."""
     check_table_path(path)
     with replacing(path, kind) as draft:
@@ -233,7 +233,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         table = table.set_axis(["_".join(filter(None, map(str, levels))) for levels in table.columns], axis=1)
     if _has_own_index(table):
         table = table.reset_index(allow_duplicates=True)
-    _write_blocks([table], path, "table")
+    write_blocks([table], path, "table")
 
 
 @public
@@ -274,7 +274,7 @@ def write_effects(
     else:
         effects = StoredEffects(mdata, key, group=group)
         blocks = effects.blocks(fdr)
-        _write_blocks(map(effects.brief, blocks) if brief else blocks, path, "effects")
+        write_blocks(map(effects.brief, blocks) if brief else blocks, path, "effects")
 
 
 def _by_cell(calls: pd.DataFrame, library: Library) -> pd.DataFrame:
@@ -325,4 +325,4 @@ def write_calls(
     if layout == "cellranger":
         modalities = Modalities.find(data, grna_mod=grna_mod, needs_rna=False)
         table = _by_cell(table, Library.read(modalities))
-    _write_blocks([table], path, "calls")
+    write_blocks([table], path, "calls")

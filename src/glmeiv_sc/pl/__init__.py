@@ -12,6 +12,7 @@ from ._efficacy import guide_efficacy, responders
 from ._findings import power, target_test
 from ._heatmap import heatmap, phenotypes, target_similarity
 from ._intervals import forest, group_effects
+from ._links import distance, locus
 from ._p_values import calibration, qq
 from ._studies import study
 from ._theory import bias_variance, thresholding_bias
@@ -28,6 +29,7 @@ __all__ = [
     "compare_methods",
     "confusion_matrix",
     "coverage",
+    "distance",
     "forest",
     "gene_expression",
     "grna_counts",
@@ -37,6 +39,7 @@ __all__ = [
     "guides_per_cell",
     "heatmap",
     "interactions",
+    "locus",
     "phenotypes",
     "power",
     "qq",

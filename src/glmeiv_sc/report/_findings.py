@@ -20,7 +20,7 @@ _N_TARGETS_WITH_GUIDES = 10
 _LONGEST_OPTION = 300
 
 
-def _p_text(p: float) -> str:
+def p_text(p: float) -> str:
     return f"{p:.2g}" if p else "< 1e-300"
 
 
@@ -30,11 +30,11 @@ _TARGET_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "n_grnas": ("Guides", str),
     "n_cells": ("Cells", "{:,}".format),
     "fold_change": ("Own gene, fold change", "{:.2f}".format),
-    "adj_p_value": ("Own gene, adjusted p", _p_text),
+    "adj_p_value": ("Own gene, adjusted p", p_text),
     "impact": ("Impact", "{:.2g}".format),
-    "others_adj_p_value": ("Other genes, adjusted p", _p_text),
+    "others_adj_p_value": ("Other genes, adjusted p", p_text),
     "acts_in": ("Acts in", str),
-    "adj_p_difference": ("Groups differ, adjusted p", _p_text),
+    "adj_p_difference": ("Groups differ, adjusted p", p_text),
     "n_up": ("Genes up", "{:,}".format),
     "n_down": ("Genes down", "{:,}".format),
     "status": ("Status", str),
@@ -88,7 +88,7 @@ def _strongest_pairs(effects: StoredEffects, n_top: int) -> Table:
         Column("Target → gene", pd.Series(effects.pair_names(pairs))),
         Column("log₂ fold change" if effects.on_log_link else "Effect", shown["estimate"], "{:.2f}".format),
         Column(f"{1 - effects.params['alpha']:.0%} interval", pd.Series(intervals)),
-        Column("Adjusted p", pairs["adj_p_value"], _p_text),
+        Column("Adjusted p", pairs["adj_p_value"], p_text),
         Column("Cells", pairs["n_perturbed"], "{:,.0f}".format),
     ]
     if "effect_in" in pairs:

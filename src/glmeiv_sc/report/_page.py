@@ -12,6 +12,7 @@ from mudata import MuData
 from .. import __version__
 from .._options import Source
 from .._public import public
+from .._questions._links import can_link
 from .._results._assignments import stored_params
 from .._results._by_pair import in_any_group
 from .._results._migrate import outdated, stored_options
@@ -27,6 +28,7 @@ from . import _guides as guides
 from ._answers import Answer
 from ._blocks import Block, Facts, Paragraph, Section
 from ._html import render
+from ._links import links
 from ._methods import paragraph
 from ._record import Record, default_fit, quality_control
 from ._targets import FDR, target_table
@@ -55,7 +57,7 @@ def write(
     it first says whether the knock-downs worked and the controls are calibrated, which targets did something, and what
     went untested. A table of targets, the top effects, the checks, what `pp.qc` removed and the paragraph of `methods`
     follow. Calls and checks that the screen lacks are computed for the page, and not stored. Impact is shown after
-    `tl.target_test`, and efficacy after `tl.responders`.
+    `tl.target_test`, efficacy after `tl.responders`, and links after `pp.set_positions`.
 
     Parameters
     ----------
@@ -130,6 +132,7 @@ def _of_fit(mdata: MuData, key: str, n_top: int) -> _Contents:
     sections = [
         _section("Targets", findings.targets(scratch, key, targets)),
         _section("Top effects", findings.top_effects(scratch, key, n_top)),
+        *_link_sections(scratch, effects, n_top),
         calibration,
         *_guide_sections(scratch, Source.pick(vars(stored_options(params, mdata)))),
         _section("Background", checks.background(scratch, params)),
@@ -143,6 +146,15 @@ def _of_fit(mdata: MuData, key: str, n_top: int) -> _Contents:
         _section("Options of the fit", findings.options(params)),
     ]
     return _Contents(preamble=preamble, answers=opening, overview=_overview(mdata, effects), sections=sections)
+
+
+def _link_sections(scratch: MuData, effects: StoredEffects, n_top: int) -> list[Section]:
+    if not can_link(effects):
+        return []
+    if "group" not in effects.keys:
+        return [_section("Links", links(scratch, effects.key, None, n_top))]
+    groups = effects.groups
+    return [_section(f"Links in {group}", links(scratch, effects.key, group, n_top)) for group in groups]
 
 
 def _overview(mdata: MuData, effects: StoredEffects) -> Facts:
