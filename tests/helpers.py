@@ -19,6 +19,10 @@ import glmeiv_sc as gs
 COVARIATES = ["batch", "p_mito"]
 
 
+#: These differ between listed pairs and `"all"`, which have other families.
+ADJUSTED = ["adj_p_value", "adj_family", "adj_weight"]
+
+
 def simulate_pair(seed, *, n=8000, pi=0.05, fold=0.5, grna_fold=50.0, mean=8.0, background=0.5, size=10.0):
     rng = np.random.default_rng(seed)
     perturbed, batch = rng.random(n) < pi, rng.integers(2, size=n)

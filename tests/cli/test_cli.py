@@ -80,7 +80,7 @@ def test_shards_merge_into_the_whole_runs_result(folder, capsys):
         ([*FIT, "-o", "x.csv", "--covariates", "bach"], "did you mean 'batch'"),
         ([*FIT, "-o", "x.csv", "--shard", "1/2"], "an .h5 file"),
         (["assign", "absent.h5mu", "-o", "x.csv"], "no file or folder"),
-        (["assign", "pairs.csv", "-o", "x.csv"], "not a Cell Ranger matrix"),
+        (["assign", "pairs.csv", "-o", "x.csv"], "was read as a table of counts"),
     ],
 )
 def test_errors_are_one_line(folder, capsys, arguments, message):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import effects
+from helpers import ADJUSTED, effects
 from scipy import sparse
 from screens.ordinary import LIBRARY, build, single, to_mudata
 
@@ -76,7 +76,9 @@ def test_a_genes_result_does_not_depend_on_the_others_in_its_block(screen):
         rtol=1e-9,
     )
     crossed = effects(screen, "all", covariates=["lane", "kind"])
-    pd.testing.assert_frame_equal(*(own.drop(columns="log_likelihood") for own in (crossed, whole)), rtol=1e-5)
+    pd.testing.assert_frame_equal(
+        *(own.drop(columns=["log_likelihood", *ADJUSTED]) for own in (crossed, whole)), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"groupby": "half"}, {"calibrate": True}, {"responders": True}])

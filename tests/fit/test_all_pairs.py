@@ -6,7 +6,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COVARIATES, assert_same_figure, effects, only_read
+from helpers import ADJUSTED, COVARIATES, assert_same_figure, effects, only_read
 from matplotlib import pyplot as plt
 
 import glmeiv_sc as gs
@@ -39,7 +39,7 @@ def test_the_rows_are_those_of_the_list(fitted, options, monkeypatch):
     monkeypatch.setattr("glmeiv_sc._results._matrices._BLOCK", 100)
     listed, crossed = (effects(fitted, pairs, **options) for pairs in (gs.pp.trans_pairs(fitted), "all"))
     # The default estimator does not spend time on the log-likelihoods of all pairs.
-    _close(*(table.drop(columns="log_likelihood") for table in (crossed, listed)))
+    _close(*(table.drop(columns=["log_likelihood", *ADJUSTED]) for table in (crossed, listed)))
     assert set(crossed["status"]) == {"ok", "silent_gene"}
     arrays = fitted.uns["fit"]["matrices"].values()
     assert all(isinstance(values, np.ndarray) and values.dtype != object for values in arrays)

@@ -132,7 +132,8 @@ def test_one_sided_tests(low, pairs):
     np.testing.assert_allclose(np.where(both["z"] < 0, less["p_value"], greater["p_value"]), both["p_value"] / 2)
     # The test and the estimate weigh the cells a little differently, which shows only where both are next to 0.
     assert (both["z"] * both["estimate"] > 0)[both["z"].abs() > 0.3].all()
-    np.testing.assert_allclose(less["adj_p_value"], stats.false_discovery_control(less["p_value"]))
+    for _, family in less.groupby("adj_family", observed=True):
+        np.testing.assert_allclose(family["adj_p_value"], stats.false_discovery_control(family["p_value"]))
     pd.testing.assert_frame_equal(less[["estimate", "ci_low", "ci_high"]], both[["estimate", "ci_low", "ci_high"]])
     assert (less["min_detectable_effect"] < both["min_detectable_effect"]).all()
     assert low.uns["fit"]["params"]["alternative"] == "greater"

@@ -79,7 +79,7 @@ def test_the_datasets_threshold_does_not_depend_on_the_pairs(high):
 def test_thresholds_that_call_nothing_or_everything(high):
     assert set(effects(high, tool=gs.tl.thresholded_regression, threshold=10**6)["status"]) == {"no_perturbed_cells"}
     for threshold in (0, "auto"):
-        with pytest.raises(ValueError, match="count"):
+        with pytest.raises(ValueError, match=r"positive count|must be one number"):
             effects(high, tool=gs.tl.thresholded_regression, threshold=threshold)
 
 

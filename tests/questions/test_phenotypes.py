@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import sparse, stats
-from screens.ordinary import ONE_GUIDE_EACH, build
+from screens.ordinary import NT, ONE_GUIDE_EACH, build, single
 
 import glmeiv_sc as gs
 from glmeiv_sc._screen._counts import Counts
@@ -133,3 +133,16 @@ def test_phenotypes_that_are_missing_constant_or_a_covariate(screen, caplog):
         gs.tl.phenotypes(screen, "lane", covariates=["lane"])
     with pytest.raises(ValueError, match="did you mean 'whole'"):
         gs.tl.phenotypes(screen, "whol")
+
+
+def test_one_umi_where_the_controls_have_none_is_no_sure_rise():
+    rng = np.random.default_rng(0)
+    carried = single(rng, 600, 3)
+    mdata = build(rng, carried, ["A", "B", NT], {}, n_genes=40)
+    counts = mdata["rna"].X.toarray()
+    counts[:, 0] = 0
+    counts[np.flatnonzero(carried[:, 0])[:2], 0] = 1
+    mdata["rna"].X = counts
+    gs.tl.phenotypes(mdata, {"rare": ["G0"]})
+    row = gs.get.phenotypes(mdata, target="A").iloc[0]
+    assert (row["status"], row["p_value"] > 0.05, row["ci_low"] < 0) == ("boundary", True, True)

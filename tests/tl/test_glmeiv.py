@@ -21,7 +21,8 @@ def test_simulated_effects_are_recovered(screen, request):
     assert list(table)[: len(CONTRACT)] == CONTRACT
     assert (table["status"] == "ok").all()
     assert (np.abs(table["estimate"] - np.log(table["true_fold_change"])) < 3.5 * table["std_error"]).all()
-    np.testing.assert_allclose(table["adj_p_value"], multipletests(table["p_value"], method="fdr_bh")[1])
+    for _, of_type in table.groupby("type", observed=True):
+        np.testing.assert_allclose(of_type["adj_p_value"], multipletests(of_type["p_value"], method="fdr_bh")[1])
 
 
 @pytest.mark.parametrize(

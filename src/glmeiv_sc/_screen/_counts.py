@@ -29,7 +29,7 @@ _N_SAMPLED_CELLS = 300
 _FRACTIONS = "fractions, so it may have been normalised or logged"
 #: A matrix that says how many of a target's guides were called has no more than this, and a lower mean above 0.
 _MOST_CALLS = 6
-_MEAN_CALLS = 1.25
+_MEAN_CALLS = 1.12
 R = TypeVar("R")
 
 

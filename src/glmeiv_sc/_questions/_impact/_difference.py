@@ -22,6 +22,7 @@ from ..._screen._counts import Counts, runs
 from ..._statistics._status import Status
 from ..._types import Floats, Indices
 from .._contrasts import Contrasts
+from .._whole_targets import MIN_GENES
 from ._formulas import beyond_control_guides
 
 #: The cells that are read at a time.
@@ -254,6 +255,8 @@ def differences(
     # A gene counts by how precisely a cell shows its fold change.
     scale = np.mean([group.variance / group.level**2 for group in groups], axis=0) ** -0.5
     scale *= np.all([group.is_measured for group in groups], axis=0)
+    if np.count_nonzero(scale) < MIN_GENES:
+        return np.full(n_targets, np.nan)
     rows = [[group.rows[group.carriers(target)[0]] for group in groups] for target in range(n_targets)]
 
     def judge(job: tuple[int, sparse.csr_matrix]) -> _Scatter:

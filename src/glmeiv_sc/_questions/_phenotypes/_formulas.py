@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..._comparison._scatter import outcome_by_outcome
-from ..._effects._plain import either_reading
+from ..._effects._plain import either_reading, follow_the_test
 from ..._estimator._widening import Witnesses
 from ..._statistics._saddlepoint import Pool, tail_score
 from ..._statistics._status import Status
@@ -263,6 +263,11 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
     unit = np.where(is_share, 1, np.sqrt(residual_variance))
     fields["z"] = _test(contrasts, residuals / unit, score / unit, is_share)
     fields["z"] *= np.sqrt(1 - of_shift / (variances.total + 1e-100))
+    # A side without any of the outcome has no variance to make an interval from, and the test knows better.
+    low, high = fields["ci_low"].copy(), fields["ci_high"].copy()
+    follow_the_test(estimate.value, low, high, fields["z"], -ndtri(alpha / 2))
+    fields["ci_low"] = np.where(estimate.on_boundary, low, fields["ci_low"])
+    fields["ci_high"] = np.where(estimate.on_boundary, high, fields["ci_high"])
     is_flat = residual_variance <= 1e-12 * values[members].var(axis=0) + 1e-24 * least_mean**2
     is_uninformative = is_flat | ~np.isfinite(fields["z"] + estimate.value)
 
