@@ -76,7 +76,8 @@ def test_a_genes_result_does_not_depend_on_the_others_in_its_block(screen):
         rtol=1e-9,
     )
     crossed = effects(screen, "all", covariates=["lane", "kind"])
-    pd.testing.assert_frame_equal(
+    shared = crossed.columns.drop(["log_likelihood", *ADJUSTED])
+    pd.testing.assert_frame_equal(crossed[shared], whole[shared], rtol=1e-5)
         *(own.drop(columns=["log_likelihood", *ADJUSTED]) for own in (crossed, whole)), rtol=1e-5
     )
 
