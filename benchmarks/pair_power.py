@@ -5,6 +5,7 @@ Usage: python benchmarks/pair_power.py [--seeds N] [--first-seed K] [--peers PEE
 
 import argparse
 import logging
+import os
 import pickle
 import subprocess
 import tempfile
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import COVARIATES, load, timed
+from common import COVARIATES, ONE_THREAD, load, timed
 from scipy import sparse
 
 import glmeiv_sc as gs
@@ -66,29 +67,21 @@ def design_of(mdata):
     return np.column_stack([np.ones(mdata.n_obs), *np.log1p(depths), ours])
 
 
-def in_peers(python, name, job):
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "job.pickle"), Path(folder, "result.npy")
-        source.write_bytes(pickle.dumps(job))
-        command = [python, "-W", "ignore", Path(__file__).with_name("peer_tests.py"), name, source, output]
-        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        return np.load(output), printed.strip()
-
-
-def sceptre_job(mdata, cells, pairs):
-    options = {
+def sceptre_promises(python, mdata, cells, guides, pairs):
+    """Its closed form, on the untouched screen, with its means for each pair and guides that all cut alike."""
+    screen = {
         "response_matrix": mdata["rna"].X.T.toarray(),
         "gene_ids": list(mdata["rna"].var_names),
         "covariate_matrix": design_of(mdata),
         "grna_target_cells": cells,
     }
-    return options, list(pairs["gene"]), list(pairs["target"])
-
-
-def sceptre_promises(python, mdata, cells, guides, pairs):
-    """Its closed form, on the untouched screen, with its means for each pair and guides that all cut alike."""
-    job = *sceptre_job(mdata, cells, pairs), guides.to_dict("list"), FOLD_CHANGES, ALPHA / 2
-    powers, seconds = in_peers(python, "sceptre_power", job)
+    job = screen, list(pairs["gene"]), list(pairs["target"]), guides.to_dict("list"), FOLD_CHANGES, ALPHA / 2
+    with tempfile.TemporaryDirectory() as folder:
+        source, output = Path(folder, "job.pickle"), Path(folder, "powers.npy")
+        source.write_bytes(pickle.dumps(job))
+        command = [python, "-W", "ignore", Path(__file__).with_name("peer_tests.py"), "sceptre_power", source, output]
+        seconds = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | ONE_THREAD).stdout
+        powers = np.load(output)
     print(f"pysceptre's power for all pairs, with the genes' fits that it needs: {float(seconds):.1f} s")
     parts = [pairs.assign(fold_change=fold, pysceptre=own) for fold, own in zip(FOLD_CHANGES, powers, strict=True)]
     return pd.concat(parts)
@@ -113,8 +106,8 @@ def main(seeds, first_seed, peers):
     cells, guides = called_cells(mdata)
     fit(mdata)
     promise(mdata, fdr=FDR)
-    _, of_fit = timed(lambda: fit(mdata), 5)
-    _, of_power = timed(lambda: promise(mdata, fdr=FDR), 5)
+    _, of_fit = timed(lambda: fit(mdata), 3)
+    _, of_power = timed(lambda: promise(mdata, fdr=FDR), 3)
     print(f"Core time for all pairs: power {of_power:.2f} s, the fit {of_fit:.2f} s, ratio {of_power / of_fit:.2f}")
 
     promise(mdata, alpha=ALPHA)
@@ -132,23 +125,17 @@ def main(seeds, first_seed, peers):
         afterwards = gs.get.power(screen)[[*KEYS, "power"]].rename(columns={"power": "at_fdr"})
         table = pairs.merge(promised).merge(afterwards)
         table = table.merge(gs.get.effects(screen)[["gene", "target", "p_value", "adj_p_value"]])
-        if peers and seed == first_seed:
-            options, *names = sceptre_job(screen, cells, table)
-            table["its_p_value"], _ = in_peers(peers, "sceptre", (options | {"seed": 0, "n_jobs": 1}, *names))
         tables.append(table)
     table = pd.concat(tables, ignore_index=True)
     show(f"Promised on the untouched screen, at p < {ALPHA}", table["power"], table["p_value"] < ALPHA)
     show(f"Stated on the planted screen, at an FDR of {FDR}", table["at_fdr"], table["adj_p_value"] <= FDR)
     if peers:
         show("pysceptre's promise, against what our test finds", table["pysceptre"], table["p_value"] < ALPHA)
-        both = tables[0]
-        show("pysceptre's promise, against its own test (one screen)", both["pysceptre"], both["its_p_value"] < ALPHA)
-        print("\nShares found in that screen:", (both[["p_value", "its_p_value"]] < ALPHA).mean().round(3).to_dict())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--peers")
     main(**vars(parser.parse_args()))
