@@ -99,6 +99,8 @@ def test_genes_from_tables(screen):
     biomart.to_csv("mart.txt", sep="\t", index_label="Gene stable ID")
     assert _genes(gs.pp.set_positions(screen, genes="mart.txt", copy=True)) == PLACES
 
+    with pytest.warns(UserWarning, match="lacks 2: 'G1', 'G3'"):
+        gs.pp.set_positions(screen, genes=table.assign(End=np.nan))
     with pytest.warns(UserWarning, match="4 genes have no strand"):
         gs.pp.set_positions(screen, genes=table.drop(columns="Strand"))
 

@@ -98,6 +98,9 @@ def loci(table: pd.DataFrame, kind: str) -> pd.DataFrame:
         end = np.maximum(edges.max(axis=1).fillna(given), start + 1)
         # Some tables show the minus strand by giving the far end first.
         strand = strand.mask(strand.isna() & (edges["left"] > edges["right"]), "-")
+        if kind == "gene" and not is_point:
+            # Without its end, a gene on the minus strand has no known start site.
+            given = given.mask((strand == "-") & edges["right"].isna())
     tss = given if is_point else start_sites(start, end, strand)
 
     places = pd.DataFrame(

@@ -12,6 +12,7 @@ _REFUSALS = (ValueError, KeyError, TypeError, ImportError, RuntimeError)
 
 _COMMAND_OF_FUNCTION = {
     "gs.pp.set_targets": "--targets",
+    "gs.pp.set_positions": "glmeiv-sc links --genes … --elements …",
     "gs.pp.assign_grnas": "glmeiv-sc assign",
     "gs.tl.glmeiv": "glmeiv-sc fit",
     "gs.tl.calibration_check": "glmeiv-sc calibration",

@@ -50,9 +50,17 @@ def check_not_inputs(outputs: Sequence[Path], sources: Sources) -> None:
 
 
 def check_outputs(
-    outputs: Sequence[Path], sources: Sources, *, fdr: float | None = None, allow_matrix: bool = False
+    outputs: Sequence[Path],
+    sources: Sources,
+    *,
+    fdr: float | None = None,
+    allow_matrix: bool = False,
+    check_result: Callable[[Path], None] | None = None,
 ) -> None:
-    """Refuse, before any work is done, an output that could not be written or would destroy an input."""
+    """Refuse, before any work is done, an output that could not be written or would destroy an input.
+
+    `check_result` is for a result that has other formats than a table's.
+    """
     from .._runtime._files import check_output
     from ..io._exports import check_table_path
     from ..io._objects import check_screen_path
@@ -68,7 +76,7 @@ def check_outputs(
         elif is_screen(output):
             check_screen_path(output)
         else:
-            check_table_path(output)
+            (check_result or check_table_path)(output)
 
 
 def read_input(

@@ -15,7 +15,7 @@ from typing import NoReturn
 from cyclopts import App, Argument, CycloptsError, Parameter
 
 from .. import __version__
-from . import _checks, _findings, _fits, _plots, _screens, _simulations
+from . import _checks, _findings, _fits, _links, _plots, _screens, _simulations
 from ._flags import USUAL_VERBOSITY, Verbosity
 
 #: In the order of the help and the manual.
@@ -34,6 +34,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "interactions": _findings.interactions,
     "pseudobulk": _findings.pseudobulk,
     "power": _findings.power,
+    "links": _links.links,
     "plot": _plots.plot,
     "report": _screens.report,
     "study": _simulations.study,
