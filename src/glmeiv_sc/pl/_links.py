@@ -291,7 +291,7 @@ def _draw_gene(ax: Axes, body: pd.Series, tss: int, symbol: str, exons: pd.DataF
     ax.annotate(
         style.literal(symbol),
         (tip if side == direction else tss, _START_ARROW),
-        (side * 4 * _panel.scale(), 0),
+        (side * 6 * _panel.scale(), 0),
         xycoords=track,
         textcoords="offset points",
         ha="left" if side > 0 else "right",
