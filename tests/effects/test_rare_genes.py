@@ -78,8 +78,6 @@ def test_a_genes_result_does_not_depend_on_the_others_in_its_block(screen):
     crossed = effects(screen, "all", covariates=["lane", "kind"])
     shared = crossed.columns.drop(["log_likelihood", *ADJUSTED])
     pd.testing.assert_frame_equal(crossed[shared], whole[shared], rtol=1e-5)
-        *(own.drop(columns=["log_likelihood", *ADJUSTED]) for own in (crossed, whole)), rtol=1e-5
-    )
 
 
 @pytest.mark.parametrize("options", [{}, {"groupby": "half"}, {"calibrate": True}, {"responders": True}])
