@@ -22,6 +22,8 @@ Values: TypeAlias = Any
 Array: TypeAlias = NDArray[Any]
 #: One name, several, or None for the default.
 Names: TypeAlias = str | Iterable[str] | None
+#: Values of a column of labels, which may be numbers.
+Labels: TypeAlias = str | float | Iterable[str | float] | None
 #: Values of a `groupby` column, which may be numbers or booleans.
 GroupNames: TypeAlias = str | float | bool | Iterable[str | float] | None
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None

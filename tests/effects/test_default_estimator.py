@@ -8,7 +8,8 @@ from helpers import effects, nb_logpmf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from screens.ordinary import NT, build, single
+from screens.guide_counts import simulate_guides
+from screens.ordinary import NT, build, single, to_mudata
 
 import glmeiv_sc as gs
 
@@ -147,8 +148,6 @@ def test_p_values_of_rare_bursty_genes_are_uniform_in_the_tail():
 
 def test_guides_without_a_read_do_not_shrink_the_effect():
     """At high MOI with weak capture, an eighth of a guide's cells sit unseen among its controls."""
-    from guide_counts import simulate_guides
-    from hard_screens import to_mudata
 
     guides, rng = simulate_guides(200, 10, 100, 4, 0.75, seed=3), np.random.default_rng(0)
     chosen = np.argsort(guides.layers["truth"].getnnz(axis=0))[-20:]

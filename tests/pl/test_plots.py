@@ -59,10 +59,21 @@ def scored():
     return mdata
 
 
+@pytest.fixture(scope="module")
+def placed(session_high):
+    mdata = session_high.copy()
+    for modality in mdata.mod.values():
+        modality.var["chr"] = "chr1"
+        modality.var["start"] = 20_000 * np.arange(modality.n_vars)
+    gs.tl.glmeiv(mdata, gs.pp.cis_pairs(mdata))
+    return mdata
+
+
 @pytest.mark.parametrize("name", OF_A_SCREEN)
-def test_every_figure_needs_only_the_object(fitted, scored, doubled, name, tmp_path):
+def test_every_figure_needs_only_the_object(fitted, scored, doubled, placed, name, tmp_path):
     fitted = doubled if name in ("interactions", "replicate_effects") else fitted
-    fitted = scored if name in ("guide_efficacy", "responders", "group_effects") else fitted
+    fitted = scored if name in ("guide_efficacy", "responders", "group_effects", "compare_groups") else fitted
+    fitted = placed if name in ("distance", "locus") else fitted
     style, keys, given = dict(mpl.rcParams), set(fitted.uns), plt.subplots()[1]
     assert getattr(gs.pl, name)(fitted, ax=given) is given
     ax = getattr(gs.pl, name)(fitted, save=tmp_path / "figure.svg", show=False)

@@ -79,7 +79,9 @@ def test_a_backed_matrix_is_never_read_whole(low, pairs, tmp_path, monkeypatch):
     effects(mdata, pairs)
     assert max(sizes) <= 20_000
     # One piece shows whether `X` holds the counts. One pass adds them up, one picks the control cells, and one sorts.
-    assert 0 <= sum(sizes) - 3 * low["rna"].X.nnz <= 20_000
+    # Before those, the first cells show whether the values were rescaled.
+    passes = [size for size in sizes if size != low["rna"].X[:300].nnz]
+    assert 0 <= sum(passes) - 3 * low["rna"].X.nnz <= 20_000
 
 
 @pytest.fixture

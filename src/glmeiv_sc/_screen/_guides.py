@@ -8,14 +8,13 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cache
-from numbers import Number
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._messages import near_matches, some
-from .._types import Array, Marks, Names
+from .._types import Array, Labels, Marks, Names
 from ._spellings import SPREADSHEET_ERROR, is_spelled_as_control, without_controls
 
 TARGET_KEYS = (
@@ -136,12 +135,12 @@ def _target_rows(grna: AnnData, target_key: str | None) -> tuple[pd.DataFrame, A
     return rows, _column(rows, "target")
 
 
-def as_list(names: Names) -> list[str]:
+def as_list(names: Labels) -> list[str]:
     """An argument that takes one name, several or none. A number stands for its text."""
     if names is None:
         return []
-    listed = [names] if isinstance(names, str | Number) else names
-    return [_text_of(name) if isinstance(name, Number) else name for name in listed]
+    listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+    return [name if isinstance(name, str) else _text_of(name) for name in listed]
 
 
 def _given_controls(given: list[str], labels: Array, names: Array) -> Marks:

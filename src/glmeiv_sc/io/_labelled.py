@@ -22,7 +22,7 @@ from .._screen._library import Library
 from .._screen._modalities import GENE_ALIASES, Modalities, assemble, shallow_modality
 from .._screen._spellings import NO_CALL, is_spelled_as_control
 from .._screen._tables import plain_header
-from .._types import Marks, Names
+from .._types import Labels, Marks, Names
 from ..pp._targets import set_targets
 from ._features import make_names_unique
 
@@ -105,7 +105,7 @@ def _library_of(mdata: MuData, control_label: Names = None) -> Library:
 
 
 def labelled_screen(
-    genes: AnnData, labels: pd.Series, source: str, targets: GuideTable | None, control_label: Names
+    genes: AnnData, labels: pd.Series, source: str, targets: GuideTable | None, control_label: Labels
 ) -> MuData:
     """A screen whose guide modality has a column of 0 and 1 for each perturbation. `source` names the labels."""
     controls = as_list(control_label)
@@ -143,7 +143,7 @@ def labelled_screen(
 
 @public
 def from_labels(
-    adata: AnnData, column: str, *, targets: GuideTable | None = None, control_label: Names = None
+    adata: AnnData, column: str, *, targets: GuideTable | None = None, control_label: Labels = None
 ) -> MuData:
     """Make a screen of cells that have labels and no guide counts, as most published ones do.
 

@@ -19,7 +19,7 @@ from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
 from .._screen._tables import MissingColumnsError
-from .._types import Names
+from .._types import Labels
 from ..pp._targets import set_targets
 from ._barcodes import Cells
 from ._cellranger import Paths, is_table, read_10x, read_features
@@ -40,7 +40,7 @@ def read(
     grna_type: str | None = None,
     labels: str | None = None,
     guides: Paths | None = None,
-    control_label: Names = None,
+    control_label: Labels = None,
 ) -> MuData:
     """Read a screen in any layout that this package knows.
 
@@ -80,7 +80,7 @@ class Reading(NamedTuple):
     grna_type: str | None = None
     labels: str | None = None
     guides: Paths | None = None
-    control_label: Names = None
+    control_label: Labels = None
     grna_mod: str | None = None
     #: Whether an AnnData whose features have no types is guides, unless it looks like genes.
     expects_guides: bool = False

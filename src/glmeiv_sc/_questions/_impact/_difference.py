@@ -201,15 +201,15 @@ def _scatter(estimates: list[_Estimate], scale: Floats) -> _Scatter:
     products *= contrast[np.ix_(group, group)]
     variance, third_cumulant = _cumulants(products)
 
-    # A few cells seldom show the rare kinds that the controls have, so their lower spread is only half believed.
+    # A few cells seldom show the rare kinds that the controls have, which are what makes the tail long.
     is_control = np.repeat(np.arange(len(blocks)) % 2 == 1, np.diff(ends))
     stretch = np.sqrt([estimate.whole_over_controls for estimate in estimates], dtype=np.float32)[group[is_control]]
-    like_controls = _cumulants(products[np.ix_(is_control, is_control)] * stretch[:, None] * stretch)
+    _, like_controls = _cumulants(products[np.ix_(is_control, is_control)] * stretch[:, None] * stretch)
     return _Scatter(
         observed=float(np.vdot(contrast, changes @ changes.T)),
         by_chance=by_chance,
-        variance=max(variance, (variance + like_controls[0]) / 2),
-        third_cumulant=max(third_cumulant, like_controls[1]),
+        variance=variance,
+        third_cumulant=max(third_cumulant, like_controls),
         n_cells=float(sizes.mean()),
         cell_freedom=float(np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * np.maximum(sizes - 1, 1)))),
     )

@@ -27,7 +27,7 @@ from ._formulas import mean_square, simes
 
 _FIELDS = ("estimate", "std_error", "z", "nb_size")
 #: A large difference in one gene is so plain that a small share of the level finds it.
-_BEST_GENE_SHARE = 0.15
+_BEST_GENE_SHARE = 0.1
 #: The level at which the log counts targets.
 _REPORTED_FDR = 0.05
 

@@ -262,7 +262,9 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
     fields = _with_interval(estimate, np.where(is_share, _NORMAL_FREEDOM, _welch_freedom(variances, sizes)), alpha)
     unit = np.where(is_share, 1, np.sqrt(residual_variance))
     fields["z"] = _test(contrasts, residuals / unit, score / unit, is_share)
-    fields["z"] *= np.sqrt(1 - of_shift / (variances.total + 1e-100))
+    # The test is of no effect, under which both sides are like the controls.
+    without_shift = of_one_cell.control * (1 + sizes.perturbed / sizes.control) + 1e-100
+    fields["z"] /= np.sqrt(1 + (means.control * shift_noise) ** 2 / without_shift)
     # A side without any of the outcome has no variance to make an interval from, and the test knows better.
     low, high = fields["ci_low"].copy(), fields["ci_high"].copy()
     follow_the_test(estimate.value, low, high, fields["z"], -ndtri(alpha / 2))
