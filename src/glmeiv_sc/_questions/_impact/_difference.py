@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import pinvh
-from scipy.special import fdtrc
+from scipy.special import chdtrc
 
 from ..._effects._plan import DefaultPlan
 from ..._estimator._widening import Witnesses
@@ -158,8 +158,6 @@ class _Scatter(NamedTuple):
     variance: float
     third_cumulant: float
     n_cells: float
-    #: Welch's degrees of freedom of `by_chance`, for one gene.
-    cell_freedom: float
 
 
 def _cumulants(products: Floats) -> tuple[float, float]:
@@ -211,15 +209,11 @@ def _scatter(estimates: list[_Estimate], scale: Floats) -> _Scatter:
         variance=variance,
         third_cumulant=max(third_cumulant, like_controls),
         n_cells=float(sizes.mean()),
-        cell_freedom=float(np.sum(1 / sizes) ** 2 / np.sum(1 / (sizes**2 * np.maximum(sizes - 1, 1)))),
     )
 
 
 def _p_values(scatter: _Scatter, witnesses: Witnesses) -> Floats:
-    """By the χ² law that has the statistic's variance and skew. Each field has a value for each target.
-
-    Its scale is estimated from the same cells, which makes it an F law.
-    """
+    """By the χ² law that has the statistic's variance and skew. Each field has a value for each target."""
     error = np.sqrt(scatter.variance)
     ratio, p_among_guides = beyond_control_guides(
         ratio=np.divide(scatter.observed, scatter.by_chance),
@@ -230,7 +224,7 @@ def _p_values(scatter: _Scatter, witnesses: Witnesses) -> Floats:
     )
     freedom = 8 / np.clip(scatter.third_cumulant / error**3, 0.05, np.sqrt(8)) ** 2
     chi_square = freedom + (ratio - 1) * scatter.by_chance / error * np.sqrt(2 * freedom)
-    p = fdtrc(freedom, freedom * scatter.cell_freedom, np.maximum(chi_square, 0) / freedom)
+    p = chdtrc(freedom, np.maximum(chi_square, 0))
     return np.maximum(p, p_among_guides)
 
 
