@@ -34,10 +34,10 @@ _INVISIBLE = " \t\r\n\u00a0\u200b\ufeff\u2009\u202f\u3000\x1a"
 _NUMBER = re.compile(r"[-+−]?\d*[.,]?\d+([eE][-+]?\d+)?")
 
 # The bytes that each format begins with. An .xlsx file is a zip archive.
-_GZIP = b"\x1f\x8b"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_PARQUET = b"PAR1"
-_ZIP = b"PK\x03\x04"
+GZIP = b"\x1f\x8b"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+PARQUET = b"PAR1"
+ZIP = b"PK\x03\x04"
 
 
 class MissingColumnsError(ValueError):
@@ -121,12 +121,12 @@ def _begins_with(path: Path, *marks: bytes) -> bool:
 
 
 def is_gzipped(path: Path) -> bool:
-    return _begins_with(path, _GZIP)
+    return _begins_with(path, GZIP)
 
 
 def is_text(path: Path) -> bool:
     """Whether a table is text, gzipped or not, and no workbook or Parquet file."""
-    return not _begins_with(path, _ZIP, _PARQUET)
+    return not _begins_with(path, ZIP, PARQUET)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -134,13 +134,13 @@ def _read_bytes(path: Path) -> bytes:
     _check_size(path, path.stat().st_size)
     note_input(path)
     content = path.read_bytes()
-    if content.startswith(_GZIP):
+    if content.startswith(GZIP):
         try:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or save it again.") from error
         _check_size(path, len(content))
-    if content.startswith(_OLD_EXCEL):
+    if content.startswith(OLD_EXCEL):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or as CSV UTF-8.")
     return content
 
@@ -228,14 +228,14 @@ def _is_header(row: list[str], headers: Headers) -> bool:
     return len([cell for cell in row if cell]) > 1
 
 
-def _unguarded(cell: str) -> str:
+def unguarded(cell: str) -> str:
     """Undo the apostrophe with which `io.write_table` keeps a spreadsheet from running a name."""
     is_guarded = cell[:1] == "'" and cell.lstrip("'").startswith(("=", "+", "-", "@"))
     return cell[1:] if is_guarded else cell
 
 
 def clean_cell(cell: str) -> str:
-    return _unguarded(cell.strip(_INVISIBLE))
+    return unguarded(cell.strip(_INVISIBLE))
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -301,9 +301,9 @@ def _table_in_text(path: Path, text: str, headers: Headers) -> _Candidate:
 
 def _read_under_headers(path: Path, headers: Headers) -> pd.DataFrame:
     content = _read_bytes(path)
-    if content.startswith(_PARQUET):
+    if content.startswith(PARQUET):
         return _with_index(pd.read_parquet(path), headers)
-    if content.startswith(_ZIP):
+    if content.startswith(ZIP):
         return _read_body(path, _table_in_workbook(path, content, headers), headers)
     return _read_body(path, _table_in_text(path, _decode(path, content), headers), headers)
 
@@ -320,7 +320,7 @@ def read_table(source: str | os.PathLike[str], headers: Headers, keep_originals:
 def read_rows(path: Path, known: Recogniser) -> list[list[str]]:
     """The rows of the sheet, or under the separator, that gives the most of the screen's names. None if none does."""
     content = _read_bytes(path)
-    is_workbook = content.startswith(_ZIP)
+    is_workbook = content.startswith(ZIP)
     readings = []
     for split in _split_workbook(path, content) if is_workbook else _split_text(path, _decode(path, content)):
         # Under the wrong separator, sound quotes can look broken.

@@ -18,7 +18,7 @@ import webencodings
 
 from .._messages import some
 from .._runtime._protected import note_input
-from .._screen._tables import read_table
+from .._screen._tables import GZIP, OLD_EXCEL, PARQUET, ZIP, read_table, unguarded
 from .._types import Array, Floats, Marks
 
 Row = list[str]
@@ -28,16 +28,12 @@ _N_FIRST_ROWS = 60
 _BLOCK_FIELDS = 20_000
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"\d{1,3}\.\d{3}")
-_GUARDED = re.compile(r"^'(?='*[-=+@])")
 _PADDING = re.compile(r"^[\s\u200b\ufeff\x1a]+|[\s\u200b\ufeff\x1a]+$")
-_GZIP = b"\x1f\x8b"
-#: How Parquet, .xlsx and .xls files begin.
-_NOT_TEXT = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def clean(field: str) -> str:
     """A field without padding, and without the apostrophe that `io.write_table` puts before a formula."""
-    return _GUARDED.sub("", _PADDING.sub("", field))
+    return unguarded(_PADDING.sub("", field))
 
 
 def _is_number(field: str) -> bool:
@@ -113,14 +109,14 @@ def _all_rows(path: Path) -> Iterator[Row]:
     note_input(path)
     with path.open("rb") as file:
         beginning = file.read(4)
-    if beginning.startswith(b"PAR1"):
+    if beginning.startswith(PARQUET):
         frame = pd.read_parquet(path)
         yield from _frame_rows(frame.reset_index(drop=isinstance(frame.index, pd.RangeIndex), allow_duplicates=True))
-    elif beginning.startswith(_NOT_TEXT):
+    elif beginning.startswith((ZIP, OLD_EXCEL)):
         yield from _frame_rows(read_table(path, {}))
     else:
         try:
-            yield from _text_rows(path, beginning.startswith(_GZIP))
+            yield from _text_rows(path, beginning.startswith(GZIP))
         except UnicodeError as error:
             raise ValueError(
                 f"{path} is no table in UTF-8 text. Save a table as CSV UTF-8, and an object of R or of another "
