@@ -12,7 +12,6 @@ from pathlib import Path
 from unittest import mock
 
 import anndata as ad
-import mudata
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -122,8 +121,22 @@ def backed(m):
     return gs.io.read(name, backed=True)
 
 
-def in_memory(_):
-    return gs.io.read("0.h5mu")
+def two_files(change=lambda m: None):
+    """Saves the screen, and a changed copy, each also as genes with labels."""
+
+    def run(m):
+        for name, own in (("a", m), ("b", m.copy())):
+            own["rna"].obs["label"] = np.resize(["G0", "G1", "control"], N)
+            if name == "b":
+                change(own)
+            gs.io.write(own, f"{name}.h5mu")
+            own["rna"].write_h5ad(f"{name}.h5ad")
+
+    return run
+
+
+def renamed_genes(m):
+    m["rna"].var_names = [f"other{k}" for k in range(m["rna"].n_vars)]
 
 
 def run_of(name, layout="h5"):
@@ -404,7 +417,6 @@ ADVICE = {
         then(put("rna.obs", "library_size", lambda m: np.ravel(m["rna"].X.sum(axis=1))), fit)),
     "Check `layer`, `grna_layer`": (
         put("rna.layers", "empty", np.zeros((N, 32))), fitting(layer="empty"), fitting(layer=None)),
-    "Load it into memory": (backed, partial(gs.pp.qc, **QC), then(in_memory, partial(gs.pp.qc, **QC))),
     "Loosen them": (
         None, partial(gs.pp.qc, min_mean=99, **QC), *(partial(gs.pp.qc, min_mean=own, **QC) for own in (1, None))),
     # Guides.
@@ -533,9 +545,20 @@ ADVICE = {
     "Call that column `guide`": (
         guide_rows(lambda rows: rows.rename(columns={"guide": "a"}).assign(b="x")), read_apart, read_mended,
         read("genes.h5ad", guides="g.csv", targets={f"g{k}": name for k, name in enumerate(LIBRARY)})),
-    "Join saved screens with": (
-        saved, read("s.h5mu", "s.h5mu"),
-        lambda m: fit(mudata.concat({"a": m, "b": gs.io.read("s.h5mu")}, index_unique="-", merge="same"))),
+    "Name each file once": (two_files(), lambda _: gs.io.read({"a": "a.h5mu", "b": "./a.h5mu"}), then(read("a.h5mu", "b.h5mu"), fit)),
+    "and save them with `gs.io.write` first": (
+        then(saved, run_of("a")), read("s.h5mu", "a"),
+        then(read("a"), lambda m: gs.io.write(m, "a.h5mu"), read("s.h5mu", "a.h5mu"))),
+    "Name the genes alike in all files": (
+        two_files(renamed_genes), read("a.h5mu", "b.h5mu"), then(lambda _: screen(), two_files(), read("a.h5mu", "b.h5mu"), fit)),
+    "say which is right with `targets=`": (
+        two_files(targets("T0", NT, NT, NT)), read("a.h5mu", "b.h5mu"),
+        lambda m: fit(gs.io.read(["a.h5mu", "b.h5mu"], targets=dict(m["grna"].var["target"])))),
+    "Give the column the same name": (
+        two_files(lambda m: m["rna"].obs.pop("label")), read("a.h5ad", "b.h5ad", labels="label"),
+        then(lambda _: screen(), lambda m: Path("a.h5ad").unlink(), two_files(), read("a.h5ad", "b.h5ad", labels="label"))),
+    "Name files of guide counts": (
+        then(saved, lambda m: m["grna"].write_h5ad("g.h5ad")), read("s.h5mu", "g.h5ad"), then(read("s.h5mu", guides="g.h5ad"), fit)),
     "If it is Cell Ranger's, name it .h5": (
         then(run_of("a"), lambda _: Path("a/filtered_feature_bc_matrix.h5").rename("m.h5ad")), read("m.h5ad"),
         then(lambda _: Path("m.h5ad").rename("m.h5"), read("m.h5"), fit)),

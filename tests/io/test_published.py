@@ -12,8 +12,8 @@ from scipy import io, sparse
 from screens.ordinary import LIBRARY, NT, build, single
 
 import glmeiv_sc as gs
-from glmeiv_sc._screen import _counts
-from glmeiv_sc._screen._counts import is_on_disk
+from glmeiv_sc._screen import _parts
+from glmeiv_sc._screen._containers import is_on_disk
 from glmeiv_sc.cli import main
 
 PAIRS = [(f"G{k}", f"T{k}") for k in range(10)]
@@ -280,7 +280,7 @@ def test_backed_counts_that_are_not_in_x(layer, mdata, tmp_path):
 
 @pytest.mark.parametrize("kind", ["modality", "screen", "copy"])
 def test_views_of_backed_data(kind, mdata, tmp_path, monkeypatch):
-    monkeypatch.setattr(_counts, "PIECE", 50_000)
+    monkeypatch.setattr(_parts, "PIECE", 50_000)
     kept = np.arange(4000) % 5 > 0
     expected = effects(mdata[kept].copy())
     gs.io.write(mdata, tmp_path / "screen.h5mu")

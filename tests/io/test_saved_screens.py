@@ -78,7 +78,7 @@ def test_names_of_pandas_3_are_fitted_and_saved(low, tmp_path):
 @pytest.mark.parametrize("source", ["h5mu", "zarr"])
 @pytest.mark.parametrize("ending", ["h5mu", "zarr"])
 def test_backed_counts_are_copied_from_the_file_that_was_opened(source, ending, low, tmp_path, monkeypatch):
-    monkeypatch.setattr("glmeiv_sc.io._lazy.PIECE", low["rna"].X.nnz // 3)
+    monkeypatch.setattr("glmeiv_sc._screen._parts.PIECE", low["rna"].X.nnz // 3)
     counts = low["rna"].X
     low["rna"].layers.update(dense=counts.toarray(), by_gene=counts.tocsc())
     gs.io.write(low, path := tmp_path / f"screen.{source}")

@@ -14,7 +14,7 @@ from glmeiv_sc._screen._gene_sets import set_scores
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_a_sets_score_is_the_same_from_pieces_of_either_layout(screen, layout, monkeypatch):
-    monkeypatch.setattr("glmeiv_sc._screen._counts.PIECE", 50_000)
+    monkeypatch.setattr("glmeiv_sc._screen._parts.PIECE", 50_000)
     rna, weights = screen["rna"], sparse.random(120, 7, 0.2, "csr", random_state=0)
     rna.X, means = rna.X.asformat(layout), np.ravel(rna.X.mean(axis=0))
     found = set_scores(Counts(rna, None, name="gene", option="layer"), weights, np.arange(4800), np.ones(4800))

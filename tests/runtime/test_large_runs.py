@@ -15,8 +15,8 @@ from scipy import sparse
 
 import glmeiv_sc as gs
 from glmeiv_sc._fit._checkpoints import Checkpoint
-from glmeiv_sc._screen import _counts, _pairs
 from glmeiv_sc._screen import _gene_chunks as _genes
+from glmeiv_sc._screen import _pairs, _parts
 from glmeiv_sc.cli import main
 
 
@@ -36,7 +36,7 @@ def expected(session_low, pairs):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_counts, "PIECE", 20_000)
+    monkeypatch.setattr(_parts, "PIECE", 20_000)
     monkeypatch.setattr(_genes, "GENE_BLOCK", 20_000)
 
 
@@ -264,7 +264,7 @@ def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
     expected, sent, scatter = effects(screen, "all"), [], client.scatter
     monkeypatch.setattr(client, "scatter", lambda data, **own: sent.append(len(data[0])) or scatter(data, **own))
     monkeypatch.setattr("glmeiv_sc._screen._gene_chunks.GENE_BLOCK", 150_000)
-    monkeypatch.setattr("glmeiv_sc._screen._counts.PIECE", 200_000)
+    monkeypatch.setattr("glmeiv_sc._screen._parts.PIECE", 200_000)
     size = 8 * screen["rna"].X.nnz
     for name, layout in (("rows.h5mu", "csr"), ("columns.h5mu", "csc"), ("rows.zarr", "csr"), ("dense.h5mu", "array")):
         own = screen.copy()

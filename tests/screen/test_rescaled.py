@@ -8,7 +8,7 @@ from scipy import sparse
 from screens.ordinary import build, single
 
 import glmeiv_sc as gs
-from glmeiv_sc._screen import _counts
+from glmeiv_sc._screen import _parts
 from glmeiv_sc._screen._counts import Counts
 
 RNG = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def counts_of(adata):
 @pytest.mark.parametrize("container", [sparse.csr_matrix, sparse.csc_matrix, np.asarray])
 @pytest.mark.parametrize("name", RESCALED)
 def test_counts_come_back_from_any_container(name, container, tmp_path, monkeypatch):
-    monkeypatch.setattr(_counts, "PIECE", 9000)
+    monkeypatch.setattr(_parts, "PIECE", 9000)
     values = RESCALED[name].astype("f4")
     adata = ad.AnnData(container(values.copy()))
     adata.write_h5ad(tmp_path / "genes.h5ad")

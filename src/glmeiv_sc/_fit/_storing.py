@@ -12,6 +12,7 @@ from .._results._assignments import stored_params
 from .._results._entries import make_entry, method_params, option_params
 from .._results._fingerprints import made_from, moments
 from .._results._migrate import tool_of
+from .._results._qc import qc_record
 from .._results._storable import storable
 from .._screen._assignments import Slots
 from .._screen._inputs import Inputs
@@ -72,7 +73,7 @@ def _provenance(comparison: Comparison) -> dict[str, Any]:
         "corrects_doublets": comparison.controls.diluted > 0,
     }
     if tool_of(qc := data.uns.get("qc")) == "pp.qc":
-        provenance["qc"] = {"params": dict(qc["params"]), "results": qc["results"].copy()}
+        provenance["qc"] = qc_record(qc)
     if calls := _calling_options(comparison):
         provenance["calls"] = calls
     return provenance

@@ -7,7 +7,8 @@ from anndata import AnnData
 from mudata import MuData
 
 from .._messages import logger
-from .._screen._counts import is_on_disk
+from .._screen._containers import is_on_disk
+from .._screen._joined import sources_of
 from .._screen._modalities import annotations, quiet_mudata, shallow_modality
 from ._by_cell import with_row_digests
 from ._migrate import tool_of
@@ -23,13 +24,13 @@ def modalities_of(data: Any) -> Mapping[str | None, Any]:
 
 
 def matrices_on_disk(data: Any) -> list[Any]:
-    """Those of all modalities. A view has the matrices of the object that it is a view of."""
+    """Those that all modalities read from. A view has the matrices of the object that it is a view of."""
     holders = [holder for holder in modalities_of(data).values() if isinstance(holder, AnnData)]
     wholes = [adata._adata_ref if adata.is_view else adata for adata in holders]
     matrices = [
         matrix for whole in wholes for matrix in (whole.X, *whole.layers.values(), getattr(whole.raw, "X", None))
     ]
-    return list(filter(is_on_disk, matrices))
+    return [source for matrix in matrices for source in sources_of(matrix) if is_on_disk(source)]
 
 
 def is_backed(data: Any) -> bool:
@@ -50,7 +51,7 @@ def _detached(holder: Any) -> Any:
 def writable(data: Any, copy: bool, *modalities: str | None) -> Any:
     """The object to write to. A view becomes an object of its own, so that its parent is left alone.
 
-    The named `modalities` are written to as well. One of those that is a view of a file is loaded.
+    The named `modalities` are written to as well. Their matrices on disk stay there.
     """
     if copy:
         data = _detached(data)

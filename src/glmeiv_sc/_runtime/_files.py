@@ -41,6 +41,11 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
+def is_hidden_folder(path: Path) -> bool:
+    """Whether `folder_beside` made it."""
+    return path.name.startswith(_HIDDEN)
+
+
 def check_output(path: str | os.PathLike[str]) -> Path:
     """Refuse a place that cannot take a file, before the work whose result is to go there."""
     target = _check_place(path)

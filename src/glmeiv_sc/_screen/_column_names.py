@@ -43,7 +43,7 @@ _WORDS = {
     ),
     Role.RUN: _any_word(
         r"batch batche run lane channel chip flowcell gem gemgroup gemwell well plate pool library librarie lib "
-        r"sublibrary sublib sample sampleid orig\sident rep replicate biorep techrep experiment exp dataset "
+        r"sublibrary sublib sample subsample sampleid orig\sident rep replicate biorep techrep experiment exp dataset "
         r"donor patient individual subject mouse animal embryo organoid cell\sline cellline sex "
         r"hto hash hashtag multi\sid chemistry barcode\ssuffix"
     ),

@@ -3,13 +3,7 @@
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
 from scipy import sparse
-
-from .._types import Indices
-
-#: Rows on disk are read as one run if it is less than this many times as long as their number.
-_MAX_RUN_PER_ROW = 4
 
 
 def is_on_disk(matrix: Any) -> bool:
@@ -18,41 +12,9 @@ def is_on_disk(matrix: Any) -> bool:
     return matrix is not None and not is_in_memory and not is_dask
 
 
-class _Selection:
-    """Some rows and columns of a matrix on disk, which anndata would load all at once."""
-
-    def __init__(self, matrix: Any, rows: Indices, columns: Indices) -> None:
-        self._matrix = matrix
-        self._rows = rows
-        self._columns = columns
-        self.shape = (len(rows), len(columns))
-        self.dtype = matrix.dtype
-
-    def __getitem__(self, span: slice) -> Any:
-        rows, places = np.unique(self._rows[span], return_inverse=True)
-        first = int(rows[0])
-        last = int(rows[-1])
-        is_run = last - first < _MAX_RUN_PER_ROW * len(rows)
-        loaded = self._matrix[first : last + 1][rows - first] if is_run else self._matrix[rows]
-        return loaded[places][:, self._columns]
-
-
-def matrix_of(adata: AnnData, layer: str | None) -> Any:
-    """A layer or `X`. That of a view stays on disk, if it is stored there by row."""
-    if adata.is_view:
-        whole = matrix_of(adata._adata_ref, layer)
-        if is_on_disk(whole) and getattr(whole, "format", None) != "csc":
-            rows = np.arange(whole.shape[0])[adata._oidx]
-            columns = np.arange(whole.shape[1])[adata._vidx]
-            return _Selection(whole, np.ravel(rows), np.ravel(columns))
-    return adata.X if layer is None else adata.layers[layer]
-
-
-def raw_matrix_of(adata: AnnData) -> Any:
-    """The columns of `.raw` that `X` has too."""
-    if adata.raw.var_names.equals(adata.var_names):
-        return adata.raw.X
-    return adata.raw[:, adata.var_names].X
+def is_tidy(matrix: Any) -> bool:
+    """Whether it is in memory and sparse, with sorted indices and no repeats, and so can be read where it lies."""
+    return bool(sparse.issparse(matrix) and matrix.dtype.kind in "iuf" and matrix.has_canonical_format)
 
 
 def slice_of(matrix: Any, start: int, stop: int) -> Any:

@@ -3,7 +3,7 @@
 import ast
 import weakref
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from tempfile import TemporaryFile, gettempdir
 from typing import IO, Any, NamedTuple, TypeVar
@@ -16,14 +16,14 @@ from .._messages import logger, near_matches, some
 from .._runtime._threads import ordered_map
 from .._types import Array, Fields, Floats, Indices
 from . import _count_kernels as kernels
-from ._containers import canonical, matrix_of, raw_matrix_of, slice_of
-from ._containers import is_on_disk as is_on_disk
+from ._containers import canonical, is_tidy
 from ._corrected import look_corrected
+from ._joined import Joined, matrix_of, raw_matrix_of, sources_of
 from ._modalities import RAW, names_raw
-from ._rescaled import Recovered, Rescaling
+from ._parts import Part, Piece, Span
+from ._parts import runs as runs
+from ._rescaled import Rescaling
 
-#: The number of stored values that are read at a time.
-PIECE = 8_000_000
 #: A quick look at a matrix takes this many cells.
 _N_SAMPLED_CELLS = 300
 _FRACTIONS = "fractions, so it may have been normalised or logged"
@@ -86,7 +86,6 @@ class Counts:
         self.n_threads = n_threads
         self.matrix: Any = self._find_matrix()
         self.shape: tuple[int, int] = self.matrix.shape
-        self.by_column = getattr(self.matrix, "format", None) == "csc"
 
     def _find_matrix(self) -> Any:
         if names_raw(self._adata, self._layer):
@@ -112,51 +111,31 @@ class Counts:
     # Reading by pieces.
 
     @cached_property
+    def joined(self) -> Joined:
+        """The matrix as parts, of which most have just one."""
+        return Joined.of(self.matrix)
+
+    @cached_property
     def is_tidy(self) -> bool:
-        """Whether it is in memory and sparse, with sorted indices and no repeats, and so can be read where it lies."""
-        matrix = self.matrix
-        return sparse.issparse(matrix) and matrix.dtype.kind in "iuf" and matrix.has_canonical_format
+        return is_tidy(self.matrix)
 
     @property
     def _has_tidy_rows(self) -> bool:
-        return self.is_tidy and not self.by_column
+        return self.is_tidy and self.matrix.format == "csr"
 
-    def spans(self) -> Iterator[tuple[int, int]]:
-        """Where each of the `pieces` starts and stops."""
-        if sparse.issparse(self.matrix):
-            ends = self.matrix.indptr
-        elif hasattr(self.matrix, "group"):
-            ends = self.matrix.group["indptr"][...]
-        else:
-            n_slices, slice_length = self.shape[::-1] if self.by_column else self.shape
-            ends = np.arange(n_slices + 1) * slice_length
-        return runs(ends, PIECE)
+    def pieces(self) -> Iterator[Piece]:
+        return self.joined.pieces()
 
-    def pieces(self) -> Iterator[tuple[int, Any]]:
-        """CSR blocks of rows or, for a matrix stored by column, CSC blocks of columns. Each comes after its start."""
-        for start, stop in self.spans():
-            yield start, slice_of(self.matrix, start, stop) if self.is_tidy else self._read(start, stop)
-
-    def _read(self, start: int, stop: int) -> Any:
-        slice_length = self.shape[0] if self.by_column else self.shape[1]
-        try:
-            piece = self.matrix[:, start:stop] if self.by_column else self.matrix[start:stop]
-            # The kernels check no bounds.
-            if sparse.issparse(piece) and piece.nnz and piece.indices.max() >= slice_length:
-                raise ValueError("an index is out of range")
-        except (OSError, RuntimeError, ValueError) as error:
-            place = _describe_place(self.matrix)
-            raise ValueError(f"The {self._name} counts in {place} are damaged ({error}). Copy it again.") from error
-        return canonical(piece, "csc" if self.by_column else "csr")
-
-    def _map_pieces(self, function: Callable[[int, Any], R]) -> Iterator[R]:
-        return ordered_map(lambda start_and_piece: function(*start_and_piece), self.pieces(), self.n_threads)
+    def _map_pieces(self, function: Callable[[Piece], R]) -> Iterator[R]:
+        return ordered_map(function, self.pieces(), self.n_threads)
 
     # Sums.
 
     @cached_property
     def totals(self) -> Totals:
         key = id(self.matrix)
+        if key not in _scanned and all(id(source) in _scanned for source in sources_of(self.matrix)):
+            read_only(self.matrix)
         totals = _scanned.get(key) or self._scan()
         if key in _scanned:
             _scanned[key] = totals
@@ -164,23 +143,23 @@ class Counts:
 
     def _scan(self) -> Totals:
         # The checksum is the sum of count × row's key × column's key.
-        keys = [np.random.default_rng(axis).integers(1, 2**20, length) for axis, length in enumerate(self.shape)]
-        major_keys, minor_keys = keys[::-1] if self.by_column else keys
-        float_keys = minor_keys.astype(np.float32)
-        major = np.zeros((len(major_keys), 3))
-        minor = np.zeros((len(minor_keys), 2))
+        row_keys, column_keys = (
+            np.random.default_rng(axis).integers(1, 2**20, length) for axis, length in enumerate(self.shape)
+        )
 
-        def scan(start: int, piece: Any) -> tuple[Floats, Floats]:
-            sums = np.zeros_like(minor)
-            return sums, kernels.scan(piece.indptr, piece.indices, piece.data, float_keys, major[start:], sums)
+        def scan(piece: Piece) -> _Scan:
+            return _scan_piece(piece, row_keys[piece.rows], column_keys[piece.columns])
 
+        rows = np.zeros((self.shape[0], 2))
+        columns = np.zeros((self.shape[1], 2))
         extremes = np.zeros(3)
-        for piece_sums, piece_extremes in self._map_pieces(scan):
-            minor += piece_sums
-            extremes = np.maximum(extremes, piece_extremes)
+        checksum = 0
+        for scanned in self._map_pieces(scan):
+            rows[scanned.rows] += scanned.by_row
+            columns[scanned.columns] += scanned.by_column
+            extremes = np.maximum(extremes, scanned.extremes)
+            checksum += scanned.checksum
         minus_least, largest, largest_fraction = extremes
-        rows = minor if self.by_column else major
-        columns = major if self.by_column else minor
 
         is_finite = bool(np.isfinite(rows).all())
         fault = None
@@ -198,7 +177,7 @@ class Counts:
             largest=float(np.nan_to_num(largest)),
             fault=fault,
             is_finite=is_finite,
-            checksum=_checksum(major[:, kernels.KEYED], major_keys),
+            checksum=checksum,
         )
 
     def share_totals(self, once: Callable[..., Any]) -> None:
@@ -209,43 +188,44 @@ class Counts:
         """For each column, Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
         weights = _rounded(weights)
 
-        def moments_of(start: int, piece: Any) -> Floats:
-            sums = np.zeros((self.shape[1], 2))
-            if self.by_column:
-                kernels.moments(piece.indptr, piece.indices, piece.data, weights, True, sums[start:])
-            else:
-                kernels.moments(piece.indptr, piece.indices, piece.data, weights[start:], False, sums)
-            return sums
+        def moments_of(piece: Piece) -> tuple[Span, Floats]:
+            values = piece.values
+            sums = np.zeros((values.shape[1], 2))
+            kernels.moments(values.indptr, values.indices, values.data, weights[piece.rows], piece.by_column, sums)
+            return piece.columns, sums
 
-        first, second = np.asarray(sum(self._map_pieces(moments_of))).T
+        first, second = self._add_up(moments_of, (self.shape[1], 2)).T
         return first, second
 
     def weigh(self, weights: Floats) -> Floats:
         """Each row's weighted sum."""
         weights = _rounded(weights)
 
-        def weigh_piece(start: int, piece: Any) -> tuple[slice, Floats]:
-            if self.by_column:
-                return slice(None), piece @ weights[start : start + piece.shape[1]]
-            piece_sums = np.empty(piece.shape[0])
-            kernels.weigh_rows(piece.indptr, piece.indices, piece.data, weights, piece_sums)
-            return slice(start, start + piece.shape[0]), piece_sums
+        def weigh_piece(piece: Piece) -> tuple[Span, Floats]:
+            values = piece.values
+            if piece.by_column:
+                return piece.rows, values @ weights[piece.columns]
+            sums = np.empty(values.shape[0])
+            kernels.weigh_rows(values.indptr, values.indices, values.data, weights, sums)
+            return piece.rows, sums
 
-        sums = np.zeros(self.shape[0])
-        for rows, piece_sums in self._map_pieces(weigh_piece):
-            sums[rows] += piece_sums
+        return self._add_up(weigh_piece, self.shape[:1])
+
+    def _add_up(self, function: Callable[[Piece], tuple[Span, Floats]], shape: tuple[int, ...]) -> Floats:
+        """`function` gives a piece's sums, after their places."""
+        sums = np.zeros(shape)
+        for places, piece_sums in self._map_pieces(function):
+            sums[places] += piece_sums
         return sums
 
     def sums(self, sets: sparse.spmatrix) -> Floats:
         """The counts summed over sets of rows: sets × columns, given sets × rows."""
         sets = sparse.csc_matrix(sets, dtype=float)
         sums = np.zeros((sets.shape[0], self.shape[1]))
-        for start, piece in self.pieces():
-            if self.by_column:
-                sums[:, start : start + piece.shape[1]] = (sets @ piece).toarray()
-            else:
-                product = (sets[:, start : start + piece.shape[0]] @ piece).tocoo()
-                sums[product.row, product.col] += product.data
+        for piece in self.pieces():
+            product = (sets[:, piece.rows] @ piece.values).tocoo()
+            columns = np.arange(self.shape[1])[piece.columns]
+            sums[product.row, columns[product.col]] += product.data
         return sums
 
     # Whether the values are counts.
@@ -255,10 +235,10 @@ class Counts:
         return self.block(np.arange(min(self.shape[0], _N_SAMPLED_CELLS)), np.arange(self.shape[1]))
 
     def seems_corrected(self) -> bool:
-        """Whether the first cells' fractions are those of a correction for ambient RNA."""
-        cells = self.first_cells()
-        is_sound = np.isfinite(cells.data).all() and cells.data.min(initial=0) >= 0
-        return bool(is_sound and cells.nnz and look_corrected(cells))
+        """Whether the first cells' fractions are those of a correction for ambient RNA, in each part that has any."""
+        samples = [_first_cells(part) for part in self.joined.parts]
+        with_fractions = [cells for cells in samples if not _are_whole(cells.data)]
+        return all(map(_seem_corrected, with_fractions or samples))
 
     @cached_property
     def is_corrected(self) -> bool:
@@ -273,36 +253,42 @@ class Counts:
     def recover(self) -> None:
         """Read the counts in place of scaled or logged values, if they follow exactly and no layer has them.
 
-        This comes before any other reading. The object's own matrix is left as it is.
+        This comes before any other reading. The object's own matrix is left as it is. Each file may have been scaled
+        in a way of its own, or not at all.
         """
         if self.matrix.dtype.kind != "f":
             return
-        n_slices = self.shape[1] if self.by_column else self.shape[0]
-        values = self._read(0, min(n_slices, _N_SAMPLED_CELLS)).data
-        if (values == np.floor(values)).all() or self.seems_corrected() or layer_of_counts(self._adata, self._layer):
+        parts = self.joined.parts
+        suspects = [part for part in parts if _may_be_rescaled(part)]
+        if not suspects or layer_of_counts(self._adata, self._layer):
             return
-        rescaling = Rescaling.find(self.first_cells(), self.pieces, self._adata.obs)
-        if rescaling is None:
+        rescalings = {part: rescaling for part in suspects if (rescaling := self._rescaling_of(part))}
+        if not rescalings:
             return
+        is_logged = any(rescaling.base for rescaling in rescalings.values())
         logger.warning(
-            f"The {self._name} values were {'logged' if rescaling.base else 'normalised'}. The counts follow from "
+            f"The {self._name} values were {'logged' if is_logged else 'normalised'}. The counts follow from "
             "them exactly, and are used in their place. The matrix itself is not changed."
         )
+        recovered = [replace(part, rescaling=rescalings.get(part)) for part in parts]
         if self.is_tidy:
-            self.matrix = self._recovered_in_memory(rescaling)
+            self.matrix = _recovered_in_memory(recovered[0])
         else:
-            self.matrix = Recovered(self.matrix, rescaling)
+            self.matrix = Joined(recovered, self.shape[1], np.float32)
+        self.joined = Joined.of(self.matrix)
 
-    def _recovered_in_memory(self, rescaling: Rescaling) -> Any:
-        """A matrix that shares the indices of the object's own."""
-        matrix = self.matrix
-        counts = np.empty(matrix.nnz, np.float32)
-        for start, stop in self.spans():
-            rows = slice(None) if self.by_column else slice(start, stop)
-            entries = slice(matrix.indptr[start], matrix.indptr[stop])
-            counts[entries] = rescaling.undo(slice_of(matrix, start, stop), rows).data
-        layout = sparse.csc_matrix if self.by_column else sparse.csr_matrix
-        return layout((counts, matrix.indices, matrix.indptr), shape=self.shape)
+    def _rescaling_of(self, part: Part) -> Rescaling | None:
+        alone = part.alone()
+
+        def pieces() -> Iterator[tuple[int, Any]]:
+            return ((start, alone.read(start, stop).values) for start, stop in alone.spans())
+
+        rescaling = Rescaling.find(_first_cells(part), pieces, self._adata.obs.iloc[part.places])
+        if rescaling is None:
+            return None
+        units = np.ones(part.matrix.shape[0])
+        units[part.rows] = rescaling.units
+        return replace(rescaling, units=units)
 
     def require(self, *, counts: bool = True) -> None:
         """Refuse values that are not counts or, for a family that needs none, not finite."""
@@ -326,10 +312,9 @@ class Counts:
         """The wanted columns, given in ascending order, of the given rows. None means all."""
         if self._has_tidy_rows and wanted is not None and rows is None and layout == "csc":
             return _transposed(self.matrix, wanted, self.totals.column_detected, _row_starts(self.matrix))
-        if self.by_column or sparse.issparse(self.matrix):
-            matrix = self.matrix[:] if wanted is None else self.matrix[:, wanted]
-        else:
-            matrix = sparse.vstack([piece if wanted is None else piece[:, wanted] for _, piece in self.pieces()], "csr")
+        if not sparse.issparse(self.matrix):
+            return self.joined.select(rows, wanted).to_memory(layout)
+        matrix = self.matrix[:] if wanted is None else self.matrix[:, wanted]
         if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):
             matrix = matrix[rows]
         return canonical(matrix, layout)
@@ -338,26 +323,7 @@ class Counts:
         """The ascending `wanted` columns of a few rows, without ever holding more of the matrix than a piece."""
         if self._has_tidy_rows:
             return sparse.csr_matrix(self.matrix[rows][:, wanted])
-        distinct_rows, places = np.unique(rows, return_inverse=True)
-        slices = wanted if self.by_column else distinct_rows
-        selections: list[Any] = []
-        for start, stop in self.spans():
-            inside = slices[(slices >= start) & (slices < stop)]
-            if len(inside):
-                first = int(inside[0])
-                piece = self._read(first, int(inside[-1]) + 1)
-            elif not selections:
-                # An empty selection still gives the result its shape and type.
-                first = start
-                piece = self._read(start, start + 1)
-            else:
-                continue
-            if self.by_column:
-                selections.append(piece[:, inside - first][distinct_rows])
-            else:
-                selections.append(piece[inside - first][:, wanted])
-        joined = sparse.hstack(selections) if self.by_column else sparse.vstack(selections)
-        return sparse.csr_matrix(joined)[places]
+        return self.joined.select(rows, wanted).to_memory()
 
     def column_blocks(self, blocks: list[Indices]) -> Generator[sparse.csc_matrix, None, None]:
         """The `columns` of each block in turn."""
@@ -366,66 +332,105 @@ class Counts:
             reached = _row_starts(self.matrix)
             for wanted in blocks:
                 yield _transposed(self.matrix, wanted, self.totals.column_detected, reached)
-        elif self.by_column or is_in_memory or len(blocks) < 2:
+        elif is_in_memory or len(blocks) < 2:
             yield from map(self.columns, blocks)
         else:
-            yield from self._sorted_on_disk(blocks)
+            by_part = [
+                _read_by_column(part, blocks) if part.by_column else self._sorted_on_disk(part, blocks)
+                for part in self.joined.parts
+            ]
+            for _ in blocks:
+                yield self.joined.put_together([next(tiles) for tiles in by_part], "csc")
 
-    def _sorted_on_disk(self, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
-        """Read a file that is stored by row once, and sort it into blocks in the temporary folder.
+    def _sorted_on_disk(self, part: Part, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
+        """Read a part that is stored by row once, and sort it into blocks in the temporary folder.
 
         It would otherwise be read whole for every block.
         """
         # Counts are small, and so are a piece's row numbers. Both are saved in the narrowest type that holds them.
         count_type = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
         tiles_by_block: list[list[_Tile]] = [[] for _ in blocks]
+        column_sizes = np.zeros(self.shape[1])
         # A file without a name is freed by the system, even if the process is killed.
         with TemporaryFile(prefix="glmeiv-sc-") as file:
-            for start, piece in self.pieces():
+            for start, stop in part.spans():
+                piece = part.read(start, stop).values
                 reached = _row_starts(piece)
                 sizes = kernels.count_columns(piece.indices, piece.data, self.shape[1])
+                column_sizes += sizes
                 for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
                     tiles.append(_Tile(first_row=start, offset=file.tell()))
                     _save_tile(file, _transposed(piece, wanted, sizes, reached), count_type)
+            # Every part's last piece would otherwise be held until the last block.
+            del piece
             for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
-                yield _load_tiles(file, tiles, self.totals.column_detected[wanted], self.shape[0], piece.dtype)
+                yield _load_tiles(file, tiles, column_sizes[wanted], len(part.rows), self.joined.dtype)
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""
-        rows = np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(pattern.indptr))
-        columns = pattern.indices
-        slices = columns if self.by_column else rows
+        numbers = sparse.csr_matrix((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
         values = np.zeros(pattern.nnz)
-        for start, piece in self.pieces():
-            stop = start + len(piece.indptr) - 1
-            inside = np.flatnonzero((slices >= start) & (slices < stop))
-            if not len(inside):
-                continue
-            first_row = 0 if self.by_column else start
-            first_column = start if self.by_column else 0
-            values[inside] = np.ravel(piece[rows[inside] - first_row, columns[inside] - first_column])
+        for piece in self.pieces():
+            inside = numbers[piece.rows][:, piece.columns].tocoo()
+            if inside.nnz:
+                values[inside.data] = np.ravel(piece.values[inside.row, inside.col])
         return values
 
 
-def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
-    """Consecutive runs of items that stay within `budget`, given the items' cumulative sizes from 0.
-
-    An item that is larger than the budget is a run by itself.
-    """
-    start = 0
-    while start < len(ends) - 1:
-        last_within = int(np.searchsorted(ends, int(ends[start]) + budget, side="right")) - 1
-        stop = max(last_within, start + 1)
-        yield start, stop
-        start = stop
+def _read_by_column(part: Part, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
+    return (replace(part, columns=part.columns[wanted]).to_memory() for wanted in blocks)
 
 
-def _describe_place(matrix: Any) -> str:
-    """The HDF5 file or the zarr store that holds a matrix."""
-    element = getattr(matrix, "group", matrix)
-    if hasattr(element, "file"):
-        return str(element.file.filename)
-    return str(getattr(element, "store", "the object"))
+def _are_whole(values: Array) -> bool:
+    return bool((values == np.floor(values)).all())
+
+
+def _first_cells(part: Part) -> sparse.csr_matrix:
+    return part.alone(_N_SAMPLED_CELLS).to_memory().tocsr()
+
+
+def _seem_corrected(cells: sparse.csr_matrix) -> bool:
+    is_sound = np.isfinite(cells.data).all() and cells.data.min(initial=0) >= 0
+    return bool(is_sound and cells.nnz and look_corrected(cells))
+
+
+def _may_be_rescaled(part: Part) -> bool:
+    _, stop = next(part.spans())
+    values = part.read(0, min(stop, _N_SAMPLED_CELLS)).values.data
+    return not _are_whole(values) and not _seem_corrected(_first_cells(part))
+
+
+def _recovered_in_memory(part: Part) -> Any:
+    """The counts of a part that is the whole of a tidy matrix, whose indices they share."""
+    matrix = part.matrix
+    counts = np.empty(matrix.nnz, np.float32)
+    for start, stop in part.spans():
+        counts[matrix.indptr[start] : matrix.indptr[stop]] = part.read(start, stop).values.data
+    layout = sparse.csc_matrix if part.by_column else sparse.csr_matrix
+    return layout((counts, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class _Scan(NamedTuple):
+    """A piece's place, and its share of the `Totals`."""
+
+    rows: Span
+    columns: Span
+    by_row: Floats
+    by_column: Floats
+    extremes: Floats
+    checksum: int
+
+
+def _scan_piece(piece: Piece, row_keys: Indices, column_keys: Indices) -> _Scan:
+    values = piece.values
+    major_keys, minor_keys = (column_keys, row_keys) if piece.by_column else (row_keys, column_keys)
+    major = np.zeros((len(major_keys), 3))
+    minor = np.zeros((len(minor_keys), 2))
+    extremes = kernels.scan(values.indptr, values.indices, values.data, minor_keys.astype(np.float32), major, minor)
+    checksum = _checksum(major[:, kernels.KEYED], major_keys)
+    major = major[:, : kernels.KEYED]
+    by_row, by_column = (minor, major) if piece.by_column else (major, minor)
+    return _Scan(piece.rows, piece.columns, by_row, by_column, extremes, checksum)
 
 
 def _checksum(keyed_sums: Floats, keys: Indices) -> int:
@@ -498,15 +503,19 @@ def _has_matrix(adata: AnnData, layer: str | None) -> bool:
 
 
 def seems_counts(adata: AnnData, layer: str | None, *, corrected: bool = False) -> bool:
-    """Judge by the first piece. Calls of 0 and 1 are not counts, and fractions pass only if they may be `corrected`."""
+    """Judge by each part's first piece. Calls of 0 and 1 are not counts, and fractions pass only as `corrected`."""
     if not _has_matrix(adata, layer):
         return False
     counts = Counts(adata, layer, name="", option="")
-    _, piece = next(counts.pieces())
-    values = piece.data
-    if (values == np.floor(values)).all():
-        return bool(values.max(initial=0) > 1 and values.min() >= 0)
-    return corrected and counts.seems_corrected()
+    largest = 0
+    for part in counts.joined.parts:
+        values = next(part.pieces()).values.data
+        if not _are_whole(values):
+            return corrected and counts.seems_corrected()
+        if values.min(initial=0) < 0:
+            return False
+        largest = max(largest, values.max(initial=0))
+    return bool(largest > 1)
 
 
 def layer_of_counts(adata: AnnData, other_than: str | None) -> str | None:

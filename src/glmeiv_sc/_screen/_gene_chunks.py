@@ -11,8 +11,10 @@ from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, Work
 from .._types import Indices
 from ._containers import slice_of
-from ._counts import Counts, runs
-from ._remote import Place, remote_blocks, shared_place, take
+from ._counts import Counts
+from ._parts import runs
+from ._places import Place
+from ._remote import remote_blocks, shared_places, take
 
 #: The number of stored gene counts that are held by column at one time.
 GENE_BLOCK = 24_000_000
@@ -94,11 +96,11 @@ def _read_here(chunks: Mapping[str, Chunk], genes: Counts) -> Iterator[tuple[str
 
 
 def _read_on_workers(
-    chunks: Mapping[str, Chunk], genes: Counts, client: Any, place: Place
+    chunks: Mapping[str, Chunk], genes: Counts, client: Any, files: list[Place]
 ) -> Iterator[tuple[str, Any]]:
     """Each chunk's name, and a future of its counts."""
     blocks = _plan_blocks(chunks, genes)
-    matrices = remote_blocks(client, place, genes, [block.columns for block in blocks])
+    matrices = remote_blocks(client, files, genes, [block.columns for block in blocks])
     for block, matrix in zip(blocks, matrices, strict=True):
         # All are asked for at once, so that the block can be freed.
         futures = client.map(take, [matrix] * len(block.places), list(block.places.values()), pure=False)
@@ -120,8 +122,8 @@ def map_genes(
         runner.skip(work.pop(name))
         yield name, result
 
-    place = shared_place(runner.client, genes) if unfinished else None
-    if place is None:
+    files = shared_places(runner.client, genes) if unfinished else None
+    if files is None:
         tasks = (
             Task(name, size=work[name], payload=replace(chunks[name], counts=counts))
             for name, counts in _read_here(unfinished, genes)
@@ -129,6 +131,6 @@ def map_genes(
     else:
         tasks = (
             Task(name, size=work[name], payload=partial(_with_counts, chunks[name]), needs=(future,))
-            for name, future in _read_on_workers(unfinished, genes, runner.client, place)
+            for name, future in _read_on_workers(unfinished, genes, runner.client, files)
         )
     yield from runner.map(function, shared, tasks, sum(work.values()), "pairs")

@@ -87,11 +87,13 @@ def set_scores(genes: Counts, weights: sparse.csc_matrix, rows: Indices, depth: 
     scaled = sparse.csr_matrix(damped @ sparse.diags(1 / typical_sums), dtype=np.float32)
 
     sums = np.zeros((n_cells, scaled.shape[1]), np.float32)
-    for start, piece in genes.pieces():
-        first_gene = start if genes.by_column else 0
-        first_cell = 0 if genes.by_column else start
-        sets = (scaled.indptr[first_gene:], scaled.indices, scaled.data)
-        add_to_sets(piece.indptr, piece.indices, piece.data, genes.by_column, sets, sums[first_cell:])
+    for piece in genes.pieces():
+        values = piece.values
+        members = scaled[piece.columns]
+        sets = (members.indptr, members.indices, members.data)
+        piece_sums = sums[piece.rows]
+        add_to_sets(values.indptr, values.indices, values.data, piece.by_column, sets, piece_sums)
+        sums[piece.rows] = piece_sums
     scores = sums[rows]
     scores *= (depth.mean() / depth[:, None]).astype(np.float32)
     return scores

@@ -14,6 +14,7 @@ from mudata import MuData
 
 from .._messages import logger, near_matches, some
 from .._types import Indices, Marks
+from ._joined import left_on_disk, matrix_of
 
 GENE_TYPE = "Gene Expression"
 GUIDE_TYPE = "CRISPR Guide Capture"
@@ -197,8 +198,8 @@ class Modalities:
         return in_rna, in_grna[in_rna]
 
 
-def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
-    """A copy of the MuData with only the given rows, and only the marked genes of the gene modality."""
+def keep_only(modalities: Modalities, rows: Indices, genes: Marks, *, on_disk: bool) -> MuData:
+    """A copy with only the given rows and the marked genes. Matrices that are `on_disk` stay there."""
     mdata = modalities.data
     if modalities.in_raw:
         genes = mdata.mod[modalities.rna_mod].var_names.isin(modalities.rna.var_names[genes])
@@ -207,7 +208,8 @@ def keep_only(modalities: Modalities, rows: Indices, genes: Marks) -> MuData:
     if (rows < 0).any() or np.count_nonzero(columns >= 0) != len(genes):
         raise ValueError("A modality was changed after the MuData was built. Call `mdata.update()` first.")
     with quiet_mudata():
-        return mdata[np.sort(rows), (columns < 0) | genes[columns]].copy()
+        lazy = shallow_copy(mdata, lambda _, matrix: left_on_disk(matrix)) if on_disk else mdata
+        return lazy[np.sort(rows), (columns < 0) | genes[columns]].copy()
 
 
 def _own_table(table: Any) -> pd.DataFrame:
@@ -223,11 +225,11 @@ def annotations(holder: Any, *names: str) -> dict[str, Any]:
 
 def shallow_modality(adata: AnnData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> AnnData:
     """A copy with annotations of its own and the same matrices, or what `matrix` gives for each path and matrix."""
-    layers = {key: matrix(f"layers/{key}", values) for key, values in adata.layers.items() if key is not None}
+    layers = {key: matrix(f"layers/{key}", matrix_of(adata, key)) for key in adata.layers if key is not None}
     raw = None
     if adata.raw is not None:
         raw = {"X": matrix("raw/X", adata.raw.X), "var": _own_table(adata.raw.var), "varm": dict(adata.raw.varm)}
-    return AnnData(matrix("X", adata.X), layers=layers, raw=raw, **annotations(adata))
+    return AnnData(matrix("X", matrix_of(adata, None)), layers=layers, raw=raw, **annotations(adata))
 
 
 def shallow_copy(mdata: MuData, matrix: Callable[[str, Any], Any] = lambda _, values: values) -> MuData:

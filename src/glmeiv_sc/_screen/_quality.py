@@ -144,15 +144,10 @@ def _gene_totals(inputs: Inputs, rows: Indices) -> tuple[Floats, Floats]:
     is_counted[rows] = 1
     umis = np.zeros(n_genes)
     detections = np.zeros(n_genes)
-    for start, piece in counts.pieces():
-        if counts.by_column:
-            weights = is_counted
-            columns = slice(start, start + piece.shape[1])
-        else:
-            weights = is_counted[start : start + piece.shape[0]]
-            columns = slice(None)
-        umis[columns] += piece.T @ weights
-        detections[columns] += (piece > 0).T @ weights
+    for piece in counts.pieces():
+        weights = is_counted[piece.rows]
+        umis[piece.columns] += piece.values.T @ weights
+        detections[piece.columns] += (piece.values > 0).T @ weights
     return umis, detections
 
 

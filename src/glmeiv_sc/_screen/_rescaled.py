@@ -15,7 +15,6 @@ from scipy import sparse
 
 from .._jit import kernel
 from .._types import Floats, Indices
-from ._containers import canonical
 
 #: The bases that logs are taken to. None stands for no log.
 _LOG_BASES = (np.e, 2.0, 10.0)
@@ -145,25 +144,9 @@ class Rescaling:
         counts = rescaling.undo(first_cells, slice(first_cells.shape[0])).data
         return rescaling if np.mean(counts[counts > 0] % 2) >= _LEAST_ODD_SHARE else None
 
-    def undo(self, piece: Any, rows: slice) -> Any:
+    def undo(self, piece: Any, rows: slice | Indices) -> Any:
         """The counts of a CSR or CSC piece that has these `rows` of the matrix."""
         units = self.units[rows]
         entry_units = units[piece.indices] if piece.format == "csc" else units.repeat(np.diff(piece.indptr))
         counts = np.rint(_unlogged(piece.data, self.base) / entry_units).astype(np.float32)
         return type(piece)((counts, piece.indices, piece.indptr), shape=piece.shape)
-
-
-class Recovered:
-    """The counts behind a matrix in any container, worked out as its rows or columns are read."""
-
-    dtype = np.dtype(np.float32)
-
-    def __init__(self, matrix: Any, rescaling: Rescaling) -> None:
-        self._matrix = matrix
-        self._rescaling = rescaling
-        self.shape = matrix.shape
-        self.format = getattr(matrix, "format", "csr")
-
-    def __getitem__(self, index: Any) -> Any:
-        rows = index[0] if isinstance(index, tuple) else index
-        return self._rescaling.undo(canonical(self._matrix[index], self.format), rows)

@@ -13,7 +13,7 @@ from ._flags import GUIDES_IN_INPUT, USUAL_VERBOSITY, FittedScreen, GuideSource,
 
 
 def guide_qc(
-    screen: Annotated[Path, Parameter(help="A screen with calls or labels, such as `assign` writes.")],
+    screen: Annotated[list[Path], Parameter(help="A screen with calls, such as `assign` writes, or files of labels.")],
     /,
     *,
     output: Outputs,
@@ -37,7 +37,7 @@ def guide_qc(
     """
     if any(map(is_screen, output)):
         raise ValueError("The result is a table, and no screen. Save it as .csv, .tsv, .parquet or .xlsx.")
-    check_outputs(output, [screen, *guides.files])
+    check_outputs(output, [*screen, *guides.files])
     mdata = read_input(screen, guides, outputs=output)
     table = gs.get.guide_qc(mdata, by, key=key)
     column = table.columns[0]

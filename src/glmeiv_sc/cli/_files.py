@@ -101,6 +101,7 @@ def read_input(
         labels=guides.labels,
         guides=guides.guides,
         control_label=options.get("control_label"),
+        rna_mod=options.get("rna_mod"),
         grna_mod=options.get("grna_mod"),
         expects_guides=expects_guides,
         hold=False,

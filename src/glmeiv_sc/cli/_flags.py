@@ -35,7 +35,7 @@ def _read_threshold(_: type, tokens: Sequence[Token]) -> float | str:
 Inputs: TypeAlias = Annotated[
     list[Path],
     Parameter(
-        help="An .h5mu, .h5ad or zarr screen; one or more Cell Ranger folders or .h5 files; "
+        help="One or more .h5mu, .h5ad or zarr files, or Cell Ranger folders or .h5 files, each a sample; "
         "or Parse's gene folder and then its guide folder."
     ),
 ]

@@ -110,7 +110,7 @@ def qc(
     """
     keep_genes = keep_genes or []
     check_outputs(output, [*inputs, *guides.files, *keep_genes[:1]])
-    mdata = read_input(inputs, guides, options, backed=False, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output)
     # The controls' label serves only to read the screen.
     where = {name: value for name, value in options.items() if name != "control_label"}
     # A single word may be a file, or `targets`.

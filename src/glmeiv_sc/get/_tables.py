@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .._public import public
 from .._results._by_cell import own_matrix
+from .._results._qc import table_of_runs
 from .._results._stale import read_entry
 from .._results._storable import restored
 from .._results._table import StoredEffects
@@ -32,6 +33,8 @@ def table(data: MuData | AnnData, key: str) -> pd.DataFrame:
     >>> removed = gs.get.table(mdata, "qc")
     """
     stored = StoredEffects(data, key, None)
+    if "earlier" in data.uns[key]:
+        return table_of_runs(data.uns[key])
     return stored.with_symbols(stored.select())
 
 

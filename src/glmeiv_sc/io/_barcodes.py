@@ -32,9 +32,14 @@ def _split(name: str, sample: str = "") -> tuple[str, str]:
     """A cell's bare barcode, and the mark of its lane: what is around the barcode, with `*` in its place."""
     if match := BARCODE.search(name):
         return match[0], f"{name[: match.start()]}*{name[match.end() :]}"
+    rest, mark = _split_off_sample(name, sample)
+    bare = _SUFFIX.sub("", rest)
+    return bare, mark + rest[len(bare) :]
+
+
+def _split_off_sample(name: str, sample: str) -> tuple[str, str]:
     prefix = f"{sample}_" if sample and name.startswith(f"{sample}_") else ""
-    bare = _SUFFIX.sub("", name.removeprefix(prefix))
-    return bare, f"{prefix}*{name[len(prefix) + len(bare) :]}"
+    return name.removeprefix(prefix), f"{prefix}*"
 
 
 def _words(mark: str) -> list[str]:
@@ -52,7 +57,7 @@ class Cells:
         # In names such as `cell-17`, the number is no lane.
         self._has_marks = len(set(marks)) <= min(len(set(bare)), _MOST_LANES)
         if not self._has_marks:
-            bare, marks = tuple(self.names), ("*",) * len(obs)
+            bare, marks = zip(*map(_split_off_sample, self.names, samples), strict=True)
         self.lanes, self.marks = pd.factorize(np.array(marks, object))
         codes, barcodes = pd.factorize(np.array(bare, object))
         self.barcodes = pd.Index(barcodes)
@@ -65,7 +70,9 @@ class Cells:
     def split(self, name: str) -> tuple[str, str]:
         if name in self._own_parts:
             return self._own_parts[name]
-        return _split(name) if self._has_marks else (name.removesuffix("-1"), "*")
+        if self._has_marks:
+            return _split(name)
+        return name if name in self.barcodes else name.removesuffix("-1"), "*"
 
     def count(self, names: Iterable[str]) -> int:
         """How many distinct names have the barcode of a cell."""

@@ -32,7 +32,7 @@ Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 # Where a matrix lies below a run's folder, or below one sample's.
 _FOLDERS = ("", "outs", "count", "outs/count")
 _MATRICES = [f"{prefix}filtered_feature_bc_matrix{ending}" for ending in (".h5", "") for prefix in ("", "sample_")]
-_ENDING = re.compile(r"([._-]matrix)?\.(h5|mtx|csv|tsv|txt)(\.gz)?$")
+_ENDING = re.compile(r"([._-]matrix)?\.(h5|h5ad|h5mu|zarr|mtx|csv|tsv|txt)(\.gz)?$")
 _PER_SAMPLE = "per_sample_outs"
 _TARGET_COLUMNS = ("target_gene_id", "target_gene_name")
 #: The name of a run, or of a sample, that is the only one.
@@ -181,14 +181,14 @@ def _add_targets(mdata: MuData, matrices: list[Path]) -> None:
         logger.warning("Found no targets for the guides. Add them with `gs.pp.set_targets`, or test single guides.")
 
 
-def _name_samples(paths: Sequence[PathLike]) -> dict[str, PathLike]:
+def name_samples(paths: Sequence[PathLike]) -> dict[str, PathLike]:
     """Name each sample by the last level of the paths that tells them all apart, or else by all levels that differ."""
     from_the_end = [reversed(Path(path).resolve().parts) for path in paths]
     levels = list(zip(*from_the_end, strict=False))
     namings = [[_ENDING.sub("", entry) for entry in level] for level in levels]
     differing = [naming for naming, level in zip(namings, levels, strict=True) if len(set(level)) > 1]
     joined = ["_".join(reversed(entries)) for entries in zip(*differing, strict=True)]
-    for names in (*namings, joined):
+    for names in (*namings, joined, [Path(path).name for path in paths]):
         if names and len(set(names)) == len(paths):
             return dict(zip(names, paths, strict=True))
     raise ValueError("The samples cannot be named from their paths. List each once, or pass a dict of name: path.")
@@ -246,7 +246,7 @@ def _find_runs(path: Paths) -> dict[str, dict[str, Path]]:
     """The matrices by run, and within a run by sample."""
     if isinstance(path, str | os.PathLike):
         return {_UNNAMED: _find_matrices(Path(path))}
-    runs = path if isinstance(path, Mapping) else _name_samples(path)
+    runs = path if isinstance(path, Mapping) else name_samples(path)
     return {str(name): _find_matrices(Path(run)) for name, run in runs.items()}
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._messages import logger, some
 from ._barcodes import Cells, GuideRows, match_cells
 from ._long_table import LongTable, is_data_row, is_long, read_long
+from ._matching import all_guides
 from ._rows import open_table
 from ._wide_table import read_wide
 
@@ -72,8 +73,7 @@ def read_guide_table(path: Path, cells: Cells, guides: Collection[str], lane: st
 def _stack(matrices: Sequence[ad.AnnData]) -> ad.AnnData:
     """A guide that a lane's file lacks has no UMIs there."""
     grna = ad.concat(matrices, join="outer", fill_value=0)
-    var = pd.concat([matrix.var for matrix in matrices])
-    var = var[~var.index.duplicated()]
+    var = all_guides({f"guide file {number}": matrix.var for number, matrix in enumerate(matrices, 1)}).var
     grna = grna[:, var.index].copy()
     grna.var = var
     return grna

@@ -17,9 +17,10 @@ from .._public import public
 from .._results._holder import is_backed, matrices_on_disk
 from .._results._storable import any_strings
 from .._runtime._files import check_output, hdf5_file, replacing
-from .._runtime._protected import Stamp, note_input, stamp_of
+from .._runtime._protected import Stamp, note_input, overwrite_error, stamp_of
 from .._screen._modalities import quiet_mudata
-from ._lazy import copy_matrix, open_modality, open_screen, without_matrices
+from ._copying import copy_matrix, without_matrices
+from ._lazy import files_behind, open_modality, open_screen
 from ._matrix_market import PathLike
 from ._zarr import DamagedStoreError, check_store, count_chunks, open_held
 
@@ -87,11 +88,18 @@ def _check_not_open(mdata: MuData, path: PathLike) -> None:
         raise ValueError(f"Another screen reads its counts from {path}. Choose another name, or `del` that screen.")
 
 
+def _check_spares_counts(files: set[Path], path: PathLike) -> None:
+    for file in files:
+        if Path(path).resolve().is_relative_to(file) or (file.exists() and stamp_of(file) == stamp_of(path)):
+            raise overwrite_error(Path(path), file)
+
+
 def read_saved(path: Path, *, backed: bool, hold: bool) -> MuData | ad.AnnData:
     """Read an .h5mu or .h5ad file, or a zarr store. With `hold`, a backed screen alone may be saved over it."""
     try:
         with quiet_libraries():
-            opened = _open(path, backed, hold)
+            # An open file is found again by its name, which must hold in any working folder.
+            opened = _open(path.resolve(), backed, hold)
     except (_NotAnObjectError, DamagedStoreError):
         raise
     except OSError as error:
@@ -150,6 +158,8 @@ def write(mdata: MuData, path: PathLike) -> None:
         raise TypeError(f"`mdata` must be a MuData, not an object of the type {type(mdata).__name__}.")
     check_screen_path(path)
     _check_not_open(mdata, path)
+    if len(files := files_behind(mdata)) > 1:
+        _check_spares_counts(files, path)
     with replacing(path, "screen") as draft, quiet_libraries(), any_strings():
         write_format = _write_h5mu if draft.suffix == ".h5mu" else _write_zarr
         in_memory, on_disk = without_matrices(mdata) if is_backed(mdata) else (mdata, {})

@@ -1,9 +1,9 @@
 """Recognising a screen's layout."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import anndata as ad
 import pandas as pd
@@ -13,22 +13,26 @@ from .._messages import logger, some
 from .._public import public
 from .._results._holder import is_backed
 from .._runtime._files import is_zarr
-from .._runtime._protected import note_input
-from .._screen._containers import is_on_disk
+from .._runtime._protected import note_input, stamp_of
 from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
-from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality, shallow_modality
+from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality
 from .._screen._tables import MissingColumnsError
 from .._types import Labels
 from ..pp._targets import set_targets
 from ._barcodes import Cells
-from ._cellranger import Paths, is_table, read_10x, read_features
+from ._cellranger import Paths, is_table, name_samples, read_10x, read_features
 from ._features import split_features
 from ._guide_files import Guides, join_lanes, matrix_on_cells, read_guide_table
 from ._labelled import editable_genes, from_labels, labelled_screen, likely_labels, look_like_genes
+from ._lazy import lazy_modality, loaded_modality
+from ._matching import check_targets_agree
 from ._objects import quiet_libraries, read_saved
 from ._parse import is_parse_folder, read_parse
 from ._rows import open_table
+from ._samples import join_genes, join_screens
+
+T = TypeVar("T")
 
 
 @public
@@ -49,8 +53,9 @@ def read(
     path
         An `.h5mu` file or zarr store; an `.h5ad` file with `feature_types`, or of guides alone; whatever
         `read_10x` takes; or the two folders of `read_parse`, genes first. With `labels` or `guides`, the genes alone.
+        A list of files is one screen, in which each file is a sample. A dict names the samples.
     backed
-        Leave the count matrices of an `.h5mu`, `.h5ad` or zarr screen on disk, to be read a block at a time.
+        Leave the count matrices of `.h5mu`, `.h5ad` and zarr files on disk, to be read a block at a time.
     targets, grna_type
         As in `read_10x`.
     labels, control_label
@@ -58,6 +63,11 @@ def read(
     guides
         A second file, with the guide counts: an `.h5ad` file, a Cell Ranger matrix, a table of cells by guides, or a
         table with a row for each cell and guide, and its UMIs. Or a list or dict of such files, one for each lane.
+
+    Returns
+    -------
+    The screen. From several files, it has the genes that all of them have and the guides that any has.
+    `obs["sample"]` names each cell's file, and the cell's name begins with that.
 
     Examples
     --------
@@ -81,6 +91,7 @@ class Reading(NamedTuple):
     labels: str | None = None
     guides: Paths | None = None
     control_label: Labels = None
+    rna_mod: str | None = None
     grna_mod: str | None = None
     #: Whether an AnnData whose features have no types is guides, unless it looks like genes.
     expects_guides: bool = False
@@ -110,8 +121,52 @@ def _read_kind(path: Paths, options: Reading, kind: str, known_cells: Collection
     types = feature_types(contents)
     if wanted_type in types and len(types) > 1:
         is_wanted = (contents.var["feature_types"] == wanted_type).to_numpy()
-        return shallow_modality(contents[:, is_wanted]).copy()
+        return lazy_modality(contents)[:, is_wanted].copy()
     return contents
+
+
+def _saved_samples(path: Paths) -> dict[str, Path] | None:
+    """The files by sample, if they are several saved objects or have been given names."""
+    paths = _list_paths(path)
+    if isinstance(path, str | os.PathLike) or not any(map(_is_saved, paths)):
+        return None
+    if others := [entry for entry in paths if not _is_saved(entry)]:
+        raise ValueError(
+            f"The list mixes saved objects with files of another kind: {some(others)}. Read those with `gs.io.read`, "
+            "and save them with `gs.io.write` first."
+        )
+    is_repeat = pd.Series(map(stamp_of, paths)).duplicated()
+    if is_repeat.any():
+        raise ValueError(f"The list has the file {paths[is_repeat.argmax()]} twice. Name each file once.")
+    names = [str(name) for name in (path if isinstance(path, Mapping) else name_samples(paths))]
+    if len(set(names)) < len(names):
+        raise ValueError(f"Two of the samples {some(names)} have the same name.")
+    return dict(zip(names, paths, strict=True))
+
+
+def _read_each(files: Mapping[str, Path], read_one: Callable[[Path], T]) -> dict[str, T]:
+    contents = {name: read_one(file) for name, file in files.items()}
+    for file in files.values():
+        # It is only a part of the screen, which must not be saved over it.
+        note_input(file)
+    return contents
+
+
+def _read_genes(path: Paths, options: Reading) -> ad.AnnData:
+    files = _saved_samples(path)
+    if files is None:
+        return _read_kind(path, options, GENE_TYPE, _names_in_guide_file(path, options))
+    samples = _read_each(files, lambda file: _read_kind(file, options, GENE_TYPE))
+    unlabelled = [files[name] for name, adata in samples.items() if options.labels not in adata.obs]
+    if 0 < len(unlabelled) < len(files):
+        raise ValueError(
+            f"The labels {options.labels!r} are no `obs` column of {some(unlabelled)}. Give the column the same name "
+            "in every file."
+        )
+    # The files' own samples are about to make way for the files' names.
+    if options.labels == "sample" and not unlabelled:
+        raise ValueError("The labels cannot be the column 'sample', which names the files. Give them another name.")
+    return join_genes(samples)
 
 
 def _is_table(path: Path) -> bool:
@@ -164,12 +219,17 @@ def _read_guide_files(path: Paths, guides: Paths, genes: ad.AnnData, options: Re
         else:
             grna = _read_kind(source, options._replace(backed=False), GUIDE_TYPE)
             parts.append(matrix_on_cells(grna, source, cells, lane))
+    if options.targets is None and len(parts) > 1:
+        files = map(str, _list_paths(guides))
+        check_targets_agree(
+            {file: part for file, part in zip(files, parts, strict=True) if isinstance(part, ad.AnnData)}
+        )
     return join_lanes(parts, cells)
 
 
 def _read_apart(path: Paths, options: Reading) -> MuData:
     """Read a screen whose guides are in a second file, or are only labels."""
-    genes = editable_genes(_read_kind(path, options, GENE_TYPE, _names_in_guide_file(path, options)))
+    genes = editable_genes(_read_genes(path, options))
     if options.guides is None:
         return from_labels(genes, str(options.labels), targets=options.targets, control_label=options.control_label)
     if options.labels is not None:
@@ -222,9 +282,21 @@ def _from_anndata(adata: ad.AnnData, options: Reading) -> MuData:
         return assemble({"grna": adata})
     if types <= {GENE_TYPE} and not n_listed and not options.grna_type:
         _refuse_if_labelled(adata)
-    if is_backed(adata):
-        adata = shallow_modality(adata, lambda _, matrix: matrix[:] if is_on_disk(matrix) else matrix)
-    return split_features(adata, grna_type=options.grna_type, targets=options.targets)
+    if not is_backed(adata):
+        return split_features(adata, grna_type=options.grna_type, targets=options.targets)
+    mdata = split_features(lazy_modality(adata), grna_type=options.grna_type, targets=options.targets)
+    # The guides are read many times, and lie among all the genes' counts.
+    mdata.mod["grna"] = loaded_modality(mdata.mod["grna"])
+    return mdata
+
+
+def _read_one(path: Path, options: Reading) -> MuData:
+    saved = read_saved(path, backed=options.backed, hold=options.hold)
+    if isinstance(saved, ad.AnnData):
+        return _from_anndata(saved, options)
+    if options.targets is not None:
+        set_targets(saved, options.targets, grna_mod=options.grna_mod)
+    return saved
 
 
 def _list_paths(path: Paths) -> list[Path]:
@@ -241,28 +313,25 @@ def read_screen(path: Paths, options: Reading) -> MuData:
     for needed in (*paths, *guide_paths):
         if not needed.exists():
             raise FileNotFoundError(f"There is no file or folder {needed}.")
-    is_saved = any(map(_is_saved, paths))
-    if is_saved and len(paths) > 1:
-        raise ValueError(
-            "Only Cell Ranger samples are joined on reading. Join saved screens with "
-            '`mudata.concat(screens, merge="same")`, which keeps the guides\' targets.'
-        )
     if not isinstance(path, Mapping):
         # A list of one is that one, and so gives no sample's name to its barcodes.
         path = paths[0] if len(paths) == 1 else paths
 
     if options.labels is not None or options.guides is not None:
         with quiet_libraries():
-            return _read_apart(path, options)
+            mdata = _read_apart(path, options)
+        if _saved_samples(path):
+            mdata.obs["sample"] = mdata["rna"].obs["sample"].array
+        return mdata
     if any(map(is_parse_folder, paths)):
         if len(paths) != 2:
             raise ValueError("A Parse screen is two folders: the genes' and then the guides'.")
         return read_parse(*paths, targets=options.targets)
-    if not is_saved:
+    if not any(map(_is_saved, paths)):
         return read_10x(path, targets=options.targets, grna_type=options.grna_type)
-    saved = read_saved(paths[0], backed=options.backed, hold=options.hold)
-    if isinstance(saved, ad.AnnData):
-        return _from_anndata(saved, options)
-    if options.targets is not None:
-        set_targets(saved, options.targets, grna_mod=options.grna_mod)
-    return saved
+    files = _saved_samples(path)
+    if files is None:
+        return _read_one(paths[0], options)
+    with quiet_libraries():
+        screens = _read_each(files, lambda file: _read_one(file, options))
+        return join_screens(screens, options.rna_mod, options.grna_mod)

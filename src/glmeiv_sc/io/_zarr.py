@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from .._messages import logger, some
-from .._runtime._files import folder_beside
+from .._runtime._files import folder_beside, is_hidden_folder
 
 #: zarr stores no chunk that is all zeros, so only the writer knows how many an array should have.
 _N_CHUNKS = "glmeiv-sc-chunks"
+_LINKS = "links"
 _CHUNK = re.compile(r"\d+(\.\d+)*")
 
 
@@ -97,14 +98,20 @@ def open_held(path: Path) -> Any:
     import zarr
 
     with suppress(OSError), ExitStack() as stack:
-        folder = stack.enter_context(folder_beside(path.absolute()))
+        folder = stack.enter_context(folder_beside(path))
         # A cluster's workers may run as another user.
         folder.chmod(0o755)
-        links = shutil.copytree(path, folder / "links" / path.name, copy_function=os.link)
+        links = shutil.copytree(path, folder / _LINKS / path.name, copy_function=os.link)
         root = zarr.open_group(links, mode="r")
         weakref.finalize(root.store, _release, stack.pop_all(), os.getpid())
         return root
     return zarr.open_group(path, mode="r")
+
+
+def behind_links(path: Path) -> Path:
+    """The store itself, given where `open_held` has opened it."""
+    is_held = path.parent.name == _LINKS and is_hidden_folder(path.parents[1])
+    return path.parents[2] / path.name if is_held else path
 
 
 def _release(stack: ExitStack, owner: int) -> None:

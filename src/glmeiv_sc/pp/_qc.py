@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from mudata import MuData
 
+from .._comparison._cells import left_by_qc
 from .._comparison._found_design import MainTargets
 from .._messages import check_choice, tell
 from .._options import Source
@@ -15,6 +16,7 @@ from .._public import public
 from .._results._entries import make_entry
 from .._results._holder import check_place, is_backed
 from .._results._migrate import tool_of
+from .._results._qc import qc_record
 from .._results._storable import storable
 from .._screen import _quality as quality
 from .._screen._inputs import Inputs
@@ -30,8 +32,6 @@ def _is_preset(value: object) -> bool:
 def _check_screen(mdata: MuData, inputs: Inputs) -> None:
     if tool_of(mdata.uns.get("qc")):
         check_place(mdata, "qc", "pp.qc")
-    if is_backed(mdata):
-        raise ValueError("`qc` removes cells and genes, which a backed object cannot do. Load it into memory.")
     inputs.genes.require()
     inputs.guides.require()
 
@@ -46,7 +46,7 @@ def _count_failures(n_unmatched: int, cells: Mapping[str, Marks], genes: Mapping
 
 def _filtered(modalities: Modalities, measures: quality.CellMeasures, cells: Marks, genes: Marks) -> MuData:
     """A screen of these cells and genes, whose `obs` keep what was measured before any gene was removed."""
-    filtered = keep_only(modalities, measures.table.rows(None)[cells], genes)
+    filtered = keep_only(modalities, measures.table.rows(None)[cells], genes, on_disk=is_backed(modalities.data))
     rna = filtered.mod[modalities.rna_mod]
     grna = filtered.mod[modalities.grna_mod]
     names = modalities.grna.obs_names[measures.grna_rows[cells]]
@@ -69,10 +69,12 @@ def _removed_names(mdata: MuData, removed: pd.DataFrame) -> Array:
 
 def _entry(mdata: MuData, inputs: Inputs, params: dict[str, Any], genes: Marks, failures: pd.DataFrame) -> Any:
     """The record in `uns["qc"]`. It has no fingerprints, since no later change makes it untrue."""
-    if quality.has_all_genes(inputs):
+    if quality.has_all_genes(inputs) or left_by_qc(inputs) == len(genes):
         # This tells the robust depth that the genes were kept for their expression, and not picked by hand.
         params = params | {"n_genes_of_all": int(genes.sum())}
-    contents = {"results": storable(failures)}
+    contents: dict[str, Any] = {"results": storable(failures)}
+    if tool_of(mdata.uns.get("qc")) == "pp.qc":
+        contents["earlier"] = qc_record(mdata.uns["qc"])
     removed_names = _removed_names(mdata, inputs.modalities.rna.var[~genes])
     if len(removed_names):
         contents["removed_genes"] = removed_names
@@ -104,7 +106,7 @@ def qc(
     Parameters
     ----------
     mdata
-        A screen with raw counts, in memory.
+        A screen with raw counts. Counts that are on disk stay there, and their files are not changed.
     preset
         `"lenient"` loses no finding. It removes the genes that are in under three cells, and the cells whose
         mitochondrial share is over a half and twice that of their target's other cells. It keeps the targets' own genes
@@ -132,7 +134,8 @@ def qc(
     Returns
     -------
     None, or the copy. Before anything is removed, writes each modality's `obs["library_size"]` and the
-    genes' `obs["p_mito"]`. `uns["qc"]["results"]` says how many cells or genes fail each filter.
+    genes' `obs["p_mito"]`. `uns["qc"]["results"]` says how many cells or genes fail each filter. A second call
+    keeps the first one's record, and `get.table` then gives both, numbered by `run`.
 
     Examples
     --------

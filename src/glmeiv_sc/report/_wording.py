@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from .._results._entries import read_params
+from .._results._qc import qc_runs
 from .._results._storable import restored
 
 #: Code that the messages of a fit and its checks have, and the same in words.
@@ -66,10 +67,11 @@ def _criterion(name: str, params: Mapping[str, Any]) -> str:
 
 def removals(qc: Mapping[str, Any]) -> list[tuple[str, str, int]]:
     """For each filter that removed any: whether it removes a cell or a gene, which ones, and how many fail it."""
-    params = read_params(qc)
-    failures = restored(qc["results"])[["removes", "filter", "n_failing"]]
     return [
-        (kind.removesuffix("s"), _criterion(name, params), count) for kind, name, count in failures.to_numpy() if count
+        (kind.removesuffix("s"), _criterion(name, read_params(run)), count)
+        for run in qc_runs(qc)
+        for kind, name, count in restored(run["results"])[["removes", "filter", "n_failing"]].to_numpy()
+        if count
     ]
 
 
