@@ -557,6 +557,14 @@ ADVICE = {
     "Give the column the same name": (
         two_files(lambda m: m["rna"].obs.pop("label")), read("a.h5ad", "b.h5ad", labels="label"),
         then(lambda _: screen(), lambda m: Path("a.h5ad").unlink(), two_files(), read("a.h5ad", "b.h5ad", labels="label"))),
+    "could not find them again": (
+        None, lambda m: gs.io.write(m, "s.h5mu", counts=False), saved, then(backed, lambda m: gs.io.write(m, "s.h5mu", counts=False))),
+    "Save them with the screen": (
+        then(backed, lambda _: Path("0.h5mu").unlink()), lambda m: gs.io.write(m, "s.h5mu", counts=False), saved),
+    "in its old place or beside it": (
+        then(backed, lambda m: gs.io.write(m, "s.h5mu", counts=False), lambda _: Path("0.h5mu").rename("x.h5mu")),
+        then(read("s.h5mu"), fit), then(lambda _: Path("0.h5mu").symlink_to("x.h5mu"), read("s.h5mu"), fit)),
+    "--no-counts needs gene counts": (run_of("a"), cli("assign a -o s.h5mu --no-counts"), cli("assign a -o s.h5mu")),
     "Name files of guide counts": (
         then(saved, lambda m: m["grna"].write_h5ad("g.h5ad")), read("s.h5mu", "g.h5ad"), then(read("s.h5mu", guides="g.h5ad"), fit)),
     "If it is Cell Ranger's, name it .h5": (

@@ -1,5 +1,7 @@
 # Copy this file, and name the copy with --configfile. Paths are relative to the folder that Snakemake runs in.
-screen: screen.h5mu  # anything that glmeiv-sc reads, or a list of Cell Ranger runs
+screen: screen.h5mu  # anything that glmeiv-sc reads, or a list of files or runs, each a sample
+labels: null         # for a screen without guide counts, the obs column of labels
+guides: []           # the guide counts, if they are in files of their own
 targets: null        # a table of guides and targets, if the screen has none
 pairs: all           # or a table of pairs
 covariates: []

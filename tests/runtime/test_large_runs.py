@@ -273,6 +273,11 @@ def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
         sent.clear()
         _same(effects(gs.io.read(tmp_path / name, backed=True), "all", client=client), expected)
         assert sum(sent) < size / 10
+    files = [tmp_path / "rows.h5mu", tmp_path / "columns.h5mu"]
+    on_disk, in_memory = (gs.io.read(files, backed=backed)[::-2].copy() for backed in (True, False))
+    sent.clear()
+    _same(effects(on_disk, "all", client=client), effects(in_memory, "all"))
+    assert sum(sent) < size / 10
     moved = gs.io.read(tmp_path / "rows.h5mu", backed=True)
     (tmp_path / "rows.h5mu").unlink()
     _same(effects(moved, "all", client=client), expected)

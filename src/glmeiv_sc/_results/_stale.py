@@ -12,6 +12,7 @@ from .._limits import core_limit
 from .._messages import logger, quiet_repeat
 from .._public import is_first_look
 from .._screen._inputs import Inputs
+from .._screen._places import UnreachableError
 from ._entries import find_entry, read_params
 from ._fingerprints import CELLS, GENE_COUNTS, GUIDE_COUNTS, LIBRARY_SIZES, parts
 from ._migrate import stored_options
@@ -21,9 +22,11 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def _differs(take_digest: Callable[[], str] | None, stored: str) -> bool:
-    """A part of the data that can no longer be read has changed too."""
+    """A part of the data that can no longer be read has changed too. Counts whose file is gone have not."""
     try:
         return take_digest is None or take_digest() != stored
+    except UnreachableError:
+        return False
     except ValueError:
         return True
 

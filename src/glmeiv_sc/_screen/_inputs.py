@@ -23,6 +23,7 @@ from ._guides import has_labels
 from ._labels import calls_from_labels
 from ._library import Library
 from ._modalities import RAW, Modalities, names_raw, positions
+from ._places import UnreachableError
 
 #: Where this package, the IGVF pipeline, scanpy, Seurat, scPerturb and Replogle's files record each cell's gene UMIs.
 TOTAL_COLUMNS = ("library_size", "total_gene_umis", "total_counts", "nCount_RNA", "n_counts", "ncounts", "UMI_count")
@@ -45,9 +46,13 @@ def with_moved_counts(source: S, data: Any, *, genes: bool = True, guides: bool 
     moved: dict[str, Any] = {}
     for option, adata in by_option.items():
         layer = getattr(source, option)
-        if names_raw(adata, layer) or seems_counts(adata, layer, corrected=option == "layer"):
+        try:
+            if names_raw(adata, layer) or seems_counts(adata, layer, corrected=option == "layer"):
+                continue
+            new_layer = layer_of_counts(adata, layer)
+        except UnreachableError:
+            # Whatever needs those counts will say so.
             continue
-        new_layer = layer_of_counts(adata, layer)
         if new_layer is not None:
             logger.info(f"Reading the counts from {new_layer!r}, since {layer or 'X'!r} does not hold them.")
             moved[option] = new_layer

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._types import Indices
 from ._containers import canonical, is_on_disk, is_tidy, slice_of
-from ._places import Place
+from ._places import Place, UnreachableError
 from ._rescaled import Rescaling
 
 #: The number of stored values that are read at a time.
@@ -173,6 +173,8 @@ class Part:
             # The kernels check no bounds.
             if sparse.issparse(values) and values.nnz and values.indices.max() >= slice_length:
                 raise ValueError("an index is out of range")
+        except UnreachableError:
+            raise
         except (OSError, RuntimeError, ValueError) as error:
             place = Place.of(self.matrix)
             where = "the object" if place is None else place.path

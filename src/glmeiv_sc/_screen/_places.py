@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import anndata as ad
 import h5py
@@ -44,6 +44,21 @@ class Place(NamedTuple):
         else:
             with h5py.File(self.path, "r") as file:
                 yield as_matrix(file[self.name])
+
+
+class UnreachableError(OSError, ValueError):
+    """Counts are needed whose file is gone, or is no longer what it was."""
+
+
+class Unreachable:
+    """Stands in for a matrix in such a file, so that all else can be used."""
+
+    def __init__(self, shape: Any, message: str) -> None:
+        self.shape = tuple(map(int, shape))
+        self.message = message
+
+    def __getitem__(self, index: Any) -> NoReturn:
+        raise UnreachableError(self.message)
 
 
 def as_matrix(element: Any) -> Any:

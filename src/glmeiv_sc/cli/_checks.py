@@ -9,7 +9,17 @@ import glmeiv_sc as gs
 
 from .._messages import logger
 from ._files import check_outputs, is_screen, read_input, write_screen_or_table
-from ._flags import GUIDES_IN_INPUT, USUAL_VERBOSITY, FittedScreen, GuideSource, Jobs, Outputs, Verbosity, Words
+from ._flags import (
+    GUIDES_IN_INPUT,
+    USUAL_VERBOSITY,
+    FittedScreen,
+    GuideSource,
+    Jobs,
+    Outputs,
+    SavedCounts,
+    Verbosity,
+    Words,
+)
 
 
 def guide_qc(
@@ -58,6 +68,7 @@ def calibration(
     fdr: float = 0.1,
     seed: int = 0,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Test the control guides as if they were targets, and print whether they look like no effect.
@@ -82,7 +93,7 @@ def calibration(
         Seeds the groups of guides and the sample of genes.
     """
     check_outputs(output, [screen, positive_controls])
-    mdata = read_input(screen, outputs=output)
+    mdata = read_input(screen, outputs=output, counts=counts)
     gs.tl.calibration_check(
         mdata,
         key=key,
@@ -94,5 +105,5 @@ def calibration(
         n_jobs=n_jobs,
         progress=verbosity.progress,
     )
-    write_screen_or_table(output, mdata, gs.get.table(mdata, "calibration_check"))
+    write_screen_or_table(output, mdata, gs.get.table(mdata, "calibration_check"), counts)
     print(mdata.uns["calibration_check"]["summary"]["verdict"])

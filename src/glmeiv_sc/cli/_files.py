@@ -85,17 +85,19 @@ def read_input(
     options: Mapping[str, Any] = NONE_GIVEN,
     *,
     outputs: Sequence[Path],
-    backed: bool = True,
+    counts: bool | None = None,
     expects_guides: bool = False,
 ) -> "MuData":
-    """The screen, with its counts left on disk if it is `backed`.
+    """The screen, with its counts left on disk where they can be.
 
     Only now is it known which of a folder's files are inputs, so the `outputs` are checked again before any work.
+    So is whether they can do without `counts`.
     """
     from ..io._read import Reading, read_screen
+    from ..io._references import has_genes_on_disk
 
     reading = Reading(
-        backed=backed,
+        backed=True,
         targets=guides.targets,
         grna_type=guides.grna_type,
         labels=guides.labels,
@@ -109,19 +111,30 @@ def read_input(
     mdata = read_screen(paths, reading)
     for output in outputs:
         check_spares_inputs(output)
+    if counts is False and any(map(is_screen, outputs)) and not has_genes_on_disk(mdata):
+        raise ValueError("--no-counts needs gene counts in .h5mu, .h5ad or zarr files. Leave the flag out.")
     return mdata
 
 
-def write_outputs(outputs: Sequence[Path], mdata: "MuData", write_result: Callable[[Path], None]) -> None:
-    """Save the screen under each name that has a screen's ending, and give the other names to `write_result`."""
+def write_outputs(
+    outputs: Sequence[Path], mdata: "MuData", write_result: Callable[[Path], None], counts: bool | None = None
+) -> None:
+    """Save the screen under each name that has a screen's ending, and give the other names to `write_result`.
+
+    By default, a screen that came without its `counts` is saved without them.
+    """
+    from ..io._references import has_attached_counts
+
     # Tables go first: they are small, so a full disk is least likely to lose the result.
     for output in sorted(outputs, key=is_screen):
         if is_screen(output):
-            gs.io.write(mdata, output)
+            gs.io.write(mdata, output, counts=not has_attached_counts(mdata) if counts is None else counts)
         else:
             write_result(output)
         logger.info(f"Wrote {output}")
 
 
-def write_screen_or_table(outputs: Sequence[Path], mdata: "MuData", table: "pd.DataFrame") -> None:
-    write_outputs(outputs, mdata, partial(gs.io.write_table, table))
+def write_screen_or_table(
+    outputs: Sequence[Path], mdata: "MuData", table: "pd.DataFrame", counts: bool | None = None
+) -> None:
+    write_outputs(outputs, mdata, partial(gs.io.write_table, table), counts)

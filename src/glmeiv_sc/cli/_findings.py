@@ -21,6 +21,7 @@ from ._flags import (
     Jobs,
     Outputs,
     PlanOptions,
+    SavedCounts,
     Verbosity,
     Words,
 )
@@ -41,6 +42,7 @@ def targets(
     fdr: float = 0.05,
     similarity: Path | None = None,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Write a row per target: its knock-down, and whether and how much it changes other genes.
@@ -55,12 +57,12 @@ def targets(
         Also write the targets × targets table of correlations.
     """
     check_outputs([*output, similarity] if similarity else output, [screen], fdr=fdr)
-    mdata = read_input(screen, outputs=output)
+    mdata = read_input(screen, outputs=output, counts=counts)
     gs.tl.target_test(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
     if similarity:
         gs.tl.target_similarity(mdata, key=key, n_jobs=n_jobs, progress=verbosity.progress)
         write_screen_or_table([similarity], mdata, gs.get.target_similarity(mdata).rename_axis("target"))
-    write_screen_or_table(output, mdata, gs.get.targets(mdata, key, fdr=fdr))
+    write_screen_or_table(output, mdata, gs.get.targets(mdata, key, fdr=fdr), counts)
 
 
 def agreement(
@@ -72,6 +74,7 @@ def agreement(
     fdr: float = 0.05,
     by_guide: bool = False,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Say for each discovery whether the target's guides agree.
@@ -86,9 +89,9 @@ def agreement(
         Write each guide's own effect instead.
     """
     check_outputs(output, [screen], fdr=fdr)
-    mdata = read_input(screen, outputs=output)
+    mdata = read_input(screen, outputs=output, counts=counts)
     gs.tl.guide_agreement(mdata, key=key, fdr=fdr, n_jobs=n_jobs, progress=verbosity.progress)
-    write_screen_or_table(output, mdata, gs.get.guide_agreement(mdata, by_guide=by_guide))
+    write_screen_or_table(output, mdata, gs.get.guide_agreement(mdata, by_guide=by_guide), counts)
 
 
 def phenotypes(
@@ -102,6 +105,7 @@ def phenotypes(
     guides: GuideSource = GUIDES_IN_INPUT,
     options: GroupedOptions = NONE_GIVEN,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Estimate effects on gene sets, scores or cell types.
@@ -119,9 +123,9 @@ def phenotypes(
     if what is None or (columns and sets):
         raise ValueError("Name the phenotypes with either --columns or --sets.")
     check_outputs(output, [*inputs, *guides.files, sets])
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     gs.tl.phenotypes(mdata, what, key=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
-    write_screen_or_table(output, mdata, gs.get.phenotypes(mdata))
+    write_screen_or_table(output, mdata, gs.get.phenotypes(mdata), counts)
 
 
 def interactions(
@@ -137,6 +141,7 @@ def interactions(
     guides: GuideSource = GUIDES_IN_INPUT,
     options: GroupedOptions = NONE_GIVEN,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Test whether two targets together act as their singles predict.
@@ -155,12 +160,12 @@ def interactions(
         Write a row per pair of targets instead.
     """
     check_outputs(output, [*inputs, *guides.files, pairs], fdr=fdr)
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     level: dict[str, Any] = {} if fdr is None else {"fdr": fdr}
     gs.tl.interactions(
         mdata, pairs, genes=genes, key=key, n_jobs=n_jobs, progress=verbosity.progress, **level, **options
     )
-    write_screen_or_table(output, mdata, gs.get.interactions(mdata, fdr=fdr, summary=summary))
+    write_screen_or_table(output, mdata, gs.get.interactions(mdata, fdr=fdr, summary=summary), counts)
 
 
 def pseudobulk(
@@ -224,6 +229,7 @@ def power(
     guides: GuideSource = GUIDES_IN_INPUT,
     options: PlanOptions = NONE_GIVEN,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Say how many cells a target needs, or what each pair of a fit could have shown.
@@ -254,7 +260,7 @@ def power(
         The genes to plan for. By default, all.
     """
     check_outputs(output, [*inputs, *guides.files, pairs], fdr=fdr)
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     gs.tl.power(
         mdata,
         pairs=pairs,
@@ -272,4 +278,4 @@ def power(
         progress=verbosity.progress,
         **options,
     )
-    write_screen_or_table(output, mdata, gs.get.power(mdata))
+    write_screen_or_table(output, mdata, gs.get.power(mdata), counts)

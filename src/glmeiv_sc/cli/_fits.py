@@ -25,6 +25,7 @@ from ._flags import (
     Jobs,
     KeyAdded,
     Outputs,
+    SavedCounts,
     Shard,
     Threshold,
     Verbosity,
@@ -75,14 +76,14 @@ def _dask_client(address: str | None) -> Iterator[Any]:
 
 
 def _write_effects(
-    outputs: list[Path], mdata: "MuData", key: str, *, fdr: float | None, brief: bool, shrink: bool
+    outputs: list[Path], mdata: "MuData", key: str, *, fdr: float | None, brief: bool, shrink: bool, counts: bool | None
 ) -> None:
     def write(path: Path) -> None:
         gs.io.write_effects(mdata, path, key=key, fdr=fdr, brief=brief and not is_matrix(path))
 
     if shrink:
         gs.tl.shrink(mdata, key=key)
-    write_outputs(outputs, mdata, write)
+    write_outputs(outputs, mdata, write, counts)
 
 
 def fit(
@@ -104,6 +105,7 @@ def fit(
     shard: _Shard = None,
     checkpoint: Annotated[Path | None, Parameter(metavar="FOLDER", group=LARGE_RUNS)] = None,
     scheduler: Annotated[str | None, Parameter(metavar="ADDRESS", group=LARGE_RUNS)] = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Estimate the effects of targets on genes.
@@ -132,6 +134,7 @@ def fit(
     scheduler
         Run on this Dask scheduler's workers.
     """
+    from ..io._lazy import files_behind
     from . import _shards
 
     tool_name = _TOOL_NAMES[method]
@@ -148,17 +151,18 @@ def fit(
         if fdr is not None or brief or shrink:
             raise ValueError("A shard keeps all its pairs. Give --fdr, --brief and --shrink to `glmeiv-sc merge`.")
 
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     asked = _pairs_to_fit(mdata, pairs)
     key = key_added or tool_name
     with _dask_client(scheduler) as client:
         running = {"n_jobs": n_jobs, "progress": verbosity.progress, "client": client, "checkpoint": checkpoint}
         if shard is not None:
+            sources += sorted(files_behind(mdata))
             job = _shards.ShardJob(shard=shard, output=output[0], sources=sources, guides=guides, **running)
             job.fit(mdata, asked, tool_name, given)
             return
         tool(mdata, asked, key_added=key, **given, **running)
-    _write_effects(output, mdata, key, fdr=fdr, brief=brief, shrink=shrink)
+    _write_effects(output, mdata, key, fdr=fdr, brief=brief, shrink=shrink, counts=counts)
 
 
 def merge(
@@ -172,6 +176,7 @@ def merge(
     shrink: bool = False,
     guides: GuideSource = GUIDES_IN_INPUT,
     key_added: KeyAdded = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Join shards, and adjust p-values over all of them.
@@ -205,9 +210,9 @@ def merge(
     params = read_params(entry)
     key = key_added or params["method"]
     if needs_counts and screen:
-        mdata = read_input(screen, guides, params, outputs=output)
+        mdata = read_input(screen, guides, params, outputs=output, counts=counts)
         store_merged(mdata, key, entry)
     else:
         # A plain table is made from `uns` alone.
         mdata = SimpleNamespace(uns={key: entry})
-    _write_effects(output, mdata, key, fdr=fdr, brief=brief, shrink=shrink)
+    _write_effects(output, mdata, key, fdr=fdr, brief=brief, shrink=shrink, counts=counts)

@@ -42,6 +42,15 @@ Inputs: TypeAlias = Annotated[
 FittedScreen: TypeAlias = Annotated[Path, Parameter(help="A fitted .h5mu or zarr screen.")]
 Output: TypeAlias = Annotated[Path, Parameter(alias="-o")]
 Outputs: TypeAlias = Annotated[list[Path], Parameter(alias="-o")]
+SavedCounts: TypeAlias = Annotated[
+    bool | None,
+    Parameter(
+        negative="--no-counts",
+        group=LARGE_RUNS,
+        help="Whether a saved screen gets a copy of the gene counts, or only says which files have them. By default, "
+        "as in the input.",
+    ),
+]
 Words: TypeAlias = Annotated[list[str] | None, SEVERAL]
 Jobs: TypeAlias = Annotated[
     int | None, Parameter(alias="-j", help="The number of threads. By default, all cores that this job may use.")

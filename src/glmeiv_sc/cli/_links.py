@@ -18,6 +18,7 @@ from ._flags import (
     Inputs,
     Jobs,
     Outputs,
+    SavedCounts,
     Verbosity,
 )
 
@@ -48,6 +49,7 @@ def links(
     guides: GuideSource = GUIDES_IN_INPUT,
     options: FitOptions = NONE_GIVEN,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Test each element against the genes near it, and write the links with their power.
@@ -75,7 +77,7 @@ def links(
     from ..io._links import check_links_path
 
     check_outputs(output, [*inputs, *guides.files, genes, elements], fdr=fdr, check_result=check_links_path)
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     reach: dict[str, Any] = {} if distance is None else {"distance": distance}
     is_fitted = bool(tool_of(mdata.uns.get(key)))
     settings = read_params(mdata.uns[key]) if is_fitted else options
@@ -90,4 +92,4 @@ def links(
     else:
         pairs = gs.pp.cis_pairs(mdata, **reach, **layout)
         gs.tl.glmeiv(mdata, pairs, key_added=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
-    write_outputs(output, mdata, lambda path: gs.io.write_links(mdata, path, key=key, fdr=fdr))
+    write_outputs(output, mdata, lambda path: gs.io.write_links(mdata, path, key=key, fdr=fdr), counts)

@@ -23,6 +23,7 @@ from ._flags import (
     KeyAdded,
     Output,
     Outputs,
+    SavedCounts,
     SourceOptions,
     Threshold,
     Verbosity,
@@ -91,6 +92,7 @@ def qc(
     mito_prefix: str = "MT-",
     guides: GuideSource = GUIDES_IN_INPUT,
     options: CountOptions = NONE_GIVEN,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Remove broken cells and all but silent genes.
@@ -110,13 +112,13 @@ def qc(
     """
     keep_genes = keep_genes or []
     check_outputs(output, [*inputs, *guides.files, *keep_genes[:1]])
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     # The controls' label serves only to read the screen.
     where = {name: value for name, value in options.items() if name != "control_label"}
     # A single word may be a file, or `targets`.
     to_keep = keep_genes[0] if len(keep_genes) == 1 else keep_genes
     gs.pp.qc(mdata, preset=preset, keep_genes=to_keep, mito_prefix=mito_prefix, **filters, **where)
-    write_screen_or_table(output, mdata, gs.get.table(mdata, "qc"))
+    write_screen_or_table(output, mdata, gs.get.table(mdata, "qc"), counts)
 
 
 def assign(
@@ -137,6 +139,7 @@ def assign(
     options: SourceOptions = NONE_GIVEN,
     key_added: KeyAdded = None,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Decide which guides each cell carries.
@@ -163,12 +166,17 @@ def assign(
     family
         For the method `mixture`, the guide counts' distribution.
     for_fit
-        For the method `pooled`, use just the cells that `fit` will, so that it reuses this result.
+        For the method `pooled`, use just the cells that `fit` will, so that it reuses this result. Gene counts
+        that are in .h5mu, .h5ad or zarr files are then not copied, unless you add `--counts`.
     layout
         The layout of the table of calls.
     """
+    from ..io._references import has_genes_on_disk
+
     check_outputs(output, [*inputs, *guides.files])
-    mdata = read_input(inputs, guides, options, expects_guides=True, outputs=output)
+    mdata = read_input(inputs, guides, options, expects_guides=True, outputs=output, counts=counts)
+    if for_fit and counts is None:
+        counts = not has_genes_on_disk(mdata)
     gs.pp.assign_grnas(
         mdata,
         method=method,
@@ -185,7 +193,7 @@ def assign(
         **options,
     )
     write_calls = partial(gs.io.write_calls, mdata, layout=layout, key=key_added, grna_mod=options.get("grna_mod"))
-    write_outputs(output, mdata, write_calls)
+    write_outputs(output, mdata, write_calls, counts)
 
 
 def responders(
@@ -198,6 +206,7 @@ def responders(
     options: SourceOptions = NONE_GIVEN,
     key_added: KeyAdded = None,
     n_jobs: Jobs = None,
+    counts: SavedCounts = None,
     verbosity: Verbosity = USUAL_VERBOSITY,
 ) -> None:
     """Find the cells that responded, and each guide's efficacy.
@@ -213,10 +222,10 @@ def responders(
         The calls to use: a layer of zeros and ones, or an obs column of labels.
     """
     check_outputs(output, [*inputs, *guides.files])
-    mdata = read_input(inputs, guides, options, outputs=output)
+    mdata = read_input(inputs, guides, options, outputs=output, counts=counts)
     key = key_added or "responders"
     gs.tl.responders(mdata, calls=calls, key_added=key, n_jobs=n_jobs, progress=verbosity.progress, **options)
-    write_screen_or_table(output, mdata, gs.get.guide_efficacy(mdata, key))
+    write_screen_or_table(output, mdata, gs.get.guide_efficacy(mdata, key), counts)
 
 
 def report(

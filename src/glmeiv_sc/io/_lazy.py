@@ -17,7 +17,7 @@ from ._zarr import behind_links
 _SLOTS = ("obs", "var", "obsm", "varm", "obsp", "varp", "uns")
 
 
-def _open_matrix(group: Any, name: str) -> Any:
+def open_matrix(group: Any, name: str) -> Any:
     if name not in group or group[name].attrs.get("encoding-type") == "null":
         return None
     element = group[name]
@@ -32,11 +32,11 @@ def _read_slots(group: Any, *names: str) -> dict[str, Any]:
 def open_modality(group: Any) -> ad.AnnData:
     """Read an open AnnData, all but its `X`, its layers and the `X` of its `.raw`."""
     slots = _read_slots(group, *_SLOTS)
-    layers = {name: _open_matrix(group["layers"], name) for name in group.get("layers", ())}
+    layers = {name: open_matrix(group["layers"], name) for name in group.get("layers", ())}
     raw = group.get("raw")
     if hasattr(raw, "keys"):
-        slots["raw"] = {"X": _open_matrix(raw, "X"), **_read_slots(raw, "var", "varm")}
-    return ad.AnnData(_open_matrix(group, "X"), layers=layers, **slots)
+        slots["raw"] = {"X": open_matrix(raw, "X"), **_read_slots(raw, "var", "varm")}
+    return ad.AnnData(open_matrix(group, "X"), layers=layers, **slots)
 
 
 def open_screen(root: Any) -> MuData:
@@ -46,9 +46,14 @@ def open_screen(root: Any) -> MuData:
     return MuData({name: open_modality(root["mod"][name]) for name in names}, **slots)
 
 
+def file_behind(matrix: Any) -> Path | None:
+    place = Place.of(matrix)
+    return None if place is None else behind_links(Path(place.path))
+
+
 def files_behind(data: Any) -> set[Path]:
     """The files that an object reads its matrices from, whoever opened them."""
-    return {behind_links(Path(place.path)) for place in map(Place.of, matrices_on_disk(data)) if place}
+    return set(filter(None, map(file_behind, matrices_on_disk(data))))
 
 
 def lazy_modality(adata: ad.AnnData) -> ad.AnnData:

@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,9 @@ from .._runtime._files import check_output, hdf5_file, replacing
 from .._runtime._protected import Stamp, note_input, overwrite_error, stamp_of
 from .._screen._modalities import quiet_mudata
 from ._copying import copy_matrix, without_matrices
-from ._lazy import files_behind, open_modality, open_screen
+from ._lazy import file_behind, files_behind, open_modality, open_screen
 from ._matrix_market import PathLike
+from ._references import attach_counts, has_attached_counts, has_references, with_references
 from ._zarr import DamagedStoreError, check_store, count_chunks, open_held
 
 SCREEN_FORMATS = (".h5mu", ".zarr")
@@ -56,6 +58,9 @@ def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     if is_store:
         check_store(path, root)
 
+    # Without its gene counts a screen is small, and once it is in memory its file can be written again.
+    if is_screen and has_references(root):
+        backed = False
     # An AnnData from before the encodings were recorded can only be read whole.
     if backed and (is_screen or "encoding-type" in root.attrs):
         if hold and is_store:
@@ -67,9 +72,24 @@ def _open(path: Path, backed: bool, hold: bool) -> MuData | ad.AnnData:
     return mudata.read_h5mu(str(path)) if is_screen else ad.read_h5ad(path)
 
 
-def _note_open(opened: MuData | ad.AnnData, path: Path) -> None:
+def _open_counts(path: Path, hold: bool) -> Any:
+    """A file that a saved screen refers to."""
+    import zarr
+
+    note_input(path)
+    if not path.is_dir():
+        return h5py.File(path, "r")
+    root = zarr.open_group(path, mode="r")
+    check_store(path, root)
+    return open_held(path) if hold else root
+
+
+def _note_open(opened: MuData | ad.AnnData) -> None:
     for matrix in matrices_on_disk(opened):
-        _open_files[id(matrix)] = stamp_of(path)
+        file = file_behind(matrix)
+        if file is None:
+            continue
+        _open_files[id(matrix)] = stamp_of(file)
         weakref.finalize(matrix, _open_files.pop, id(matrix), None)
 
 
@@ -108,8 +128,11 @@ def read_saved(path: Path, *, backed: bool, hold: bool) -> MuData | ad.AnnData:
     except (KeyError, RuntimeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again.") from error
     note_input(path, "screen")
+    if isinstance(opened, MuData):
+        with quiet_libraries():
+            attach_counts(opened, path.resolve(), cache(partial(_open_counts, hold=hold)))
     if hold:
-        _note_open(opened, path)
+        _note_open(opened)
     return opened
 
 
@@ -140,7 +163,7 @@ def _write_h5mu(mdata: MuData, path: Path, on_disk: dict[str, Any]) -> None:
 
 
 @public
-def write(mdata: MuData, path: PathLike) -> None:
+def write(mdata: MuData, path: PathLike, *, counts: bool = True) -> None:
     """Save a screen as `.h5mu` or `.zarr`. A write that fails leaves any earlier file whole.
 
     Parameters
@@ -149,6 +172,9 @@ def write(mdata: MuData, path: PathLike) -> None:
         A screen. Matrices that are on disk are copied a block at a time.
     path
         Where to save it. The ending chooses the format.
+    counts
+        If False, gene counts that are on disk are not copied. The file says where they are, and `read` finds them
+        there again. So keep their files, or move them together with this one.
 
     Examples
     --------
@@ -158,7 +184,13 @@ def write(mdata: MuData, path: PathLike) -> None:
         raise TypeError(f"`mdata` must be a MuData, not an object of the type {type(mdata).__name__}.")
     check_screen_path(path)
     _check_not_open(mdata, path)
-    if len(files := files_behind(mdata)) > 1:
+    files = files_behind(mdata)
+    # Only a screen that is all of one file may take that file's place.
+    if len(files) > 1 or has_attached_counts(mdata):
+        _check_spares_counts(files, path)
+    if not counts:
+        with quiet_libraries():
+            mdata, files = with_references(mdata, Path(path))
         _check_spares_counts(files, path)
     with replacing(path, "screen") as draft, quiet_libraries(), any_strings():
         write_format = _write_h5mu if draft.suffix == ".h5mu" else _write_zarr

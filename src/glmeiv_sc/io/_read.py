@@ -55,7 +55,8 @@ def read(
         `read_10x` takes; or the two folders of `read_parse`, genes first. With `labels` or `guides`, the genes alone.
         A list of files is one screen, in which each file is a sample. A dict names the samples.
     backed
-        Leave the count matrices of `.h5mu`, `.h5ad` and zarr files on disk, to be read a block at a time.
+        Leave the count matrices of `.h5mu`, `.h5ad` and zarr files on disk, to be read a block at a time. The
+        gene counts of a screen that was saved with `counts=False` always stay there.
     targets, grna_type
         As in `read_10x`.
     labels, control_label
