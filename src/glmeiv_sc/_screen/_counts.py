@@ -16,7 +16,7 @@ from .._messages import logger, near_matches, some
 from .._runtime._threads import ordered_map
 from .._types import Array, Fields, Floats, Indices
 from . import _count_kernels as kernels
-from ._containers import canonical, is_tidy
+from ._containers import canonical, is_tidy, slice_of
 from ._corrected import look_corrected
 from ._joined import Joined, matrix_of, raw_matrix_of, sources_of
 from ._modalities import RAW, names_raw
@@ -371,7 +371,9 @@ class Counts:
         numbers = sparse.csr_matrix((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
         values = np.zeros(pattern.nnz)
         for piece in self.pieces():
-            inside = numbers[piece.rows][:, piece.columns].tocoo()
+            rows = piece.rows
+            inside = slice_of(numbers, rows.start, rows.stop) if isinstance(rows, slice) else numbers[rows]
+            inside = (inside[:, piece.columns] if piece.by_column else inside).tocoo(copy=False)
             if inside.nnz:
                 values[inside.data] = np.ravel(piece.values[inside.row, inside.col])
         return values

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from anndata import AnnData
+from anndata._core import views
 from anndata._core.file_backing import to_memory
 from anndata._core.index import _subset
-from anndata._core.views import as_view
 from anndata.abc import CSRDataset
 from scipy import sparse
 
@@ -119,7 +119,8 @@ def _type_of_values(dtypes: list[Any]) -> Any:
 
 # anndata has no public way to say how a new kind of matrix is subset, viewed and loaded.
 _subset.register(Joined, lambda matrix, index: matrix.select(*index))
-as_view.register(Joined, lambda matrix, view_args: matrix)
+# anndata 0.13 has moved this one behind a wrapper.
+getattr(views, "_as_view_dispatch", views.as_view).register(Joined, lambda matrix, view_args: matrix)
 to_memory.register(Joined, lambda matrix, copy=False: matrix.to_memory())
 
 

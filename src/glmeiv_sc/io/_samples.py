@@ -79,7 +79,8 @@ def _with_counts_in_x(samples: Mapping[str, AnnData]) -> Mapping[str, AnnData]:
             if place == RAW:
                 moved[name] = AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var)
             else:
-                moved[name] = AnnData(adata.layers[place], obs=adata.obs, var=adata.var, layers=dict(adata.layers))
+                layers = {key: matrix for key, matrix in adata.layers.items() if key is not None}
+                moved[name] = AnnData(layers[place], obs=adata.obs, var=adata.var, layers=layers)
     return moved
 
 
