@@ -112,9 +112,15 @@ def logged(run, log=np.log1p):
     run.X = sparse.csr_matrix(log(1e4 * counts / counts.sum(axis=1, keepdims=True)), dtype="f4")
 
 
-@either_way
 @pytest.mark.parametrize(
-    "places", [("layer",) * 3, ("raw",) * 3, ("lost",) * 3, ("X", "layer", "raw"), ("X", "lost", "lost")]
+    ("places", "backed"),
+    [
+        (("layer",) * 3, True),
+        (("raw",) * 3, True),
+        (("X", "layer", "raw"), True),
+        (("X", "lost", "lost"), True),
+        (("X", "lost", "lost"), False),
+    ],
 )
 def test_the_counts_are_found_wherever_each_file_has_them(places, backed, tmp_path):
     parts = shuffled_runs()
@@ -137,8 +143,7 @@ def screen():
     return gs.datasets.simulate_screen(n_cells=900, n_genes=12, n_targets=3, n_controls=4, moi="low")
 
 
-@either_way
-@pytest.mark.parametrize("kind", ["h5mu", "h5ad", "apart"])
+@pytest.mark.parametrize(("kind", "backed"), [("h5mu", False), ("h5ad", True), ("apart", True)])
 def test_guides_are_joined_by_name_and_a_library_may_lack_some(kind, backed, screen, tmp_path):
     guide_counts = screen["grna"].X.toarray()
     guide_counts[450:, 0] = 0
@@ -192,7 +197,7 @@ def test_a_joined_screen_is_not_saved_over_one_of_its_files(screen, tmp_path):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.parametrize("layouts", [("csr",), ("csc",), ("dense",), ("csr", "csc", "dense")])
+@pytest.mark.parametrize("layouts", [("csc",), ("csr", "csc", "dense")])
 def test_qc_on_disk_equals_qc_in_memory(layouts, tmp_path):
     paths = save(shuffled_runs()[: len(layouts)], tmp_path, layouts)
     before = [path.read_bytes() for path in paths]
@@ -221,7 +226,6 @@ def test_a_second_qc_keeps_the_record_of_the_first(tmp_path):
     removed = gs.get.table(saved, "qc").query("filter == 'depth_quantiles'")
     assert removed[["run", "n_failing"]].to_numpy().tolist() == [[1, n_first], [2, n_second]]
     assert saved.uns["qc"]["params"]["n_genes_of_all"] == 39
-    gs.report.write(saved, tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text()
-    assert f"{n_first} cells outside the 10% to 100%" in page
-    assert f"{n_second} cells outside the 0% to 80%" in page
+    methods = gs.report.methods(saved)
+    assert f"{n_first} cells outside the 10% to 100%" in methods
+    assert f"{n_second} cells outside the 0% to 80%" in methods

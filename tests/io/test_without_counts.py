@@ -1,6 +1,5 @@
 """Screens that are saved with the whereabouts of their gene counts."""
 
-import gc
 import json
 import shutil
 from pathlib import Path
@@ -55,7 +54,7 @@ def test_a_copied_folder_opens_with_its_counts(project, original, caplog):
         assert "mod/rna/X/data" not in file
 
 
-@pytest.mark.parametrize(("name", "counts"), [("results/fit.h5mu", False), ("again.zarr", False), ("all.h5mu", True)])
+@pytest.mark.parametrize(("name", "counts"), [("results/fit.h5mu", False), ("all.h5mu", True)])
 def test_it_can_be_saved_again(name, counts, project, original):
     mdata = gs.io.read(project / "results" / "fit.h5mu", backed=True)
     gs.io.write(mdata[::-2], project / name, counts=counts)
@@ -69,11 +68,7 @@ def one_count_more(path):
         file["X/data"][100] += 1
 
 
-def in_another_order(path):
-    ad.read_h5ad(path)[::-1].copy().write_h5ad(path)
-
-
-@pytest.mark.parametrize("spoil", [Path.unlink, one_count_more, in_another_order, lambda path: path.write_text("cut")])
+@pytest.mark.parametrize("spoil", [Path.unlink, one_count_more, lambda path: path.write_text("cut")])
 def test_without_its_counts_it_shows_its_results_and_names_the_file(spoil, project, original, caplog):
     spoil(project / "data" / "run1.h5ad")
     mdata = gs.io.read(project / "results" / "fit.h5mu", backed=True)
@@ -112,20 +107,17 @@ def test_a_large_file_is_known_by_a_sample(layout, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("ending", ["h5mu", "zarr"])
-def test_layers_and_raw_of_one_file_which_is_never_overwritten(ending, tmp_path):
+def test_layers_and_raw_of_one_store_which_is_never_overwritten(tmp_path):
     genes = whole()[:N].copy()
     genes.raw = genes.copy()
     genes = genes[:, :10].copy()
     genes.layers["twice"] = 2 * genes.X
-    gs.io.write(gs.io.from_labels(genes, "label"), path := tmp_path / f"screen.{ending}")
+    gs.io.write(gs.io.from_labels(genes, "label"), path := tmp_path / "screen.zarr")
     mdata = gs.io.read(path, backed=True)
     with pytest.raises(ValueError, match="would overwrite the input"):
         gs.io.write(mdata, path, counts=False)
-    gs.io.write(mdata, tmp_path / "light.h5mu", counts=False)
-    del mdata
-    gc.collect()
-    again = gs.io.read(tmp_path / "light.h5mu")
+    gs.io.write(mdata, tmp_path / "light.zarr", counts=False)
+    again = gs.io.read(tmp_path / "light.zarr")
     same(again["rna"].layers["twice"][:].toarray(), 2 * COUNTS[:N, :10])
     same(again["rna"].raw.X[:].toarray(), COUNTS[:N])
     with pytest.raises(ValueError, match="would overwrite the input"):

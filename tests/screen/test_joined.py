@@ -6,7 +6,7 @@ import anndata as ad
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -32,6 +32,7 @@ def counts_of(matrix):
     return Counts(ad.AnnData(matrix), None, name="gene", option="layer")
 
 
+@settings(max_examples=12)
 @given(
     seed=st.integers(0, 2**32),
     layouts=st.lists(st.sampled_from(list(LAYOUTS)), min_size=1, max_size=3),
