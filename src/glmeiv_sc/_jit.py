@@ -110,14 +110,23 @@ class _Cache(FunctionCache):
             _report_no_cache()
 
 
-def kernel(function: F) -> F:
-    """Compile a function that Python calls."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+def _cached(function: F, *, allocates: bool) -> F:
+    compiled = numba.njit(no_cfunc_wrapper=True, _nrt=allocates, **_OPTIONS)(function)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:
         _report_no_cache()
     return cast(F, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    return _cached(function, allocates=True)
+
+
+def leaf_kernel(function: F) -> F:
+    """A kernel that allocates nothing, as a `leaf` does. So the leaves that it calls may return records of arrays."""
+    return _cached(function, allocates=False)
 
 
 class _Unfinished(JITCodeLibrary):

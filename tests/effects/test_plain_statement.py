@@ -16,11 +16,11 @@ from screens.ordinary import to_mudata
 import glmeiv_sc as gs
 from glmeiv_sc._effects import _plain as plain
 from glmeiv_sc._effects._kernels._answers import Answer, Settings
-from glmeiv_sc._effects._kernels._gene_sums import TargetCells
 from glmeiv_sc._effects._kernels._genes import Population, fit_genes
 from glmeiv_sc._effects._kernels._pair_sums import Responses
-from glmeiv_sc._effects._kernels._pairs import ALL_RESPOND, answer, complete_means, sum_controls
+from glmeiv_sc._effects._kernels._pairs import ALL_RESPOND, PairKernels, sum_controls
 from glmeiv_sc._effects._kernels._propensity import Listed, fit_propensities
+from glmeiv_sc._effects._kernels._tables import Lists
 from glmeiv_sc._statistics._status import Status
 
 N = 900
@@ -74,27 +74,26 @@ def _compiled(counts, cells, carriers, propensities, n_controls, responded=None,
     starts = np.cumsum([0, *map(len, carriers)])
     population = Population(
         cells=cells,
+        rows=np.arange(n_cells),
+        n_rows=n_cells,
         n_controls=n_controls,
         n_members=n_cells,
         n_batches=int(cells.batch.max() + 1),
-        carriers=TargetCells(starts, np.concatenate(carriers).astype(np.uint32)),
+        carriers=Lists(starts, np.concatenate(carriers).astype(np.uint32)),
         sample=np.arange(n_cells),
-        ridge=plain.ridge_of(cells),
-        shares=np.diff(starts) / n_cells,
         dispersion=np.nan,
         keeps_terms=False,
     )
-    settings = Settings(QUANTILE, plain.OBSERVED, missed=np.zeros(n_targets), diluted=0.0)
+    settings = Settings(QUANTILE, plain.OBSERVED, missed=np.zeros(n_targets), diluted=0.0, shortcut=0.03)
     jobs = np.c_[np.zeros(n_targets, int), np.arange(n_targets)]
     by_gene = {}
     with np.errstate(all="ignore"):
         for fits in fit_genes(population, sparse.csc_matrix(counts.T.astype(np.float32))):
             summed = sum_controls(population, fits)
-            complete_means(population, fits, propensities, jobs)
             responses = ALL_RESPOND
             if responded is not None:
                 responses = Responses(np.ascontiguousarray(responded[:, fits.columns]), np.array([responding_share]))
-            answers, _ = answer(summed, propensities, jobs, settings, False, responses)
+            answers, _ = PairKernels(propensities).answer(summed, jobs, settings, False, responses)
             for lane, gene in enumerate(fits.columns):
                 fit = plain.GeneFit(*(field[[lane]] for field in fits.fit))
                 by_gene[gene] = fit, Answer(*(field[:, lane] for field in answers))

@@ -21,7 +21,7 @@ from .._comparison._cells import left_by_qc, why_library_size_stands, within_rep
 from .._comparison._comparison import Comparison, Known, Panel
 from .._comparison._controls import PairCells, Target, choose_controls, compare
 from .._comparison._targets import by_group
-from .._estimator._chunks import scan_genes
+from .._estimator._chunks import every_pair, scan_genes
 from .._guides._candidates import Priors, from_calls
 from .._messages import logger, warn
 from .._runtime._runner import Runner
@@ -32,8 +32,7 @@ from .._screen._screen import Screen
 from .._statistics import _rules as rules
 from .._statistics._status import Status
 from .._types import Floats, Indices
-from ._estimator import fit_blocks, flat_places, in_population, jobs_of
-from ._kernels._pairs import rough_folds
+from ._estimator import Jobs, fit_blocks, slopes_on_depth
 from ._plain import gene_weights, shift_and_slope
 from ._plan import DefaultPlan, make_default_plan
 from ._sizes import size_shifts
@@ -186,22 +185,30 @@ def first_depth(comparison: Comparison, runner: Runner, known: Known) -> Compari
 # -- The shift that most genes share in a target's cells.
 
 
-def _folds(plan: DefaultPlan, counts: sparse.csc_matrix) -> Result:
+def _folds(plan: DefaultPlan, chunk: Chunk) -> Result:
     """Rough fold changes as targets × genes, their errors under no effect, and each gene's power of the depth."""
-    n_genes = counts.shape[1]
-    folds = np.full((n_genes, plan.n_targets), np.nan)
+    n_genes = len(chunk.columns)
+    # A last value takes the lanes that have no pair.
+    folds = np.full(chunk.n_pairs + 1, np.nan)
     errors = folds.copy()
     powers = np.empty(n_genes)
-    for blocks in fit_blocks(plan, counts):
-        powers[blocks.fits.columns] = 1 + (blocks.fits.fit.slopes * plan.by_depth).sum(axis=1)
-        for jobs in jobs_of(plan, blocks, np.ones_like(blocks.has_umis)):
-            places = flat_places(folds, blocks, jobs)
-            folds.flat[places], errors.flat[places] = rough_folds(blocks.summed, plan.propensities, jobs)
-    return {"folds": folds.T, "errors": errors.T, "powers": powers[None]}
+    every_job = Jobs(plan, chunk)
+    for blocks in fit_blocks(plan, chunk.counts):
+        powers[blocks.fits.columns] = 1 + slopes_on_depth(plan, blocks).ravel()
+        for jobs, pairs in every_job.of(blocks):
+            folds[pairs], errors[pairs] = plan.kernels.rough_folds(blocks.summed, jobs)
+    return {
+        "folds": folds[:-1].reshape(n_genes, -1).T,
+        "errors": errors[:-1].reshape(n_genes, -1).T,
+        "powers": powers[None],
+    }
 
 
-def _chunk_folds(plan: DefaultPlan, chunk: Chunk) -> Result:
-    return _folds(plan, in_population(plan, chunk.counts))
+def _folds_of_missing_genes(plan: DefaultPlan, umis: Floats) -> Result:
+    """The same for the sum of the genes that the matrix lacks, given its `umis` in the screen's cells."""
+    counts = np.zeros((plan.population.n_rows, 1), np.float32)
+    counts[plan.population.rows, 0] = umis[plan.order]
+    return _folds(plan, replace(every_pair(np.arange(1), plan.n_targets), counts=sparse.csc_matrix(counts)))
 
 
 def _shifts(comparison: Comparison, targets: list[Target], runner: Runner) -> tuple[Floats, float]:
@@ -217,8 +224,8 @@ def _shifts(comparison: Comparison, targets: list[Target], runner: Runner) -> tu
         return np.zeros(len(targets)), 0.0
 
     columns = np.arange(panel.counts.shape[1])
-    of_panel = scan_genes(_chunk_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
-    of_missing = _folds(plan, sparse.csc_matrix(panel.rest[plan.order, None].astype(np.float32)))
+    of_panel = scan_genes(_folds, plan, panel.counts, columns, Runner(runner.n_jobs, False), len(targets), 4)
+    of_missing = _folds_of_missing_genes(plan, panel.rest)
     shifts, usual_slope = shift_and_slope(
         folds=np.c_[of_panel["folds"], of_missing["folds"]],
         errors=np.c_[of_panel["errors"], of_missing["errors"]],

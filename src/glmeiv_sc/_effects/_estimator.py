@@ -3,7 +3,6 @@
 The kernels take eight genes at a time, one in each lane. Such genes are a block, and a job is a block and a target.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,20 +16,19 @@ from .._comparison._controls import Target
 from .._estimator._effects import Detail, Effects, Estimator
 from .._estimator._widening import widened
 from .._guides._candidates import POSTERIOR_FLOOR
-from .._runtime._lanes import WIDTH
+from .._runtime._lanes import WIDTH, aligned_empty
 from .._runtime._tasks import stop_if_asked
-from .._screen._count_kernels import move_rows
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
-from .._statistics._saddlepoint import Pool
 from .._statistics._status import Status, has_estimate
-from .._types import Array, Floats, Indices, Marks
+from .._types import Floats, Indices
 from . import _plain as plain
 from ._kernels import _pairs as pairs
 from ._kernels._control_sums import Summed
-from ._kernels._gene_sums import mark_targets
-from ._kernels._genes import GeneFits, detections, fit_genes
+from ._kernels._genes import GeneFits, Kind, fit_genes
+from ._kernels._jobs import NO_PAIR, JobRoom, list_jobs
 from ._kernels._pair_sums import Responses
+from ._kernels._tables import Lists
 from ._plan import DefaultPlan, make_default_plan
 
 #: So many jobs' answers stay in the processor's cache until they are put in their places.
@@ -42,14 +40,11 @@ class Blocks(NamedTuple):
 
     fits: GeneFits
     summed: Summed
-    #: For each lane.
-    nb_size: Floats
-    #: Blocks × targets: whether the pair's cells have any UMI of the block's genes.
-    has_umis: Marks
 
-    def genes_of(self, jobs: Indices) -> Indices:
-        """Jobs × lanes: each gene's place in the chunk."""
-        return self.fits.columns.reshape(-1, WIDTH)[jobs[:, 0]]
+    @property
+    def nb_size(self) -> Floats:
+        """Blocks × lanes."""
+        return 1 / self.fits.own_dispersion
 
 
 class Answers(NamedTuple):
@@ -63,72 +58,69 @@ class Answers(NamedTuple):
     posteriors: Floats
 
 
-def in_population(plan: DefaultPlan, matrix: sparse.csc_matrix) -> sparse.csc_matrix:
-    """From the rows of the gene matrix to the plan's cells."""
-    starts = np.empty_like(matrix.indptr, np.int32)
-    cells = np.empty(matrix.nnz, np.int32)
-    values = np.empty(matrix.nnz, np.float32)
-    move_rows(matrix.indptr, matrix.indices, matrix.data, plan.places, (starts, cells, values))
-    # The constructor would check every entry.
-    counts = sparse.csc_matrix((len(plan.order), matrix.shape[1]), dtype=np.float32)
-    counts.indptr = starts
-    counts.indices = cells[: starts[-1]]
-    counts.data = values[: starts[-1]]
-    return counts
-
-
-def _dispersion(plan: DefaultPlan, fits: GeneFits) -> Floats:
-    """Each gene's α. That of its fit is bounded, and the gene's own is not."""
-    dispersion = fits.fit.dispersion
-    is_bound = dispersion > 0.99 * rules.MAX_DISPERSION
-    if plan.population.fits_dispersion and is_bound.any():
-        return np.where(is_bound, np.maximum(dispersion, plain.free_dispersion(fits.fit, fits.sums)), dispersion)
-    return dispersion
-
-
 def fit_blocks(plan: DefaultPlan, counts: sparse.csc_matrix) -> Iterator[Blocks]:
-    """Each step overwrites the counts and means of the one before."""
-    detected = detections(counts)
-    with np.errstate(all="ignore"):
-        for fits in fit_genes(plan.population, counts):
-            stop_if_asked()
-            summed = pairs.sum_controls(plan.population, fits)
-            controls = Pool(*np.moveaxis(summed.controls.pools, 2, 0))
-            silent_in_controls = np.flatnonzero(~controls.detected.any(axis=(1, 2)))
-            has_umis = np.ones((len(fits.genes.counts), plan.n_targets), bool)
-            mark_targets(detected, fits.columns, silent_in_controls, plan.targets_of, has_umis)
-            yield Blocks(fits, summed, 1 / _dispersion(plan, fits), has_umis)
+    """`counts` has all rows of the gene matrix, and some of its genes."""
+    for fits in fit_genes(plan.population, counts):
+        stop_if_asked()
+        yield Blocks(fits, pairs.sum_controls(plan.population, fits))
 
 
-def jobs_of(plan: DefaultPlan, blocks: Blocks, is_wanted: Marks) -> list[Indices]:
-    """Runs of the jobs that are wanted, given blocks × targets. A target that has no fit has no jobs."""
-    jobs = np.ascontiguousarray(np.argwhere(is_wanted & (plan.targets.status == Status.OK)))
-    if not len(jobs):
-        return []
-    pairs.complete_means(plan.population, blocks.fits, plan.propensities, jobs)
-    return np.array_split(jobs, math.ceil(len(jobs) / _JOBS_AT_A_TIME))
+class Jobs:
+    """Finds the jobs of a chunk's pairs, which are numbered gene by gene.
+
+    A pair gets none if its target has no fit, or if its gene is faint and has no UMI in the pair's cells. Nor does it
+    if only its controls have some, and too few to expect `next_to_none` carriers with one.
+    """
+
+    def __init__(self, plan: DefaultPlan, chunk: Chunk, next_to_none: float = 0.0) -> None:
+        self._outlook = plan.outlook
+        self._next_to_none = next_to_none
+        self._room = JobRoom(
+            pairs=np.empty((plan.n_targets, WIDTH), np.int64),
+            umis=aligned_empty(plan.n_targets, WIDTH),
+            expected=aligned_empty(plan.n_targets, WIDTH),
+        )
+        self.asked = Lists(chunk.starts, np.concatenate(chunk.targets, dtype=np.int64))
+        #: Marks the pairs that have had no job for the last of those reasons.
+        self.is_uninformative = np.zeros(chunk.n_pairs, bool)
+
+    def of(self, blocks: Blocks) -> Iterator[tuple[Indices, Indices]]:
+        """Runs of jobs, each with its pairs as jobs × lanes. A lane that answers none has `NO_PAIR`."""
+        jobs, numbers = list_jobs(
+            blocks.summed,
+            blocks.fits.columns,
+            blocks.fits.kind == Kind.FAINT,
+            self.asked,
+            self._outlook,
+            self._next_to_none,
+            self._room,
+            self.is_uninformative,
+        )
+        for start in range(0, len(jobs), _JOBS_AT_A_TIME):
+            yield jobs[start : start + _JOBS_AT_A_TIME], numbers[start : start + _JOBS_AT_A_TIME]
+
+
+def slopes_on_depth(plan: DefaultPlan, blocks: Blocks) -> Floats:
+    """Blocks × lanes: each gene's slope on the log of the depth."""
+    return (blocks.fits.slopes * plan.by_depth).sum(axis=1).reshape(-1, WIDTH)
 
 
 def _allow_for_size_shifts(plan: DefaultPlan, blocks: Blocks, jobs: Indices, effects: Effects) -> None:
-    slopes = blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope
-    block = jobs[:, 0]
-    target = jobs[:, 1:]
+    shifted = np.flatnonzero(plan.size_shifts[jobs[:, 1]])
+    if not len(shifted):
+        return
+    block = jobs[shifted, 0]
+    target = jobs[shifted, 1:]
+    changed = effects.take(shifted)
     with np.errstate(all="ignore"):
         plain.either_reading(
-            effects.arrays(),
-            slopes.reshape(-1, WIDTH)[block],
+            changed.arrays(),
+            slopes_on_depth(plan, blocks)[block] - plan.usual_slope,
             plan.size_shifts[target],
             plan.size_errors[target],
             plan.settings.quantile,
         )
-
-
-def _blank_those_without_estimate(plan: DefaultPlan, jobs: Indices, answers: Answers) -> None:
-    job, lane = np.nonzero(~has_estimate(answers.effects.status))
-    for name, values in answers.effects.arrays().items():
-        if name != "status":
-            values[job, lane] = np.nan
-    answers.effects.n_perturbed[job, lane] = plan.targets.n_perturbed[jobs[job, 1]]
+    effects.put(shifted, changed)
 
 
 def answer_jobs(
@@ -136,9 +128,8 @@ def answer_jobs(
 ) -> Answers:
     stop_if_asked()
     keeps_posteriors = detail == Detail.POSTERIORS
-    answer, posteriors = pairs.answer(
-        blocks.summed, plan.propensities, jobs, plan.settings, keeps_posteriors, responses
-    )
+    answer, posteriors = plan.kernels.answer(blocks.summed, jobs, plan.settings, keeps_posteriors, responses)
+    is_answered = has_estimate(answer.status)
     effects = Effects(
         status=answer.status,
         estimate=answer.estimate,
@@ -149,25 +140,14 @@ def answer_jobs(
         profiled=answer.profiled,
         z=answer.z,
         null_error=answer.null_error,
-        n_perturbed=answer.n_perturbed,
+        n_perturbed=np.where(is_answered, answer.n_perturbed, plan.targets.n_perturbed[jobs[:, 1:]]),
         n_iter=answer.n_iter,
-        nb_size=blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]],
+        nb_size=np.where(is_answered, blocks.nb_size[jobs[:, 0]], np.nan),
     )
-    if plan.size_shifts.any():
-        _allow_for_size_shifts(plan, blocks, jobs, effects)
+    _allow_for_size_shifts(plan, blocks, jobs, effects)
     if detail >= Detail.COEFFICIENTS:
-        n_controls = plan.population.n_controls
-        effects.log_likelihood = pairs.pair_likelihoods(
-            blocks.summed.genes, n_controls, plan.propensities, jobs, answer
-        )
-    answers = Answers(effects, answer.controls, answer.level_variance, posteriors)
-    _blank_those_without_estimate(plan, jobs, answers)
-    return answers
-
-
-def flat_places(matrix: Array, blocks: Blocks, jobs: Indices) -> Indices:
-    """Where the jobs' lanes belong in a matrix of genes × targets, once it is flattened."""
-    return (blocks.genes_of(jobs) * matrix.shape[1] + jobs[:, 1:]).ravel()
+        effects.log_likelihood = plan.kernels.likelihoods(blocks.summed, jobs, answer)
+    return Answers(effects, answer.controls, answer.level_variance, posteriors)
 
 
 def _unanswered(plan: DefaultPlan, targets: Indices, detail: Detail) -> Effects:
@@ -189,7 +169,7 @@ def _gene_coefficients(plan: DefaultPlan, blocks: Blocks) -> tuple[Floats, Float
     fit = blocks.fits.fit
     levels = np.log(fit.levels)
     intercept = levels[:, 0] - fit.slopes @ plan.centre - np.log(plan.mean_depth)
-    values = np.c_[intercept, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size)]
+    values = np.c_[intercept, levels[:, 1:] - levels[:, :1], fit.slopes, np.log(blocks.nb_size).ravel()]
     origin = design.scaling.uncentre[design.other_columns] - plan.centre
     return values, pairs.coefficient_variances(fit, blocks.fits.sums, plan.population.ridge, origin)
 
@@ -200,7 +180,7 @@ def _put_coefficients(
     """A pair's coefficients are its gene's own, at the level of the pair's controls. The effect is left out."""
     assert effects.coefficients is not None
     assert effects.coefficient_errors is not None
-    job, lane = np.nonzero((rows >= 0) & np.isfinite(answers.effects.z))
+    job, lane = np.nonzero((rows != NO_PAIR) & np.isfinite(answers.effects.z))
     gene_values, gene_variances = _gene_coefficients(plan, blocks)
     gene = jobs[job, 0] * WIDTH + lane
     values = gene_values[gene]
@@ -218,48 +198,30 @@ def _posteriors(plan: DefaultPlan, jobs: Indices, answers: Answers, rows: Indice
     candidates = plan.propensities.candidates
     places, ends = spans(candidates.starts, jobs[:, 1])
     job_of = np.repeat(np.arange(len(jobs)), np.diff(ends))
-    is_answered = (rows >= 0) & np.isfinite(answers.effects.z)
+    is_answered = (rows != NO_PAIR) & np.isfinite(answers.effects.z)
     candidate, lane = np.nonzero(is_answered[job_of] & (answers.posteriors >= POSTERIOR_FLOOR))
     cells = plan.order[candidates.cells[places[candidate]]]
     return answers.posteriors[candidate, lane], rows[job_of[candidate], lane], cells
 
 
-def _rows_of_pairs(plan: DefaultPlan, chunk: Chunk, targets: Indices) -> Indices:
-    """Genes × targets: the row of each pair in the chunk, or -1 if it is not asked for. A last gene has no pairs."""
-    n_genes = len(chunk.columns)
-    rows = np.full((n_genes + 1, plan.n_targets), -1)
-    rows[np.repeat(np.arange(n_genes), np.diff(chunk.starts)), targets] = np.arange(len(targets))
-    return rows
-
-
-def _in_lanes(rows: Indices, blocks: Blocks) -> Indices:
-    """The same rows as blocks × targets × lanes. A block is filled up by repeating a gene, which then has no pairs."""
-    genes, first_lanes = np.unique(blocks.fits.columns, return_index=True)
-    gene_of_lane = np.full(len(blocks.fits.columns), -1)
-    gene_of_lane[first_lanes] = genes
-    return rows[gene_of_lane].reshape(-1, WIDTH, rows.shape[1]).swapaxes(1, 2)
-
-
 def fit_chunk(plan: DefaultPlan, chunk: Chunk, detail: Detail, answer: Callable[[Blocks, Indices], Answers]) -> Effects:
     """Fit the chunk's genes, have its jobs answered, and put each answer in its pair's row."""
-    targets = np.concatenate(chunk.targets)
-    rows_of_pairs = _rows_of_pairs(plan, chunk, targets)
-    # One row more takes the lanes that were not asked for.
-    effects = _unanswered(plan, np.append(targets, 0), detail)
+    every_job = Jobs(plan, chunk, rules.NEXT_TO_NONE)
+    # A last row takes the lanes that have `NO_PAIR`.
+    effects = _unanswered(plan, np.append(every_job.asked.items, 0), detail)
     posteriors: list[tuple[Floats, Indices, Indices]] = [
         (np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))
     ]
-    for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-        every_row = _in_lanes(rows_of_pairs, blocks)
-        for jobs in jobs_of(plan, blocks, blocks.has_umis & (every_row.max(axis=2) >= 0)):
+    for blocks in fit_blocks(plan, chunk.counts):
+        for jobs, rows in every_job.of(blocks):
             answers = answer(blocks, jobs)
-            rows = every_row[jobs[:, 0], jobs[:, 1]]
             effects.put(rows, answers.effects.brief() if detail == Detail.BRIEF else answers.effects)
             if detail >= Detail.COEFFICIENTS:
                 _put_coefficients(plan, blocks, jobs, answers, rows, effects)
             if detail == Detail.POSTERIORS:
                 posteriors.append(_posteriors(plan, jobs, answers, rows))
     effects = effects.take(slice(-1))
+    effects.status[every_job.is_uninformative] = Status.UNINFORMATIVE
     if detail == Detail.POSTERIORS:
         values, pair_rows, cells = map(np.concatenate, zip(*posteriors, strict=True))
         effects.posteriors = sparse.csr_matrix((values, (pair_rows, cells)), (chunk.n_pairs, len(plan.design.batch)))

@@ -4,11 +4,11 @@ The plan puts the cells in an order of its own. A cell's place is its number in 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import ndtri
 
 from .._comparison._balance import DEPTH_TERM
@@ -22,9 +22,11 @@ from .._statistics._status import Status
 from .._types import Floats, Indices, Marks
 from . import _plain as plain
 from ._kernels._answers import Settings
-from ._kernels._gene_sums import TargetCells
 from ._kernels._genes import Population, even_sample
+from ._kernels._jobs import Outlook
+from ._kernels._pairs import PairKernels
 from ._kernels._propensity import CellLists, Listed, Propensities, fit_propensities
+from ._kernels._tables import Lists
 from ._plain import Cells
 
 _NO_CELLS = np.empty(0, np.uint32)
@@ -32,6 +34,10 @@ _NO_CELLS = np.empty(0, np.uint32)
 _POISSON_DISPERSION = 1e-8
 #: At most this share of a target's controls is taken to carry it unseen.
 _MAX_MISSED = 0.2
+#: The share of a pair's error by which carrying its sums from one level to another may move it.
+_SHORTCUT = 0.03
+#: A target's cells are taken to have a faint gene at most this many times as often as controls of their depth.
+_GENEROUS = 2.0
 
 
 class TargetFacts(NamedTuple):
@@ -53,12 +59,8 @@ class DefaultPlan:
     centre: Floats
     #: How each of those columns moves with the log of the depth.
     by_depth: Floats
-    #: For each row of the gene matrix, its place, or -1 if it has none.
-    places: Indices
     #: For each place, its cell in the screen.
     order: Indices
-    #: For each place, the targets that its cell may carry.
-    targets_of: TargetCells
     targets: TargetFacts
     mean_depth: float
     #: For each target, the change in log depth that it makes itself.
@@ -70,7 +72,25 @@ class DefaultPlan:
     def n_targets(self) -> int:
         return len(self.targets.status)
 
-    @property
+    @cached_property
+    def kernels(self) -> PairKernels:
+        return PairKernels(self.propensities)
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        population = self.population
+        candidates = self.propensities.candidates
+        targets = np.arange(self.n_targets).repeat(np.diff(candidates.starts))
+        depth = np.bincount(targets, candidates.chance * population.cells.depth[candidates.cells], self.n_targets)
+        in_pool = self.propensities.shares * (1 - self.propensities.shares)
+        depth_of_pool = in_pool @ population.controls.depths
+        return Outlook(
+            is_fitted=self.targets.status == Status.OK,
+            targets_of_rows=Lists(candidates.starts, population.rows[candidates.cells]).inverse(population.n_rows),
+            carriers_per_control=in_pool * (_GENEROUS * depth / np.maximum(depth_of_pool, 1e-100))[:, None],
+        )
+
+    @cached_property
     def size_errors(self) -> Floats:
         """The errors of the `size_shifts`. The design's columns have a spread of 1."""
         n_perturbed = np.maximum(self.targets.n_perturbed, 1)
@@ -171,12 +191,6 @@ def _listed(lists: list[Indices], place_of: Indices) -> Listed:
     return Listed(targets, place_of[np.concatenate([_NO_CELLS, *lists])].astype(np.uint32))
 
 
-def _targets_of_cells(candidates: CellLists, n_places: int) -> TargetCells:
-    entries = np.ones(len(candidates.cells), bool), candidates.cells, candidates.starts
-    by_cell = sparse.csc_matrix(entries, (n_places, len(candidates.starts) - 1)).tocsr()
-    return TargetCells(by_cell.indptr.astype(np.int32), by_cell.indices.astype(np.int32))
-
-
 # -- The cells that genes are fitted on.
 
 
@@ -204,14 +218,14 @@ def _carriers(comparison: Comparison, terms: list[GuideSet], usable: Marks) -> l
     return [*carriers, np.flatnonzero(has_no_term)]
 
 
-def _mark_own_terms(candidates: CellLists, targets: list[Target], terms: list[GuideSet], carriers: TargetCells) -> None:
+def _mark_own_terms(candidates: CellLists, targets: list[Target], terms: list[GuideSet], carriers: Lists) -> None:
     """Fill in `candidates.term`, so that a pair can take its own target's term out of the means."""
     term_of = {guide: term for term, guides in enumerate(terms) for guide in guides}
-    is_carrier = np.zeros(max(candidates.cells.max(initial=0), carriers.cells.max(initial=0)) + 1, bool)
+    is_carrier = np.zeros(max(candidates.cells.max(initial=0), carriers.items.max(initial=0)) + 1, bool)
     for number, target in enumerate(targets):
         span = slice(candidates.starts[number], candidates.starts[number + 1])
         for term in sorted({term_of[guide] for guide in target.group if guide in term_of}):
-            cells = carriers.cells[carriers.starts[term] : carriers.starts[term + 1]]
+            cells = carriers.items[carriers.starts[term] : carriers.starts[term + 1]]
             is_carrier[cells] = True
             candidates.term[span][is_carrier[candidates.cells[span]]] = term
             is_carrier[cells] = False
@@ -223,31 +237,6 @@ def _fixed_dispersion(comparison: Comparison) -> float:
     if family.code == POISSON:
         return _POISSON_DISPERSION
     return 1 / (family.dispersion or np.nan)
-
-
-def _population(
-    comparison: Comparison,
-    cells: Cells,
-    n_controls: int,
-    carriers: Listed,
-    n_terms: int,
-    n_members: int,
-    sample: Indices,
-) -> Population:
-    """`carriers` and `sample` are places. The last of the `n_terms` stands for the cells without a target."""
-    in_sample = np.isin(carriers.cells, sample)
-    return Population(
-        cells=cells,
-        n_controls=n_controls,
-        n_members=n_members,
-        n_batches=comparison.design.n_batches,
-        carriers=TargetCells(np.searchsorted(carriers.targets, np.arange(n_terms + 1)), carriers.cells),
-        sample=sample,
-        ridge=plain.ridge_of(Cells(cells.depth[sample], cells.batch[sample], cells.covariates[sample])),
-        shares=np.bincount(carriers.targets[in_sample], minlength=n_terms) / n_members,
-        dispersion=_fixed_dispersion(comparison),
-        keeps_terms=comparison.uptake is not None and comparison.controls.kind == "complement",
-    )
 
 
 # -- The settings of the intervals.
@@ -283,6 +272,7 @@ def _settings(comparison: Comparison, targets: list[Target], population: Populat
         errors=errors,
         missed=_missed(comparison, targets),
         diluted=comparison.controls.diluted,
+        shortcut=0.0 if comparison.options.exact else _SHORTCUT,
     )
 
 
@@ -311,8 +301,6 @@ def make_default_plan(comparison: Comparison, targets: list[Target], keeps_terms
     order = pd.unique(np.concatenate([controls, *carriers, *candidates]))
     place_of_cell = np.full(screen.cells.n, -1)
     place_of_cell[order] = np.arange(len(order))
-    place_of_row = np.full(screen.inputs.genes.shape[0], -1, np.int32)
-    place_of_row[np.asarray(screen.cells.rna_rows)[order]] = np.arange(len(order))
 
     mean_depth = screen.depth.mean()
     centre = design.others[:, sample].mean(axis=1)
@@ -321,17 +309,19 @@ def make_default_plan(comparison: Comparison, targets: list[Target], keeps_terms
         batch=design.batch[order],
         covariates=np.ascontiguousarray(design.others.T[order] - centre),
     )
-    population = _population(
-        comparison,
-        cells,
+    carrier_places = _listed(carriers, place_of_cell).cells
+    population = Population(
+        cells=cells,
+        rows=np.asarray(screen.cells.rna_rows)[order],
+        n_rows=screen.inputs.genes.shape[0],
         n_controls=len(controls),
-        carriers=_listed(carriers, place_of_cell),
-        n_terms=len(carriers),
         n_members=len(members),
+        n_batches=design.n_batches,
+        carriers=Lists(np.cumsum([0, *map(len, carriers)]), carrier_places),
         sample=place_of_cell[sample],
+        dispersion=_fixed_dispersion(comparison),
+        keeps_terms=keeps_terms and comparison.uptake is not None and comparison.controls.kind == "complement",
     )
-    if not keeps_terms:
-        population = population._replace(keeps_terms=False)
 
     propensities = fit_propensities(
         cells,
@@ -353,9 +343,7 @@ def make_default_plan(comparison: Comparison, targets: list[Target], keeps_terms
         design=design,
         centre=centre,
         by_depth=_by_depth(comparison),
-        places=place_of_row,
         order=order,
-        targets_of=_targets_of_cells(propensities.candidates, len(order)),
         targets=facts,
         mean_depth=float(mean_depth),
         size_shifts=_size_shifts(comparison, of_targets, controls),

@@ -40,7 +40,7 @@ def briefly(name: str, values: Array) -> Array:
     """A field in the type that `Detail.BRIEF` holds it in. A count that is unknown becomes 0."""
     kind = _BRIEF_TYPES.get(name, np.float32)
     if np.issubdtype(kind, np.integer):
-        values = np.nan_to_num(values)
+        values = np.fmax(values, 0)
     return values.astype(kind, order="C")
 
 

@@ -14,15 +14,13 @@ from scipy.special import softmax
 from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
 from .._comparison._scatter import Tests
-from .._effects._estimator import Blocks, DefaultEstimator, fit_blocks, in_population, jobs_of
-from .._effects._kernels._pairs import first_step
+from .._effects._estimator import Blocks, DefaultEstimator, Jobs, fit_blocks, slopes_on_depth
 from .._effects._plain._pair import MIN_LEVEL
 from .._effects._plan import DefaultPlan, make_default_plan
 from .._estimator._chunks import cut_by_counts, map_in_order
 from .._estimator._widening import Widening
 from .._replicates._estimator import OverReplicates, over_replicates
 from .._replicates._mean_effect import at_each_spread
-from .._runtime._lanes import WIDTH
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result
 from .._screen._gene_chunks import Chunk
@@ -44,30 +42,26 @@ class _Noise(NamedTuple):
 
 def _noise_of_jobs(plan: DefaultPlan, blocks: Blocks, jobs: Indices) -> _Noise:
     """Each field as jobs × lanes. With the weights of no effect, these sums do not rest on the carriers' counts."""
-    step = first_step(blocks.summed, plan.propensities, jobs)
+    step = plan.kernels.first_step(blocks.summed, jobs)
     # A few controls seldom show a gene's long tail, so they are not believed to be steadier than the model.
     spread = np.fmax(step.controls_spread / (1 - plan.propensities.leverage[jobs[:, 1:]]), 1)
     variance = (step.carriers_variance / step.controls + step.controls_variance) * spread
     has_umis = np.fmax(step.carriers, step.controls) > MIN_LEVEL
-    slopes = blocks.fits.fit.slopes @ plan.by_depth - plan.usual_slope
     return _Noise(
         variance=np.where(has_umis, variance, np.nan),
         saturation=step.saturation,
-        dispersion=1 / blocks.nb_size.reshape(-1, WIDTH)[jobs[:, 0]],
-        slope=slopes.reshape(-1, WIDTH)[jobs[:, 0]],
+        dispersion=blocks.fits.own_dispersion[jobs[:, 0]],
+        slope=slopes_on_depth(plan, blocks)[jobs[:, 0]] - plan.usual_slope,
     )
 
 
 def _noise(plan: DefaultPlan, chunk: Chunk) -> _Noise:
-    n_genes = len(chunk.columns)
-    rows = np.full((n_genes, plan.n_targets), -1)
-    rows[np.arange(n_genes).repeat(np.diff(chunk.starts)), np.concatenate(chunk.targets)] = np.arange(chunk.n_pairs)
     # One column more takes the lanes that were not asked for.
     fields = np.full((len(_Noise._fields), chunk.n_pairs + 1), np.nan)
-    for blocks in fit_blocks(plan, in_population(plan, chunk.counts)):
-        in_lanes = rows[blocks.fits.columns].reshape(-1, WIDTH, plan.n_targets).swapaxes(1, 2)
-        for jobs in jobs_of(plan, blocks, blocks.has_umis & (in_lanes.max(axis=2) >= 0)):
-            fields[:, in_lanes[jobs[:, 0], jobs[:, 1]]] = _noise_of_jobs(plan, blocks, jobs)
+    every_job = Jobs(plan, chunk)
+    for blocks in fit_blocks(plan, chunk.counts):
+        for jobs, pairs in every_job.of(blocks):
+            fields[:, pairs] = _noise_of_jobs(plan, blocks, jobs)
     return _Noise(*fields[:, :-1])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import categorical
 from .._comparison._comparison import Comparison
 from .._comparison._targets import find_targets
-from .._effects._estimator import fit_blocks, in_population
+from .._effects._estimator import fit_blocks
 from .._effects._kernels._genes import from_lanes
 from .._effects._plan import DefaultPlan, make_default_plan
 from .._estimator._chunks import scan_genes
@@ -65,10 +65,9 @@ def without_groups(followed: Followed) -> Followed:
 def _measure_noise(plan: DefaultPlan, chunk: Chunk) -> Result:
     """In the controls: each gene's mean, and one cell's variance of the log, as its Poisson part and the rest."""
     n_controls = plan.population.n_controls
-    counts = in_population(plan, chunk.counts)
     mean, poisson, dispersion = np.zeros((3, len(chunk.columns)))
-    mean[:] = counts[:n_controls].sum(axis=0) / n_controls
-    for blocks in fit_blocks(plan, counts):
+    mean[:] = chunk.counts[plan.population.rows[:n_controls]].sum(axis=0) / n_controls
+    for blocks in fit_blocks(plan, chunk.counts):
         pool = Pool(*from_lanes(blocks.summed.controls.pools).sum(axis=1).T)
         information = np.maximum(pool.weight + pool.first, 1e-12) / n_controls
         # The controls' own scatter holds the long tails that the model lacks. A few controls seldom show those, so

@@ -156,7 +156,7 @@ class AmongResponders:
             responses = Responses(np.ascontiguousarray(if_carrier, float), self.shares)
             return answer_jobs(self.plan, blocks, jobs, detail, responses)
 
-        log_odds = self._log_odds(blocks.fits.genes.counts[job_blocks[0]], targets)
+        log_odds = self._log_odds(blocks.fits.dense_counts(job_blocks[0], self.plan.population), targets)
         answers = answers_at(log_odds, self.detail)
         nudged = answers_at(log_odds + self.nudge[places, None], Detail.BRIEF)
         _allow_for_the_mixture(answers.effects, nudged.effects.estimate)

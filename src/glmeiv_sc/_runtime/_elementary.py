@@ -1,7 +1,7 @@
 """exp and log without branches or library calls, for one number or for `Lanes`, so that loops over cells vectorise."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -9,23 +9,38 @@ from numba.extending import intrinsic
 
 from .._jit import scalar
 
-# log 2 in two parts, of which the first has so few digits that its multiples are exact.
-_LOG2_HIGH = 0.6931471803691238
-_LOG2_LOW = 1.9082149292705877e-10
-_LARGEST_EXPONENT = 300.0
-# The layout of a double.
 _MANTISSA_BITS = 52
-_EXPONENT_BIAS = 1023
 # Adding this leaves the nearest integer in the low bits.
 _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 _ROUNDER_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_EXP_SERIES = [1.0 / math.factorial(k) for k in range(13)]
 _ATANH_SERIES = [2.0 / k for k in range(1, 20, 2)]
 
 
+class _Precision(NamedTuple):
+    """What exp needs to know of a kind of float."""
+
+    n_bits: int
+    mantissa_bits: int
+    #: An argument is clamped to ± this, so that products neither overflow nor turn subnormal.
+    largest_argument: float
+    #: Parts that add up to log 2. All but the last have so few digits that their multiples are exact.
+    log2: tuple[float, ...]
+    n_terms: int
+
+
+_DOUBLE = _Precision(64, _MANTISSA_BITS, 300.0, (0.6931471803691238, 1.9082149292705877e-10), n_terms=13)
+#: Good to five digits, which is more than a gene's mean is ever known to.
+_SINGLE = _Precision(32, 23, 20.0, (math.log(2),), n_terms=6)
+
+
+def _precision(floats: Any) -> _Precision:
+    return _SINGLE if getattr(floats, "element", floats) == ir.FloatType() else _DOUBLE
+
+
 def _integers(floats: Any) -> Any:
-    return ir.VectorType(ir.IntType(64), floats.count) if isinstance(floats, ir.VectorType) else ir.IntType(64)
+    integer = ir.IntType(_precision(floats).n_bits)
+    return ir.VectorType(integer, floats.count) if isinstance(floats, ir.VectorType) else integer
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -49,21 +64,24 @@ def choose(builder: Any, sign: str, a: Any, b: Any) -> Any:
 
 
 def emit_exp(builder: Any, x: Any) -> Any:
-    """exp(x) = 2ⁿ exp(r), where n is the integer nearest to x / log 2, and r = x − n log 2 is small.
-
-    x is clamped to ±300, so that products neither overflow nor turn subnormal.
-    """
+    """exp(x) = 2ⁿ exp(r), where n is the integer nearest to x / log 2, and r = x − n log 2 is small."""
     real = x.type
     whole = _integers(real)
-    x = choose(builder, ">", x, real(-_LARGEST_EXPONENT))
-    x = choose(builder, "<", x, real(_LARGEST_EXPONENT))
-    shifted = _multiply_add(builder, x, real(1 / math.log(2)), real(_ROUNDER))
-    power = builder.fsub(shifted, real(_ROUNDER))
-    remainder = _multiply_add(builder, power, real(-_LOG2_HIGH), x)
-    remainder = _multiply_add(builder, power, real(-_LOG2_LOW), remainder)
-    biased_power = builder.add(builder.bitcast(shifted, whole), whole(_EXPONENT_BIAS))
-    scale_bits = builder.shl(biased_power, whole(_MANTISSA_BITS))
-    return builder.fmul(_polynomial(builder, _EXP_SERIES, remainder), builder.bitcast(scale_bits, real))
+    precision = _precision(real)
+    x = choose(builder, ">", x, real(-precision.largest_argument))
+    x = choose(builder, "<", x, real(precision.largest_argument))
+
+    rounder = real(1.5 * 2.0**precision.mantissa_bits)
+    shifted = _multiply_add(builder, x, real(1 / math.log(2)), rounder)
+    power = builder.fsub(shifted, rounder)
+    remainder = x
+    for part in precision.log2:
+        remainder = _multiply_add(builder, power, real(-part), remainder)
+    series = _polynomial(builder, [1 / math.factorial(k) for k in range(precision.n_terms)], remainder)
+
+    # Adding n to the exponent's bits multiplies by 2ⁿ. The low bits of a NaN are 0, so it stays one.
+    power_bits = builder.shl(builder.bitcast(shifted, whole), whole(precision.mantissa_bits))
+    return builder.bitcast(builder.add(builder.bitcast(series, whole), power_bits), real)
 
 
 def emit_log(builder: Any, x: Any) -> Any:

@@ -155,20 +155,3 @@ def extend_columns(starts: Indices, rows: Indices, values: Array, out: Any) -> N
             all_values[place] = values[entry]
             place += np.uint64(1)
         cursors[column] = place
-
-
-@kernel
-def move_rows(
-    starts: Indices, rows: Indices, values: Array, places: Indices, out: tuple[Indices, Indices, Floats]
-) -> None:
-    """Fill the three arrays of a CSC matrix whose rows have gone to their `places`. A place of -1 drops the row."""
-    new_starts, new_rows, new_values = out
-    n_kept = np.uint64(0)
-    for column in range(len(starts) - 1):
-        new_starts[column] = n_kept
-        for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            new_rows[n_kept] = places[np.uint64(rows[entry])]
-            new_values[n_kept] = values[entry]
-            # To avoid a branch, every entry is written, and one that is not kept is overwritten by the next.
-            n_kept += np.uint64((new_rows[n_kept] >= 0) & (values[entry] != 0))
-    new_starts[-1] = n_kept

@@ -1,11 +1,12 @@
 """The kernels that go through a list of jobs, and take each from its sums to its results."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel, leaf, scalar
-from ..._runtime._lanes import Lanes, lanes, rows
+from ..._jit import leaf, leaf_kernel, scalar
+from ..._runtime._lanes import Lanes, Rows, lanes, rows
+from ..._runtime._records import filled, plus, write
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
 from ..._statistics._status import Status
@@ -13,23 +14,27 @@ from ..._types import Floats, Indices, Values
 from .._plain._interval import interval, unmixed
 from .._plain._p_value import expected_cells, test
 from .._plain._pair import Maximum, Score
-from ._control_sums import Summed, gene_of, plain_controls
-from ._pair_sums import Pair, Responses, em_step, maximise, score_of
-from ._propensity import Propensities
+from ._blocks import gene_of
+from ._control_sums import Summed, plain_controls
+from ._pair_sums import Pair, PairRoom, Responses, em_step, gather_doubtful, maximise, score_of, sums_at
+from ._propensity import CellLists, Propensities
+from ._sure_sums import SureCarriers
 
 
 class Settings(NamedTuple):
-    """The arguments of `interval` and `unmixed`."""
+    """The arguments of `interval`, `unmixed` and `maximise`."""
 
     quantile: float
     errors: int
     #: For each target.
     missed: Floats
     diluted: float
+    #: The share of its error by which a shortcut may move the carriers' level.
+    shortcut: float
 
 
 class Answer(NamedTuple):
-    """A pair's fields, and then what a listed one also needs."""
+    """A pair's fields, and then what a listed one also needs. Without an estimate, all but the status are NaN."""
 
     status: Values
     estimate: Values
@@ -60,7 +65,10 @@ class _Target(NamedTuple):
 
 
 @leaf
-def _answer(pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: _Target, settings: Settings) -> Answer:
+def _answer(
+    pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: _Target, settings: Settings
+) -> tuple[Lanes, Answer]:
+    """The status, and the fields."""
     z = test(pool, score, maximum, target.control_step, target.leverage)
     expected = expected_cells(pool, score)
     mixed = interval(score, maximum, target.leverage, settings.quantile, settings.errors)
@@ -75,7 +83,7 @@ def _answer(pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: 
     status = np.where((score.seen <= 0) & (expected < rules.NEXT_TO_NONE), Status.UNINFORMATIVE.value, status)
     status = np.where(score.carriers_weight > 1e-6 * pool.weight / pool.n, status, Status.NO_CONTROLS.value)
     status = np.where(pool.detected < 1e-9, Status.SILENT_GENE.value, status)
-    return Answer(
+    answer = Answer(
         status=status,
         estimate=estimate,
         std_error=mixed.std_error / attenuation,
@@ -92,73 +100,98 @@ def _answer(pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: 
         controls=maximum.controls,
         level_variance=maximum.controls_variance / (1 + maximum.carriers_variance / maximum.controls_variance),
     )
+    blank = np.where(status > Status.BOUNDARY.value, np.nan, 0.0)
+    return status, plus(answer, 1.0, filled(Answer, blank))
 
 
 @scalar
-def _write(out: Floats, job: int, record: Any) -> None:
-    for field, value in enumerate(record):
-        rows(out, field, job)[0] = value
+def _pair_of(
+    blocks: Summed,
+    block: int,
+    candidates: CellLists,
+    sure: SureCarriers,
+    target: int,
+    responses: Responses,
+    responded: Rows,
+    room: PairRoom,
+) -> Pair:
+    is_split = responses.chances.size > 0
+    pair = Pair(
+        gene=gene_of(blocks.genes, block),
+        by_place=blocks.tables.by_place,
+        candidates=candidates,
+        sure=sure,
+        target=target,
+        start=candidates.starts[target],
+        first_doubtful=candidates.starts[target] if is_split else sure.ends[target],
+        stop=candidates.starts[target + 1],
+        is_split=is_split,
+        responded=responded,
+        responding_share=responses.shares[target] if is_split else 1.0,
+        room=room,
+    )
+    gather_doubtful(pair)
+    return pair
 
 
-@kernel
+@leaf_kernel
 def answer_pairs(
     blocks: Summed,
     propensities: Propensities,
+    sure: SureCarriers,
     jobs: Indices,
     responses: Responses,
     settings: Settings,
+    room: PairRoom,
     answers: Floats,
     posteriors: Floats,
 ) -> None:
-    """Fill `answers`, which is fields × jobs × lanes, and `posteriors`, unless it is empty.
+    """Fill `answers`, which is fields × jobs × lanes, and the doubtful cells' `posteriors`, unless that is empty.
 
     `posteriors` has a row for each of each job's candidates, as `responses.chances` does.
     """
-    candidates = propensities.candidates
-    is_split = responses.chances.size > 0
     keeps_posteriors = posteriors.size > 0
     first_row = 0
     for job in range(len(jobs)):
         block = jobs[job, 0]
         target = jobs[job, 1]
-        pair = Pair(
-            gene=gene_of(blocks.genes, block),
-            candidates=candidates,
-            start=candidates.starts[target],
-            stop=candidates.starts[target + 1],
-            is_split=is_split,
-            responded=rows(responses.chances, first_row),
-            responding_share=responses.shares[target] if is_split else 1.0,
+        responded = rows(responses.chances, first_row)
+        pair = _pair_of(blocks, block, propensities.candidates, sure, target, responses, responded, room)
+        plain, pool_of_controls = plain_controls(blocks, block, propensities, target)
+        of_sure, pool_of_sure = sums_at(pair, lanes(1.0))
+        score, pool, first_guess = score_of(pair, plain, of_sure, plus(pool_of_controls, 1.0, pool_of_sure))
+        its_posteriors = rows(posteriors, first_row)
+        maximum, n_steps = maximise(
+            pair, plain, of_sure, first_guess, score.seen, settings.shortcut, its_posteriors, keeps_posteriors
         )
-        plain, pool = plain_controls(pair.gene, blocks.controls, block, propensities, target)
-        score, pool, first_guess = score_of(pair, plain, pool)
-        maximum, n_steps = maximise(pair, plain, first_guess, score.seen, rows(posteriors, first_row), keeps_posteriors)
         of_target = _Target(
             control_step=lanes(propensities.control_step[target]),
             leverage=lanes(propensities.leverage[target]),
             missed=lanes(settings.missed[target]),
         )
-        _write(answers, job, _answer(pool, score, maximum, n_steps, of_target, settings))
+        status, answer = _answer(pool, score, maximum, n_steps, of_target, settings)
+        write(answer, rows(answers, 0, job), len(jobs))
+        rows(answers, 0, job)[0] = status
         first_row += pair.stop - pair.start
 
 
-@kernel
-def first_steps(blocks: Summed, propensities: Propensities, jobs: Indices, out: Floats) -> None:
-    """Fill `out`, which is fields × jobs × lanes, with the `Maximum` after one step from no effect."""
-    candidates = propensities.candidates
+@leaf_kernel
+def first_steps(
+    blocks: Summed,
+    propensities: Propensities,
+    sure: SureCarriers,
+    jobs: Indices,
+    responses: Responses,
+    room: PairRoom,
+    out: Floats,
+) -> None:
+    """Fill `out`, which is fields × jobs × lanes, with the `Maximum` after one step from no effect. All respond."""
     no_effect = lanes(1.0)
-    unused = rows(out)
     for job in range(len(jobs)):
         block = jobs[job, 0]
         target = jobs[job, 1]
-        pair = Pair(
-            gene=gene_of(blocks.genes, block),
-            candidates=candidates,
-            start=candidates.starts[target],
-            stop=candidates.starts[target + 1],
-            is_split=False,
-            responded=unused,
-            responding_share=1.0,
-        )
-        plain, _ = plain_controls(pair.gene, blocks.controls, block, propensities, target)
-        _write(out, job, em_step(pair, plain, no_effect, no_effect, unused, False))
+        pair = _pair_of(blocks, block, propensities.candidates, sure, target, responses, rows(responses.chances), room)
+        plain, _ = plain_controls(blocks, block, propensities, target)
+        of_sure, _ = sums_at(pair, no_effect)
+        step = em_step(pair, plain, of_sure, no_effect, no_effect, rows(room.means), False)
+        write(step, rows(out, 0, job), len(jobs))

@@ -8,43 +8,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel, scalar
-from ..._runtime._lanes import Lanes, Rows, lanes, prefetch, rows
+from ..._jit import leaf, leaf_kernel, scalar
+from ..._runtime._lanes import Lanes, lanes, rows, single_rows
+from ..._runtime._records import filled, plus, read, write
 from ..._statistics._saddlepoint import Pool
-from ..._types import Floats, Indices
-from .._plain._gene import Cells
-from ._gene_sums import Genes
+from ..._types import Floats
+from ._blocks import Gene, Genes, Listing, count_of, gene_of, mean_of, weighted
+from ._gene_sums import add_zeros, sums_in
+from ._pools import with_count, with_empty_cells
 from ._propensity import Propensities
-
-#: The memory of the cell that is this many places ahead is asked for early.
-_AHEAD = 12
+from ._tables import Batches, Tables
 
 
 class ControlSums(NamedTuple):
     """Over all controls, whatever the target."""
 
-    #: A `Pool` and Σwx for each batch.
+    #: A `Pool` for each batch.
     pools: Floats
-    location: Floats
-    #: Σkx, Σwx and Σwxx' over all batches.
+    #: The memory of their `Sums` with every count taken as 0. These have Σwx in each batch, and Σwxx'.
+    of_zeros: Floats
+    #: Σkx over all batches.
     seen: Floats
-    weight: Floats
-    information: Floats
 
 
 class Summed(NamedTuple):
+    tables: Tables
     genes: Genes
     controls: ControlSums
-
-
-class Gene(NamedTuple):
-    """One block of `Genes`."""
-
-    counts: Rows
-    means: Rows
-    dispersion: Lanes
-    edge: Lanes
-    folds: Rows
 
 
 class ControlSide(NamedTuple):
@@ -64,214 +54,73 @@ class ControlSide(NamedTuple):
     second: Lanes
 
 
-class _Powers(NamedTuple):
-    """The sums of the powers 0 to 3 of some residuals."""
-
-    n: Lanes
-    first: Lanes
-    second: Lanes
-    third: Lanes
-
-
 @scalar
-def gene_of(genes: Genes, block: int) -> Gene:
-    return Gene(
-        counts=rows(genes.counts, block),
-        means=rows(genes.means, block),
-        dispersion=rows(genes.dispersion)[block],
-        edge=rows(genes.edge)[block],
-        folds=rows(genes.folds, block),
-    )
+def _add_counts(gene: Gene, listing: Listing, tables: Tables, out: ControlSums) -> None:
+    cells = tables.by_row
+    for slot in range(np.uint64(listing.starts[gene.block]), np.uint64(listing.starts[gene.block + 1])):
+        row = listing.rows[slot]
+        if tables.place_of_row[row] >= tables.n_controls:
+            continue
+        weighted_count, weighted_mean = weighted(gene.counts[slot], mean_of(gene, cells, row), gene.dispersion)
+        memory = rows(out.pools, gene.block, cells.batch[row])
+        pool = read(filled(Pool, lanes(0.0)), memory)
+        write(with_count(pool, 1.0, weighted_count, weighted_mean, gene.edge), memory, 1)
+        for column in range(cells.covariates.shape[1]):
+            rows(out.seen, gene.block)[column] += cells.covariates[row, column] * weighted_count
 
 
-@scalar
-def weighted(count: Lanes, mean: Lanes, dispersion: Lanes) -> tuple[Lanes, Lanes]:
-    """k and w."""
-    precision = 1.0 / (1.0 + dispersion * mean)
-    return count * precision, mean * precision
-
-
-@scalar
-def look_ahead(gene: Gene, cells: Indices, place: int) -> None:
-    """Ask for the memory of a cell that is to come. At high MOI a target's cells lie all over it."""
-    cell = cells[min(place + _AHEAD, len(cells) - 1)]
-    prefetch(gene.counts, cell)
-    prefetch(gene.means, cell)
-
-
-# -- Pools. Their fields are written out one by one, so that they stay in the processor's registers.
-
-
-@scalar
-def _empty_pool() -> Pool:
-    zero = lanes(0.0)
-    return Pool(zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero, zero)
-
-
-@scalar
-def _read_pool(row: Rows) -> Pool:
-    """From memory that has the fields in their order."""
-    return Pool(
-        row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9], row[10], row[11], row[12]
-    )
-
-
-@scalar
-def _pool_of_cell(count: Lanes, weighted_mean: Lanes, residual: Lanes, edge: Lanes) -> Pool:
-    up = np.where((residual > 0.0) & (residual <= edge), 1.0, 0.0)
-    far = np.where(residual > edge, 1.0, 0.0)
-    square = residual * residual
-    cube = square * residual
-    return Pool(
-        n=lanes(1.0),
-        weight=weighted_mean,
-        first=residual,
-        second=square,
-        detected=np.where(count > 0.0, 1.0, 0.0),
-        up_0=up,
-        up_1=up * residual,
-        up_2=up * square,
-        up_3=up * cube,
-        far_0=far,
-        far_1=far * residual,
-        far_2=far * square,
-        far_3=far * cube,
-    )
-
-
-@scalar
-def _plus(pool: Pool, mass: float, other: Pool) -> Pool:
-    """pool + mass × other."""
-    return Pool(
-        n=pool.n + mass * other.n,
-        weight=pool.weight + mass * other.weight,
-        first=pool.first + mass * other.first,
-        second=pool.second + mass * other.second,
-        detected=pool.detected + mass * other.detected,
-        up_0=pool.up_0 + mass * other.up_0,
-        up_1=pool.up_1 + mass * other.up_1,
-        up_2=pool.up_2 + mass * other.up_2,
-        up_3=pool.up_3 + mass * other.up_3,
-        far_0=pool.far_0 + mass * other.far_0,
-        far_1=pool.far_1 + mass * other.far_1,
-        far_2=pool.far_2 + mass * other.far_2,
-        far_3=pool.far_3 + mass * other.far_3,
-    )
-
-
-@scalar
-def with_empty_cells(pool: Pool, n: float, weight: Lanes, square: Lanes) -> Pool:
-    """Add cells whose counts are 0, so that r = −w. They have these sums of 1, w and w²."""
-    return Pool(
-        n=pool.n + n,
-        weight=pool.weight + weight,
-        first=pool.first - weight,
-        second=pool.second + square,
-        detected=pool.detected,
-        up_0=pool.up_0,
-        up_1=pool.up_1,
-        up_2=pool.up_2,
-        up_3=pool.up_3,
-        far_0=pool.far_0,
-        far_1=pool.far_1,
-        far_2=pool.far_2,
-        far_3=pool.far_3,
-    )
-
-
-@scalar
-def _with_residual(sums: _Powers, mass: Lanes, residual: Lanes) -> _Powers:
-    return _Powers(
-        n=sums.n + mass,
-        first=sums.first + mass * residual,
-        second=sums.second + (mass * residual) * residual,
-        third=sums.third + ((mass * residual) * residual) * residual,
-    )
-
-
-@scalar
-def with_count(pool: Pool, mass: float, weighted_count: Lanes, weighted_mean: Lanes, edge: Lanes) -> Pool:
-    """Add what a cell's count changes, where `with_empty_cells` adds the cell itself."""
-    residual = weighted_count - weighted_mean
-    far = _Powers(pool.far_0, pool.far_1, pool.far_2, pool.far_3)
-    if np.any(residual > edge):
-        far = _with_residual(far, np.where(residual > edge, mass, 0.0), residual)
-    up = _Powers(pool.up_0, pool.up_1, pool.up_2, pool.up_3)
-    up = _with_residual(up, np.where((residual > 0.0) & (residual <= edge), mass, 0.0), residual)
-    return Pool(
-        n=pool.n,
-        weight=pool.weight,
-        first=pool.first + mass * weighted_count,
-        # r² − w² = k(r − w)
-        second=pool.second + (mass * weighted_count) * (residual - weighted_mean),
-        detected=pool.detected + np.where(weighted_count > 0.0, mass, 0.0),
-        up_0=up.n,
-        up_1=up.first,
-        up_2=up.second,
-        up_3=up.third,
-        far_0=far.n,
-        far_1=far.first,
-        far_2=far.second,
-        far_3=far.third,
-    )
-
-
-# -- The controls.
-
-
-@kernel
-def control_sums(genes: Genes, cells: Cells, n_controls: int, out: ControlSums) -> None:
-    """Add the controls, which are the first cells, to `out`. Only the lower triangle of the information is filled."""
-    for block in range(len(genes.counts)):
+@leaf_kernel
+def control_sums(genes: Genes, tables: Tables, controls: Batches, weights: Floats, out: ControlSums) -> None:
+    """Add the controls to `out`. `weights` is room for a segment's."""
+    n_batches = len(controls.mass)
+    for block in range(len(genes.has_terms)):
         gene = gene_of(genes, block)
-        for cell in range(n_controls):
-            batch = cells.batch[cell]
-            count = gene.counts[cell]
-            weighted_count, weighted_mean = weighted(count, gene.means[cell], gene.dispersion)
-            residual = weighted_count - weighted_mean
-            pool = rows(out.pools, block, batch)
-            for field, value in enumerate(_pool_of_cell(count, weighted_mean, residual, gene.edge)):
-                pool[field] += value
-            for column in range(cells.covariates.shape[1]):
-                covariate = cells.covariates[cell, column]
-                rows(out.location, block, batch)[column] += covariate * weighted_mean
-                rows(out.seen, block)[column] += covariate * weighted_count
-                rows(out.weight, block)[column] += covariate * weighted_mean
-                for other in range(column + 1):
-                    product = covariate * cells.covariates[cell, other]
-                    rows(out.information, block, column)[other] += product * weighted_mean
+        sums = sums_in(out.of_zeros, block, n_batches, controls.cells.covariates.shape[1])
+        add_zeros(gene, controls, sums, single_rows(weights))
+        for batch in range(n_batches):
+            n_cells = float(controls.starts[batch + 1] - controls.starts[batch])
+            pool = with_empty_cells(filled(Pool, lanes(0.0)), n_cells, sums.weight[batch], sums.weight_square[batch])
+            write(pool, rows(out.pools, block, batch), 1)
+        _add_counts(gene, genes.listing, tables, out)
 
 
 @scalar
 def _all_controls(sums: ControlSums, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
     """With π = level + slopes · x, the sum Σπ²w is Σ(level² w + 2 level slopes · wx) + slopes' (Σwxx') slopes."""
     slopes = propensities.slopes
+    n_batches = propensities.levels.shape[1]
     n_columns = slopes.shape[1]
+    of_zeros = sums_in(sums.of_zeros, block, n_batches, n_columns)
     seen = weight = square = batch_seen = batch_weight = lanes(0.0)
-    pool = _empty_pool()
-    for batch in range(propensities.levels.shape[1]):
-        of_batch = _read_pool(rows(sums.pools, block, batch))
+    pool = filled(Pool, lanes(0.0))
+    for batch in range(n_batches):
+        share = propensities.shares[target, batch]
+        if share > 0.0:
+            pool = plus(pool, share * (1.0 - share), read(pool, rows(sums.pools, block, batch)))
+    for batch in range(n_batches):
+        of_batch = read(pool, rows(sums.pools, block, batch))
         level = propensities.levels[target, batch]
         share = propensities.shares[target, batch]
         seen_in_batch = of_batch.first + of_batch.weight
-        at_level = level * of_batch.weight
         seen += level * seen_in_batch
-        weight += at_level
-        with_slopes = at_level
-        for column in range(n_columns):
-            with_slopes += 2.0 * slopes[target, column] * rows(sums.location, block, batch)[column]
-        square += level * with_slopes
+        weight += level * of_batch.weight
+        square += level * level * of_batch.weight
         batch_seen += share * seen_in_batch
         batch_weight += share * of_batch.weight
-        pool = _plus(pool, share * (1.0 - share), of_batch)
+
     for column in range(n_columns):
         slope = slopes[target, column]
         seen += slope * rows(sums.seen, block)[column]
-        weight += slope * rows(sums.weight, block)[column]
+        # With counts of 0, the score Σrx is −Σwx.
+        weight -= slope * of_zeros.slope_score[column]
+        at_levels = lanes(0.0)
+        for batch in range(n_batches):
+            at_levels += propensities.levels[target, batch] * of_zeros.location[batch * n_columns + column]
+        square += 2.0 * slope * at_levels
         for other in range(column + 1):
             # The lower triangle stands for the upper one too.
             n_entries = 2.0 if other < column else 1.0
-            square += n_entries * slope * slopes[target, other] * rows(sums.information, block, column)[other]
+            square += n_entries * slope * slopes[target, other] * of_zeros.information[column * n_columns + other]
     side = ControlSide(
         seen=seen,
         weight=weight,
@@ -308,20 +157,20 @@ def with_control(
     )
 
 
-@scalar
-def plain_controls(
-    gene: Gene, sums: ControlSums, block: int, propensities: Propensities, target: int
-) -> tuple[ControlSide, Pool]:
+@leaf
+def plain_controls(blocks: Summed, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
     """All controls, less those that are the target's candidates or that its pairs leave out."""
-    side, pool = _all_controls(sums, block, propensities, target)
+    side, pool = _all_controls(blocks.controls, block, propensities, target)
+    gene = gene_of(blocks.genes, block)
+    cells = blocks.tables.by_place
     taken = propensities.taken
-    for place in range(taken.starts[target], taken.starts[target + 1]):
-        look_ahead(gene, taken.cells, place)
-        cell = taken.cells[place]
-        count = gene.counts[cell]
-        share = taken.share[place]
-        weighted_count, weighted_mean = weighted(count, gene.means[cell], gene.dispersion)
-        of_cell = _pool_of_cell(count, weighted_mean, weighted_count - weighted_mean, gene.edge)
-        pool = _plus(pool, -share * (1.0 - share), of_cell)
-        side = with_control(side, lanes(-1.0), taken.propensity[place], share, weighted_count, weighted_mean)
+    for entry in range(np.uint64(taken.starts[target]), np.uint64(taken.starts[target + 1])):
+        place = taken.cells[entry]
+        count = count_of(gene, cells.rows[place])
+        weighted_count, weighted_mean = weighted(count, mean_of(gene, cells, place), gene.dispersion)
+        share = taken.share[entry]
+        mass = -share * (1.0 - share)
+        pool = with_empty_cells(pool, mass, mass * weighted_mean, mass * weighted_mean * weighted_mean)
+        pool = with_count(pool, mass, weighted_count, weighted_mean, gene.edge)
+        side = with_control(side, lanes(-1.0), taken.propensity[entry], share, weighted_count, weighted_mean)
     return side, pool

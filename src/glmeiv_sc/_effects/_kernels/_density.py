@@ -9,13 +9,14 @@ import math
 
 import numpy as np
 
-from ..._jit import kernel, leaf, scalar
+from ..._jit import leaf, leaf_kernel, scalar
 from ..._runtime._lanes import Lanes, Rows, lanes, look_up, rows
 from ..._types import Floats, Indices
-from ._control_sums import Gene, gene_of, look_ahead, weighted
-from ._gene_sums import Genes
-from ._pair_sums import SURE, candidate_mean
-from ._propensity import CellLists, Propensities
+from ._blocks import Gene, count_of, gene_of, mean_of, weighted
+from ._control_sums import Summed
+from ._propensity import Propensities
+from ._sure_sums import SURE, SureCarriers, own_mean
+from ._tables import Table
 
 N_TABULATED = 256
 
@@ -63,22 +64,19 @@ def _log_kernel(count: Lanes, mean: Lanes, dispersion: Lanes) -> Lanes:
 
 
 @scalar
-def _of_control(gene: Gene, cell: int, table: Rows) -> tuple[Lanes, Lanes, Lanes]:
+def _of_control(gene: Gene, by_place: Table, place: int, table: Rows) -> tuple[Lanes, Lanes, Lanes]:
     """The log density at the gene's own fit, k and w."""
-    count = gene.counts[cell]
-    mean = gene.means[cell]
+    count = lanes(count_of(gene, by_place.rows[place]))
+    mean = lanes(mean_of(gene, by_place, place))
     weighted_count, weighted_mean = weighted(count, mean, gene.dispersion)
     return _log_constant(count, table) + _log_kernel(count, mean, gene.dispersion), weighted_count, weighted_mean
 
 
 @scalar
 def _of_candidate(
-    gene: Gene, candidates: CellLists, place: int, carriers: Lanes, controls: Lanes, table: Rows
+    gene: Gene, count: Lanes, mean: Lanes, chance: float, carriers: Lanes, controls: Lanes, table: Rows
 ) -> Lanes:
     """The log of the mixture t × f(y; carriers × μ) + (1 − t) × f(y; controls × μ)."""
-    count = gene.counts[candidates.cells[place]]
-    mean = candidate_mean(gene, candidates, place)
-    chance = candidates.chance[place]
     as_carrier = _log_kernel(count, mean * carriers, gene.dispersion)
     mixed = as_carrier
     if chance <= SURE:
@@ -89,11 +87,11 @@ def _of_candidate(
     return mixed + _log_constant(count, table)
 
 
-@kernel
+@leaf_kernel
 def log_likelihoods(
-    genes: Genes,
-    n_controls: int,
+    blocks: Summed,
     propensities: Propensities,
+    sure: SureCarriers,
     jobs: Indices,
     carriers: Floats,
     controls: Floats,
@@ -104,12 +102,13 @@ def log_likelihoods(
     table = rows(table_memory)
     candidates = propensities.candidates
     taken = propensities.taken
+    by_place = blocks.tables.by_place
     last_block = -1
     all_density = all_seen = all_weight = lanes(0.0)
     for job in range(len(jobs)):
         block = jobs[job, 0]
         target = jobs[job, 1]
-        gene = gene_of(genes, block)
+        gene = gene_of(blocks.genes, block)
         carriers_level = rows(carriers)[job]
         controls_level = rows(controls)[job]
 
@@ -118,8 +117,8 @@ def log_likelihoods(
             last_block = block
             _tabulate(gene.dispersion, table)
             all_density = all_seen = all_weight = lanes(0.0)
-            for cell in range(n_controls):
-                density, weighted_count, weighted_mean = _of_control(gene, cell, table)
+            for place in range(blocks.tables.n_controls):
+                density, weighted_count, weighted_mean = _of_control(gene, by_place, place, table)
                 all_density += density
                 all_seen += weighted_count
                 all_weight += weighted_mean
@@ -127,15 +126,17 @@ def log_likelihoods(
         total = all_density
         seen = all_seen
         weight = all_weight
-        for place in range(taken.starts[target], taken.starts[target + 1]):
-            look_ahead(gene, taken.cells, place)
-            density, weighted_count, weighted_mean = _of_control(gene, taken.cells[place], table)
+        for entry in range(taken.starts[target], taken.starts[target + 1]):
+            density, weighted_count, weighted_mean = _of_control(gene, by_place, taken.cells[entry], table)
             total -= density
             seen -= weighted_count
             weight -= weighted_mean
         # The controls' level is near the gene's own, so a Poisson's form carries them there.
         total += seen * math.log(controls_level) - weight * (controls_level - 1.0)
 
-        for place in range(candidates.starts[target], candidates.starts[target + 1]):
-            total += _of_candidate(gene, candidates, place, carriers_level, controls_level, table)
+        for entry in range(candidates.starts[target], candidates.starts[target + 1]):
+            count = lanes(count_of(gene, by_place.rows[sure.cells[entry]]))
+            mean = lanes(own_mean(gene, by_place, sure, entry))
+            chance = candidates.chance[sure.candidates[entry]]
+            total += _of_candidate(gene, count, mean, chance, carriers_level, controls_level, table)
         rows(out, job)[0] = total

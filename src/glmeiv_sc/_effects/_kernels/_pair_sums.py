@@ -1,6 +1,7 @@
-"""A pair's sums: its candidates are added, cell by cell, to its plain controls. `_plain/_pair.py` has the formulas.
+"""A pair's sums: its sure carriers and its doubtful cells are added to its plain controls.
 
-The loops over candidates count in unsigned integers, which spares them numba's check for a negative index.
+`_plain/_pair.py` has the formulas. Loops over cells count in unsigned integers, which spares them numba's check for a
+negative index.
 """
 
 import math
@@ -9,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Rows, lanes
+from ..._runtime._lanes import Lanes, Rows, lanes, rows
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats
 from .._plain._gene import WILD
 from .._plain._pair import MIN_CERTAINTY, MIN_LEVEL, MIN_OF_BATCHES, Maximum, Score
-from ._control_sums import ControlSide, Gene, with_control, with_count, with_empty_cells
+from ._blocks import Gene, count_of, every_lane
+from ._control_sums import ControlSide, with_control
 from ._gene_sums import ceiling
+from ._pools import with_count, with_empty_cells
 from ._propensity import CellLists
-
-#: A cell with a higher chance is taken as a carrier, whatever its gene count.
-SURE = 0.9999
+from ._sure_sums import SegmentRoom, SureCarriers, SureSums, at_level, is_too_far, own_mean, sure_sums
+from ._tables import Table
 
 _MAX_STEPS = 200
 #: EM ends once what is left of the way, squared, is below this share of the estimate's variance and below 1% squared.
@@ -32,6 +34,8 @@ _SMALL_CHANGE = 0.01
 _STRICT_STEPS = 20
 #: EM's steps are lengthened as if at least this share of the information were certain.
 _LEAST_CERTAIN = 0.55
+#: Plain controls with less than this share of the pool's weight are what rounding has left of none.
+_ROUNDING = 1e-4
 
 
 class Responses(NamedTuple):
@@ -43,52 +47,82 @@ class Responses(NamedTuple):
     shares: Floats
 
 
+class PairRoom(NamedTuple):
+    segment: SegmentRoom
+    #: The counts and means of one pair's doubtful cells.
+    counts: Floats
+    means: Floats
+
+
 class Pair(NamedTuple):
-    """A block of genes and a target, whose candidates are those from `start` to `stop`."""
+    """A block of genes and a target. Its sure carriers are the entries from `start`, and its doubtful cells follow."""
 
     gene: Gene
+    by_place: Table
     candidates: CellLists
+    sure: SureCarriers
+    target: int
     start: int
+    first_doubtful: int
     stop: int
-    #: Whether only some carriers respond. If so, each candidate's ρ, from `start` on, and the target's ρ̄.
+    #: Whether only some carriers respond, so that none is sure. If so, each candidate's ρ, and the target's ρ̄.
     is_split: bool
     responded: Rows
     responding_share: float
+    room: PairRoom
 
 
 @scalar
-def candidate_mean(gene: Gene, candidates: CellLists, place: int) -> Lanes:
-    """A candidate's mean without the term of the target whose candidate it is."""
-    mean = gene.means[candidates.cells[place]] * candidates.stretch[place]
-    term = candidates.term[place]
-    return mean if term < 0 else mean / gene.folds[term]
+def sums_at(pair: Pair, level: Lanes) -> tuple[SureSums, Pool]:
+    return sure_sums(pair.gene, pair.by_place, pair.sure, pair.start, pair.first_doubtful, level, pair.room.segment)
 
 
 @scalar
-def score_of(pair: Pair, plain: ControlSide, pool: Pool) -> tuple[Score, Pool, Lanes]:
-    """The score, the pool with the candidates in it, and a first guess at the carriers' level."""
+def gather_doubtful(pair: Pair) -> None:
+    for doubtful in range(pair.stop - pair.first_doubtful):
+        entry = np.uint64(pair.first_doubtful + doubtful)
+        rows(pair.room.counts)[doubtful] = count_of(pair.gene, pair.by_place.rows[pair.sure.cells[entry]])
+        rows(pair.room.means)[doubtful] = own_mean(pair.gene, pair.by_place, pair.sure, entry)
+
+
+@scalar
+def _doubtful_cell(pair: Pair, doubtful: int) -> tuple[int, Lanes, Lanes]:
+    """Where it is among the candidates, its count, and its mean."""
+    candidate = pair.sure.candidates[np.uint64(pair.first_doubtful + doubtful)]
+    return candidate, lanes(rows(pair.room.counts)[doubtful]), lanes(rows(pair.room.means)[doubtful])
+
+
+@scalar
+def score_of(pair: Pair, plain: ControlSide, sure: SureSums, pool: Pool) -> tuple[Score, Pool, Lanes]:
+    """The score, the pool with the doubtful cells in it, and a first guess at the carriers' level."""
     gene = pair.gene
     candidates = pair.candidates
-    # A plain control's contrast is −π.
-    contrast_seen = -plain.seen
-    weight = -plain.weight
-    square = plain.square
-    carriers_seen = carriers_weight = carriers_square = carriers_cube = lanes(0.0)
-    called_seen = called_expected = pool_weight = pool_square = lanes(0.0)
-    called_sum = called_square = pool_size = 0.0
+    # A sure carrier's contrast is a, and a plain control's is −π.
+    contrast_seen = sure.counts.ak - plain.seen
+    weight = sure.zeros.aw - plain.weight
+    square = sure.zeros.aaw + plain.square
+    carriers_seen = sure.counts.ak
+    carriers_weight = sure.zeros.aw
+    carriers_square = sure.zeros.aaw
+    carriers_cube = sure.zeros.aaaw
+    called_seen = sure.counts.a_count
+    called_expected = sure.zeros.a_mean
+    called_sum = 0.0 if pair.is_split else pair.sure.total[pair.target]
+    called_square = 0.0 if pair.is_split else pair.sure.total_square[pair.target]
+    pool_size = 0.0 if pair.is_split else pair.sure.total_in_pool[pair.target]
+    pool_weight = pool_square = lanes(0.0)
 
-    for place in range(np.uint64(pair.start), np.uint64(pair.stop)):
-        count = gene.counts[candidates.cells[place]]
-        mean = candidate_mean(gene, candidates, place)
-        chance = candidates.chance[place]
-        propensity = candidates.propensity[place]
-        share = candidates.share[place]
+    for doubtful in range(pair.stop - pair.first_doubtful):
+        candidate, count, mean = _doubtful_cell(pair, doubtful)
+        chance = candidates.chance[candidate]
+        propensity = candidates.propensity[candidate]
+        share = candidates.share[candidate]
         precision = 1.0 / (1.0 + gene.dispersion * mean)
         weighted_mean = mean * precision
 
         contrast = lanes(chance - propensity)
         if pair.is_split:
-            relative_response = pair.responded[np.int64(place) - pair.start] / pair.responding_share
+            relative_response = pair.responded[np.int64(candidate) - pair.start] / pair.responding_share
             contrast += chance * (1.0 - propensity) * (relative_response - 1.0)
         signed_weight = contrast * weighted_mean
         weight += signed_weight
@@ -153,52 +187,55 @@ def _controls_level(side: ControlSide) -> tuple[Lanes, Lanes]:
 
 @leaf
 def em_step(
-    pair: Pair, plain: ControlSide, carriers: Lanes, controls: Lanes, posteriors: Rows, keeps_posteriors: bool
+    pair: Pair,
+    plain: ControlSide,
+    sure: SureSums,
+    carriers: Lanes,
+    controls: Lanes,
+    posteriors: Rows,
+    keeps_posteriors: bool,
 ) -> Maximum:
     """From two levels to better ones, and to the variances that go with them."""
-    gene = pair.gene
     candidates = pair.candidates
-    dispersion = gene.dispersion
-    log_fold = math.log(carriers / controls)
+    dispersion = pair.gene.dispersion
+    n_doubtful = pair.stop - pair.first_doubtful
+    log_fold = math.log(carriers / controls) if n_doubtful else lanes(0.0)
     side = plain
-    seen = weight = weight_square = carriers_noise = square = lost_information = n_perturbed = lanes(0.0)
+    seen, weight, weight_square, carriers_noise, square = at_level(sure, dispersion, carriers)
+    n_perturbed = lanes(pair.first_doubtful - pair.start)
+    lost_information = lanes(0.0)
 
-    for place in range(np.uint64(pair.start), np.uint64(pair.stop)):
-        count = gene.counts[candidates.cells[place]]
-        mean = candidate_mean(gene, candidates, place)
-        chance = candidates.chance[place]
-        propensity = candidates.propensity[place]
+    for doubtful in range(n_doubtful):
+        candidate, count, mean = _doubtful_cell(pair, doubtful)
+        chance = candidates.chance[candidate]
+        propensity = candidates.propensity[candidate]
         as_carrier = max(1.0 - propensity, 0.0)
         carrier_precision = 1.0 / (1.0 + dispersion * mean * carriers)
-        carrier_count = count * carrier_precision
         carrier_mean = mean * carriers * carrier_precision
 
-        posterior = lanes(1.0)
-        if chance <= SURE or pair.is_split:
-            prior = lanes(chance)
-            if pair.is_split:
-                prior *= pair.responded[np.int64(place) - pair.start]
-            tamed = min(count, ceiling(mean * max(carriers, controls), dispersion, WILD / 2))
-            posterior = _posterior(tamed, mean, carriers, controls, log_fold, dispersion, prior)
-            if chance <= rules.LIKELY:
-                carrier_count = tamed * carrier_precision
-
-            as_control = 1.0 - posterior
-            if pair.is_split:
-                # A carrier that did not respond is no control.
-                as_control = as_control * (1.0 - chance) / max(1.0 - prior, 1e-100)
-            precision = 1.0 / (1.0 + dispersion * mean)
-            share = candidates.share[place]
-            side = with_control(side, as_control, propensity, share, count * precision, mean * precision)
-
-            gap = as_carrier * (carrier_count - carrier_mean) + propensity * (count - controls * mean) * precision
-            lost_information += posterior * (1.0 - posterior) * gap * gap
+        prior = lanes(chance)
+        if pair.is_split:
+            prior *= pair.responded[np.int64(candidate) - pair.start]
+        tamed = min(count, ceiling(mean * max(carriers, controls), dispersion, WILD / 2))
+        posterior = _posterior(tamed, mean, carriers, controls, log_fold, dispersion, prior)
+        carrier_count = (count if chance > rules.LIKELY else tamed) * carrier_precision
         if keeps_posteriors:
-            posteriors[np.int64(place) - pair.start] = posterior
+            posteriors[np.int64(candidate) - pair.start] = posterior
+
+        as_control = 1.0 - posterior
+        if pair.is_split:
+            # A carrier that did not respond is no control.
+            as_control = as_control * (1.0 - chance) / max(1.0 - prior, 1e-100)
+        precision = 1.0 / (1.0 + dispersion * mean)
+        share = candidates.share[candidate]
+        side = with_control(side, as_control, propensity, share, count * precision, mean * precision)
+
+        residual = carrier_count - carrier_mean
+        gap = as_carrier * residual + propensity * (count - controls * mean) * precision
+        lost_information += posterior * (1.0 - posterior) * gap * gap
 
         n_perturbed += posterior
         in_carriers = as_carrier * posterior
-        residual = carrier_count - carrier_mean
         seen += in_carriers * carrier_count
         weight += in_carriers * carrier_mean
         weight_square += in_carriers * carrier_mean * carrier_mean
@@ -223,7 +260,14 @@ def em_step(
 
 @leaf
 def maximise(
-    pair: Pair, plain: ControlSide, first_guess: Lanes, called_umis: Lanes, posteriors: Rows, keeps_posteriors: bool
+    pair: Pair,
+    plain: ControlSide,
+    sure: SureSums,
+    first_guess: Lanes,
+    called_umis: Lanes,
+    shortcut: float,
+    posteriors: Rows,
+    keeps_posteriors: bool,
 ) -> tuple[Maximum, Lanes]:
     """The maximum by EM with lengthened steps, and the number of steps, which is negative if they did not settle.
 
@@ -232,12 +276,15 @@ def maximise(
     carriers = max(first_guess, MIN_LEVEL)
     controls, _ = _controls_level(plain)
     # If every cell is a candidate, there are no plain controls to start from.
-    controls = np.where(plain.batch_weight > 1e-6 * plain.pool_weight + 1e-12, controls, 1.0)
-    active = lanes(1.0) > 0.0
+    controls = np.where(plain.batch_weight > _ROUNDING * plain.pool_weight + 1e-12, controls, 1.0)
+    active = every_lane()
     last_change = n_steps = lanes(0.0)
 
     for step in range(1, _MAX_STEPS + 1):
-        maximum = em_step(pair, plain, carriers, controls, posteriors, keeps_posteriors)
+        is_far = is_too_far(sure, pair.gene.dispersion, carriers, shortcut) & (called_umis > 0.0)
+        if np.any(is_far):
+            sure, _ = sums_at(pair, np.where(is_far, carriers, sure.level))
+        maximum = em_step(pair, plain, sure, carriers, controls, posteriors, keeps_posteriors)
         n_steps = np.where(active, step, n_steps)
         variance = maximum.carriers_variance + maximum.controls_variance
         change = maximum.carriers / carriers * controls / maximum.controls - 1.0

@@ -1,101 +1,100 @@
 """The pairs' kernels as Python calls them: each function makes room for a kernel's output, and finishes it."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from ..._arrays import spans
-from ..._runtime._lanes import WIDTH, aligned_zeros
+from ..._runtime._lanes import WIDTH, aligned_empty, aligned_zeros
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import GeneFit, Maximum, NullSums
 from ._answers import Answer, Settings, answer_pairs, first_steps
+from ._blocks import SEGMENT
 from ._control_sums import ControlSums, Summed, control_sums
 from ._density import N_TABULATED, log_likelihoods
-from ._gene_sums import Genes
-from ._genes import GeneFits, Population, fill_means
-from ._pair_sums import Responses
+from ._genes import GeneFits, Population
+from ._pair_sums import PairRoom, Responses
 from ._propensity import Propensities
+from ._sure_sums import SegmentRoom, SureCarriers
 
 ALL_RESPOND = Responses(chances=np.empty((0, WIDTH)), shares=np.empty(0))
 
 
+def _rows_of_singles(n_rows: int) -> Floats:
+    return aligned_empty(n_rows, WIDTH, kind=np.float32)
+
+
 def sum_controls(population: Population, fits: GeneFits) -> Summed:
-    n_blocks = len(fits.genes.counts)
-    n_batches = population.n_batches
-    n_columns = population.cells.covariates.shape[1]
-    if fits.lacks_means:
-        controls = np.arange(population.n_controls, dtype=np.uint32)
-        fill_means(population, fits.genes, fits.fit, dict.fromkeys(range(n_blocks), controls))
+    n_blocks = len(fits.latest_sums)
     sums = ControlSums(
-        pools=aligned_zeros(n_blocks, n_batches, len(Pool._fields), WIDTH),
-        location=aligned_zeros(n_blocks, n_batches, n_columns, WIDTH),
-        seen=aligned_zeros(n_blocks, n_columns, WIDTH),
-        weight=aligned_zeros(n_blocks, n_columns, WIDTH),
-        information=aligned_zeros(n_blocks, n_columns, n_columns, WIDTH),
+        pools=aligned_empty(n_blocks, population.n_batches, len(Pool._fields), WIDTH),
+        of_zeros=aligned_zeros(*fits.latest_sums.shape),
+        seen=aligned_zeros(*fits.genes.slopes.shape),
     )
-    control_sums(fits.genes, population.cells, population.n_controls, sums)
-    return Summed(fits.genes, sums)
+    control_sums(fits.genes, population.tables, population.controls, _rows_of_singles(SEGMENT), sums)
+    return Summed(population.tables, fits.genes, sums)
 
 
-def complete_means(population: Population, fits: GeneFits, propensities: Propensities, jobs: Indices) -> None:
-    """Give faint genes their means in these jobs' candidates. The jobs must be in the order of their blocks."""
-    if not fits.lacks_means:
-        return
-    job_blocks, job_targets = jobs.T
-    places, job_starts = spans(propensities.candidates.starts, job_targets)
-    blocks, first_jobs = np.unique(job_blocks, return_index=True)
-    cells_by_block = np.split(propensities.candidates.cells[places], job_starts[first_jobs[1:]])
-    fill_means(population, fits.genes, fits.fit, dict(zip(blocks, cells_by_block, strict=False)))
+@dataclass(frozen=True)
+class PairKernels:
+    """The kernels, for one set of targets."""
 
+    propensities: Propensities
 
-def answer(
-    blocks: Summed,
-    propensities: Propensities,
-    jobs: Indices,
-    settings: Settings,
-    keeps_posteriors: bool,
-    responses: Responses,
-) -> tuple[Answer, Floats]:
-    """Each field as jobs × lanes, and the posteriors as the jobs' candidates × lanes.
+    @cached_property
+    def _sure(self) -> SureCarriers:
+        return SureCarriers.among(self.propensities.candidates)
 
-    Where the status says that there is no estimate, the other fields mean nothing.
-    """
-    _, targets = jobs.T
-    n_posteriors = np.diff(propensities.candidates.starts)[targets].sum() if keeps_posteriors else 0
-    posteriors = np.zeros((n_posteriors, WIDTH), np.float32)
-    fields = np.empty((len(Answer._fields), len(jobs), WIDTH))
-    answer_pairs(blocks, propensities, jobs, responses, settings, fields, posteriors)
-    answers = Answer(*fields)
-    with np.errstate(all="ignore"):
-        plain.allow_for_no_umis(answers.z.ravel(), answers.expected_cells.ravel())
-        if settings.errors == plain.OBSERVED:
-            plain.follow_the_test(answers.estimate, answers.ci_low, answers.ci_high, answers.z, settings.quantile)
-    return answers, posteriors
+    @cached_property
+    def _sizes(self) -> Indices:
+        return np.diff(self.propensities.candidates.starts)
 
+    def _room(self) -> PairRoom:
+        segment = SegmentRoom(
+            entries=np.empty(SEGMENT, np.uint32),
+            slots=np.empty(SEGMENT, np.uint32),
+            precisions=_rows_of_singles(SEGMENT),
+            weights=_rows_of_singles(SEGMENT),
+        )
+        most_candidates = int(self._sizes.max(initial=0))
+        return PairRoom(segment, counts=_rows_of_singles(most_candidates), means=_rows_of_singles(most_candidates))
 
-def first_step(blocks: Summed, propensities: Propensities, jobs: Indices) -> Maximum:
-    """One step of EM from no effect, so with the weights of no effect. Each field is jobs × lanes."""
-    fields = np.empty((len(Maximum._fields), len(jobs), WIDTH))
-    first_steps(blocks, propensities, jobs, fields)
-    return Maximum(*fields)
+    def answer(
+        self, blocks: Summed, jobs: Indices, settings: Settings, keeps_posteriors: bool, responses: Responses
+    ) -> tuple[Answer, Floats]:
+        """Each field as jobs × lanes, and the posteriors as the jobs' candidates × lanes."""
+        _, targets = jobs.T
+        posteriors = np.ones((self._sizes[targets].sum() if keeps_posteriors else 0, WIDTH), np.float32)
+        fields = aligned_empty(len(Answer._fields), len(jobs), WIDTH)
+        answer_pairs(blocks, self.propensities, self._sure, jobs, responses, settings, self._room(), fields, posteriors)
+        answers = Answer(*fields)
+        with np.errstate(all="ignore"):
+            plain.allow_for_no_umis(answers.z.ravel(), answers.expected_cells.ravel())
+            if settings.errors == plain.OBSERVED:
+                plain.follow_the_test(answers.estimate, answers.ci_low, answers.ci_high, answers.z, settings.quantile)
+        return answers, posteriors
 
+    def first_step(self, blocks: Summed, jobs: Indices) -> Maximum:
+        """One step of EM from no effect, so with the weights of no effect. Each field is jobs × lanes."""
+        fields = aligned_empty(len(Maximum._fields), len(jobs), WIDTH)
+        first_steps(blocks, self.propensities, self._sure, jobs, ALL_RESPOND, self._room(), fields)
+        return Maximum(*fields)
 
-def rough_folds(blocks: Summed, propensities: Propensities, jobs: Indices) -> tuple[Floats, Floats]:
-    """Fold changes with the weights of no effect, and the errors that they would have without one."""
-    step = first_step(blocks, propensities, jobs)
-    with np.errstate(all="ignore"):
-        variance = step.carriers_variance / step.controls + step.controls_variance
-        return step.carriers / step.controls, np.sqrt(variance * np.maximum(step.controls_spread, 1))
+    def rough_folds(self, blocks: Summed, jobs: Indices) -> tuple[Floats, Floats]:
+        """Fold changes with the weights of no effect, and the errors that they would have without one."""
+        step = self.first_step(blocks, jobs)
+        with np.errstate(all="ignore"):
+            variance = step.carriers_variance / step.controls + step.controls_variance
+            return step.carriers / step.controls, np.sqrt(variance * np.maximum(step.controls_spread, 1))
 
-
-def pair_likelihoods(
-    genes: Genes, n_controls: int, propensities: Propensities, jobs: Indices, answers: Answer
-) -> Floats:
-    """The log-likelihood at each pair's estimate, as jobs × lanes."""
-    table = aligned_zeros(N_TABULATED + 1, WIDTH)
-    out = np.empty((len(jobs), WIDTH))
-    log_likelihoods(genes, n_controls, propensities, jobs, answers.carriers, answers.controls, table, out)
-    return out
+    def likelihoods(self, blocks: Summed, jobs: Indices, answers: Answer) -> Floats:
+        """The log-likelihood at each pair's estimate, as jobs × lanes."""
+        table = aligned_zeros(N_TABULATED + 1, WIDTH)
+        out = np.empty((len(jobs), WIDTH))
+        log_likelihoods(blocks, self.propensities, self._sure, jobs, answers.carriers, answers.controls, table, out)
+        return np.where(np.isnan(answers.carriers), np.nan, out)
 
 
 def coefficient_variances(fit: GeneFit, sums: NullSums, ridge: Floats, origin: Floats) -> Floats:

@@ -21,15 +21,15 @@ MAX_ROUNDS = 20
 #: Where the search for α starts.
 FIRST_DISPERSION = 0.15
 
-_MIN_DISPERSION = 1e-6
+MIN_DISPERSION = 1e-6
 #: Scoring ends with a step whose squared length, in standard errors, is below this.
-_SMALL_STEP = 0.1
+SMALL_STEP = 0.1
 #: After so many steps, those of α are halved. A rare gene's α is barely determined, and would circle.
-_FULL_STEPS = 6
+FULL_STEPS = 6
 #: A target with this share of the gene's weight is large.
-_LARGE_TARGET = 0.15
+LARGE_TARGET = 0.15
 #: A change in a term moves the gene's fit if its deviance, times the target's share of the cells, is above this.
-_MOVES_THE_FIT = 0.02
+MOVES_THE_FIT = 0.02
 
 
 class Cells(NamedTuple):
@@ -123,7 +123,7 @@ def free_dispersion(fit: GeneFit, sums: NullSums) -> Floats:
     per_unit = (level_ratio**2 * sums.weight_square).sum(axis=1)
     # Each slope that is fitted takes a degree of freedom from the residuals.
     taken_by_slopes = fit.slopes.shape[1] / (sums.seen.sum(axis=1) + 0.5)
-    return np.maximum(fit.dispersion + excess / (per_unit + 1e-100) + taken_by_slopes, _MIN_DISPERSION)
+    return np.maximum(fit.dispersion + excess / (per_unit + 1e-100) + taken_by_slopes, MIN_DISPERSION)
 
 
 class _Step(NamedTuple):
@@ -185,7 +185,7 @@ def fit_null(
         dispersion_step = np.zeros(len(active))
         if fits_dispersion:
             dispersion_step = np.minimum(free_dispersion(fit, sums), rules.MAX_DISPERSION) - fit.dispersion
-        if n_steps >= _FULL_STEPS:
+        if n_steps >= FULL_STEPS:
             dispersion_step *= 0.5
         fit = GeneFit(
             levels=np.where(active[:, None], step.levels, fit.levels),
@@ -194,7 +194,7 @@ def fit_null(
         )
         # A step in α that changes the variance by a tenth counts as one standard error.
         dispersion_length = (10 * dispersion_step * sums.weight_square.sum(axis=1) / step.weight) ** 2
-        active = active & (step.length + dispersion_length > _SMALL_STEP)
+        active = active & (step.length + dispersion_length > SMALL_STEP)
         if not active.any():
             break
     return fit
@@ -254,12 +254,12 @@ def choose_strong(before: Floats, folds: Floats, sums: Floats, null: NullSums, s
     misfit = deviance(wanted / before)
     worst = misfit.argmax(axis=1)[:, None]
     # A target with much of the weight goes alone. All others would seem changed, and none be left to measure against.
-    goes_alone = np.take_along_axis(expected, worst, axis=1) > _LARGE_TARGET * total_weight
+    goes_alone = np.take_along_axis(expected, worst, axis=1) > LARGE_TARGET * total_weight
     is_among_worst = misfit >= np.take_along_axis(misfit, worst, axis=1) / np.where(goes_alone, 1, 4)
     gets_term = is_strong & (has_term | is_among_worst)
 
     waits_for_term = is_strong & ~gets_term
-    moves_the_fit = (has_term | gets_term) & (misfit * shares > _MOVES_THE_FIT)
+    moves_the_fit = (has_term | gets_term) & (misfit * shares > MOVES_THE_FIT)
     loses_term = has_term & ~is_strong
     return np.where(gets_term, wanted, 1.0), (waits_for_term | moves_the_fit | loses_term).any(axis=1)
 

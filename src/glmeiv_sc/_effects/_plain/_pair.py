@@ -24,6 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._jit import scalar
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Values
@@ -111,7 +112,8 @@ class _Pair(NamedTuple):
         return self.share * (1 - self.share)
 
 
-def edge(weight: Floats) -> Floats:
+@scalar
+def edge(weight: Values) -> Values:
     """The residual at which the long tail begins, given the mean of w."""
     return 2 * np.sqrt(weight) + 1.5
 

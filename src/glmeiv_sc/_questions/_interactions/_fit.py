@@ -11,7 +11,7 @@ from ..._comparison._comparison import Comparison
 from ..._comparison._controls import PairCells, Target, compare
 from ..._comparison._targets import by_group
 from ..._effects._depth import shifts_of_cells
-from ..._effects._estimator import Answers, Blocks, answer_jobs, fit_chunk, in_population
+from ..._effects._estimator import Answers, Blocks, answer_jobs, fit_chunk
 from ..._effects._plan import DefaultPlan, control_loadings, make_default_plan, terms_of, with_depths
 from ..._estimator._chunks import scan_genes
 from ..._estimator._effects import Detail, Effects
@@ -83,7 +83,7 @@ def _fit_sides(shared: _Shared, chunk: Chunk) -> Effects:
 
 
 def _three_fits(plan: DefaultPlan, chunk: Chunk, sides: Fields) -> ThreeFits:
-    counts = in_population(plan, chunk.counts)
+    counts = chunk.counts[plan.population.rows]
     carrier_share = _by_side(plan.targets.n_perturbed / np.maximum(plan.targets.n_cells, 1))
     variance = sides["std_error"] ** 2
     mean = np.exp(sides["estimate"]) * np.ravel(counts.mean(axis=0))
