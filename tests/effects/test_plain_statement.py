@@ -93,7 +93,7 @@ def _compiled(counts, cells, carriers, propensities, n_controls, responded=None,
             responses = ALL_RESPOND
             if responded is not None:
                 responses = Responses(np.ascontiguousarray(responded[:, fits.columns]), np.array([responding_share]))
-            answers, _ = PairKernels(propensities).answer(summed, jobs, settings, False, responses)
+            answers, _ = PairKernels(propensities, population.rows).answer(summed, jobs, settings, False, responses)
             for lane, gene in enumerate(fits.columns):
                 fit = plain.GeneFit(*(field[[lane]] for field in fits.fit))
                 by_gene[gene] = fit, Answer(*(field[:, lane] for field in answers))

@@ -74,7 +74,7 @@ class DefaultPlan:
 
     @cached_property
     def kernels(self) -> PairKernels:
-        return PairKernels(self.propensities)
+        return PairKernels(self.propensities, self.population.rows)
 
     @cached_property
     def outlook(self) -> Outlook:
@@ -82,7 +82,7 @@ class DefaultPlan:
         candidates = self.propensities.candidates
         targets = np.arange(self.n_targets).repeat(np.diff(candidates.starts))
         depth = np.bincount(targets, candidates.chance * population.cells.depth[candidates.cells], self.n_targets)
-        in_pool = self.propensities.shares * (1 - self.propensities.shares)
+        in_pool = self.propensities.in_pool
         depth_of_pool = in_pool @ population.controls.depths
         return Outlook(
             is_fitted=self.targets.status == Status.OK,

@@ -68,7 +68,7 @@ def _measure_noise(plan: DefaultPlan, chunk: Chunk) -> Result:
     mean, poisson, dispersion = np.zeros((3, len(chunk.columns)))
     mean[:] = chunk.counts[plan.population.rows[:n_controls]].sum(axis=0) / n_controls
     for blocks in fit_blocks(plan, chunk.counts):
-        pool = Pool(*from_lanes(blocks.summed.controls.pools).sum(axis=1).T)
+        pool = Pool(*from_lanes(blocks.summed.controls.pools).sum(axis=2).T)
         information = np.maximum(pool.weight + pool.first, 1e-12) / n_controls
         # The controls' own scatter holds the long tails that the model lacks. A few controls seldom show those, so
         # they are not believed to be steadier than the model, which is fitted on all cells.

@@ -39,17 +39,6 @@ def plus(context: Any, record: Any = None, factor: Any = None, other: Any = None
 
 
 @intrinsic
-def read(context: Any, like: Any = None, source: Any = None) -> Any:
-    """A record of the same kind as `like`, from rows that hold its fields in their order."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        places = [builder.gep(values[1], [context.get_constant(types.int64, field)]) for field in range(like.count)]
-        return context.make_tuple(builder, like, [builder.load(place, align=4) for place in places])
-
-    return like(like, source), generate
-
-
-@intrinsic
 def write(context: Any, record: Any = None, destination: Any = None, stride: Any = None) -> Any:
     """Put a record's fields in rows of its own precision, `stride` rows apart."""
 

@@ -18,8 +18,8 @@ from .._types import Values
 
 _N_PLACES = 5
 _MAX_STEPS = 40
-#: The search ends with a step that is this share of the tilt.
-_TOLERANCE = 0.01
+#: The search ends with a step that is this share of the tilt, and of the sum.
+_TOLERANCE = 0.05
 #: The formula is 0 / 0 at the mean, so x is at least this many standard deviations from it.
 _MIN_DISTANCE = 0.02
 #: With this u the formula gives Chernoff's bound.
@@ -168,35 +168,52 @@ def _moments(law: Law) -> tuple[Values, Values]:
 
 
 @scalar
-def _saddlepoint(x: Values, law: Law, sizes: Any, steps: Any, tilt: Values) -> tuple[Values, Values, Values]:
+def _last_step(x: Values, tilt: Values, at_tilt: Cumulants, variance: Values) -> tuple[Values, Values, Values]:
+    """θ, θx − K(θ) and K″(θ), from a tilt that is near. K″ is taken to go on rising with K′ as it has since 0."""
+    short = x - at_tilt.slope
+    newton_step = short / at_tilt.curvature
+    growth = newton_step * (at_tilt.curvature - variance) / at_tilt.slope
+    growth = np.minimum(np.maximum(growth, -0.5), 0.5)
+    rate = tilt * x - at_tilt.value + 0.5 * newton_step * short * (1 - growth / 3)
+    return tilt + newton_step * (1 - 0.5 * growth), rate, at_tilt.curvature * (1 + growth)
+
+
+@scalar
+def _saddlepoint(
+    x: Values, law: Law, sizes: Any, steps: Any, tilt: Values, variance: Values
+) -> tuple[Values, Values, Values]:
     """θ, θx − K(θ) and K″(θ), by Newton's method from `tilt`. A step that leaves the root's bracket is a bisection."""
     below = 0 * x
     above = x + np.inf
-    rate = x * np.nan
-    curvature = x * np.nan
-    active = tilt < np.inf
+    last_tilt = tilt
     for _ in range(_MAX_STEPS):
         one_side = _cumulants(law, tilt, sizes[0], steps[0])
         other_side = _cumulants(law, tilt, sizes[1], steps[1])
         slope = one_side.slope + other_side.slope
-        curvature = np.where(active, one_side.curvature + other_side.curvature, curvature)
+        at_tilt = Cumulants(one_side.value + other_side.value, slope, one_side.curvature + other_side.curvature)
+        is_far = np.abs(x - slope) >= _TOLERANCE * np.minimum(tilt * at_tilt.curvature, slope)
+        if not np.any(is_far):
+            break
+
         is_past = slope > x
         below = np.where(is_past, below, tilt)
         above = np.where(is_past, tilt, above)
-
         # Past the root the slope grows exponentially, so Newton's method is applied to its log.
-        step = np.where(is_past, slope * np.log(x / np.maximum(slope, x)), x - slope) / curvature
-        is_near = np.abs(step) < _TOLERANCE * tilt
-        gain_of_last_step = np.where(is_near, 0.5 * step * (x - slope), 0.0)
-        rate = np.where(active, tilt * x - one_side.value - other_side.value + gain_of_last_step, rate)
-
+        step = np.where(is_past, slope * np.log(x / np.maximum(slope, x)), x - slope) / at_tilt.curvature
         ahead = np.minimum(tilt + step, 4 * tilt)
         ahead = np.where((ahead >= below) & (ahead <= above), ahead, 0.5 * (below + above))
-        tilt = np.where(active, ahead, tilt)
-        active = active & ~is_near
-        if not np.any(active):
-            break
-    return tilt, rate, curvature
+        # A tilt that is near stays, and so gives the same again.
+        last_tilt = tilt
+        tilt = np.where(is_far, ahead, tilt)
+
+    root_tilt, rate, curvature = _last_step(x, tilt, at_tilt, variance)
+    # Beyond the end of the law there is no root, and the last tilt gives a bound.
+    bound = last_tilt * x - at_tilt.value
+    return (
+        np.where(is_far, tilt, root_tilt),
+        np.where(is_far, bound, rate),
+        np.where(is_far, at_tilt.curvature, curvature),
+    )
 
 
 @leaf
@@ -216,7 +233,7 @@ def tail_score(x: Values, pool: Pool, sizes: Any, steps: Any, unit: Values) -> V
     # The search starts at the saddlepoint of a Poisson law with the same variance and skew.
     cubes = one_square * steps[0] + other_square * steps[1]
     skew = np.maximum(x * cubes * third / np.square(variance), 1e-9)
-    tilt, rate, curvature = _saddlepoint(x, law, sizes, steps, x / variance * np.log(1 + skew) / skew)
+    tilt, rate, curvature = _saddlepoint(x, law, sizes, steps, x / variance * np.log(1 + skew) / skew, variance)
 
     # Counts come in jumps, whose size shows in how fast the variance grows with the tilt. Where it shrinks they are
     # single UMIs. For a mid-p on such a lattice, the θ in u becomes 2 tanh(θ × jump / 2) / jump.

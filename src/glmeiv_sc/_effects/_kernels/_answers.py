@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, leaf_kernel, scalar
-from ..._runtime._lanes import Lanes, Rows, lanes, rows
+from ..._runtime._lanes import (
+    Lanes,
+    Rows,
+    lanes,
+    rows,
+)
 from ..._runtime._records import filled, plus, write
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
@@ -118,7 +123,7 @@ def _pair_of(
     is_split = responses.chances.size > 0
     pair = Pair(
         gene=gene_of(blocks.genes, block),
-        by_place=blocks.tables.by_place,
+        by_place=blocks.by_place,
         candidates=candidates,
         sure=sure,
         target=target,

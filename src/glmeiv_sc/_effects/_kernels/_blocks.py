@@ -19,19 +19,21 @@ from ..._runtime._lanes import (
     Mask,
     Rows,
     Singles,
+    aligned_empty,
     count_bits,
     items,
     lanes,
+    prefetch,
     rows,
     single_rows,
-    singles,
 )
 from ..._types import Floats, Indices, Marks
 from ._tables import Table
 
 ROWS_PER_WORD = 32
-#: Sums in single precision are added to those in double after so many cells, before they lose digits.
-SEGMENT = 256
+#: Cells are visited so many at a time, in several short loops, which the processor overlaps better than one long one.
+#: Sums in single precision are then added to those in double, before they lose digits.
+SEGMENT = 192
 
 _HALF = np.uint64(ROWS_PER_WORD)
 _ONE = np.uint64(1)
@@ -59,6 +61,20 @@ class Listing(NamedTuple):
     counts: Floats
 
 
+class SegmentRoom(NamedTuple):
+    """Each field has a row for each of a segment's cells."""
+
+    means: Floats
+    precisions: Floats
+    #: The entries and the slots of the cells that `note_listed` finds.
+    noted: Indices
+    slots: Indices
+
+    @classmethod
+    def empty(cls) -> "SegmentRoom":
+        return cls(*aligned_empty(2, SEGMENT, WIDTH, kind=np.float32), *np.empty((2, SEGMENT), np.uint32))
+
+
 class Genes(NamedTuple):
     """Some blocks, and their fits."""
 
@@ -72,6 +88,7 @@ class Genes(NamedTuple):
     #: Blocks × rows × lanes: the product of each cell's terms. It is filled in only for the blocks that have some.
     terms: Floats
     has_terms: Marks
+    room: SegmentRoom
 
 
 class Gene(NamedTuple):
@@ -87,6 +104,10 @@ class Gene(NamedTuple):
     folds: Rows
     terms: Rows
     has_terms: bool
+    means: Rows
+    precisions: Rows
+    noted: Items
+    slots: Items
 
 
 @scalar
@@ -102,6 +123,10 @@ def gene_of(genes: Genes, block: int) -> Gene:
         folds=rows(genes.folds, block),
         terms=single_rows(genes.terms, block),
         has_terms=genes.has_terms[block],
+        means=single_rows(genes.room.means),
+        precisions=single_rows(genes.room.precisions),
+        noted=items(genes.room.noted),
+        slots=items(genes.room.slots),
     )
 
 
@@ -119,15 +144,42 @@ def count_of(gene: Gene, row: int) -> Singles:
     return gene.counts[slot_of(gene.directory, row)]
 
 
-@scalar
-def mean_of(gene: Gene, cells: Table, entry: int) -> Singles:
-    """μ in one of a table's cells, with the terms of its strong targets."""
-    cell = np.uint64(entry)
-    predictor = singles(0.0)
+@leaf
+def note_listed(gene: Gene, rows_of_entries: Indices, start: int, stop: int) -> int:
+    """Note which of the next segment's entries the block lists, ask for their counts' memory, and return how many."""
+    n_noted = 0
+    for entry in range(np.uint64(start), np.uint64(min(start + SEGMENT, stop))):
+        # To avoid a branch, every entry is noted, and one that is not listed is overwritten by the next.
+        slot = slot_of(gene.directory, rows_of_entries[entry])
+        prefetch(gene.counts, slot)
+        gene.noted[n_noted] = entry
+        gene.slots[n_noted] = slot
+        n_noted += slot > 0
+    return n_noted
+
+
+@leaf
+def fill_means(gene: Gene, cells: Table, chosen: Indices, start: int, stop: int) -> int:
+    """Put in `gene.means` the μ of the next segment of the `chosen` cells, and return its length.
+
+    The means have the terms of the cells' strong targets.
+    """
+    length = min(stop - start, SEGMENT)
+    segment = items(chosen, start)
+    means = gene.means
+    for step in range(length if not cells.covariates.shape[1] else 0):
+        means[step] = 0.0
     for column in range(cells.covariates.shape[1]):
-        predictor += cells.covariates[cell, column] * gene.slopes[column]
-    mean = cells.depth[cell] * gene.levels[cells.batch[cell]] * math.exp(predictor)
-    return mean * gene.terms[cells.rows[cell]] if gene.has_terms else mean
+        slope = gene.slopes[column]
+        for step in range(length):
+            rise = cells.covariates[segment[step], column] * slope
+            means[step] = means[step] + rise if column else rise
+    for step in range(length):
+        cell = segment[step]
+        means[step] = math.exp(means[step]) * (cells.depth[cell] * gene.levels[cells.batch[cell]])
+    for step in range(length if gene.has_terms else 0):
+        means[step] *= gene.terms[cells.rows[segment[step]]]
+    return length
 
 
 @scalar

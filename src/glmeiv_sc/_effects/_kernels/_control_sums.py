@@ -9,30 +9,40 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, leaf_kernel, scalar
-from ..._runtime._lanes import Lanes, lanes, rows, single_rows
-from ..._runtime._records import filled, plus, read, write
+from ..._runtime._lanes import (
+    Items,
+    Lanes,
+    Rows,
+    items,
+    lanes,
+    rows,
+)
+from ..._runtime._records import filled, write
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats
-from ._blocks import Gene, Genes, Listing, count_of, gene_of, mean_of, weighted
+from ._blocks import SEGMENT, Genes, count_of, fill_means, gene_of, note_listed, weighted
 from ._gene_sums import add_zeros, sums_in
 from ._pools import with_count, with_empty_cells
 from ._propensity import Propensities
-from ._tables import Batches, Tables
+from ._tables import Batches, Table
+
+_WEIGHT, _UP, _FAR = map(Pool._fields.index, ("weight", "up_0", "far_0"))
 
 
 class ControlSums(NamedTuple):
     """Over all controls, whatever the target."""
 
-    #: A `Pool` for each batch.
+    #: The fields of a `Pool` × batches.
     pools: Floats
-    #: The memory of their `Sums` with every count taken as 0. These have Σwx in each batch, and Σwxx'.
-    of_zeros: Floats
+    #: The memory of their `Sums`. All but `seen` take every count as 0.
+    by_batch: Floats
     #: Σkx over all batches.
     seen: Floats
 
 
 class Summed(NamedTuple):
-    tables: Tables
+    by_place: Table
+    control_cells: Batches
     genes: Genes
     controls: ControlSums
 
@@ -54,73 +64,93 @@ class ControlSide(NamedTuple):
     second: Lanes
 
 
-@scalar
-def _add_counts(gene: Gene, listing: Listing, tables: Tables, out: ControlSums) -> None:
-    cells = tables.by_row
-    for slot in range(np.uint64(listing.starts[gene.block]), np.uint64(listing.starts[gene.block + 1])):
-        row = listing.rows[slot]
-        if tables.place_of_row[row] >= tables.n_controls:
-            continue
-        weighted_count, weighted_mean = weighted(gene.counts[slot], mean_of(gene, cells, row), gene.dispersion)
-        memory = rows(out.pools, gene.block, cells.batch[row])
-        pool = read(filled(Pool, lanes(0.0)), memory)
-        write(with_count(pool, 1.0, weighted_count, weighted_mean, gene.edge), memory, 1)
-        for column in range(cells.covariates.shape[1]):
-            rows(out.seen, gene.block)[column] += cells.covariates[row, column] * weighted_count
+@leaf
+def _pool_of_batch(genes: Genes, block: int, controls: Batches, batch: int, seen: Rows) -> Pool:
+    """What the counts of one batch's controls add to its pool. Their kx are added to `seen`."""
+    gene = gene_of(genes, block)
+    cells = controls.cells
+    pool = filled(Pool, lanes(0.0))
+    stop = controls.starts[batch + 1]
+    for start in range(controls.starts[batch], stop, SEGMENT):
+        n_noted = note_listed(gene, cells.rows, start, stop)
+        for noted in range(fill_means(gene, cells, genes.room.noted, 0, n_noted)):
+            weighted_count, weighted_mean = weighted(gene.counts[gene.slots[noted]], gene.means[noted], gene.dispersion)
+            pool = with_count(pool, 1.0, weighted_count, weighted_mean, gene.edge)
+            for column in range(cells.covariates.shape[1]):
+                seen[column] += cells.covariates[gene.noted[noted], column] * weighted_count
+    return pool
 
 
 @leaf_kernel
-def control_sums(genes: Genes, tables: Tables, controls: Batches, weights: Floats, out: ControlSums) -> None:
-    """Add the controls to `out`. `weights` is room for a segment's."""
+def control_sums(genes: Genes, controls: Batches, out: ControlSums) -> None:
+    """Fill `out`, which must start as zeros."""
     n_batches = len(controls.mass)
     for block in range(len(genes.has_terms)):
-        gene = gene_of(genes, block)
-        sums = sums_in(out.of_zeros, block, n_batches, controls.cells.covariates.shape[1])
-        add_zeros(gene, controls, sums, single_rows(weights))
+        sums = sums_in(out.by_batch, block, n_batches, controls.cells.covariates.shape[1])
+        add_zeros(gene_of(genes, block), controls, sums)
         for batch in range(n_batches):
+            pool = _pool_of_batch(genes, block, controls, batch, rows(out.seen, block))
+            sums.seen[batch] = pool.first
             n_cells = float(controls.starts[batch + 1] - controls.starts[batch])
-            pool = with_empty_cells(filled(Pool, lanes(0.0)), n_cells, sums.weight[batch], sums.weight_square[batch])
-            write(pool, rows(out.pools, block, batch), 1)
-        _add_counts(gene, genes.listing, tables, out)
+            pool = with_empty_cells(pool, n_cells, sums.weight[batch], sums.weight_square[batch])
+            write(pool, rows(out.pools, block, 0, batch), n_batches)
+
+
+@leaf
+def _over_batches(factors: Items, n_batches: int, fields: Rows) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Four successive fields, each with a row for each batch, summed with these factors. More would not fit the registers."""
+    first = second = third = fourth = lanes(0.0)
+    for batch in range(n_batches):
+        first += factors[batch] * fields[batch]
+        second += factors[batch] * fields[n_batches + batch]
+        third += factors[batch] * fields[2 * n_batches + batch]
+        fourth += factors[batch] * fields[3 * n_batches + batch]
+    return first, second, third, fourth
+
+
+@scalar
+def _pool_of_controls(sums: ControlSums, block: int, propensities: Propensities, target: int) -> Pool:
+    in_pool = items(propensities.in_pool, target)
+    n_batches = propensities.in_pool.shape[1]
+    weight, first, second, detected = _over_batches(in_pool, n_batches, rows(sums.pools, block, _WEIGHT))
+    up_0, up_1, up_2, up_3 = _over_batches(in_pool, n_batches, rows(sums.pools, block, _UP))
+    far_0, far_1, far_2, far_3 = _over_batches(in_pool, n_batches, rows(sums.pools, block, _FAR))
+    n = lanes(propensities.controls_in_pool[target])
+    return Pool(n, weight, first, second, detected, up_0, up_1, up_2, up_3, far_0, far_1, far_2, far_3)
 
 
 @scalar
 def _all_controls(sums: ControlSums, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
     """With π = level + slopes · x, the sum Σπ²w is Σ(level² w + 2 level slopes · wx) + slopes' (Σwxx') slopes."""
-    slopes = propensities.slopes
+    levels = items(propensities.levels, target)
+    shares = items(propensities.shares, target)
+    slopes = items(propensities.slopes, target)
     n_batches = propensities.levels.shape[1]
-    n_columns = slopes.shape[1]
-    of_zeros = sums_in(sums.of_zeros, block, n_batches, n_columns)
+    n_columns = propensities.slopes.shape[1]
+    by_batch = sums_in(sums.by_batch, block, n_batches, n_columns)
     seen = weight = square = batch_seen = batch_weight = lanes(0.0)
-    pool = filled(Pool, lanes(0.0))
     for batch in range(n_batches):
-        share = propensities.shares[target, batch]
-        if share > 0.0:
-            pool = plus(pool, share * (1.0 - share), read(pool, rows(sums.pools, block, batch)))
-    for batch in range(n_batches):
-        of_batch = read(pool, rows(sums.pools, block, batch))
-        level = propensities.levels[target, batch]
-        share = propensities.shares[target, batch]
-        seen_in_batch = of_batch.first + of_batch.weight
-        seen += level * seen_in_batch
-        weight += level * of_batch.weight
-        square += level * level * of_batch.weight
-        batch_seen += share * seen_in_batch
-        batch_weight += share * of_batch.weight
+        at_level = levels[batch] * by_batch.weight[batch]
+        seen += levels[batch] * by_batch.seen[batch]
+        weight += at_level
+        square += levels[batch] * at_level
+        batch_seen += shares[batch] * by_batch.seen[batch]
+        batch_weight += shares[batch] * by_batch.weight[batch]
 
     for column in range(n_columns):
-        slope = slopes[target, column]
-        seen += slope * rows(sums.seen, block)[column]
+        seen += slopes[column] * rows(sums.seen, block)[column]
         # With counts of 0, the score Σrx is −Σwx.
-        weight -= slope * of_zeros.slope_score[column]
+        weight -= slopes[column] * by_batch.slope_score[column]
         at_levels = lanes(0.0)
         for batch in range(n_batches):
-            at_levels += propensities.levels[target, batch] * of_zeros.location[batch * n_columns + column]
-        square += 2.0 * slope * at_levels
+            at_levels += levels[batch] * by_batch.location[batch * n_columns + column]
+        square += 2.0 * slopes[column] * at_levels
         for other in range(column + 1):
             # The lower triangle stands for the upper one too.
             n_entries = 2.0 if other < column else 1.0
-            square += n_entries * slope * slopes[target, other] * of_zeros.information[column * n_columns + other]
+            square += n_entries * slopes[column] * slopes[other] * by_batch.information[column * n_columns + other]
+
+    pool = _pool_of_controls(sums, block, propensities, target)
     side = ControlSide(
         seen=seen,
         weight=weight,
@@ -162,15 +192,17 @@ def plain_controls(blocks: Summed, block: int, propensities: Propensities, targe
     """All controls, less those that are the target's candidates or that its pairs leave out."""
     side, pool = _all_controls(blocks.controls, block, propensities, target)
     gene = gene_of(blocks.genes, block)
-    cells = blocks.tables.by_place
+    cells = blocks.by_place
     taken = propensities.taken
-    for entry in range(np.uint64(taken.starts[target]), np.uint64(taken.starts[target + 1])):
-        place = taken.cells[entry]
-        count = count_of(gene, cells.rows[place])
-        weighted_count, weighted_mean = weighted(count, mean_of(gene, cells, place), gene.dispersion)
-        share = taken.share[entry]
-        mass = -share * (1.0 - share)
-        pool = with_empty_cells(pool, mass, mass * weighted_mean, mass * weighted_mean * weighted_mean)
-        pool = with_count(pool, mass, weighted_count, weighted_mean, gene.edge)
-        side = with_control(side, lanes(-1.0), taken.propensity[entry], share, weighted_count, weighted_mean)
+    stop = taken.starts[target + 1]
+    for start in range(taken.starts[target], stop, SEGMENT):
+        for step in range(fill_means(gene, cells, taken.cells, start, stop)):
+            entry = np.uint64(start + step)
+            count = count_of(gene, cells.rows[taken.cells[entry]])
+            weighted_count, weighted_mean = weighted(count, gene.means[step], gene.dispersion)
+            share = taken.share[entry]
+            mass = -share * (1.0 - share)
+            pool = with_empty_cells(pool, mass, mass * weighted_mean, mass * weighted_mean * weighted_mean)
+            pool = with_count(pool, mass, weighted_count, weighted_mean, gene.edge)
+            side = with_control(side, lanes(-1.0), taken.propensity[entry], share, weighted_count, weighted_mean)
     return side, pool

@@ -10,12 +10,17 @@ import math
 import numpy as np
 
 from ..._jit import leaf, leaf_kernel, scalar
-from ..._runtime._lanes import Lanes, Rows, lanes, look_up, rows
+from ..._runtime._lanes import (
+    Lanes,
+    Rows,
+    lanes,
+    rows,
+)
 from ..._types import Floats, Indices
-from ._blocks import Gene, count_of, gene_of, mean_of, weighted
+from ._blocks import SEGMENT, Gene, count_of, fill_means, gene_of, weighted
 from ._control_sums import Summed
 from ._propensity import Propensities
-from ._sure_sums import SURE, SureCarriers, own_mean
+from ._sure_sums import SURE, SureCarriers, fill_own_means
 from ._tables import Table
 
 N_TABULATED = 256
@@ -63,13 +68,21 @@ def _log_kernel(count: Lanes, mean: Lanes, dispersion: Lanes) -> Lanes:
     return count * math.log(mean * dispersion) - (count + 1.0 / dispersion) * math.log(1.0 + dispersion * mean)
 
 
-@scalar
-def _of_control(gene: Gene, by_place: Table, place: int, table: Rows) -> tuple[Lanes, Lanes, Lanes]:
-    """The log density at the gene's own fit, k and w."""
-    count = lanes(count_of(gene, by_place.rows[place]))
-    mean = lanes(mean_of(gene, by_place, place))
-    weighted_count, weighted_mean = weighted(count, mean, gene.dispersion)
-    return _log_constant(count, table) + _log_kernel(count, mean, gene.dispersion), weighted_count, weighted_mean
+@leaf
+def _of_controls(
+    gene: Gene, by_place: Table, places: Indices, start: int, stop: int, table: Rows
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The sums of the log density at the gene's own fit, of k and of w."""
+    density = seen = weight = lanes(0.0)
+    for first in range(start, stop, SEGMENT):
+        for step in range(fill_means(gene, by_place, places, first, stop)):
+            count = lanes(count_of(gene, by_place.rows[places[first + step]]))
+            mean = lanes(gene.means[step])
+            weighted_count, weighted_mean = weighted(count, mean, gene.dispersion)
+            density += _log_constant(count, table) + _log_kernel(count, mean, gene.dispersion)
+            seen += weighted_count
+            weight += weighted_mean
+    return density, seen, weight
 
 
 @scalar
@@ -93,50 +106,45 @@ def log_likelihoods(
     propensities: Propensities,
     sure: SureCarriers,
     jobs: Indices,
-    carriers: Floats,
-    controls: Floats,
+    carriers_levels: Floats,
+    controls_levels: Floats,
     table_memory: Floats,
     out: Floats,
 ) -> None:
-    """Fill `out`, at the levels `carriers` and `controls`. All three are jobs × lanes."""
+    """Fill `out`, at the two sides' levels. All three are jobs × lanes."""
     table = rows(table_memory)
     candidates = propensities.candidates
     taken = propensities.taken
-    by_place = blocks.tables.by_place
+    by_place = blocks.by_place
+    controls = blocks.control_cells
+    n_controls = len(controls.every)
     last_block = -1
     all_density = all_seen = all_weight = lanes(0.0)
     for job in range(len(jobs)):
         block = jobs[job, 0]
         target = jobs[job, 1]
         gene = gene_of(blocks.genes, block)
-        carriers_level = rows(carriers)[job]
-        controls_level = rows(controls)[job]
+        carriers_level = rows(carriers_levels)[job]
+        controls_level = rows(controls_levels)[job]
 
         # A block's jobs follow each other, and share the table and the sums over all controls.
         if block != last_block:
             last_block = block
             _tabulate(gene.dispersion, table)
-            all_density = all_seen = all_weight = lanes(0.0)
-            for place in range(blocks.tables.n_controls):
-                density, weighted_count, weighted_mean = _of_control(gene, by_place, place, table)
-                all_density += density
-                all_seen += weighted_count
-                all_weight += weighted_mean
+            all_density, all_seen, all_weight = _of_controls(gene, controls.cells, controls.every, 0, n_controls, table)
 
-        total = all_density
-        seen = all_seen
-        weight = all_weight
-        for entry in range(taken.starts[target], taken.starts[target + 1]):
-            density, weighted_count, weighted_mean = _of_control(gene, by_place, taken.cells[entry], table)
-            total -= density
-            seen -= weighted_count
-            weight -= weighted_mean
+        start = taken.starts[target]
+        density, seen, weight = _of_controls(gene, by_place, taken.cells, start, taken.starts[target + 1], table)
+        total = all_density - density
         # The controls' level is near the gene's own, so a Poisson's form carries them there.
-        total += seen * math.log(controls_level) - weight * (controls_level - 1.0)
+        total += (all_seen - seen) * math.log(controls_level) - (all_weight - weight) * (controls_level - 1.0)
 
-        for entry in range(candidates.starts[target], candidates.starts[target + 1]):
-            count = lanes(count_of(gene, by_place.rows[sure.cells[entry]]))
-            mean = lanes(own_mean(gene, by_place, sure, entry))
-            chance = candidates.chance[sure.candidates[entry]]
-            total += _of_candidate(gene, count, mean, chance, carriers_level, controls_level, table)
+        stop = candidates.starts[target + 1]
+        for first in range(candidates.starts[target], stop, SEGMENT):
+            for step in range(fill_own_means(gene, by_place, sure, first, stop)):
+                count = lanes(count_of(gene, sure.rows[first + step]))
+                chance = candidates.chance[sure.candidates[first + step]]
+                total += _of_candidate(
+                    gene, count, lanes(gene.means[step]), chance, carriers_level, controls_level, table
+                )
         rows(out, job)[0] = total

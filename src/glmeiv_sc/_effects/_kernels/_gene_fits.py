@@ -9,16 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, leaf_kernel, scalar
-from ..._runtime._lanes import Lanes, Mask, Rows, lanes, rows, single_rows
+from ..._runtime._lanes import (
+    Lanes,
+    Mask,
+    Rows,
+    lanes,
+    rows,
+    single_rows,
+)
 from ..._statistics import _rules as rules
 from ..._types import Floats
 from .._plain._gene import FIRST_DISPERSION, FULL_STEPS, MAX_ROUNDS, SMALL_STEP
 from .._plain._pair import edge
-from ._blocks import Genes, every_lane, gene_of
-from ._gene_sums import Sums, add_counts_of_members, add_counts_of_sample, add_zeros, sums_in
+from ._blocks import Genes, Listing, SegmentRoom, count_of, every_lane, gene_of
+from ._gene_sums import Counted, Sums, add_counts, add_zeros, sums_in
 from ._scoring import StepRoom, free_dispersion, take_step
 from ._strong import Carriers, SearchRoom, apply_terms, choose_terms, measure_targets
-from ._tables import Batches, Tables
+from ._tables import Batches, Table, Tables
 
 #: A gene whose slopes move its log mean by more than this, in a typical cell, is steep.
 _MILD_SLOPES = 0.25
@@ -43,12 +50,12 @@ class FitCells(NamedTuple):
 
 
 class FitRoom(NamedTuple):
-    """Memory for one block at a time. Each array ends with the lanes."""
+    """Memory for one block at a time."""
 
+    segment: SegmentRoom
     #: One block of `Sums`.
     sums: Floats
-    #: A segment's weights.
-    weights: Floats
+    sample_counts: Floats
     #: The fields of a `StepRoom`, and those of a `SearchRoom`.
     step: Floats
     search: Floats
@@ -77,6 +84,11 @@ def _total(values: Rows, n_rows: int) -> Lanes:
 
 
 @scalar
+def _listed(listing: Listing, block: int) -> Counted:
+    return Counted(listing.rows, listing.counts, listing.starts[block], listing.starts[block + 1])
+
+
+@scalar
 def _take_sums(cells: FitCells, fitting: Fitting, block: int, over: int, active: Mask) -> None:
     """Replace the `active` genes' sums by those at their present fit."""
     gene = gene_of(fitting.genes, block)
@@ -87,11 +99,11 @@ def _take_sums(cells: FitCells, fitting: Fitting, block: int, over: int, active:
 
     sums = _sums_of(cells, fitting.room.sums, 0)
     zeros = cells.members if over == _ALL else cells.sample if over == _SAMPLE else cells.stand_ins
-    add_zeros(gene, zeros, sums, single_rows(fitting.room.weights))
+    add_zeros(gene, zeros, sums)
     if over == _SAMPLE:
-        add_counts_of_sample(gene, cells.sample.cells, sums)
+        add_counts(gene, zeros.cells, Counted(zeros.every, fitting.room.sample_counts, 0, len(zeros.every)), sums)
     else:
-        add_counts_of_members(gene, fitting.genes.listing, cells.tables, sums)
+        add_counts(gene, cells.tables.by_row, _listed(fitting.genes.listing, block), sums)
 
     latest = rows(fitting.sums, block)
     for row in range(n_rows):
@@ -147,14 +159,20 @@ def _start(cells: FitCells, genes: Genes, block: int) -> None:
     listing = genes.listing
     total = lanes(0.0)
     for slot in range(np.uint64(listing.starts[block]), np.uint64(listing.starts[block + 1])):
-        if cells.tables.place_of_row[listing.rows[slot]] < cells.tables.n_members:
-            total += rows(listing.counts)[slot]
+        total += rows(listing.counts)[slot] * cells.tables.by_row.is_member[listing.rows[slot]]
     for batch in range(genes.levels.shape[1]):
         single_rows(genes.levels, block)[batch] = (total + 0.5) / cells.total_depth
     for column in range(genes.slopes.shape[1]):
         single_rows(genes.slopes, block)[column] = 0.0
     rows(genes.dispersion)[block] = FIRST_DISPERSION if np.isnan(cells.dispersion) else cells.dispersion
     _drop_terms(genes, block)
+
+
+@scalar
+def _gather_sample(sample: Table, fitting: Fitting, block: int) -> None:
+    gene = gene_of(fitting.genes, block)
+    for cell in range(len(sample.rows)):
+        rows(fitting.room.sample_counts)[cell] = count_of(gene, sample.rows[cell])
 
 
 @scalar
@@ -208,6 +226,8 @@ def fit_blocks(cells: FitCells, fitting: Fitting, is_common: bool) -> None:
     """Fit the regression and the terms in turn, until these have settled. Common genes' blocks list all cells."""
     for block in range(len(fitting.sums)):
         _start(cells, fitting.genes, block)
+        if is_common:
+            _gather_sample(cells.sample.cells, fitting, block)
         active = every_lane()
         for n_rounds in range(MAX_ROUNDS):
             _fit_regression(cells, fitting, block, is_common, n_rounds == 0, active)

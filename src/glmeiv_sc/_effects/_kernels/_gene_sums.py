@@ -6,11 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Rows, Singles, lanes, rows, singles
-from ..._types import Floats
+from ..._runtime._lanes import (
+    Items,
+    Lanes,
+    Rows,
+    Singles,
+    items,
+    lanes,
+    rows,
+    single_rows,
+    singles,
+)
+from ..._types import Floats, Indices
 from .._plain._gene import WILD
-from ._blocks import SEGMENT, Gene, Listing, count_of, mean_of
-from ._tables import Batches, Table, Tables
+from ._blocks import SEGMENT, Gene, fill_means
+from ._tables import Batches, Table
+
+
+class Counted(NamedTuple):
+    """Some of a table's cells with their counts: the entries of both arrays from `start` to `stop`."""
+
+    cells: Indices
+    counts: Floats
+    start: int
+    stop: int
 
 
 class Sums(NamedTuple):
@@ -70,81 +89,80 @@ def tamed(count: Singles, mean: Singles, dispersion: Singles) -> tuple[Singles, 
 
 
 @scalar
-def _weights_of_segment(gene: Gene, cells: Table, start: int, stop: int, weights: Rows) -> tuple[Singles, Singles]:
-    """Fill in each cell's w, and return Σw and Σw²."""
+def _weigh_segment(gene: Gene, length: int) -> tuple[Singles, Singles]:
+    """Replace each mean by its w, and return Σw and Σw²."""
     dispersion = singles(gene.dispersion)
     total = square = singles(0.0)
-    for step in range(stop - start):
-        mean = mean_of(gene, cells, start + step)
-        weight = mean / (1.0 + dispersion * mean)
-        weights[step] = weight
+    for step in range(length):
+        weight = gene.means[step] / (1.0 + dispersion * gene.means[step])
+        gene.means[step] = weight
         total += weight
         square += weight * weight
     return total, square
 
 
 @scalar
-def _moments_of_segment(
-    cells: Table, start: int, stop: int, weights: Rows, column: int, other: int
-) -> tuple[Singles, Singles]:
-    """Σwx and Σwxx', with x from one column and x' from the other."""
+def _moments(weights: Rows, cells: Table, start: int, length: int, column: int, other: int) -> tuple[Singles, Singles]:
+    """Σwx and Σwxx' over a segment, with x from one column and x' from the other."""
     first = second = singles(0.0)
-    for step in range(stop - start):
-        cell = np.uint64(start + step)
-        product = weights[step] * cells.covariates[cell, np.uint64(column)]
+    for step in range(length):
+        covariates = items(cells.covariates, start + step)
+        product = weights[step] * covariates[column]
         first += product
-        second += product * cells.covariates[cell, np.uint64(other)]
+        second += product * covariates[other]
     return first, second
 
 
 @leaf
-def add_zeros(gene: Gene, batches: Batches, sums: Sums, weights: Rows) -> None:
-    """Add the cells as if all their counts were 0, so that r = −w. `weights` is room for a segment's."""
+def add_zeros(gene: Gene, batches: Batches, sums: Sums) -> None:
+    """Add the cells as if all their counts were 0, so that r = −w."""
     cells = batches.cells
     n_columns = cells.covariates.shape[1]
     for batch in range(len(batches.mass)):
         mass = lanes(batches.mass[batch])
-        for start in range(batches.starts[batch], batches.starts[batch + 1], SEGMENT):
-            stop = min(start + SEGMENT, batches.starts[batch + 1])
-            weight, square = _weights_of_segment(gene, cells, start, stop, weights)
+        stop = batches.starts[batch + 1]
+        for start in range(batches.starts[batch], stop, SEGMENT):
+            length = fill_means(gene, cells, batches.every, start, stop)
+            weight, square = _weigh_segment(gene, length)
             sums.weight[batch] += mass * weight
             sums.weight_square[batch] += mass * square
             sums.square[0] += mass * square
             for column in range(n_columns):
                 location = singles(0.0)
                 for other in range(column + 1):
-                    location, information = _moments_of_segment(cells, start, stop, weights, column, other)
+                    location, information = _moments(gene.means, cells, start, length, column, other)
                     sums.information[column * n_columns + other] += mass * information
                 sums.location[batch * n_columns + column] += mass * location
                 sums.slope_score[column] -= mass * location
 
 
-@scalar
-def _add_count(gene: Gene, cells: Table, entry: int, count: Singles, sums: Sums) -> Singles:
-    """Add what one cell's count changes. The result is the change in r², which is k(k − 2w)."""
-    cell = np.uint64(entry)
-    weighted_count, weighted_mean = tamed(count, mean_of(gene, cells, cell), singles(gene.dispersion))
-    # In double precision the sums do not depend on the order of the file's rows.
-    seen = lanes(weighted_count)
-    sums.seen[cells.batch[cell]] += seen
+@leaf
+def _add_segment(gene: Gene, cells: Table, segment: Items, counts: Rows, length: int, sums: Sums) -> None:
+    """Add what the counts of a segment's cells change, given their means.
+
+    These sums are in double precision, so that they depend neither on the order of the file's rows nor on the block.
+    """
+    dispersion = singles(gene.dispersion)
+    square = sums.square[0]
+    for step in range(length):
+        count = counts[step] * cells.is_member[segment[step]]
+        weighted_count, weighted_mean = tamed(count, gene.means[step], dispersion)
+        gene.means[step] = weighted_count
+        # r² − w² = k(k − 2w)
+        square += weighted_count * (weighted_count - 2.0 * weighted_mean)
+    sums.square[0] = square
+    for step in range(length):
+        sums.seen[cells.batch[segment[step]]] += gene.means[step]
     for column in range(cells.covariates.shape[1]):
-        sums.slope_score[column] += cells.covariates[cell, column] * seen
-    return weighted_count * (weighted_count - 2.0 * weighted_mean)
+        score = sums.slope_score[column]
+        for step in range(length):
+            score += cells.covariates[segment[step], column] * gene.means[step]
+        sums.slope_score[column] = score
 
 
 @leaf
-def add_counts_of_members(gene: Gene, listing: Listing, tables: Tables, sums: Sums) -> None:
-    square = lanes(0.0)
-    for slot in range(np.uint64(listing.starts[gene.block]), np.uint64(listing.starts[gene.block + 1])):
-        row = listing.rows[slot]
-        if tables.place_of_row[row] < tables.n_members:
-            square += _add_count(gene, tables.by_row, row, gene.counts[slot], sums)
-    sums.square[0] += square
-
-
-@leaf
-def add_counts_of_sample(gene: Gene, sample: Table, sums: Sums) -> None:
-    square = lanes(0.0)
-    for cell in range(len(sample.rows)):
-        square += _add_count(gene, sample, cell, count_of(gene, sample.rows[cell]), sums)
-    sums.square[0] += square
+def add_counts(gene: Gene, cells: Table, counted: Counted, sums: Sums) -> None:
+    """Add what some counts change to sums that took every count as 0."""
+    for start in range(counted.start, counted.stop, SEGMENT):
+        length = fill_means(gene, cells, counted.cells, start, counted.stop)
+        _add_segment(gene, cells, items(counted.cells, start), single_rows(counted.counts, start), length, sums)

@@ -9,12 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._runtime._lanes import WIDTH, aligned_empty, aligned_zeros
+from ..._runtime._lanes import (
+    WIDTH,
+    aligned_empty,
+    aligned_zeros,
+)
 from ..._screen._counts import runs
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import Cells, GeneFit, NullSums
-from ._blocks import SEGMENT, Detections, Genes, Listing, count_detections, list_counts, words_of
+from ._blocks import Detections, Genes, Listing, SegmentRoom, count_detections, list_counts, words_of
 from ._gene_fits import FitCells, FitRoom, Fitting, fit_blocks
 from ._gene_sums import sum_offsets
 from ._scoring import StepRoom
@@ -71,7 +75,7 @@ class Population:
 
     @cached_property
     def tables(self) -> Tables:
-        return Tables.of(self.cells, self.rows, self.n_rows, self.n_controls, self.n_members)
+        return Tables.of(self.cells, self.rows, self.n_rows, self.n_members)
 
     @cached_property
     def controls(self) -> Batches:
@@ -197,8 +201,9 @@ def _fit_room(population: Population) -> FitRoom:
     n_batches = population.n_batches
     n_columns = population.cells.covariates.shape[1]
     return FitRoom(
+        segment=SegmentRoom.empty(),
         sums=aligned_empty(1, sum_offsets(n_batches, n_columns)[-1], WIDTH),
-        weights=aligned_empty(SEGMENT, WIDTH, kind=np.float32),
+        sample_counts=aligned_empty(len(population.sample), WIDTH, kind=np.float32),
         step=aligned_empty(len(StepRoom._fields), max(n_batches, n_columns**2), WIDTH),
         search=aligned_empty(len(SearchRoom._fields), len(population.carriers.starts) - 1, WIDTH),
     )
@@ -215,6 +220,7 @@ def _unfitted(population: Population, listing: Listing, room: FitRoom) -> Fittin
         folds=aligned_empty(n_blocks, len(population.carriers.starts) - 1, WIDTH),
         terms=aligned_empty(n_blocks, population.n_rows, WIDTH, kind=np.float32),
         has_terms=np.empty(n_blocks, bool),
+        room=room.segment,
     )
     return Fitting(genes, aligned_zeros(n_blocks, *room.sums.shape[1:]), aligned_empty(n_blocks, WIDTH), room)
 

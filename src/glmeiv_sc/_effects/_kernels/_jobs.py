@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import kernel, leaf
-from ..._runtime._lanes import WIDTH, lanes, rows
-from ..._runtime._records import filled, read
+from ..._runtime._lanes import (
+    WIDTH,
+    rows,
+)
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices, Marks
 from ._control_sums import Summed
@@ -14,6 +16,7 @@ from ._tables import Lists
 
 #: In place of the number of a pair.
 NO_PAIR = -1
+_DETECTED = Pool._fields.index("detected")
 
 
 class Outlook(NamedTuple):
@@ -51,7 +54,7 @@ def _look_at_faint_block(blocks: Summed, block: int, outlook: Outlook, room: Job
             rows(room.umis)[targets[entry]] += rows(listing.counts)[slot]
 
     for batch in range(n_batches):
-        detected = read(filled(Pool, lanes(0.0)), rows(blocks.controls.pools, block, batch)).detected
+        detected = rows(blocks.controls.pools, block, _DETECTED)[batch]
         for target in range(n_targets if np.any(detected > 0.0) else 0):
             rows(room.expected)[target] += outlook.carriers_per_control[target, batch] * detected
 

@@ -10,18 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Rows, lanes, rows
+from ..._runtime._lanes import (
+    Lanes,
+    Rows,
+    lanes,
+    rows,
+    single_rows,
+)
 from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats
 from .._plain._gene import WILD
 from .._plain._pair import MIN_CERTAINTY, MIN_LEVEL, MIN_OF_BATCHES, Maximum, Score
-from ._blocks import Gene, count_of, every_lane
+from ._blocks import SEGMENT, Gene, count_of, every_lane
 from ._control_sums import ControlSide, with_control
 from ._gene_sums import ceiling
 from ._pools import with_count, with_empty_cells
 from ._propensity import CellLists
-from ._sure_sums import SegmentRoom, SureCarriers, SureSums, at_level, is_too_far, own_mean, sure_sums
+from ._sure_sums import SureCarriers, SureSums, at_level, fill_own_means, is_too_far, sure_sums
 from ._tables import Table
 
 _MAX_STEPS = 200
@@ -48,8 +54,8 @@ class Responses(NamedTuple):
 
 
 class PairRoom(NamedTuple):
-    segment: SegmentRoom
-    #: The counts and means of one pair's doubtful cells.
+    """For the counts and means of one pair's doubtful cells."""
+
     counts: Floats
     means: Floats
 
@@ -74,22 +80,24 @@ class Pair(NamedTuple):
 
 @scalar
 def sums_at(pair: Pair, level: Lanes) -> tuple[SureSums, Pool]:
-    return sure_sums(pair.gene, pair.by_place, pair.sure, pair.start, pair.first_doubtful, level, pair.room.segment)
+    return sure_sums(pair.gene, pair.by_place, pair.sure, pair.start, pair.first_doubtful, level)
 
 
 @scalar
 def gather_doubtful(pair: Pair) -> None:
-    for doubtful in range(pair.stop - pair.first_doubtful):
-        entry = np.uint64(pair.first_doubtful + doubtful)
-        rows(pair.room.counts)[doubtful] = count_of(pair.gene, pair.by_place.rows[pair.sure.cells[entry]])
-        rows(pair.room.means)[doubtful] = own_mean(pair.gene, pair.by_place, pair.sure, entry)
+    for start in range(pair.first_doubtful, pair.stop, SEGMENT):
+        counts = single_rows(pair.room.counts, start - pair.first_doubtful)
+        means = single_rows(pair.room.means, start - pair.first_doubtful)
+        for step in range(fill_own_means(pair.gene, pair.by_place, pair.sure, start, pair.stop)):
+            counts[step] = count_of(pair.gene, pair.sure.rows[start + step])
+            means[step] = pair.gene.means[step]
 
 
 @scalar
 def _doubtful_cell(pair: Pair, doubtful: int) -> tuple[int, Lanes, Lanes]:
     """Where it is among the candidates, its count, and its mean."""
     candidate = pair.sure.candidates[np.uint64(pair.first_doubtful + doubtful)]
-    return candidate, lanes(rows(pair.room.counts)[doubtful]), lanes(rows(pair.room.means)[doubtful])
+    return candidate, rows(pair.room.counts)[doubtful], rows(pair.room.means)[doubtful]
 
 
 @scalar

@@ -5,19 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._runtime._lanes import WIDTH, aligned_empty, aligned_zeros
+from ..._runtime._lanes import (
+    WIDTH,
+    aligned_empty,
+    aligned_zeros,
+)
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import GeneFit, Maximum, NullSums
 from ._answers import Answer, Settings, answer_pairs, first_steps
-from ._blocks import SEGMENT
 from ._control_sums import ControlSums, Summed, control_sums
 from ._density import N_TABULATED, log_likelihoods
 from ._genes import GeneFits, Population
 from ._pair_sums import PairRoom, Responses
 from ._propensity import Propensities
-from ._sure_sums import SegmentRoom, SureCarriers
+from ._sure_sums import SureCarriers
 
 ALL_RESPOND = Responses(chances=np.empty((0, WIDTH)), shares=np.empty(0))
 
@@ -29,12 +32,12 @@ def _rows_of_singles(n_rows: int) -> Floats:
 def sum_controls(population: Population, fits: GeneFits) -> Summed:
     n_blocks = len(fits.latest_sums)
     sums = ControlSums(
-        pools=aligned_empty(n_blocks, population.n_batches, len(Pool._fields), WIDTH),
-        of_zeros=aligned_zeros(*fits.latest_sums.shape),
+        pools=aligned_empty(n_blocks, len(Pool._fields), population.n_batches, WIDTH),
+        by_batch=aligned_zeros(*fits.latest_sums.shape),
         seen=aligned_zeros(*fits.genes.slopes.shape),
     )
-    control_sums(fits.genes, population.tables, population.controls, _rows_of_singles(SEGMENT), sums)
-    return Summed(population.tables, fits.genes, sums)
+    control_sums(fits.genes, population.controls, sums)
+    return Summed(population.tables.by_place, population.controls, fits.genes, sums)
 
 
 @dataclass(frozen=True)
@@ -42,24 +45,19 @@ class PairKernels:
     """The kernels, for one set of targets."""
 
     propensities: Propensities
+    row_of_place: Indices
 
     @cached_property
     def _sure(self) -> SureCarriers:
-        return SureCarriers.among(self.propensities.candidates)
+        return SureCarriers.among(self.propensities.candidates, self.row_of_place)
 
     @cached_property
     def _sizes(self) -> Indices:
         return np.diff(self.propensities.candidates.starts)
 
     def _room(self) -> PairRoom:
-        segment = SegmentRoom(
-            entries=np.empty(SEGMENT, np.uint32),
-            slots=np.empty(SEGMENT, np.uint32),
-            precisions=_rows_of_singles(SEGMENT),
-            weights=_rows_of_singles(SEGMENT),
-        )
         most_candidates = int(self._sizes.max(initial=0))
-        return PairRoom(segment, counts=_rows_of_singles(most_candidates), means=_rows_of_singles(most_candidates))
+        return PairRoom(counts=_rows_of_singles(most_candidates), means=_rows_of_singles(most_candidates))
 
     def answer(
         self, blocks: Summed, jobs: Indices, settings: Settings, keeps_posteriors: bool, responses: Responses

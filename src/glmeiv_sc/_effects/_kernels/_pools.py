@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import scalar
-from ..._runtime._lanes import Lanes
+from ..._runtime._lanes import (
+    Lanes,
+)
 from ..._statistics._saddlepoint import Pool
 
 

@@ -40,6 +40,9 @@ class Propensities(NamedTuple):
     levels: Floats
     #: Targets × batches: the target's share of the batch's cells.
     shares: Floats
+    #: Targets × batches: s(1 − s). And for each target, the sum of that over all controls.
+    in_pool: Floats
+    controls_in_pool: Floats
     #: Targets × columns.
     slopes: Floats
     #: For each target, a typical control's π.
@@ -169,11 +172,14 @@ def fit_propensities(
     n_cells = np.maximum(design.sizes.sum(axis=1, keepdims=True), 1)
     variance_within_batches = (slopes * score).sum(axis=1) * (1 / n_cells)
     information = n_carriers * (1 - shares)
+    in_pool = shares * (1 - shares)
     return Propensities(
         candidates=cell_lists(candidates, chance),
         taken=cell_lists(taken, np.zeros(len(taken.cells))),
         levels=levels,
         shares=shares,
+        in_pool=in_pool,
+        controls_in_pool=(in_pool * np.bincount(cells.batch[:n_controls], minlength=len(batch_sizes))).sum(axis=1),
         slopes=np.ascontiguousarray(slopes[..., 0]),
         control_step=_control_step(design.sizes - n_carriers, shares, variance_within_batches),
         leverage=_leverage(information, batch_sizes, n_columns),

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Mask, Rows, lanes
+from ..._runtime._lanes import (
+    Lanes,
+    Mask,
+    Rows,
+    lanes,
+)
 from ..._types import Floats
 from .._plain._gene import MIN_DISPERSION
 from ._blocks import Gene

@@ -6,11 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Mask, Rows, lanes, singles
+from ..._runtime._lanes import (
+    Lanes,
+    Mask,
+    Rows,
+    items,
+    lanes,
+    singles,
+)
 from ..._statistics import _rules as rules
 from ..._types import Floats
 from .._plain._gene import LARGE_TARGET, MOVES_THE_FIT
-from ._blocks import Gene, Listing, count_of, every_lane, mean_of
+from ._blocks import SEGMENT, Gene, Listing, count_of, every_lane, fill_means
 from ._gene_sums import tamed
 from ._tables import Lists, Table, Tables
 
@@ -79,13 +86,14 @@ def _exact_sums(gene: Gene, by_place: Table, places: Lists, target: int) -> tupl
     seen = expected = square = lanes(0.0)
     start = places.starts[target]
     stop = places.starts[target + 1]
-    for entry in range(np.uint64(start), np.uint64(stop)):
-        place = places.items[entry]
-        count = count_of(gene, by_place.rows[place])
-        weighted_count, weighted_mean = tamed(count, mean_of(gene, by_place, place), singles(gene.dispersion))
-        seen += weighted_count
-        expected += weighted_mean
-        square += np.square(weighted_count - weighted_mean)
+    dispersion = singles(gene.dispersion)
+    for first in range(start, stop, SEGMENT):
+        for step in range(fill_means(gene, by_place, places.items, first, stop)):
+            count = count_of(gene, by_place.rows[places.items[first + step]])
+            weighted_count, weighted_mean = tamed(count, gene.means[step], dispersion)
+            seen += weighted_count
+            expected += weighted_mean
+            square += np.square(weighted_count - weighted_mean)
     return seen, expected, square - np.square(seen - expected) / max(stop - start, 1)
 
 
@@ -107,12 +115,19 @@ def _move_terms(gene: Gene, by_place: Table, places: Lists, active: Mask, moved:
 @leaf
 def _add_listed_cells(gene: Gene, listing: Listing, by_row: Table, of_rows: Lists, lists_all: bool, out: Rows) -> None:
     """Add each listed cell's k to its targets' sums or, if the block lists all cells, its residual."""
-    for slot in range(np.uint64(listing.starts[gene.block]), np.uint64(listing.starts[gene.block + 1])):
-        row = listing.rows[slot]
-        weighted_count, weighted_mean = tamed(gene.counts[slot], mean_of(gene, by_row, row), singles(gene.dispersion))
-        value = lanes(weighted_count - weighted_mean if lists_all else weighted_count)
-        for entry in range(np.uint64(of_rows.starts[row]), np.uint64(of_rows.starts[row + np.uint32(1)])):
-            out[of_rows.items[entry]] += value
+    dispersion = singles(gene.dispersion)
+    stop = listing.starts[gene.block + 1]
+    for first in range(listing.starts[gene.block], stop, SEGMENT):
+        length = fill_means(gene, by_row, listing.rows, first, stop)
+        for step in range(length):
+            weighted_count, weighted_mean = tamed(gene.counts[first + step], gene.means[step], dispersion)
+            gene.means[step] = weighted_count - weighted_mean if lists_all else weighted_count
+        segment = items(listing.rows, first)
+        for step in range(length):
+            starts = items(of_rows.starts, segment[step])
+            targets = items(of_rows.items, starts[0])
+            for target in range(starts[1] - starts[0]):
+                out[targets[target]] += gene.means[step]
 
 
 @leaf

@@ -14,11 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import leaf, scalar
-from ..._runtime._lanes import Lanes, Mask, Singles, lanes, single_rows, singles
+from ..._runtime._lanes import (
+    Lanes,
+    Mask,
+    items,
+    lanes,
+    singles,
+)
 from ..._runtime._records import filled, plus
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices
-from ._blocks import SEGMENT, Gene, mean_of, slot_of
+from ._blocks import SEGMENT, Gene, fill_means, note_listed
 from ._pools import with_count, with_empty_cells
 from ._propensity import CellLists
 from ._tables import Table
@@ -41,13 +47,15 @@ class SureCarriers(NamedTuple):
     total_in_pool: Floats
     #: For each entry, the fields that the sums need of `CellLists`, with a and s(1 − s), in single precision.
     cells: Indices
+    rows: Indices
     term: Indices
     stretch: Floats
     as_carrier: Floats
     in_pool: Floats
+    is_stretched: bool
 
     @classmethod
-    def among(cls, candidates: CellLists) -> "SureCarriers":
+    def among(cls, candidates: CellLists, row_of_place: Indices) -> "SureCarriers":
         n_targets = len(candidates.starts) - 1
         targets = np.arange(n_targets).repeat(np.diff(candidates.starts))
         is_sure = (candidates.chance > SURE) & (candidates.propensity < 1)
@@ -65,20 +73,13 @@ class SureCarriers(NamedTuple):
             total_square=over_sure(as_carrier**2),
             total_in_pool=over_sure(in_pool),
             cells=candidates.cells[order],
+            rows=row_of_place[candidates.cells[order]].astype(np.uint32),
             term=candidates.term[order],
             stretch=candidates.stretch[order].astype(np.float32),
             as_carrier=as_carrier[order],
             in_pool=in_pool[order],
+            is_stretched=bool((candidates.stretch != 1).any()),
         )
-
-
-class SegmentRoom(NamedTuple):
-    """For each of a segment's cells that has a UMI: its entry, its slot, its precision and its w."""
-
-    entries: Indices
-    slots: Indices
-    precisions: Floats
-    weights: Floats
 
 
 class OfZeros(NamedTuple):
@@ -122,61 +123,56 @@ class CarrierSide(NamedTuple):
     square: Lanes
 
 
-@scalar
-def own_mean(gene: Gene, by_place: Table, sure: SureCarriers, entry: int) -> Singles:
-    """A candidate's mean without the term of the target whose candidate it is."""
-    mean = mean_of(gene, by_place, sure.cells[entry]) * sure.stretch[entry]
-    if gene.has_terms and sure.term[entry] >= 0:
-        mean /= singles(gene.folds[sure.term[entry]])
-    return mean
+@leaf
+def fill_own_means(gene: Gene, by_place: Table, sure: SureCarriers, start: int, stop: int) -> int:
+    """As `fill_means`, for candidates: with their own depths, and without their own target's term."""
+    length = fill_means(gene, by_place, sure.cells, start, stop)
+    for step in range(length if sure.is_stretched else 0):
+        gene.means[step] *= items(sure.stretch, start)[step]
+    for step in range(length if gene.has_terms else 0):
+        term = items(sure.term, start)[step]
+        if term >= 0:
+            gene.means[step] /= singles(gene.folds[term])
+    return length
 
 
 @scalar
-def _sum_zeros(
-    gene: Gene, by_place: Table, sure: SureCarriers, start: int, stop: int, level: Lanes, room: SegmentRoom
-) -> tuple[OfZeros, int]:
-    """Those of one segment, and the number of its cells that have a UMI, which are noted in the room."""
+def _sum_zeros(gene: Gene, sure: SureCarriers, start: int, length: int, level: Lanes) -> OfZeros:
+    """Those of one segment. Each mean is replaced by its w, and its precision is kept."""
     dispersion = singles(gene.dispersion * level)
+    for step in range(length):
+        gene.precisions[step] = 1.0 / (1.0 + dispersion * gene.means[step])
     a_mean = aw = aww = aaw = aaww = aawww = aaaw = qw = qww = singles(0.0)
-    n_noted = 0
-    for entry in range(np.uint64(start), np.uint64(stop)):
-        mean = own_mean(gene, by_place, sure, entry)
-        precision = 1.0 / (1.0 + dispersion * mean)
-        weight = mean * precision
-        as_carrier = sure.as_carrier[entry]
-        share = as_carrier * weight
-        share_square = share * share
-        pooled = sure.in_pool[entry] * weight
-        a_mean += as_carrier * mean
-        aw += share
-        aww += share * weight
-        aaw += share * as_carrier
-        aaww += share_square
-        aawww += share_square * weight
-        aaaw += share * (as_carrier * as_carrier)
+    for step in range(length):
+        as_carrier = items(sure.as_carrier, start)[step]
+        a_mean += as_carrier * gene.means[step]
+        weight = gene.means[step] * gene.precisions[step]
+        gene.means[step] = weight
+        once = as_carrier * weight
+        twice = as_carrier * once
+        square = once * once
+        pooled = items(sure.in_pool, start)[step] * weight
+        aw += once
+        aww += once * weight
+        aaw += twice
+        aaww += square
+        aawww += square * weight
+        aaaw += as_carrier * twice
         qw += pooled
         qww += pooled * weight
-
-        # To avoid a branch, every cell is noted, and one without a UMI is overwritten by the next.
-        slot = slot_of(gene.directory, by_place.rows[sure.cells[entry]])
-        room.entries[np.uint64(n_noted)] = entry
-        room.slots[np.uint64(n_noted)] = slot
-        single_rows(room.precisions)[n_noted] = precision
-        single_rows(room.weights)[n_noted] = weight
-        n_noted += slot > 0
-    return OfZeros(a_mean, aw, aww, aaw, aaww, aawww, aaaw, qw, qww), n_noted
+    return OfZeros(a_mean, aw, aww, aaw, aaww, aawww, aaaw, qw, qww)
 
 
 @scalar
-def _sum_counts(gene: Gene, sure: SureCarriers, n_noted: int, room: SegmentRoom) -> OfCounts:
+def _sum_counts(gene: Gene, sure: SureCarriers, start: int, n_noted: int) -> OfCounts:
     a_count = ak = akw = aakk = aakw = aakkw = aakww = singles(0.0)
     for noted in range(n_noted):
-        as_carrier = sure.as_carrier[room.entries[noted]]
-        weight = single_rows(room.weights)[noted]
-        count = as_carrier * gene.counts[room.slots[noted]]
-        seen = count * single_rows(room.precisions)[noted]
+        entry = gene.noted[noted]
+        weight = gene.means[entry - start]
+        count = sure.as_carrier[entry] * gene.counts[gene.slots[noted]]
+        seen = count * gene.precisions[entry - start]
         square = seen * seen
-        product = seen * (as_carrier * weight)
+        product = seen * (sure.as_carrier[entry] * weight)
         a_count += count
         ak += seen
         akw += seen * weight
@@ -188,30 +184,30 @@ def _sum_counts(gene: Gene, sure: SureCarriers, n_noted: int, room: SegmentRoom)
 
 
 @scalar
-def _pool_counts(gene: Gene, sure: SureCarriers, n_noted: int, room: SegmentRoom) -> Pool:
+def _pool_counts(gene: Gene, sure: SureCarriers, start: int, n_noted: int) -> Pool:
     pool = filled(Pool, singles(0.0))
     edge = singles(gene.edge)
     for noted in range(n_noted):
-        weighted_count = gene.counts[room.slots[noted]] * single_rows(room.precisions)[noted]
-        pool = with_count(
-            pool, sure.in_pool[room.entries[noted]], weighted_count, single_rows(room.weights)[noted], edge
-        )
+        entry = gene.noted[noted]
+        weighted_count = gene.counts[gene.slots[noted]] * gene.precisions[entry - start]
+        pool = with_count(pool, sure.in_pool[entry], weighted_count, gene.means[entry - start], edge)
     return pool
 
 
 @leaf
 def sure_sums(
-    gene: Gene, by_place: Table, sure: SureCarriers, start: int, stop: int, level: Lanes, room: SegmentRoom
+    gene: Gene, by_place: Table, sure: SureCarriers, start: int, stop: int, level: Lanes
 ) -> tuple[SureSums, Pool]:
     """Over the entries from `start` to `stop`. The pool lacks its number of cells, and is of use at the level 1."""
     zeros = filled(OfZeros, lanes(0.0))
     counts = filled(OfCounts, lanes(0.0))
     pool = filled(Pool, lanes(0.0))
     for first in range(start, stop, SEGMENT):
-        of_zeros, n_noted = _sum_zeros(gene, by_place, sure, first, min(first + SEGMENT, stop), level, room)
-        zeros = plus(zeros, 1.0, of_zeros)
-        counts = plus(counts, 1.0, _sum_counts(gene, sure, n_noted, room))
-        pool = plus(pool, 1.0, _pool_counts(gene, sure, n_noted, room))
+        n_noted = note_listed(gene, sure.rows, first, stop)
+        length = fill_own_means(gene, by_place, sure, first, stop)
+        zeros = plus(zeros, 1.0, _sum_zeros(gene, sure, first, length, level))
+        counts = plus(counts, 1.0, _sum_counts(gene, sure, first, n_noted))
+        pool = plus(pool, 1.0, _pool_counts(gene, sure, first, n_noted))
     return SureSums(level, zeros, counts), with_empty_cells(pool, 0.0, zeros.qw, zeros.qww)
 
 

@@ -35,14 +35,17 @@ class Table(NamedTuple):
     batch: Indices
     covariates: Floats
     rows: Indices
+    #: 1 for a cell that genes are fitted on, and 0 for one that is only some pair's candidate.
+    is_member: Floats
 
     @classmethod
-    def of(cls, cells: Cells, rows: Indices) -> "Table":
+    def of(cls, cells: Cells, rows: Indices, n_members: int) -> "Table":
         return cls(
             depth=cells.depth.astype(np.float32),
             batch=cells.batch.astype(np.uint32),
             covariates=np.ascontiguousarray(cells.covariates, np.float32),
             rows=rows.astype(np.uint32),
+            is_member=(np.arange(len(rows)) < n_members).astype(np.float32),
         )
 
     def take(self, entries: Indices) -> "Table":
@@ -54,13 +57,16 @@ class Batches(NamedTuple):
 
     starts: Indices
     cells: Table
+    #: 0, 1, 2 and so on, to choose them all by.
+    every: Indices
     #: For each batch, how many cells each of its own stands for.
     mass: Floats
 
     @classmethod
     def of(cls, by_place: Table, places: Indices, n_batches: int) -> "Batches":
         cells = by_place.take(places[np.argsort(by_place.batch[places], kind="stable")])
-        return cls(np.searchsorted(cells.batch, np.arange(n_batches + 1)), cells, np.ones(n_batches))
+        starts = np.searchsorted(cells.batch, np.arange(n_batches + 1))
+        return cls(starts, cells, every=np.arange(len(places), dtype=np.uint32), mass=np.ones(n_batches))
 
     @property
     def depths(self) -> Floats:
@@ -76,15 +82,14 @@ class Tables(NamedTuple):
     #: A row that has no place is never read.
     by_row: Table
     place_of_row: Indices
-    #: The first places are the controls'. They and those that follow, up to `n_members`, are what genes are fitted on.
-    n_controls: int
+    #: Genes are fitted on the first so many places.
     n_members: int
 
     @classmethod
-    def of(cls, cells: Cells, rows: Indices, n_rows: int, n_controls: int, n_members: int) -> "Tables":
+    def of(cls, cells: Cells, rows: Indices, n_rows: int, n_members: int) -> "Tables":
         """`cells` and their `rows` are in the order of their places."""
-        by_place = Table.of(cells, rows)
+        by_place = Table.of(cells, rows, n_members)
         place_of_row = np.full(n_rows, NO_PLACE, np.uint32)
         place_of_row[rows] = np.arange(len(rows))
         by_row = by_place.take(np.where(place_of_row == NO_PLACE, 0, place_of_row))
-        return cls(by_place, by_row, place_of_row, n_controls, n_members)
+        return cls(by_place, by_row, place_of_row, n_members)
