@@ -81,9 +81,12 @@ class DefaultPlan:
         population = self.population
         candidates = self.propensities.candidates
         targets = np.arange(self.n_targets).repeat(np.diff(candidates.starts))
-        depth = np.bincount(targets, candidates.chance * population.cells.depth[candidates.cells], self.n_targets)
+        depths = population.cells.depth[candidates.cells]
+        depth = np.bincount(targets, candidates.chance * depths, self.n_targets)
+        added_to_pool = candidates.share * (1 - candidates.share) * (candidates.cells >= population.n_controls)
         in_pool = self.propensities.in_pool
-        depth_of_pool = in_pool @ population.controls.depths
+        depth_of_pool = (in_pool * population.controls.depths).sum(axis=1)
+        depth_of_pool += np.bincount(targets, added_to_pool * depths, self.n_targets)
         return Outlook(
             is_fitted=self.targets.status == Status.OK,
             targets_of_rows=Lists(candidates.starts, population.rows[candidates.cells]).inverse(population.n_rows),

@@ -1,6 +1,8 @@
 """exp and log without branches or library calls, for one number or for `Lanes`, so that loops over cells vectorise."""
 
 import math
+import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -9,10 +11,10 @@ from numba.extending import intrinsic
 
 from .._jit import scalar
 
+_INDEX = ir.IntType(32)
 _MANTISSA_BITS = 52
 # Adding this leaves the nearest integer in the low bits.
 _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
-_ROUNDER_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = [2.0 / k for k in range(1, 20, 2)]
 
@@ -43,13 +45,29 @@ def _integers(floats: Any) -> Any:
     return ir.VectorType(integer, floats.count) if isinstance(floats, ir.VectorType) else integer
 
 
+def _constants(builder: Any, kind: Any, name: str, values: Sequence[float]) -> list[Any]:
+    """Numbers that are read from one table. LLVM would otherwise spend two instructions on each use of each."""
+    if not isinstance(kind, ir.VectorType):
+        return [kind(value) for value in values]
+    # The name tells the contents, since kernels that were compiled at different times share a table by its name.
+    symbol = f"glmeiv_sc.{name}.{zlib.crc32(repr((str(kind), values)).encode())}"
+    table = builder.module.globals.get(symbol)
+    if table is None:
+        table = ir.GlobalVariable(builder.module, ir.ArrayType(kind, len(values)), symbol)
+        table.initializer = table.value_type([kind(value) for value in values])
+        table.linkage = "linkonce_odr"
+    loads = [builder.load(builder.gep(table, [_INDEX(0), _INDEX(place)])) for place in range(len(values))]
+    for load in loads:
+        load.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return loads
+
+
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
 
 
-def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
+def _polynomial(builder: Any, terms: list[Any], x: Any) -> Any:
     """Sum the terms in pairs (Estrin's scheme), since Horner's rule would make each step wait for the last."""
-    terms = [x.type(value) for value in coefficients]
     while len(terms) > 1:
         pairs = [_multiply_add(builder, high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
         unpaired = terms[2 * len(pairs) :]
@@ -68,16 +86,20 @@ def emit_exp(builder: Any, x: Any) -> Any:
     real = x.type
     whole = _integers(real)
     precision = _precision(real)
-    x = choose(builder, ">", x, real(-precision.largest_argument))
-    x = choose(builder, "<", x, real(precision.largest_argument))
+    limit = precision.largest_argument
+    values = [-limit, limit, 1.5 * 2.0**precision.mantissa_bits, 1 / math.log(2)]
+    values += [-part for part in precision.log2] + [1 / math.factorial(k) for k in range(precision.n_terms)]
+    least, most, rounder, per_log2, *rest = _constants(builder, real, "exp", values)
+    minus_log2 = rest[: len(precision.log2)]
+    coefficients = rest[len(precision.log2) :]
 
-    rounder = real(1.5 * 2.0**precision.mantissa_bits)
-    shifted = _multiply_add(builder, x, real(1 / math.log(2)), rounder)
+    x = choose(builder, "<", choose(builder, ">", x, least), most)
+    shifted = _multiply_add(builder, x, per_log2, rounder)
     power = builder.fsub(shifted, rounder)
     remainder = x
-    for part in precision.log2:
-        remainder = _multiply_add(builder, power, real(-part), remainder)
-    series = _polynomial(builder, [1 / math.factorial(k) for k in range(precision.n_terms)], remainder)
+    for part in minus_log2:
+        remainder = _multiply_add(builder, power, part, remainder)
+    series = _polynomial(builder, coefficients, remainder)
 
     # Adding n to the exponent's bits multiplies by 2ⁿ. The low bits of a NaN are 0, so it stays one.
     power_bits = builder.shl(builder.bitcast(shifted, whole), whole(precision.mantissa_bits))
@@ -91,13 +113,14 @@ def emit_log(builder: Any, x: Any) -> Any:
     """
     real = x.type
     whole = _integers(real)
+    rounder, one, log2, *coefficients = _constants(builder, real, "log", [_ROUNDER, 1.0, math.log(2), *_ATANH_SERIES])
     bits = builder.bitcast(x, whole)
     exponent = builder.ashr(builder.sub(bits, whole(_SQRT_HALF_BITS)), whole(_MANTISSA_BITS))
     mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real)
-    power = builder.fsub(builder.bitcast(builder.add(exponent, whole(_ROUNDER_BITS)), real), real(_ROUNDER))
-    ratio = builder.fdiv(builder.fsub(mantissa, real(1.0)), builder.fadd(mantissa, real(1.0)))
-    series = builder.fmul(ratio, _polynomial(builder, _ATANH_SERIES, builder.fmul(ratio, ratio)))
-    return _multiply_add(builder, power, real(math.log(2)), series)
+    power = builder.fsub(builder.bitcast(builder.add(exponent, builder.bitcast(rounder, whole)), real), rounder)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    series = builder.fmul(ratio, _polynomial(builder, coefficients, builder.fmul(ratio, ratio)))
+    return _multiply_add(builder, power, log2, series)
 
 
 def emit_any_log(builder: Any, x: Any) -> Any:

@@ -75,7 +75,7 @@ class Cumulants(NamedTuple):
     curvature: Values
 
 
-@leaf
+@scalar
 def _two_points(n: Values, first: Values, second: Values, third: Values) -> TwoPoints:
     """The two masses and places that have these sums of the powers 0 to 3."""
     has_cells = n > 1e-9
@@ -96,7 +96,7 @@ def _two_points(n: Values, first: Values, second: Values, third: Values) -> TwoP
     )
 
 
-@leaf
+@scalar
 def _law(pool: Pool) -> Law:
     up = _two_points(pool.up_0, pool.up_1, pool.up_2, pool.up_3)
     far = _two_points(pool.far_0, pool.far_1, pool.far_2, pool.far_3)

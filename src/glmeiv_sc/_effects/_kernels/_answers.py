@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import leaf, leaf_kernel, scalar
+from ..._jit import leaf_kernel, scalar
 from ..._runtime._lanes import (
     Lanes,
     Rows,
@@ -69,7 +69,7 @@ class _Target(NamedTuple):
     missed: Lanes
 
 
-@leaf
+@scalar
 def _answer(
     pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: _Target, settings: Settings
 ) -> tuple[Lanes, Answer]:

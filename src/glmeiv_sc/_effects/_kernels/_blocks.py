@@ -6,7 +6,7 @@ that are listed, and its high half is the slot of the first of them. Slot 0 hold
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -131,12 +131,21 @@ def gene_of(genes: Genes, block: int) -> Gene:
 
 
 @scalar
-def slot_of(directory: Items, row: int) -> int:
+def _is_listed(directory: Items, row: int) -> Any:
+    """1 or 0."""
+    return (directory[np.uint64(row) // _HALF] >> (np.uint64(row) % _HALF)) & _ONE
+
+
+@scalar
+def _listed_slot(directory: Items, row: int) -> Any:
     word = directory[np.uint64(row) // _HALF]
-    bit = np.uint64(row) % _HALF
-    n_listed_before = count_bits(word & ((_ONE << bit) - _ONE))
-    is_listed = (word >> bit) & _ONE
-    return np.int64(((word >> _HALF) + n_listed_before) * is_listed)  # type: ignore[return-value]
+    rows_before = (_ONE << (np.uint64(row) % _HALF)) - _ONE
+    return (word >> _HALF) + count_bits(word & rows_before)
+
+
+@scalar
+def slot_of(directory: Items, row: int) -> Any:
+    return _listed_slot(directory, row) * _is_listed(directory, row)
 
 
 @scalar
@@ -147,15 +156,16 @@ def count_of(gene: Gene, row: int) -> Singles:
 @leaf
 def note_listed(gene: Gene, rows_of_entries: Indices, start: int, stop: int) -> int:
     """Note which of the next segment's entries the block lists, ask for their counts' memory, and return how many."""
-    n_noted = 0
+    n_noted = np.uint64(0)
     for entry in range(np.uint64(start), np.uint64(min(start + SEGMENT, stop))):
         # To avoid a branch, every entry is noted, and one that is not listed is overwritten by the next.
-        slot = slot_of(gene.directory, rows_of_entries[entry])
-        prefetch(gene.counts, slot)
         gene.noted[n_noted] = entry
-        gene.slots[n_noted] = slot
-        n_noted += slot > 0
-    return n_noted
+        n_noted += _is_listed(gene.directory, rows_of_entries[entry])
+    for noted in range(n_noted):
+        slot = _listed_slot(gene.directory, rows_of_entries[gene.noted[noted]])
+        prefetch(gene.counts, slot)
+        gene.slots[noted] = slot
+    return np.int64(n_noted)  # type: ignore[return-value]
 
 
 @leaf
@@ -237,16 +247,17 @@ def _give_slots(listing: Listing, block: int, word: int, marks: int, slot: int) 
     return slot
 
 
-@scalar
+@leaf
 def _fill_lane(
     detected: Detections, start: int, stop: int, end_row: int, listing: Listing, block: int, lane: int
 ) -> int:
     """Put a gene's counts in their slots, up to `end_row`. The result is the first entry that is left."""
     directory = items(listing.directory, block)
+    counts = items(listing.counts, 0, lane)
     entry = np.uint64(start)
     while entry < np.uint64(stop) and detected.rows[entry] < end_row:
         slot = slot_of(directory, detected.rows[entry])
-        listing.counts[np.uint64(slot), lane] = detected.counts[entry]
+        counts[slot * np.uint64(WIDTH)] = detected.counts[entry]
         entry += _ONE
     return np.int64(entry)  # type: ignore[return-value]
 

@@ -14,6 +14,7 @@ from ..._runtime._lanes import (
     Lanes,
     Rows,
     lanes,
+    look_up,
     rows,
 )
 from ..._types import Floats, Indices

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import leaf, scalar
+from ..._jit import scalar
 from ..._runtime._lanes import (
     Lanes,
     Rows,
@@ -193,7 +193,7 @@ def _controls_level(side: ControlSide) -> tuple[Lanes, Lanes]:
     return max(seen / weight, MIN_LEVEL), weight
 
 
-@leaf
+@scalar
 def em_step(
     pair: Pair,
     plain: ControlSide,
@@ -266,7 +266,7 @@ def em_step(
     )
 
 
-@leaf
+@scalar
 def maximise(
     pair: Pair,
     plain: ControlSide,

@@ -50,11 +50,13 @@ def _for_each(value: float, pairs: Values) -> Values:
     return value + 0 * pairs
 
 
-@leaf
+@scalar
 def _profile_reach(wald_reach: Values, skew: Values) -> Values:
     """How far a profile interval reaches: the likelihood is nearly normal in the fold change to the power `skew`."""
-    skewed = np.log(np.maximum(1 + skew * wald_reach, 0)) / skew
-    return np.where(np.abs(skew) < 1e-6, wald_reach, skewed)
+    is_straight = np.abs(skew) < 1e-6
+    if not np.any(~is_straight):
+        return wald_reach
+    return np.where(is_straight, wald_reach, np.log(np.maximum(1 + skew * wald_reach, 0)) / skew)
 
 
 @scalar
@@ -143,6 +145,8 @@ def interval(score: Score, maximum: Maximum, leverage: Values, quantile: float, 
     are_emptied = maximum.carriers_variance > _NO_UMI_VARIANCE
     is_fall = (score.seen <= 0) | (are_emptied & (maximum.controls_variance < maximum.carriers_variance))
     has_empty_side = is_fall | (maximum.controls_variance > rules.BOUNDARY_ERROR**2)
+    if not np.any(has_empty_side):
+        return usual
     estimate, end = _on_boundary(score, maximum, is_fall, controls_spread, quantile, errors)
     return Interval(
         estimate=np.where(has_empty_side, estimate, usual.estimate),
@@ -155,7 +159,7 @@ def interval(score: Score, maximum: Maximum, leverage: Values, quantile: float, 
     )
 
 
-@leaf
+@scalar
 def unmixed(effect: Values, missed: Values, diluted: float) -> tuple[Values, Values]:
     """An effect that allows for cells on the wrong side, and what its error must be divided by.
 
@@ -169,7 +173,7 @@ def unmixed(effect: Values, missed: Values, diluted: float) -> tuple[Values, Val
     fold = np.exp(np.minimum(np.maximum(effect, -100), 100))
     true_in_carriers = np.maximum(1 - diluted / fold, 0.5)
     true_in_controls = np.maximum(1 - missed * fold, 0.5)
-    correction = true_in_carriers / (1 - diluted) * (1 - missed) / true_in_controls
+    correction = true_in_carriers * (1 - missed) / (true_in_controls * (1 - diluted))
     return effect + np.log(correction), true_in_carriers * true_in_controls
 
 
