@@ -20,13 +20,13 @@ from .._runtime._lanes import WIDTH, aligned_empty
 from .._runtime._tasks import stop_if_asked
 from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
-from .._statistics._status import Status, has_estimate
+from .._statistics._status import Status
 from .._types import Floats, Indices
 from . import _plain as plain
 from ._kernels import _pairs as pairs
 from ._kernels._control_sums import Summed
 from ._kernels._genes import GeneFits, Kind, fit_genes
-from ._kernels._jobs import NO_PAIR, JobRoom, list_jobs
+from ._kernels._jobs import NO_PAIR, JobRoom, list_jobs, put_lanes
 from ._kernels._pair_sums import Responses
 from ._kernels._tables import Lists
 from ._plan import DefaultPlan, make_default_plan
@@ -129,7 +129,6 @@ def answer_jobs(
     stop_if_asked()
     keeps_posteriors = detail == Detail.POSTERIORS
     answer, posteriors = plan.kernels.answer(blocks.summed, jobs, plan.settings, keeps_posteriors, responses)
-    is_answered = has_estimate(answer.status)
     effects = Effects(
         status=answer.status,
         estimate=answer.estimate,
@@ -140,9 +139,9 @@ def answer_jobs(
         profiled=answer.profiled,
         z=answer.z,
         null_error=answer.null_error,
-        n_perturbed=np.where(is_answered, answer.n_perturbed, plan.targets.n_perturbed[jobs[:, 1:]]),
+        n_perturbed=answer.n_perturbed,
         n_iter=answer.n_iter,
-        nb_size=np.where(is_answered, blocks.nb_size[jobs[:, 0]], np.nan),
+        nb_size=blocks.nb_size[jobs[:, 0]],
     )
     _allow_for_size_shifts(plan, blocks, jobs, effects)
     if detail >= Detail.COEFFICIENTS:
@@ -151,16 +150,24 @@ def answer_jobs(
 
 
 def _unanswered(plan: DefaultPlan, targets: Indices, detail: Detail) -> Effects:
-    """What the pairs of these targets have until a job answers them. A pair without any UMI gets no job."""
+    """What the pairs of these targets have until a job gives them an estimate. A pair without any UMI gets no job."""
     status = np.where(plan.targets.status == Status.OK, Status.SILENT_GENE, plan.targets.status)
     of_targets = Effects.without_estimates(status, plan.targets.n_perturbed)
     if detail == Detail.BRIEF:
-        return of_targets.brief().take(targets)
-    effects = of_targets.take(targets)
-    effects.log_likelihood = np.full(len(targets), np.nan)
-    effects.coefficients = np.full((len(targets), plan.design.layout.size), np.nan)
-    effects.coefficient_errors = effects.coefficients.copy()
+        of_targets = of_targets.brief()
+    effects = of_targets.repeated(targets)
+    if detail >= Detail.COEFFICIENTS:
+        effects.log_likelihood = np.full(len(targets), np.nan)
+        effects.coefficients = np.full((len(targets), plan.design.layout.size), np.nan)
+        effects.coefficient_errors = effects.coefficients.copy()
     return effects
+
+
+def _put_answers(answers: Effects, rows: Indices, effects: Effects) -> None:
+    """A pair without an estimate gets only its status."""
+    rows_with_estimate = np.where(answers.status <= Status.BOUNDARY, rows, NO_PAIR)
+    for name, values in answers.arrays().items():
+        put_lanes(values, rows if name == "status" else rows_with_estimate, getattr(effects, name))
 
 
 def _gene_coefficients(plan: DefaultPlan, blocks: Blocks) -> tuple[Floats, Floats]:
@@ -207,20 +214,18 @@ def _posteriors(plan: DefaultPlan, jobs: Indices, answers: Answers, rows: Indice
 def fit_chunk(plan: DefaultPlan, chunk: Chunk, detail: Detail, answer: Callable[[Blocks, Indices], Answers]) -> Effects:
     """Fit the chunk's genes, have its jobs answered, and put each answer in its pair's row."""
     every_job = Jobs(plan, chunk, rules.NEXT_TO_NONE)
-    # A last row takes the lanes that have `NO_PAIR`.
-    effects = _unanswered(plan, np.append(every_job.asked.items, 0), detail)
+    effects = _unanswered(plan, every_job.asked.items, detail)
     posteriors: list[tuple[Floats, Indices, Indices]] = [
         (np.empty(0, np.float32), np.empty(0, np.int32), np.empty(0, np.int32))
     ]
     for blocks in fit_blocks(plan, chunk.counts):
         for jobs, rows in every_job.of(blocks):
             answers = answer(blocks, jobs)
-            effects.put(rows, answers.effects.brief() if detail == Detail.BRIEF else answers.effects)
+            _put_answers(answers.effects, rows, effects)
             if detail >= Detail.COEFFICIENTS:
                 _put_coefficients(plan, blocks, jobs, answers, rows, effects)
             if detail == Detail.POSTERIORS:
                 posteriors.append(_posteriors(plan, jobs, answers, rows))
-    effects = effects.take(slice(-1))
     effects.status[every_job.is_uninformative] = Status.UNINFORMATIVE
     if detail == Detail.POSTERIORS:
         values, pair_rows, cells = map(np.concatenate, zip(*posteriors, strict=True))

@@ -9,7 +9,7 @@ weight does not rest on its own p-value.
 import numpy as np
 import pandas as pd
 
-from .._statistics._significance import adjust, p_values
+from .._statistics._significance import PIECE, Adjustment, adjust, p_values
 from .._types import Array, Fields, Floats, Indices, Marks
 from ._packing import answered
 
@@ -64,7 +64,10 @@ def _weight_given(n_plain_beside: Indices, n_plain: Indices, n_pairs: Indices) -
 
 def target_weights(p: Floats, line: Indices, n_lines: int) -> Floats:
     """Each pair's weight, given its p-value and its line. All are 1 unless some line has several plain effects."""
-    n_pairs = np.bincount(line, minlength=n_lines) - np.bincount(line[np.isnan(p)], minlength=n_lines)
+    n_pairs = np.zeros(n_lines, np.int64)
+    for start in range(0, len(p), PIECE):
+        piece = slice(start, start + PIECE)
+        n_pairs += np.bincount(line[piece][~np.isnan(p[piece])], minlength=n_lines)
     plain = np.flatnonzero(p < _PLAIN / max(n_pairs.sum(), 1))
     n_plain = np.bincount(line[plain], minlength=n_lines)
     weights = _weight_given(n_plain, n_plain, n_pairs).astype(np.float32)[line]
@@ -89,8 +92,13 @@ def adjust_matrices(matrices: Fields, is_own_gene: Marks, n_groups: int, alterna
     p[own_genes] = np.nan
 
     weights = target_weights(p, line, n_lines)
-    # A large weight must not make a pair seem surer than its own test says.
-    adjusted = np.maximum(adjust(p / weights), p)
+    del line
+    adjustment = Adjustment.sorting(p / weights)
+    adjusted = p
+    for start in range(0, len(p), PIECE):
+        piece = slice(start, start + PIECE)
+        # A large weight must not make a pair seem surer than its own test says.
+        adjusted[piece] = np.maximum(adjustment.of(p[piece] / weights[piece]), p[piece])
     adjusted[own_genes] = of_own_genes
     weights[own_genes] = 1
     shape = matrices["z"].shape

@@ -104,6 +104,14 @@ class Effects:
     def take(self, pairs: Indices | Marks | slice) -> Self:
         return type(self)(**{name: values[pairs] for name, values in self.arrays().items()})
 
+    def repeated(self, pairs: Indices) -> Self:
+        """As `take`, but quicker where a few pairs that mostly agree are taken many times."""
+        taken: dict[str, Any] = {}
+        for name, values in self.arrays().items():
+            is_constant = len(np.unique(values)) == 1
+            taken[name] = np.full(len(pairs), values[0]) if is_constant else values.take(pairs)
+        return type(self)(**taken)
+
     def put(self, pairs: Indices | Marks, other: "Effects") -> None:
         """Replace some pairs' values by those of `other`."""
         for name, values in other.arrays().items():

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._statistics import _rules as rules
 from .._statistics._status import has_estimate
 from .._types import Array, Fields, Floats, Marks
 
@@ -21,12 +22,13 @@ _MANY = 1_000_000
 def n_left_out(detected: Floats, n_lines: int, control_share: float) -> int:
     """About how many pairs packing would leave out, or 0 if that is not worth it.
 
-    `detected` is each gene's number of cells with a UMI. Few pairs of a gene have an answer if none of those cells is
-    a control, which has the Poisson chance exp(−detected × control share).
+    `detected` is each gene's number of cells with a UMI. A pair has no answer if its target has none of those cells,
+    and either expects next to none or has controls without any. Each has a Poisson chance.
     """
-    n_pairs = len(detected) * n_lines
-    n_unanswered = int(np.exp(-detected * control_share).sum() * n_lines)
-    return n_unanswered if n_unanswered > max(_WORTH_IT * n_pairs, _MANY) else 0
+    in_target = detected * (1 - control_share if control_share < 1 else 1) / max(n_lines, 1)
+    says_nothing = np.where(in_target < rules.NEXT_TO_NONE, 1, np.exp(-detected * control_share))
+    n_unanswered = int((np.exp(-in_target) * says_nothing).sum() * n_lines)
+    return n_unanswered if n_unanswered > max(_WORTH_IT * len(detected) * n_lines, _MANY) else 0
 
 
 def answered(status: Array, n_groups: int) -> Marks:

@@ -100,11 +100,16 @@ def _pair_name(outcome: Outcome, position: int) -> str:
 
 def _describe(outcome: Outcome, marks: Marks) -> str:
     """How many pairs are marked, and the first few of them."""
-    positions = np.flatnonzero(marks)
-    examples = some(_pair_name(outcome, position) for position in positions[:_N_EXAMPLES].tolist())
-    if len(positions) > _N_EXAMPLES:
+    marks = marks.ravel()
+    n_marked = np.count_nonzero(marks)
+    # Half of a genome's pairs may be marked, so only the first are looked for.
+    positions = [int(marks.argmax())]
+    while len(positions) < min(n_marked, _N_EXAMPLES):
+        positions.append(positions[-1] + 1 + int(marks[positions[-1] + 1 :].argmax()))
+    examples = some(_pair_name(outcome, position) for position in positions[:n_marked])
+    if n_marked > _N_EXAMPLES:
         examples += ", …"
-    return f"{len(positions):,} of {outcome.effects.status.size:,} pairs ({examples})"
+    return f"{n_marked:,} of {outcome.effects.status.size:,} pairs ({examples})"
 
 
 def _say_status(pairs: str, status: Status) -> None:
@@ -125,8 +130,10 @@ def summarise(outcome: Outcome) -> None:
     """Say once for each status other than `ok` how many pairs have it, and which rest on the gene alone."""
     effects = outcome.effects
     statuses = effects.status.ravel().astype(np.int8, copy=False)
-    for code in np.unique(statuses[statuses != Status.OK]).tolist():
-        _say_status(_describe(outcome, statuses == code), Status(code))
+    for status in Status:
+        marks = statuses == np.int8(status)
+        if status != Status.OK and marks.any():
+            _say_status(_describe(outcome, marks), status)
     is_gene_only = effects.gene_only == 1
     if np.any(is_gene_only):
         pairs = _describe(outcome, is_gene_only & np.isfinite(effects.z))

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import kernel, scalar
 from .._runtime._lanes import prefetch
 from .._types import Array, Floats, Indices
 
 #: The columns in which `scan` leaves the sum, the number of non-zeros, and the sum weighted by the keys.
 SUM, DETECTED, KEYED = range(3)
+#: Sixteen million counts of this size fit in half of an integer, which is more than a piece of a matrix has.
+_LARGEST_TALLIED = 255.0
+_HALF = np.uint64(32)
+_ONE = np.uint64(1)
 
 # How `transpose` asks for memory before it needs it. A cache line holds 16 values of four bytes.
 _VALUES_PER_LINE = 16
@@ -21,31 +25,47 @@ _ROWS_AHEAD = 8
 _MOST_VALUES_AHEAD = 256
 
 
+@scalar
+def _add_tally(sums: Floats, place: Any, tally: Any) -> None:
+    sums[place, SUM] += tally >> _HALF
+    sums[place, DETECTED] += tally - (tally >> _HALF << _HALF)
+
+
 @kernel
-def scan(starts: Indices, indices: Indices, values: Array, keys: Floats, major: Floats, minor: Floats) -> Any:
+def scan(starts: Indices, indices: Indices, values: Array, keys: Indices, major: Floats, minor: Floats) -> Any:
     """Add up sums and numbers of non-zeros along both axes, and each slice's sum weighted by the `keys`.
 
-    Returns minus the least value, the greatest value, and the greatest fraction.
+    Returns minus the least value, the greatest value, and the greatest fraction. Nearly all values are small counts.
+    Those are added as integers, with a sum and its number in the two halves of one.
     """
+    tallies = np.zeros(len(minor), np.uint64)
     least = greatest = fraction = 0.0
+    most_tallied = np.uint64(0)
     for slice_ in range(len(starts) - 1):
-        total = detected = keyed = 0.0
+        tally = keyed = np.uint64(0)
         for entry in range(np.uint64(starts[slice_]), np.uint64(starts[slice_ + 1])):
-            value = np.float64(values[entry])
             index = np.uint64(indices[entry])
-            present = 1.0 if value != 0.0 else 0.0
-            total += value
-            detected += present
-            keyed += value * keys[index]
+            count = np.int64(values[entry])
+            if np.uint64(count - 1) < most_tallied and count == values[entry]:
+                tallied = np.uint64(count) << _HALF | _ONE
+                tally += tallied
+                tallies[index] += tallied
+                keyed += np.uint64(count) * keys[index]
+                continue
+            value = np.float64(values[entry])
+            major[slice_, SUM] += value
+            major[slice_, DETECTED] += value != 0.0
+            major[slice_, KEYED] += value * keys[index]
             minor[index, SUM] += value
-            minor[index, DETECTED] += present
-            if value < least or value > greatest or value != np.floor(value):
-                least = min(least, value)
-                greatest = max(greatest, value)
-                fraction = max(fraction, value % 1.0)
-        major[slice_, SUM] = total
-        major[slice_, DETECTED] = detected
-        major[slice_, KEYED] = keyed
+            minor[index, DETECTED] += value != 0.0
+            least = min(least, value)
+            greatest = max(greatest, value)
+            fraction = max(fraction, value - np.floor(value))
+            most_tallied = np.uint64(min(greatest, _LARGEST_TALLIED))
+        _add_tally(major, slice_, tally)
+        major[slice_, KEYED] += keyed
+    for index in range(len(tallies)):
+        _add_tally(minor, index, tallies[index])
     return -least, greatest, fraction
 
 
@@ -66,10 +86,17 @@ def moments(starts: Indices, indices: Indices, values: Array, weights: Floats, b
 def weigh_rows(starts: Indices, indices: Indices, values: Array, weights: Floats, sums: Floats) -> None:
     """Each CSR row's weighted sum, without the copy in double precision that SciPy would make."""
     for row in range(len(starts) - 1):
-        total = 0.0
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total += values[entry] * weights[np.uint64(indices[entry])]
-        sums[row] = total
+        # With two sums, no addition waits for the one before.
+        even = odd = 0.0
+        entry = np.uint64(starts[row])
+        stop = np.uint64(starts[row + 1])
+        while entry + _ONE < stop:
+            even += values[entry] * weights[np.uint32(indices[entry])]
+            odd += values[entry + _ONE] * weights[np.uint32(indices[entry + _ONE])]
+            entry += _ONE + _ONE
+        if entry < stop:
+            even += values[entry] * weights[np.uint32(indices[entry])]
+        sums[row] = even + odd
 
 
 @kernel
@@ -91,12 +118,11 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
 
     `reached` is where each row's last reading ended, which spares the next a search.
     """
-    cursors, rows, values = out
+    column_starts, rows, values = out
     first = wanted[0]
     last = wanted[-1]
-    slots = np.full(last - first + 1, -1, np.int32)
-    for slot in range(len(wanted)):
-        slots[wanted[slot] - first] = slot
+    cursors = np.full(last - first + 1, -1, np.int64)
+    cursors[wanted - first] = column_starts[:-1]
     values_ahead = min(len(rows) // len(reached) + 2 * _VALUES_PER_LINE, _MOST_VALUES_AHEAD)
 
     for row in range(len(starts) - 1):
@@ -121,16 +147,16 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
         entry = np.uint64(low)
         stop = np.uint64(starts[row + 1])
         while entry < stop and indices[entry] <= last:
-            slot = slots[np.uint64(indices[entry] - first)]
-            if slot >= 0 and data[entry] != 0:
-                place = np.uint64(cursors[np.uint64(slot)])
-                values[place] = data[entry]
-                rows[place] = row
-                cursors[np.uint64(slot)] += 1
+            column = np.uint64(indices[entry] - first)
+            place = cursors[column]
+            if place >= 0 and data[entry] != 0:
+                values[np.uint64(place)] = data[entry]
+                rows[np.uint64(place)] = row
+                cursors[column] = place + 1
                 # Thousands of columns are written at once: more streams than the processor foresees.
-                prefetch(rows, np.int64(place) + _VALUES_PER_LINE)
-                prefetch(values, np.int64(place) + _VALUES_PER_LINE)
-            entry += np.uint64(1)
+                prefetch(rows, place + _VALUES_PER_LINE)
+                prefetch(values, place + _VALUES_PER_LINE)
+            entry += _ONE
         reached[row] = entry
 
 

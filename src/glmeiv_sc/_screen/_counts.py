@@ -428,7 +428,7 @@ def _scan_piece(piece: Piece, row_keys: Indices, column_keys: Indices) -> _Scan:
     major_keys, minor_keys = (column_keys, row_keys) if piece.by_column else (row_keys, column_keys)
     major = np.zeros((len(major_keys), 3))
     minor = np.zeros((len(minor_keys), 2))
-    extremes = kernels.scan(values.indptr, values.indices, values.data, minor_keys.astype(np.float32), major, minor)
+    extremes = kernels.scan(values.indptr, values.indices, values.data, minor_keys.astype(np.uint32), major, minor)
     checksum = _checksum(major[:, kernels.KEYED], major_keys)
     major = major[:, : kernels.KEYED]
     by_row, by_column = (minor, major) if piece.by_column else (major, minor)
@@ -461,7 +461,7 @@ def _transposed(matrix: sparse.csr_matrix, wanted: Indices, sizes: Floats, reach
     starts = _column_starts(sizes[wanted])
     values = np.empty(starts[-1], matrix.dtype)
     rows = np.empty(starts[-1], np.int32)
-    kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (starts.copy(), rows, values))
+    kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (starts, rows, values))
     return sparse.csc_matrix((values, rows, starts), shape=(matrix.shape[0], len(wanted)))
 
 

@@ -1,12 +1,15 @@
 """From normal scores to p-values, and from natural logs to the scale that figures and tables show."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from .._types import Floats
+
+#: There may be a p-value for every pair of a genome, so they are worked on so many at a time.
+PIECE = 100_000
 
 
 def signed(z: Floats, alternative: str) -> Floats:
@@ -25,26 +28,40 @@ def p_values(z: Floats, alternative: str) -> Floats:
     return p
 
 
-def adjust(p: Floats) -> Floats:
+class Adjustment(NamedTuple):
     """Benjamini-Hochberg, over the n pairs that have a p-value: the least n p / rank from each p-value upward.
 
-    The result is a step function with few steps, so only values are sorted. Their order would cost ten times as much.
+    That is a step function with few steps, so only values are sorted. Their order would cost ten times as much.
     """
-    ascending = np.sort(p, axis=None)
-    n_tests = np.searchsorted(ascending, np.nan)
-    ascending = ascending[:n_tests]
 
-    # One array holds the ranks, then p / rank, and then the least of those from each place upward.
-    bounds = np.arange(1.0, n_tests + 1)
-    np.divide(ascending, bounds, out=bounds)
-    np.minimum.accumulate(bounds[::-1], out=bounds[::-1])
+    #: The largest p-value of each step, and its level. A missing p-value sorts beyond the last, and has a level too.
+    ends: Floats
+    levels: Floats
 
-    step_ends = np.flatnonzero(np.r_[bounds[1:] != bounds[:-1], True][:n_tests])
-    steps = ascending[step_ends]
-    # A missing p-value sorts beyond the last step.
-    levels = np.r_[np.minimum(bounds[step_ends] * len(bounds), 1), np.nan]
-    del ascending, bounds
-    return levels[np.searchsorted(steps, p)]
+    @classmethod
+    def sorting(cls, p: Floats) -> "Adjustment":
+        """From all p-values, in a vector that is sorted in place. No other of its size is needed."""
+        p.sort()
+        n_tests = int(np.searchsorted(p, np.nan))
+        ends = [np.array([np.inf])]
+        levels = [np.array([1.0, np.nan])]
+        lowest = 1.0
+        for stop in range(n_tests, 0, -PIECE):
+            start = max(stop - PIECE, 0)
+            descending = p[start:stop][::-1]
+            bounds = np.minimum.accumulate(np.r_[lowest, descending / np.arange(stop, start, -1.0) * n_tests])
+            steps = np.flatnonzero(bounds[1:] < bounds[:-1])[::-1]
+            ends.insert(0, descending[steps])
+            levels.insert(0, bounds[steps + 1])
+            lowest = bounds[-1]
+        return cls(np.concatenate(ends), np.concatenate(levels))
+
+    def of(self, p: Floats) -> Floats:
+        return self.levels[np.searchsorted(self.ends, p)]
+
+
+def adjust(p: Floats) -> Floats:
+    return Adjustment.sorting(np.array(p).ravel()).of(p)
 
 
 def p_difference(estimate: Floats, error: Floats, z: Floats, n_groups: int) -> Floats:

@@ -1,5 +1,6 @@
 """The own fits of some genes, as Python asks for them: genes that are alike are put in blocks, and given to the kernels."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,11 +15,11 @@ from ..._runtime._lanes import (
     aligned_empty,
     aligned_zeros,
 )
-from ..._screen._counts import runs
+from ..._screen._parts import runs
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import Cells, GeneFit, NullSums
-from ._blocks import Detections, Genes, Listing, SegmentRoom, count_detections, list_counts, words_of
+from ._blocks import ROWS_PER_WORD, Detections, Genes, Listing, SegmentRoom, count_detections, list_counts, words_of
 from ._gene_fits import FitCells, FitRoom, Fitting, fit_blocks
 from ._gene_sums import sum_offsets
 from ._scoring import StepRoom
@@ -209,8 +210,15 @@ def _fit_room(population: Population) -> FitRoom:
     )
 
 
-def _unfitted(population: Population, listing: Listing, room: FitRoom) -> Fitting:
-    n_blocks = len(listing.directory)
+def _fitting(population: Population, n_blocks: int, n_slots: int) -> Fitting:
+    """Memory for so many blocks. Slot 0 is no block's."""
+    room = _fit_room(population)
+    listing = Listing(
+        directory=np.empty((n_blocks, math.ceil(population.n_rows / ROWS_PER_WORD)), np.uint64),
+        starts=np.empty(n_blocks + 1, np.int64),
+        rows=np.empty(n_slots + 1, np.uint32),
+        counts=aligned_empty(n_slots + 1, WIDTH, kind=np.float32),
+    )
     genes = Genes(
         listing=listing,
         levels=aligned_empty(n_blocks, population.n_batches, WIDTH, kind=np.float32),
@@ -225,36 +233,45 @@ def _unfitted(population: Population, listing: Listing, room: FitRoom) -> Fittin
     return Fitting(genes, aligned_zeros(n_blocks, *room.sums.shape[1:]), aligned_empty(n_blocks, WIDTH), room)
 
 
-def _empty_listing(n_blocks: int, n_words: int, n_slots: int) -> Listing:
-    """Slot 0 is no block's."""
-    return Listing(
-        directory=np.empty((n_blocks, n_words), np.uint64),
-        starts=np.empty(n_blocks + 1, np.int64),
-        rows=np.empty(n_slots + 1, np.uint32),
-        counts=aligned_empty(n_slots + 1, WIDTH, kind=np.float32),
-    )
+def _first_blocks(fitting: Fitting, n_blocks: int) -> Fitting:
+    by_block = {
+        name: field[:n_blocks] for name, field in fitting.genes._asdict().items() if isinstance(field, np.ndarray)
+    }
+    genes = fitting.genes._replace(**by_block)
+    return Fitting(genes, fitting.sums[:n_blocks], fitting.own_dispersion[:n_blocks], fitting.room)
+
+
+class _Load(NamedTuple):
+    """Blocks that are fitted together."""
+
+    kind: Kind
+    #: Blocks × lanes.
+    columns: Indices
+    most_slots: int
+
+
+def _loads(population: Population, detected: Detections) -> Iterator[_Load]:
+    n_detected = count_detections(detected, population.tables.place_of_row < population.n_members)
+    kinds = _kinds(n_detected / population.n_members)
+    n_places = len(population.rows)
+    least_cost = _SLOTS_AT_A_TIME * population.n_rows // _TERMS_AT_A_TIME + 1
+    for kind in map(Kind, np.unique(kinds)):
+        blocks = _in_blocks(np.flatnonzero(kinds == kind), n_detected)
+        n_entries = np.diff(detected.starts)[blocks].sum(axis=1)
+        most_slots = np.full(len(blocks), n_places) if kind == Kind.COMMON else np.minimum(n_entries, n_places)
+        for start, stop in runs(np.cumsum(np.r_[0, np.maximum(most_slots, least_cost)]), _SLOTS_AT_A_TIME):
+            yield _Load(kind, blocks[start:stop], int(most_slots[start:stop].sum()))
 
 
 def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[GeneFits]:
-    """`counts` has all rows of the gene matrix, and some of its genes."""
+    """`counts` has all rows of the gene matrix, and some of its genes. Each step overwrites the one before."""
     detected = _detections(counts)
-    place_of_row = population.tables.place_of_row
-    used = words_of(place_of_row != NO_PLACE)
-    n_detected = count_detections(detected, place_of_row < population.n_members)
-    kinds = _kinds(n_detected / population.n_members)
-    room = _fit_room(population)
-    n_places = len(population.rows)
-    least_cost = _SLOTS_AT_A_TIME * population.n_rows // _TERMS_AT_A_TIME + 1
-
-    for kind in map(Kind, np.unique(kinds)):
-        is_common = kind == Kind.COMMON
-        blocks = _in_blocks(np.flatnonzero(kinds == kind), n_detected)
-        n_entries = np.diff(detected.starts)[blocks].sum(axis=1)
-        most_slots = np.full(len(blocks), n_places) if is_common else np.minimum(n_entries, n_places)
-        for start, stop in runs(np.cumsum(np.r_[0, np.maximum(most_slots, least_cost)]), _SLOTS_AT_A_TIME):
-            columns = blocks[start:stop]
-            listing = _empty_listing(len(columns), len(used), int(most_slots[start:stop].sum()))
-            list_counts(detected, columns, used, is_common, listing)
-            fitting = _unfitted(population, listing, room)
-            fit_blocks(population.fit_cells, fitting, is_common)
-            yield GeneFits(columns.ravel(), kind, fitting.genes, fitting.sums, fitting.own_dispersion)
+    used = words_of(population.tables.place_of_row != NO_PLACE)
+    loads = list(_loads(population, detected))
+    most_blocks = max((len(load.columns) for load in loads), default=0)
+    memory = _fitting(population, most_blocks, max((load.most_slots for load in loads), default=0))
+    for kind, columns, _ in loads:
+        fitting = _first_blocks(memory, len(columns))
+        list_counts(detected, columns, used, kind == Kind.COMMON, fitting.genes.listing)
+        fit_blocks(population.fit_cells, fitting, kind == Kind.COMMON)
+        yield GeneFits(columns.ravel(), kind, fitting.genes, fitting.sums, fitting.own_dispersion)

@@ -10,7 +10,7 @@ from ..._runtime._lanes import (
     rows,
 )
 from ..._statistics._saddlepoint import Pool
-from ..._types import Floats, Indices, Marks
+from ..._types import Array, Floats, Indices, Marks
 from ._control_sums import Summed
 from ._tables import Lists
 
@@ -108,3 +108,12 @@ def list_jobs(
             jobs[n_jobs, 1] = target
             n_jobs += last_pair != NO_PAIR
     return jobs[:n_jobs], pairs[:n_jobs]
+
+
+@kernel
+def put_lanes(values: Floats, pairs: Indices, out: Array) -> None:
+    """Give the pairs their values, both being jobs × lanes. NumPy would convert all, and then place them slowly."""
+    for job in range(len(pairs)):
+        for lane in range(WIDTH):
+            if pairs[job, lane] != NO_PAIR:
+                out[np.uint64(pairs[job, lane])] = values[job, lane]

@@ -92,7 +92,7 @@ class PairKernels:
         table = aligned_zeros(N_TABULATED + 1, WIDTH)
         out = np.empty((len(jobs), WIDTH))
         log_likelihoods(blocks, self.propensities, self._sure, jobs, answers.carriers, answers.controls, table, out)
-        return np.where(np.isnan(answers.carriers), np.nan, out)
+        return out
 
 
 def coefficient_variances(fit: GeneFit, sums: NullSums, ridge: Floats, origin: Floats) -> Floats:
