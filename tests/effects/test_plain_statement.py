@@ -15,7 +15,7 @@ from screens.ordinary import to_mudata
 
 import glmeiv_sc as gs
 from glmeiv_sc._effects import _plain as plain
-from glmeiv_sc._effects._kernels._answers import Answer, Settings
+from glmeiv_sc._effects._kernels._answers import Answer, Settings, SizeShifts
 from glmeiv_sc._effects._kernels._genes import Population, fit_genes
 from glmeiv_sc._effects._kernels._pair_sums import Responses
 from glmeiv_sc._effects._kernels._pairs import ALL_RESPOND, PairKernels, sum_controls
@@ -86,6 +86,7 @@ def _compiled(counts, cells, carriers, propensities, n_controls, responded=None,
     )
     settings = Settings(QUANTILE, plain.OBSERVED, missed=np.zeros(n_targets), diluted=0.0, shortcut=0.03)
     jobs = np.c_[np.zeros(n_targets, int), np.arange(n_targets)]
+    no_shifts = SizeShifts(np.zeros((1, 8)), np.zeros(n_targets), np.zeros(n_targets))
     by_gene = {}
     with np.errstate(all="ignore"):
         for fits in fit_genes(population, sparse.csc_matrix(counts.T.astype(np.float32))):
@@ -93,7 +94,9 @@ def _compiled(counts, cells, carriers, propensities, n_controls, responded=None,
             responses = ALL_RESPOND
             if responded is not None:
                 responses = Responses(np.ascontiguousarray(responded[:, fits.columns]), np.array([responding_share]))
-            answers, _ = PairKernels(propensities, population.rows).answer(summed, jobs, settings, False, responses)
+            answers, _ = PairKernels(propensities, population.rows).answer(
+                summed, jobs, settings, no_shifts, False, responses
+            )
             for lane, gene in enumerate(fits.columns):
                 fit = plain.GeneFit(*(field[[lane]] for field in fits.fit))
                 by_gene[gene] = fit, Answer(*(field[:, lane] for field in answers))
@@ -134,8 +137,8 @@ def _plain_answer(block, gene, fit, null_sums, propensities, responded=1.0, resp
         z = plain.test(pool, score, maximum, propensities.control_step, propensities.leverage)
         plain.allow_for_no_umis(z, plain.expected_cells(pool, score))
         interval = plain.interval(score, maximum, propensities.leverage, QUANTILE, plain.OBSERVED)
-        plain.follow_the_test(interval.estimate, interval.ci_low, interval.ci_high, z, QUANTILE)
-    return z, interval, maximum.n_perturbed
+        found = plain.follow_the_test(plain.Finding(*interval[:4], z), QUANTILE)
+    return z, interval._replace(ci_low=found.ci_low, ci_high=found.ci_high), maximum.n_perturbed
 
 
 def _assert_same_interval(compiled, expected, gene):

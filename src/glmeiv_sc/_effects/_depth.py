@@ -191,7 +191,7 @@ def _folds(plan: DefaultPlan, chunk: Chunk) -> Result:
     # A last value takes the lanes that have no pair.
     folds = np.full(chunk.n_pairs + 1, np.nan)
     errors = folds.copy()
-    powers = np.empty(n_genes)
+    powers = np.ones(n_genes)
     every_job = Jobs(plan, chunk)
     for blocks in fit_blocks(plan, chunk.counts):
         powers[blocks.fits.columns] = 1 + slopes_on_depth(plan, blocks).ravel()

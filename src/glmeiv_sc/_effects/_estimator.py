@@ -22,8 +22,8 @@ from .._screen._gene_chunks import Chunk
 from .._statistics import _rules as rules
 from .._statistics._status import Status
 from .._types import Floats, Indices
-from . import _plain as plain
 from ._kernels import _pairs as pairs
+from ._kernels._answers import SizeShifts
 from ._kernels._control_sums import Summed
 from ._kernels._genes import GeneFits, Kind, fit_genes
 from ._kernels._jobs import NO_PAIR, JobRoom, list_jobs, put_lanes
@@ -105,30 +105,13 @@ def slopes_on_depth(plan: DefaultPlan, blocks: Blocks) -> Floats:
     return (blocks.fits.slopes * plan.by_depth).sum(axis=1).reshape(-1, WIDTH)
 
 
-def _allow_for_size_shifts(plan: DefaultPlan, blocks: Blocks, jobs: Indices, effects: Effects) -> None:
-    shifted = np.flatnonzero(plan.size_shifts[jobs[:, 1]])
-    if not len(shifted):
-        return
-    block = jobs[shifted, 0]
-    target = jobs[shifted, 1:]
-    changed = effects.take(shifted)
-    with np.errstate(all="ignore"):
-        plain.either_reading(
-            changed.arrays(),
-            slopes_on_depth(plan, blocks)[block] - plan.usual_slope,
-            plan.size_shifts[target],
-            plan.size_errors[target],
-            plan.settings.quantile,
-        )
-    effects.put(shifted, changed)
-
-
 def answer_jobs(
     plan: DefaultPlan, blocks: Blocks, jobs: Indices, detail: Detail, responses: Responses = pairs.ALL_RESPOND
 ) -> Answers:
     stop_if_asked()
     keeps_posteriors = detail == Detail.POSTERIORS
-    answer, posteriors = plan.kernels.answer(blocks.summed, jobs, plan.settings, keeps_posteriors, responses)
+    sizes = SizeShifts(slopes_on_depth(plan, blocks) - plan.usual_slope, plan.size_shifts, plan.size_errors)
+    answer, posteriors = plan.kernels.answer(blocks.summed, jobs, plan.settings, sizes, keeps_posteriors, responses)
     effects = Effects(
         status=answer.status,
         estimate=answer.estimate,
@@ -143,7 +126,6 @@ def answer_jobs(
         n_iter=answer.n_iter,
         nb_size=blocks.nb_size[jobs[:, 0]],
     )
-    _allow_for_size_shifts(plan, blocks, jobs, effects)
     if detail >= Detail.COEFFICIENTS:
         effects.log_likelihood = plan.kernels.likelihoods(blocks.summed, jobs, answer)
     return Answers(effects, answer.controls, answer.level_variance, posteriors)
@@ -165,7 +147,7 @@ def _unanswered(plan: DefaultPlan, targets: Indices, detail: Detail) -> Effects:
 
 def _put_answers(answers: Effects, rows: Indices, effects: Effects) -> None:
     """A pair without an estimate gets only its status."""
-    rows_with_estimate = np.where(answers.status <= Status.BOUNDARY, rows, NO_PAIR)
+    rows_with_estimate = np.where(answers.status <= Status.BOUNDARY.value, rows, NO_PAIR)
     for name, values in answers.arrays().items():
         put_lanes(values, rows if name == "status" else rows_with_estimate, getattr(effects, name))
 

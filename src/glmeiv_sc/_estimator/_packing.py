@@ -62,13 +62,17 @@ def pack(runs: Iterable[Fields], n_genes: int, n_groups: int) -> Fields:
     for run in runs:
         status = run.pop("status")
         statuses.append(status)
-        kept = answered(status, n_groups)
-        stop = n_packed + int(np.count_nonzero(kept))
+        places = np.flatnonzero(answered(status, n_groups))
+        stop = n_packed + len(places)
         for name, values in run.items():
             if name not in fields:
                 # Memory that is never written to costs nothing.
                 fields[name] = np.empty(len(status) * n_genes, values.dtype)
-            fields[name][n_packed:stop] = values if values.ndim == 1 else values.T[kept]
+            if values.ndim == 1:
+                fields[name][n_packed:stop] = values
+            else:
+                # With any other mode, the values would go through a buffer.
+                values.T.take(places, out=fields[name][n_packed:stop], mode="clip")
         n_packed = stop
     for values in fields.values():
         values.resize(n_packed, refcheck=False)

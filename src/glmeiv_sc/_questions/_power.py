@@ -13,7 +13,7 @@ from .._arrays import categorical
 from .._comparison._comparison import Comparison
 from .._comparison._targets import find_targets
 from .._effects._estimator import fit_blocks
-from .._effects._kernels._genes import from_lanes
+from .._effects._kernels._pairs import pool_of_controls
 from .._effects._plan import DefaultPlan, make_default_plan
 from .._estimator._chunks import scan_genes
 from .._estimator._widening import exposures
@@ -28,12 +28,12 @@ from .._screen._design import as_list
 from .._screen._gene_chunks import Chunk
 from .._screen._pairs import check_size, select_genes
 from .._statistics import _power as formulas
-from .._statistics._saddlepoint import Pool
 from .._types import Fields, Floats, Indices, Names
 
 TOOL = "tl.power"
 #: The cells needed are sought up to this many, by halving their log's range this often.
 _MOST_CELLS = 1e6
+_NO_INFORMATION = 1e-12
 _N_BISECTIONS = 14
 #: The threshold that goes with an FDR is worked out on about this many genes.
 _THRESHOLD_SAMPLE = 4000
@@ -67,9 +67,11 @@ def _measure_noise(plan: DefaultPlan, chunk: Chunk) -> Result:
     n_controls = plan.population.n_controls
     mean, poisson, dispersion = np.zeros((3, len(chunk.columns)))
     mean[:] = chunk.counts[plan.population.rows[:n_controls]].sum(axis=0) / n_controls
+    # A gene without any UMI is not fitted.
+    poisson[:] = n_controls / _NO_INFORMATION
     for blocks in fit_blocks(plan, chunk.counts):
-        pool = Pool(*from_lanes(blocks.summed.controls.pools).sum(axis=2).T)
-        information = np.maximum(pool.weight + pool.first, 1e-12) / n_controls
+        pool = pool_of_controls(blocks.summed)
+        information = np.maximum(pool.weight + pool.first, _NO_INFORMATION) / n_controls
         # The controls' own scatter holds the long tails that the model lacks. A few controls seldom show those, so
         # they are not believed to be steadier than the model, which is fitted on all cells.
         scatter = pool.second / n_controls - (pool.first / n_controls) ** 2

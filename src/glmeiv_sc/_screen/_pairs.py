@@ -134,9 +134,9 @@ def _columns_by_name(rna: AnnData) -> dict[str, int]:
     """The column that each name, id and symbol stands for. `var` names come first, and symbols last."""
     columns: dict[str, int] = {}
     for names in (rna.var_names, *(rna.var[key] for key in GENE_ALIASES if key in rna.var)):
-        of_this_kind: dict[str, int] = {}
-        for column, name in enumerate(names.tolist()):
-            of_this_kind[name] = _AMBIGUOUS if name in of_this_kind else column
+        of_this_kind = dict(zip(names.tolist(), range(len(names)), strict=True))
+        if len(of_this_kind) < len(names):
+            of_this_kind |= dict.fromkeys(names[names.duplicated()].tolist(), _AMBIGUOUS)
         columns = of_this_kind | columns
     columns.pop("", None)
     return columns

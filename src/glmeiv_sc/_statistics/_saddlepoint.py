@@ -53,11 +53,12 @@ class Law(NamedTuple):
     """Five places stand for a pool: a normal one for the residuals up to 0, and two for each of its other parts."""
 
     masses: Any
-    log_masses: Any
     #: About the pool's mean.
     places: Any
     #: The first place's variance.
     spread: Values
+    #: The places beyond these have no mass.
+    n_places: int
 
 
 class TwoPoints(NamedTuple):
@@ -109,45 +110,55 @@ def _law(pool: Pool) -> Law:
     # A trace of the model's variance keeps rounding errors from being findings.
     spread = low_square / n_low + 1e-3 * pool.weight * per_cell
 
-    masses = (
-        n_low * per_cell,
-        up.lower_mass * per_cell + 1e-300,
-        up.upper_mass * per_cell + 1e-300,
-        far.lower_mass * per_cell + 1e-300,
-        far.upper_mass * per_cell + 1e-300,
-    )
+    # A part without cells must not have the outermost place.
+    has_up = up.lower_mass + up.upper_mass > 0
+    has_far = far.lower_mass + far.upper_mass > 0
     return Law(
-        masses=masses,
-        # A kernel cannot build a tuple in a loop.
-        log_masses=(np.log(masses[0]), np.log(masses[1]), np.log(masses[2]), np.log(masses[3]), np.log(masses[4])),
-        places=(low - centre, up.lower - centre, up.upper - centre, far.lower - centre, far.upper - centre),
+        masses=(
+            n_low * per_cell,
+            up.lower_mass * per_cell,
+            up.upper_mass * per_cell,
+            far.lower_mass * per_cell,
+            far.upper_mass * per_cell,
+        ),
+        places=(
+            low - centre,
+            np.where(has_up, up.lower, low) - centre,
+            np.where(has_up, up.upper, low) - centre,
+            np.where(has_far, far.lower, low) - centre,
+            np.where(has_far, far.upper, low) - centre,
+        ),
         spread=spread,
+        n_places=_N_PLACES if np.any(has_far) else _N_PLACES - 2,
     )
 
 
-@leaf
+@scalar
 def _cumulants(law: Law, tilt: Values, n_draws: Values, step: Values) -> Cumulants:
     """Those of the sum of `n_draws` draws from the law, each times `step`."""
     draw_tilt = tilt * step
-    log_normal_mass = law.log_masses[0] + (law.places[0] + 0.5 * law.spread * draw_tilt) * draw_tilt
-    # The tilted masses are taken relative to the largest, so that none overflows.
-    largest = log_normal_mass
+    of_normal = (law.places[0] + 0.5 * law.spread * draw_tilt) * draw_tilt
+    # The exponents are taken relative to the largest, so that none overflows.
+    largest = of_normal
     for point in range(1, _N_PLACES):
-        largest = np.maximum(largest, law.log_masses[point] + law.places[point] * draw_tilt)
+        largest = np.maximum(largest, law.places[point] * draw_tilt)
 
-    total = np.exp(log_normal_mass - largest)
+    total = law.masses[0] * np.exp(of_normal - largest)
     place = law.places[0] + law.spread * draw_tilt
     first = total * place
     second = total * (law.spread + place * place)
     for point in range(1, _N_PLACES):
+        if point == law.n_places:
+            break
         place = law.places[point]
-        mass = np.exp(law.log_masses[point] + place * draw_tilt - largest)
+        mass = law.masses[point] * np.exp(place * draw_tilt - largest)
         total = total + mass
         first = first + mass * place
         second = second + mass * place * place
 
-    mean = first / total
-    variance = np.maximum(second / total - np.square(mean), 0)
+    per_total = 1 / total
+    mean = first * per_total
+    variance = np.maximum(second * per_total - np.square(mean), 0)
     return Cumulants(
         value=n_draws * (largest + np.log(total)),
         slope=n_draws * step * mean,

@@ -34,4 +34,4 @@ class Status(IntEnum):
 
 def has_estimate(status: Array) -> Marks:
     """Whether each status is `ok`, `anchored`, `boundary` or `shared_vector`."""
-    return (status <= Status.BOUNDARY) | (status == Status.SHARED_VECTOR)
+    return (status <= Status.BOUNDARY.value) | (status == Status.SHARED_VECTOR.value)

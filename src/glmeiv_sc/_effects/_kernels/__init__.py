@@ -7,7 +7,7 @@ Most counts are 0, so every sum has two parts: what it would be if all were, whi
 what the other counts change. A cell's mean is worked out where it is needed, in single precision.
 
 - `_tables` holds the cells' design, and `_blocks` the counts.
-- `_genes` fits the genes, through `_gene_fits`: `_gene_sums` has the sums, `_scoring` the steps, and `_strong` the terms.
+- `_genes` has `_gene_fits` fit the genes: `_gene_sums` has the sums, `_scoring` the steps, and `_strong` the terms.
 - `_propensity` fits π for all targets.
 - `_control_sums` sums a block's controls once, by batch. So a pair need visit only its target's own cells.
 - `_sure_sums` visits the sure carriers once, and `_pair_sums` the doubtful cells at each step of EM.

@@ -16,7 +16,7 @@ from ..._statistics import _rules as rules
 from ..._statistics._saddlepoint import Pool
 from ..._statistics._status import Status
 from ..._types import Floats, Indices, Values
-from .._plain._interval import interval, unmixed
+from .._plain._interval import OBSERVED, Finding, either_reading, follow_the_test, interval, unmixed
 from .._plain._p_value import expected_cells, test
 from .._plain._pair import Maximum, Score
 from ._blocks import gene_of
@@ -178,6 +178,42 @@ def answer_pairs(
         write(answer, rows(answers, 0, job), len(jobs))
         rows(answers, 0, job)[0] = status
         first_row += pair.stop - pair.start
+
+
+class SizeShifts(NamedTuple):
+    """The arguments of `either_reading`."""
+
+    #: Blocks × lanes.
+    slopes: Floats
+    #: For each target.
+    shifts: Floats
+    errors: Floats
+
+
+@leaf_kernel
+def finish_answers(jobs: Indices, sizes: SizeShifts, settings: Settings, answers: Answer) -> None:
+    """The steps that follow `allow_for_no_umis`, in place. Each field is jobs × lanes."""
+    for job in range(len(jobs)):
+        target = jobs[job, 1]
+        found = Finding(
+            estimate=rows(answers.estimate)[job],
+            std_error=rows(answers.std_error)[job],
+            ci_low=rows(answers.ci_low)[job],
+            ci_high=rows(answers.ci_high)[job],
+            z=rows(answers.z)[job],
+        )
+        if settings.errors == OBSERVED:
+            found = follow_the_test(found, settings.quantile)
+        if sizes.shifts[target]:
+            null_error = rows(answers.null_error)[job]
+            slope = rows(sizes.slopes)[jobs[job, 0]]
+            shift = lanes(sizes.shifts[target])
+            found = either_reading(found, null_error, slope, shift, lanes(sizes.errors[target]), settings.quantile)
+            rows(answers.inflation)[job] *= found.std_error / rows(answers.std_error)[job]
+        rows(answers.std_error)[job] = found.std_error
+        rows(answers.ci_low)[job] = found.ci_low
+        rows(answers.ci_high)[job] = found.ci_high
+        rows(answers.z)[job] = found.z
 
 
 @leaf_kernel

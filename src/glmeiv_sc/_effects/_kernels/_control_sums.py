@@ -16,6 +16,7 @@ from ..._runtime._lanes import (
     items,
     lanes,
     rows,
+    single_rows,
 )
 from ..._runtime._records import filled, write
 from ..._statistics._saddlepoint import Pool
@@ -26,16 +27,20 @@ from ._pools import with_count, with_empty_cells
 from ._propensity import Propensities
 from ._tables import Batches, Table
 
-_WEIGHT, _UP, _FAR = map(Pool._fields.index, ("weight", "up_0", "far_0"))
+#: After a `Pool`'s fields, each batch has its Σk, and then its Σwx for each column.
+SEEN = len(Pool._fields)
+LOCATION = SEEN + 1
+_WEIGHT, _UP_2 = map(Pool._fields.index, ("weight", "up_2"))
 
 
 class ControlSums(NamedTuple):
     """Over all controls, whatever the target."""
 
-    #: The fields of a `Pool` × batches.
-    pools: Floats
-    #: The memory of their `Sums`. All but `seen` take every count as 0.
+    #: Fields × batches, and the same in single precision.
     by_batch: Floats
+    by_batch_in_singles: Floats
+    #: The memory of their `Sums` with every count taken as 0.
+    of_zeros: Floats
     #: Σkx over all batches.
     seen: Floats
 
@@ -83,80 +88,95 @@ def _pool_of_batch(genes: Genes, block: int, controls: Batches, batch: int, seen
 
 @leaf_kernel
 def control_sums(genes: Genes, controls: Batches, out: ControlSums) -> None:
-    """Fill `out`, which must start as zeros."""
+    """Fill `out`, whose `of_zeros` and `seen` must start as zeros."""
     n_batches = len(controls.mass)
+    n_columns = controls.cells.covariates.shape[1]
     for block in range(len(genes.has_terms)):
-        sums = sums_in(out.by_batch, block, n_batches, controls.cells.covariates.shape[1])
-        add_zeros(gene_of(genes, block), controls, sums)
+        zeros = sums_in(out.of_zeros, block, n_batches, n_columns)
+        add_zeros(gene_of(genes, block), controls, zeros)
         for batch in range(n_batches):
             pool = _pool_of_batch(genes, block, controls, batch, rows(out.seen, block))
-            sums.seen[batch] = pool.first
+            rows(out.by_batch, block, SEEN)[batch] = pool.first
             n_cells = float(controls.starts[batch + 1] - controls.starts[batch])
-            pool = with_empty_cells(pool, n_cells, sums.weight[batch], sums.weight_square[batch])
-            write(pool, rows(out.pools, block, 0, batch), n_batches)
-
-
-@leaf
-def _over_batches(factors: Items, n_batches: int, fields: Rows) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Four successive fields, each with a row for each batch, summed with these factors. More would not fit the registers."""
-    first = second = third = fourth = lanes(0.0)
-    for batch in range(n_batches):
-        first += factors[batch] * fields[batch]
-        second += factors[batch] * fields[n_batches + batch]
-        third += factors[batch] * fields[2 * n_batches + batch]
-        fourth += factors[batch] * fields[3 * n_batches + batch]
-    return first, second, third, fourth
+            pool = with_empty_cells(pool, n_cells, zeros.weight[batch], zeros.weight_square[batch])
+            write(pool, rows(out.by_batch, block, 0, batch), n_batches)
+            for column in range(n_columns):
+                rows(out.by_batch, block, LOCATION + column)[batch] = zeros.location[batch * n_columns + column]
+        for row in range((LOCATION + n_columns) * n_batches):
+            rows(out.by_batch_in_singles, block)[row] = rows(out.by_batch, block)[row]
 
 
 @scalar
-def _pool_of_controls(sums: ControlSums, block: int, propensities: Propensities, target: int) -> Pool:
+def _six_fields(by_batch: Rows, first_field: int, factors: Items, n_batches: int) -> tuple[Lanes, ...]:
+    """Each summed over the batches, with these factors. More at a time would not fit in the registers."""
+    a = b = c = d = e = f = 0.0 * by_batch[0]
+    for batch in range(n_batches):
+        row = first_field * n_batches + batch
+        a += factors[batch] * by_batch[row]
+        b += factors[batch] * by_batch[row + n_batches]
+        c += factors[batch] * by_batch[row + 2 * n_batches]
+        d += factors[batch] * by_batch[row + 3 * n_batches]
+        e += factors[batch] * by_batch[row + 4 * n_batches]
+        f += factors[batch] * by_batch[row + 5 * n_batches]
+    return lanes(a), lanes(b), lanes(c), lanes(d), lanes(e), lanes(f)
+
+
+@scalar
+def _pool_of_controls(by_batch: Rows, propensities: Propensities, target: int) -> Pool:
     in_pool = items(propensities.in_pool, target)
     n_batches = propensities.in_pool.shape[1]
-    weight, first, second, detected = _over_batches(in_pool, n_batches, rows(sums.pools, block, _WEIGHT))
-    up_0, up_1, up_2, up_3 = _over_batches(in_pool, n_batches, rows(sums.pools, block, _UP))
-    far_0, far_1, far_2, far_3 = _over_batches(in_pool, n_batches, rows(sums.pools, block, _FAR))
+    weight, first, second, detected, up_0, up_1 = _six_fields(by_batch, _WEIGHT, in_pool, n_batches)
+    up_2, up_3, far_0, far_1, far_2, far_3 = _six_fields(by_batch, _UP_2, in_pool, n_batches)
     n = lanes(propensities.controls_in_pool[target])
     return Pool(n, weight, first, second, detected, up_0, up_1, up_2, up_3, far_0, far_1, far_2, far_3)
 
 
 @scalar
-def _all_controls(sums: ControlSums, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
+def _all_controls(
+    sums: ControlSums, block: int, by_batch: Rows, propensities: Propensities, target: int
+) -> tuple[ControlSide, Pool]:
     """With π = level + slopes · x, the sum Σπ²w is Σ(level² w + 2 level slopes · wx) + slopes' (Σwxx') slopes."""
     levels = items(propensities.levels, target)
     shares = items(propensities.shares, target)
     slopes = items(propensities.slopes, target)
     n_batches = propensities.levels.shape[1]
     n_columns = propensities.slopes.shape[1]
-    by_batch = sums_in(sums.by_batch, block, n_batches, n_columns)
-    seen = weight = square = batch_seen = batch_weight = lanes(0.0)
+    zero = 0.0 * by_batch[0]
+    level_seen = level_weight = level_square = share_seen = share_weight = zero
     for batch in range(n_batches):
-        at_level = levels[batch] * by_batch.weight[batch]
-        seen += levels[batch] * by_batch.seen[batch]
-        weight += at_level
-        square += levels[batch] * at_level
-        batch_seen += shares[batch] * by_batch.seen[batch]
-        batch_weight += shares[batch] * by_batch.weight[batch]
+        seen_in_batch = by_batch[SEEN * n_batches + batch]
+        weight_in_batch = by_batch[_WEIGHT * n_batches + batch]
+        at_level = levels[batch] * weight_in_batch
+        level_seen += levels[batch] * seen_in_batch
+        level_weight += at_level
+        level_square += levels[batch] * at_level
+        share_seen += shares[batch] * seen_in_batch
+        share_weight += shares[batch] * weight_in_batch
 
+    zeros = sums_in(sums.of_zeros, block, n_batches, n_columns)
+    seen = lanes(level_seen)
+    weight = lanes(level_weight)
+    square = lanes(level_square)
     for column in range(n_columns):
         seen += slopes[column] * rows(sums.seen, block)[column]
         # With counts of 0, the score Σrx is −Σwx.
-        weight -= slopes[column] * by_batch.slope_score[column]
-        at_levels = lanes(0.0)
+        weight -= slopes[column] * zeros.slope_score[column]
+        level_location = zero
         for batch in range(n_batches):
-            at_levels += levels[batch] * by_batch.location[batch * n_columns + column]
-        square += 2.0 * slopes[column] * at_levels
+            level_location += levels[batch] * by_batch[(LOCATION + column) * n_batches + batch]
+        square += 2.0 * slopes[column] * level_location
         for other in range(column + 1):
             # The lower triangle stands for the upper one too.
             n_entries = 2.0 if other < column else 1.0
-            square += n_entries * slopes[column] * slopes[other] * by_batch.information[column * n_columns + other]
+            square += n_entries * slopes[column] * slopes[other] * zeros.information[column * n_columns + other]
 
-    pool = _pool_of_controls(sums, block, propensities, target)
+    pool = _pool_of_controls(by_batch, propensities, target)
     side = ControlSide(
         seen=seen,
         weight=weight,
         square=square,
-        batch_seen=batch_seen,
-        batch_weight=batch_weight,
+        batch_seen=lanes(share_seen),
+        batch_weight=lanes(share_weight),
         n=pool.n,
         pool_weight=pool.weight,
         first=pool.first,
@@ -190,11 +210,16 @@ def with_control(
 @leaf
 def plain_controls(blocks: Summed, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
     """All controls, less those that are the target's candidates or that its pairs leave out."""
-    side, pool = _all_controls(blocks.controls, block, propensities, target)
-    gene = gene_of(blocks.genes, block)
-    cells = blocks.by_place
+    sums = blocks.controls
     taken = propensities.taken
     stop = taken.starts[target + 1]
+    if stop == taken.starts[target]:
+        # Only a difference needs double precision.
+        return _all_controls(sums, block, single_rows(sums.by_batch_in_singles, block), propensities, target)
+
+    side, pool = _all_controls(sums, block, rows(sums.by_batch, block), propensities, target)
+    gene = gene_of(blocks.genes, block)
+    cells = blocks.by_place
     for start in range(taken.starts[target], stop, SEGMENT):
         for step in range(fill_means(gene, cells, taken.cells, start, stop)):
             entry = np.uint64(start + step)

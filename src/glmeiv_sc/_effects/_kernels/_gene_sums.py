@@ -33,9 +33,10 @@ class Counted(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """One block's `NullSums`. With p columns, `location` has p rows for each batch, and `information` p for each column.
+    """One block's `NullSums`.
 
-    Only the lower triangle of the information is filled.
+    With p columns, `location` has p rows for each batch, and `information` p for each column, of which only the lower
+    triangle is filled.
     """
 
     seen: Rows

@@ -1,4 +1,4 @@
-"""The own fits of some genes, as Python asks for them: genes that are alike are put in blocks, and given to the kernels."""
+"""The own fits of some genes, as Python asks for them. Genes that are alike share a block."""
 
 import math
 from collections.abc import Iterator
@@ -255,16 +255,20 @@ def _loads(population: Population, detected: Detections) -> Iterator[_Load]:
     kinds = _kinds(n_detected / population.n_members)
     n_places = len(population.rows)
     least_cost = _SLOTS_AT_A_TIME * population.n_rows // _TERMS_AT_A_TIME + 1
-    for kind in map(Kind, np.unique(kinds)):
-        blocks = _in_blocks(np.flatnonzero(kinds == kind), n_detected)
-        n_entries = np.diff(detected.starts)[blocks].sum(axis=1)
+    n_stored = np.diff(detected.starts)
+    for kind in map(Kind, np.unique(kinds[n_stored > 0])):
+        blocks = _in_blocks(np.flatnonzero((kinds == kind) & (n_stored > 0)), n_detected)
+        n_entries = n_stored[blocks].sum(axis=1)
         most_slots = np.full(len(blocks), n_places) if kind == Kind.COMMON else np.minimum(n_entries, n_places)
         for start, stop in runs(np.cumsum(np.r_[0, np.maximum(most_slots, least_cost)]), _SLOTS_AT_A_TIME):
             yield _Load(kind, blocks[start:stop], int(most_slots[start:stop].sum()))
 
 
 def fit_genes(population: Population, counts: sparse.csc_matrix) -> Iterator[GeneFits]:
-    """`counts` has all rows of the gene matrix, and some of its genes. Each step overwrites the one before."""
+    """`counts` has all rows of the gene matrix, and some of its genes. Those without any count are left out.
+
+    Each step overwrites the one before.
+    """
     detected = _detections(counts)
     used = words_of(population.tables.place_of_row != NO_PLACE)
     loads = list(_loads(population, detected))

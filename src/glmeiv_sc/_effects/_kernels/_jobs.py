@@ -54,7 +54,7 @@ def _look_at_faint_block(blocks: Summed, block: int, outlook: Outlook, room: Job
             rows(room.umis)[targets[entry]] += rows(listing.counts)[slot]
 
     for batch in range(n_batches):
-        detected = rows(blocks.controls.pools, block, _DETECTED)[batch]
+        detected = rows(blocks.controls.by_batch, block, _DETECTED)[batch]
         for target in range(n_targets if np.any(detected > 0.0) else 0):
             rows(room.expected)[target] += outlook.carriers_per_control[target, batch] * detected
 

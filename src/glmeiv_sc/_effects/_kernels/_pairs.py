@@ -14,10 +14,10 @@ from ..._statistics._saddlepoint import Pool
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import GeneFit, Maximum, NullSums
-from ._answers import Answer, Settings, answer_pairs, first_steps
-from ._control_sums import ControlSums, Summed, control_sums
+from ._answers import Answer, Settings, SizeShifts, answer_pairs, finish_answers, first_steps
+from ._control_sums import LOCATION, ControlSums, Summed, control_sums
 from ._density import N_TABULATED, log_likelihoods
-from ._genes import GeneFits, Population
+from ._genes import GeneFits, Population, from_lanes
 from ._pair_sums import PairRoom, Responses
 from ._propensity import Propensities
 from ._sure_sums import SureCarriers
@@ -30,14 +30,22 @@ def _rows_of_singles(n_rows: int) -> Floats:
 
 
 def sum_controls(population: Population, fits: GeneFits) -> Summed:
-    n_blocks = len(fits.latest_sums)
+    n_blocks, n_columns, _ = fits.genes.slopes.shape
+    by_batch = n_blocks, LOCATION + n_columns, population.n_batches, WIDTH
     sums = ControlSums(
-        pools=aligned_empty(n_blocks, len(Pool._fields), population.n_batches, WIDTH),
-        by_batch=aligned_zeros(*fits.latest_sums.shape),
+        by_batch=aligned_empty(*by_batch),
+        by_batch_in_singles=aligned_empty(*by_batch, kind=np.float32),
+        of_zeros=aligned_zeros(*fits.latest_sums.shape),
         seen=aligned_zeros(*fits.genes.slopes.shape),
     )
     control_sums(fits.genes, population.controls, sums)
     return Summed(population.tables.by_place, population.controls, fits.genes, sums)
+
+
+def pool_of_controls(blocks: Summed) -> Pool:
+    """Over all batches, with a value for each lane of each block."""
+    by_batch = from_lanes(blocks.controls.by_batch)[:, : len(Pool._fields)]
+    return Pool(*by_batch.sum(axis=2).T)
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,13 @@ class PairKernels:
         return PairRoom(counts=_rows_of_singles(most_candidates), means=_rows_of_singles(most_candidates))
 
     def answer(
-        self, blocks: Summed, jobs: Indices, settings: Settings, keeps_posteriors: bool, responses: Responses
+        self,
+        blocks: Summed,
+        jobs: Indices,
+        settings: Settings,
+        sizes: SizeShifts,
+        keeps_posteriors: bool,
+        responses: Responses,
     ) -> tuple[Answer, Floats]:
         """Each field as jobs × lanes, and the posteriors as the jobs' candidates × lanes."""
         _, targets = jobs.T
@@ -70,8 +84,7 @@ class PairKernels:
         answers = Answer(*fields)
         with np.errstate(all="ignore"):
             plain.allow_for_no_umis(answers.z.ravel(), answers.expected_cells.ravel())
-            if settings.errors == plain.OBSERVED:
-                plain.follow_the_test(answers.estimate, answers.ci_low, answers.ci_high, answers.z, settings.quantile)
+        finish_answers(jobs, sizes, settings, answers)
         return answers, posteriors
 
     def first_step(self, blocks: Summed, jobs: Indices) -> Maximum:

@@ -1,4 +1,4 @@
-"""One step of a block's fit, from its sums. This is `_scoring_step` and `free_dispersion` of `_plain/_gene.py`, in lanes."""
+"""One step of a block's fit: `_scoring_step` and `free_dispersion` of `_plain/_gene.py`, in lanes."""
 
 import math
 from typing import NamedTuple

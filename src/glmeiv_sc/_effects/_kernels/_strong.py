@@ -1,4 +1,4 @@
-"""The search for a block's strong targets. This is `update_strong` and `choose_strong` of `_plain/_gene.py`, in lanes."""
+"""The search for a block's strong targets: `update_strong` and `choose_strong` of `_plain/_gene.py`, in lanes."""
 
 import math
 from typing import NamedTuple
@@ -221,7 +221,7 @@ def _weigh_terms(gene: Gene, n_targets: int, usual_variance: Lanes, room: Search
 def choose_terms(
     gene: Gene, sample_shares: Floats, weight: Lanes, square: Lanes, active: Mask, room: SearchRoom
 ) -> Mask:
-    """Set the `active` genes' terms, given Σw and Σr² over all cells. The result marks those that need another round."""
+    """Set the `active` genes' terms, given Σw and Σr² over all cells. The result marks the unsettled ones."""
     n_targets = len(sample_shares)
     worst_misfit, its_weight = _weigh_terms(gene, n_targets, max(square / weight, 1.0), room)
     least_misfit = np.where(its_weight > LARGE_TARGET * weight, worst_misfit, worst_misfit / 4.0)

@@ -42,7 +42,7 @@ from ._gene import (
     ridge_of,
     slope_information,
 )
-from ._interval import MODEL, OBSERVED, SANDWICH, either_reading, follow_the_test, interval
+from ._interval import MODEL, OBSERVED, SANDWICH, Finding, either_reading, follow_the_test, interval
 from ._p_value import allow_for_no_umis, expected_cells, test
 from ._pair import Maximum, Response, edge, pair_sums
 
@@ -53,6 +53,7 @@ __all__ = [
     "OBSERVED",
     "SANDWICH",
     "Cells",
+    "Finding",
     "GeneFit",
     "Maximum",
     "NullSums",

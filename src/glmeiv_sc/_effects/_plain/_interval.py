@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._jit import leaf, scalar
 from ..._statistics import _rules as rules
-from ..._types import Floats, Values
+from ..._types import Values
 from ._pair import Maximum, Score
 
 # Which variance the errors follow. These are plain integers, so that kernels can take them.
@@ -177,41 +177,54 @@ def unmixed(effect: Values, missed: Values, diluted: float) -> tuple[Values, Val
     return effect + np.log(correction), true_in_carriers * true_in_controls
 
 
-def follow_the_test(estimate: Floats, low: Floats, high: Floats, z: Floats, quantile: float) -> None:
-    """Let an interval reach no effect if the test cannot rule that out, in place.
+class Finding(NamedTuple):
+    """An estimate with its interval and its test."""
+
+    estimate: Values
+    std_error: Values
+    ci_low: Values
+    ci_high: Values
+    z: Values
+
+
+@scalar
+def follow_the_test(found: Finding, quantile: float) -> Finding:
+    """Let an interval reach no effect if the test cannot rule that out.
 
     The test knows the controls' bursts better than an error can. For a normal estimate this changes nothing.
     """
-    end = estimate * (np.abs(z) / quantile - 1)
-    is_weak = np.abs(z) < 2 * quantile
-    np.minimum(low, end, out=low, where=is_weak)
-    np.maximum(high, end, out=high, where=is_weak)
+    end = found.estimate * (np.abs(found.z) / quantile - 1)
+    is_weak = np.abs(found.z) < 2 * quantile
+    return Finding(
+        estimate=found.estimate,
+        std_error=found.std_error,
+        ci_low=np.where(is_weak, np.minimum(found.ci_low, end), found.ci_low),
+        ci_high=np.where(is_weak, np.maximum(found.ci_high, end), found.ci_high),
+        z=found.z,
+    )
 
 
+@scalar
 def either_reading(
-    effects: dict[str, Floats], slope: Floats, shift: Floats, shift_error: Floats, quantile: float
-) -> None:
-    """Let the interval and the test hold whether or not the slope on depth acts on a target's shift in size. In place.
+    found: Finding, null_error: Values, slope: Values, shift: Values, shift_error: Values, quantile: float
+) -> Finding:
+    """Let the interval and the test hold whether or not the slope on depth acts on a target's shift in size.
 
     Shrunken cells may have more ambient RNA, as small cells do, or be the same cells with fewer UMIs. The data cannot
     say. The estimate is for the second reading, and the first would take slope × shift from it. A part of the shift is
     chance, for which the slope no longer corrects, so its error counts too.
     """
-    estimate = effects["estimate"]
-    error = effects["std_error"]
+    estimate = found.estimate
     gap = -slope * shift
     noise = np.abs(slope) * np.minimum(shift_error, np.abs(shift))
-
-    stretch = np.sqrt(1 + (noise / error) ** 2)
-    effects["ci_low"][:] = estimate + stretch * (effects["ci_low"] - estimate) + np.minimum(gap, 0)
-    effects["ci_high"][:] = estimate + stretch * (effects["ci_high"] - estimate) + np.maximum(gap, 0)
-
+    stretch = np.sqrt(1 + np.square(noise / found.std_error))
     # The test is that of the reading with the smaller effect.
-    share_in_both = np.clip(1 + gap / (estimate + 1e-100), 0, 1)
-    effects["z"] *= share_in_both / np.sqrt(1 + (noise / effects["null_error"]) ** 2)
-
-    # The error grows as the interval has.
-    widening = stretch + np.abs(gap) / (2 * quantile * error)
-    effects["std_error"] *= widening
-    if "inflation" in effects:
-        effects["inflation"] *= widening
+    share_in_both = np.minimum(np.maximum(1 + gap / (estimate + 1e-100), 0), 1)
+    return Finding(
+        estimate=estimate,
+        # The error grows as the interval has.
+        std_error=found.std_error * stretch + np.abs(gap) / (2 * quantile),
+        ci_low=estimate + stretch * (found.ci_low - estimate) + np.minimum(gap, 0),
+        ci_high=estimate + stretch * (found.ci_high - estimate) + np.maximum(gap, 0),
+        z=found.z * share_in_both / np.sqrt(1 + np.square(noise / null_error)),
+    )

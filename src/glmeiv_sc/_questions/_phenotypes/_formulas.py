@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..._comparison._scatter import outcome_by_outcome
-from ..._effects._plain import either_reading, follow_the_test
+from ..._effects._plain import Finding, either_reading, follow_the_test
 from ..._estimator._widening import Witnesses
 from ..._statistics._saddlepoint import Pool, tail_score
 from ..._statistics._status import Status
@@ -205,6 +205,10 @@ def _with_interval(estimate: _Estimate, freedom: Floats, alpha: float) -> Fields
     }
 
 
+def _finding(fields: Fields) -> Finding:
+    return Finding(*(fields[name] for name in Finding._fields))
+
+
 def _with_statuses(contrasts: Contrasts, fields: Fields, on_boundary: Marks, is_uninformative: Marks) -> Fields:
     """Add each target's sizes and the statuses, and blank the pairs that have no estimate."""
     targets = contrasts.plan.targets
@@ -266,22 +270,23 @@ def fit_phenotypes(contrasts: Contrasts, values: Floats, scales: Array, alpha: f
     without_shift = of_one_cell.control * (1 + sizes.perturbed / sizes.control) + 1e-100
     fields["z"] /= np.sqrt(1 + (means.control * shift_noise) ** 2 / without_shift)
     # A side without any of the outcome has no variance to make an interval from, and the test knows better.
-    low, high = fields["ci_low"].copy(), fields["ci_high"].copy()
-    follow_the_test(estimate.value, low, high, fields["z"], -ndtri(alpha / 2))
-    fields["ci_low"] = np.where(estimate.on_boundary, low, fields["ci_low"])
-    fields["ci_high"] = np.where(estimate.on_boundary, high, fields["ci_high"])
+    quantile = -ndtri(alpha / 2)
+    followed = follow_the_test(_finding(fields), quantile)
+    fields["ci_low"] = np.where(estimate.on_boundary, followed.ci_low, fields["ci_low"])
+    fields["ci_high"] = np.where(estimate.on_boundary, followed.ci_high, fields["ci_high"])
     is_flat = residual_variance <= 1e-12 * values[members].var(axis=0) + 1e-24 * least_mean**2
     is_uninformative = is_flat | ~np.isfinite(fields["z"] + estimate.value)
 
     # A target that changes its cells' size leaves doubt about what the slope on depth should take out.
     slope_on_depth = plan.by_depth @ coefficients[contrasts.batches.shape[1] :]
-    either_reading(
-        fields | {"null_error": estimate.rate * np.sqrt(variances.total)},
-        slope_on_depth * estimate.rate,
-        plan.size_shifts[:, None],
-        plan.size_errors[:, None],
-        -ndtri(alpha / 2),
-    )
+    fields |= either_reading(
+        _finding(fields),
+        null_error=estimate.rate * np.sqrt(variances.total),
+        slope=slope_on_depth * estimate.rate,
+        shift=plan.size_shifts[:, None],
+        shift_error=plan.size_errors[:, None],
+        quantile=quantile,
+    )._asdict()
     fields["mean_perturbed"] = means.perturbed
     fields["mean_control"] = means.control
     fields["standardised"] = difference / np.sqrt(of_one_cell.control)
