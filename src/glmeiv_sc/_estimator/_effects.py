@@ -13,7 +13,7 @@ from .._statistics._status import Status
 from .._types import Array, Fields, Floats, Indices, Marks
 
 #: Raise this when a fit of the same data gives other numbers. Results that do not record it are from the first.
-ESTIMATOR = 3
+ESTIMATOR = 4
 
 #: How brief effects are held. The other fields are float32.
 _BRIEF_TYPES = {

@@ -101,7 +101,7 @@ def _pair_name(outcome: Outcome, position: int) -> str:
 def _describe(outcome: Outcome, marks: Marks) -> str:
     """How many pairs are marked, and the first few of them."""
     marks = marks.ravel()
-    n_marked = np.count_nonzero(marks)
+    n_marked = int(np.count_nonzero(marks))
     # Half of a genome's pairs may be marked, so only the first are looked for.
     positions = [int(marks.argmax())]
     while len(positions) < min(n_marked, _N_EXAMPLES):

@@ -76,7 +76,7 @@ def _inferred_provenance(fit: Mapping[str, Any]) -> dict[str, str]:
     solver = ""
     if params.get("grna_model") == "paper":
         solver = "paper"
-    elif estimator == ESTIMATOR and params["balance"] and params["family"] in ("nb", "poisson"):
+    elif estimator == 3 and params["balance"] and params["family"] in ("nb", "poisson"):
         solver = "default"
     return {"version": release, "solver": solver}
 

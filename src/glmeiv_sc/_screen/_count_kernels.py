@@ -64,8 +64,8 @@ def scan(starts: Indices, indices: Indices, values: Array, keys: Indices, major:
             most_tallied = np.uint64(min(greatest, _LARGEST_TALLIED))
         _add_tally(major, slice_, tally)
         major[slice_, KEYED] += keyed
-    for index in range(len(tallies)):
-        _add_tally(minor, index, tallies[index])
+    for place in range(len(tallies)):
+        _add_tally(minor, place, tallies[place])
     return -least, greatest, fraction
 
 

@@ -236,7 +236,7 @@ def _mark_detections(detected: Detections, columns: Indices, listing: Listing, b
 
 
 @scalar
-def _give_slots(listing: Listing, block: int, word: int, marks: int, slot: int) -> int:
+def _give_slots(listing: Listing, block: int, word: int, marks: Any, slot: int) -> int:
     """Give empty slots to a word's marked rows, from `slot` on. The result is the next free one."""
     listing.directory[block, word] = (np.uint64(slot) << _HALF) | marks
     while marks:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -72,7 +72,7 @@ class Population:
 
     @cached_property
     def ridge(self) -> Floats:
-        return plain.ridge_of(Cells(*(field[self.sample] for field in self.cells)))
+        return plain.ridge_of(Cells._make(field[self.sample] for field in self.cells))
 
     @cached_property
     def tables(self) -> Tables:
@@ -234,7 +234,7 @@ def _fitting(population: Population, n_blocks: int, n_slots: int) -> Fitting:
 
 
 def _first_blocks(fitting: Fitting, n_blocks: int) -> Fitting:
-    by_block = {
+    by_block: dict[str, Any] = {
         name: field[:n_blocks] for name, field in fitting.genes._asdict().items() if isinstance(field, np.ndarray)
     }
     genes = fitting.genes._replace(**by_block)

@@ -1,6 +1,6 @@
 """Which pairs need a job. Most of a faint gene's have no UMI in the target's cells, and expect next to none."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def list_jobs(
             if lane and gene == columns[block * WIDTH + lane - 1]:
                 break
             for pair in range(np.uint64(asked.starts[gene]), np.uint64(asked.starts[gene + 1])):
-                target = np.uint64(asked.items[pair])
+                target: Any = np.uint64(asked.items[pair])
                 if not outlook.is_fitted[target]:
                     continue
                 expected = room.expected[target, lane]

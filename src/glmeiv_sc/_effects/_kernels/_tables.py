@@ -49,7 +49,7 @@ class Table(NamedTuple):
         )
 
     def take(self, entries: Indices) -> "Table":
-        return Table(*(field.take(entries, axis=0) for field in self))
+        return Table._make(field.take(entries, axis=0) for field in self)
 
 
 class Batches(NamedTuple):
@@ -70,7 +70,7 @@ class Batches(NamedTuple):
 
     @property
     def depths(self) -> Floats:
-        return np.bincount(self.cells.batch, self.cells.depth, len(self.mass))
+        return np.bincount(self.cells.batch, self.cells.depth, len(self.mass)).astype(float)
 
     def standing_for(self, others: "Batches") -> "Batches":
         """Weighted up to the others' depth in each batch."""
