@@ -1,7 +1,7 @@
-"""Every target against every gene, beside a Wilcoxon test and two models of our own kind. Linux only.
+"""Every target against every gene, beside a Wilcoxon test, a linear model and two of our own kind. Linux only.
 
 Usage: python benchmarks/genome.py FOLDER PEERS_PYTHON [PART ...]
-FOLDER keeps the simulated screens (10 GB). The parts are the functions in `PARTS`; each runs in a process of its own,
+FOLDER keeps the simulated screens (10 GB, and 35 more for `atlas`). The parts are the functions in `PARTS`; each runs in a process of its own,
 so that its peak memory is its own. Our times include guide assignment, the depth and the FDR. Whatever is compared
 takes turns, since a shared machine's speed drifts.
 """
@@ -23,6 +23,7 @@ import glmeiv_sc as gs
 logging.disable(logging.WARNING)
 FOLDER, PYTHON = Path(sys.argv[1]), sys.argv[2]
 ALL = 33_694
+ATLAS_CELLS, ATLAS_TARGETS = 1_000_000, 5000
 
 
 def on_disk(n_targets, n_genes, n_batches=48, effects=False):
@@ -38,7 +39,7 @@ def on_disk(n_targets, n_genes, n_batches=48, effects=False):
 
 def fit(mdata, pairs="all", n_jobs=1, **options):
     mdata.uns.pop("glmeiv", None)
-    gs.tl.glmeiv(mdata, pairs, covariates=["batch"], n_jobs=n_jobs, **options)
+    gs.tl.glmeiv(mdata, pairs, n_jobs=n_jobs, **options)
 
 
 def ours(mdata, **options):
@@ -58,18 +59,26 @@ def compare(title, one, other, repeats=3):
     print(f"{title}: {np.median(times[:, 0] / times[:, 1]):.3g}, from {times.round(1).tolist()} s", flush=True)
 
 
-def against_illico(*size, repeats=3):
-    mdata = gs.io.read(path := on_disk(*size))
-    compare(f"{size} against illico", partial(ours, mdata), lambda: theirs("illico", path) * size[0] * size[1], repeats)
+def from_file(path):
+    """Core time on one thread, from opening the file to having the result."""
+    return timed(lambda: fit(gs.io.read(path, backed=True)))[1]
+
+
+def against_peers(n_targets, repeats):
+    path = on_disk(n_targets, ALL)
+    n_pairs = n_targets * ALL
+    in_memory = partial(ours, gs.io.read(path))
+    compare(f"{n_targets} targets against illico", in_memory, lambda: theirs("illico", path) * n_pairs, repeats)
+    title = f"{n_targets} targets from a file, against crispyx"
+    compare(title, partial(from_file, path), lambda: theirs("residual_effects", path) * n_pairs, repeats)
 
 
 def small():
-    against_illico(400, 2000)
-    against_illico(200, ALL)
+    against_peers(200, repeats=5)
 
 
 def large():
-    against_illico(1000, ALL, repeats=1)
+    against_peers(1000, repeats=3)
 
 
 def models():
@@ -95,7 +104,7 @@ def tools():
     fit(mdata := gs.io.read(on_disk(200, ALL)))
     for name, tool in {
         "calibration_check": partial(gs.tl.calibration_check, mdata, n_jobs=1),
-        "responders": partial(gs.tl.responders, mdata, covariates=["batch"], n_jobs=1),
+        "responders": partial(gs.tl.responders, mdata, n_jobs=1),
         "report": partial(gs.report.write, mdata, FOLDER / "report.html"),
     }.items():
         compare(f"{name} against the fit", lambda: timed(tool)[1], partial(ours, mdata))  # noqa: B023
@@ -133,23 +142,59 @@ def threads():
 def shards(n_shards=4):
     def run(*parts):
         """Core time of the commands, from starting Python to writing the result."""
-        before, command = sum(os.times()[2:4]), [sys.executable, "-m", "glmeiv_sc", "fit", on_disk(1000, ALL)]
+        before = sum(os.times()[2:4])
+        command = [sys.executable, "-m", "glmeiv_sc", "fit", on_disk(1000, ALL), "--pairs", "all", "-q", "-j", "1"]
         with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
             for part in parts:
-                flags = ["--pairs", "all", "--covariates", "batch", "-q", "-j", "1", "--shard", part]
-                subprocess.run([*command, *flags, "-o", Path(folder, f"{part[0]}.h5")], check=True, capture_output=True)
+                output = Path(folder, f"{part[0]}.h5")
+                subprocess.run([*command, "--shard", part, "-o", output], check=True, capture_output=True)
         return sum(os.times()[2:4]) - before
 
     parts = [f"{k + 1}/{n_shards}" for k in range(n_shards)]
-    compare(f"{n_shards} shards against one run", partial(run, *parts), partial(run, "1/1"), 1)
+    compare(f"{n_shards} shards against one run", partial(run, *parts), partial(run, "1/1"))
 
 
-def backed():
-    path = on_disk(2000, ALL)
+def atlas_files(n_files=4):
+    paths = [FOLDER / f"atlas-{number + 1}.h5mu" for number in range(n_files)]
+    if not all(path.exists() for path in paths):
+        for part, path in zip(Transcriptome(ATLAS_TARGETS, ATLAS_CELLS).in_files(n_files), paths, strict=True):
+            part.write(draft := path.with_name(f"draft-{path.name}"))
+            draft.rename(path)
+    return paths
+
+
+def measured(title, step):
+    """A step's result and its core time."""
+    results = []
     with peak_memory() as memory:
-        core = ours(gs.io.read(path, backed=True))
-    print(f"2,000 targets from a backed file: {memory['peak']:.2f} GB in all")
-    compare("Its time against that in memory", lambda: core, lambda: ours(gs.io.read(path)), 1)
+        wall, core = timed(lambda: results.append(step()))
+    print(f"{title}: {core:.0f} s of core time, {wall:.0f} s of wall time, {memory['peak']:.1f} GB in all", flush=True)
+    return results[0], core
+
+
+def atlas():
+    """A million cells in four files. The smaller screen is timed before and after."""
+    paths = atlas_files()
+    smaller = [from_file(on_disk(1000, ALL))]
+    with tempfile.TemporaryDirectory(dir=FOLDER) as folder:
+        scratch, saved = Path(folder, "scratch"), Path(folder, "fitted.h5mu")
+        mdata, to_read = measured("Reading", lambda: gs.io.read(paths, backed=True, scratch=scratch))
+        _, to_fit = measured("Fitting", partial(fit, mdata))
+        measured("Saving", partial(gs.io.write, mdata, saved, counts=False))
+        n_counts = sum(part.matrix.group["data"].size for part in mdata["rna"].X.parts)
+        n_estimates = mdata.uns["glmeiv"]["matrices"]["z"].size
+        del mdata
+        for title, files in (("The counts", paths), ("The sorted copy", scratch.iterdir()), ("The result", [saved])):
+            print(f"{title}: {sum(file.stat().st_size for file in files) / 1e9:.1f} GB")
+        print(f"{n_counts:,} counts that are not 0, and {n_estimates:,} pairs with an estimate")
+
+        smaller.append(from_file(on_disk(1000, ALL)))
+        ratio = (to_read + to_fit) / ATLAS_TARGETS / (np.mean(smaller) / 1000)
+        print(f"Time a pair, against 1,000 targets from a file ({np.round(smaller, 1)} s): {ratio:.2f}", flush=True)
+
+        mdata, _ = measured("Reading the result", lambda: gs.io.read(saved, scratch=scratch))
+        measured("tl.target_test", partial(gs.tl.target_test, mdata, n_jobs=1))
+        measured("The report", partial(gs.report.write, mdata, FOLDER / "atlas.html"))
 
 
 def agreement():
@@ -157,19 +202,21 @@ def agreement():
     for size in ((200, ALL), (400, 2000, 48, True), (400, 2000, 273, True)):
         mdata, found = gs.io.read(on_disk(*size)), []
         for options in ({}, {"exact": True, "grna_model": "pooled", "size_factor": "robust", "min_cells": 10}):
-            fit(mdata, n_jobs=None, **options)
+            fit(mdata, n_jobs=None, covariates=["batch"], **options)
             found.append(gs.get.effect_matrix(mdata))
         gap = np.abs(found[0].X - found[1].X) / found[1].layers["std_error"]
         gap = gap[np.isfinite(found[0].X) | np.isfinite(found[1].X)]
         print(f"{size}: {(gap < 0.05).mean():.3%} of {len(gap):,} pairs within 0.05 errors; at most {gap.max():.3f}")
 
 
-PARTS = [small, large, models, batches, groups, tools, findings, threads, shards, backed, agreement]
+PARTS = [small, large, models, batches, groups, tools, findings, threads, shards, atlas, agreement]
 
 if __name__ == "__main__":
     parts = sys.argv[3:] or [part.__name__ for part in PARTS]
     for part in parts if len(parts) > 1 else ():
         subprocess.run([sys.executable, *sys.argv[:3], part], check=True)
     if len(parts) == 1:
-        fit(Screen(20, 40, 2).mudata())
+        # The kernels are loaded beforehand, as the peers' are.
+        fit(gs.io.read(on_disk(20, ALL), backed=True))
+        fit(gs.io.read(on_disk(20, ALL)))
         globals()[parts[0]]()

@@ -1,5 +1,6 @@
 """A simulated low-MOI screen in which every target is tested against every gene."""
 
+import copy
 import os
 from pathlib import Path
 
@@ -24,9 +25,9 @@ class Screen:
     programmes of 60 genes, by up to threefold either way.
     """
 
-    def __init__(self, n_targets, n_genes, n_batches=48, *, effects=False, seed=0):
+    def __init__(self, n_targets, n_genes, n_batches=48, *, effects=False, seed=0, n_cells=None):
         self.rng = rng = np.random.default_rng(seed)
-        n = int(n_targets * CELLS_PER_TARGET / (1 - CONTROL_SHARE))
+        n = n_cells or int(n_targets * CELLS_PER_TARGET / (1 - CONTROL_SHARE))
         targeting = rng.choice(n_targets, n, p=rng.dirichlet(np.full(n_targets, 3.0)))
         controls = n_targets + rng.integers(N_CONTROL_GUIDES, size=n)
         self.guide = np.where(rng.random(n) < CONTROL_SHARE, controls, targeting)
@@ -41,6 +42,15 @@ class Screen:
                 self.folds[target, genes] = np.exp(changes * rng.uniform(0.4, 1))
             own = np.arange(min(n_targets, n_genes))
             self.folds[own, own] = rng.uniform(0.1, 0.5, len(own))
+
+    def in_files(self, n_files):
+        """The screen as several, each with some of the batches and all of the guides."""
+        files = np.array_split(np.unique(self.batch), n_files)
+        for batches in files:
+            part = copy.copy(self)
+            cells = np.isin(self.batch, batches)
+            part.guide, part.depth, part.batch = self.guide[cells], self.depth[cells], self.batch[cells]
+            yield part
 
     def gene_blocks(self):
         for start in range(0, len(self.guide), _BLOCK):
@@ -84,12 +94,12 @@ class Screen:
 class Transcriptome(Screen):
     """The same cells with all 33,694 genes, at the shares that real blood cells have and 8,000 UMIs a cell."""
 
-    def __init__(self, n_targets):
+    def __init__(self, n_targets, n_cells=None):
         real = ad.read_h5ad(Path(os.environ["GLMEIV_SC_DATA_DIR"], "pbmc_4k", "counts.h5ad"))
         totals = np.ravel(real.X.sum(axis=0)) + 0.05
         self.all_means = 8000 * totals / totals.sum()
         self.common = np.flatnonzero(self.all_means > 0.1)
-        super().__init__(n_targets, len(self.common))
+        super().__init__(n_targets, len(self.common), n_cells=n_cells)
         self.means = (self.all_means[self.common] * self.rng.lognormal(0, 0.1, self.means.shape)).astype("f4")
         self.sizes[:], self.n_genes = 8, len(totals)
 

@@ -3,14 +3,16 @@
 Usage: python peer_tests.py sceptre JOB.pickle P_VALUES.npy
        python peer_tests.py sceptre_power JOB.pickle POWERS.npy
        python peer_tests.py pydeseq2 PSEUDOBULK.h5ad
-       python peer_tests.py illico|pdex|crispyx|pysceptre SCREEN.h5mu LABELS.npy [N_GENES]
-The last form prints the core time a pair, in seconds.
+       python peer_tests.py illico|residual_effects SCREEN.h5mu LABELS.npy
+       python peer_tests.py crispyx|pysceptre SCREEN.h5mu LABELS.npy N_GENES
+The last two forms print the core time a pair, in seconds. The peers are given the true labels.
 """
 
 import pickle
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import anndata as ad
@@ -60,16 +62,42 @@ def pydeseq2(path):
     print(time.process_time() - start)
 
 
-def illico(adata):
+def labelled(screen, labels):
+    with h5py.File(screen) as file:
+        counts = ad.io.read_elem(file["mod/rna/X"])
+        obs = ad.io.read_elem(file["mod/rna/obs"])
+    return ad.AnnData(counts, obs.assign(target=pd.Categorical(np.load(labels))))
+
+
+def time_a_pair(test, adata):
+    start = time.process_time()
+    test()
+    return (time.process_time() - start) / adata.n_vars / (adata.obs["target"].nunique() - 1)
+
+
+def illico(screen, labels):
+    """On raw counts in memory, by the faster of its two backends, each compiled beforehand."""
     from illico import asymptotic_wilcoxon
 
-    return asymptotic_wilcoxon(adata, is_log1p=False, group_keys="target", reference="non-targeting", n_threads=1)
+    adata = labelled(screen, labels)
+    times = []
+    for use_rust in (True, False):
+        options = {"group_keys": "target", "reference": "non-targeting", "n_threads": 1, "use_rust": use_rust}
+        asymptotic_wilcoxon(adata[:, :20].copy(), is_log1p=False, **options)
+        times.append(time_a_pair(partial(asymptotic_wilcoxon, adata, is_log1p=False, **options), adata))
+    print(min(times))
 
 
-def pdex(adata):
-    from pdex import pdex as test
+def residual_effects(screen, labels):
+    """crispyx's least-squares fit, from a file. The first of two runs pays for its imports and compiling."""
+    import crispyx
 
-    return test(adata, "target", mode="ref", reference="non-targeting", threads=1, is_log1p=False)
+    adata = labelled(screen, labels)
+    with tempfile.TemporaryDirectory(dir=Path(screen).parent) as folder:
+        adata.write_h5ad(path := Path(folder, "counts.h5ad"))
+        options = {"covariates": ["batch"], "n_jobs": 1, "verbose": False}
+        test = partial(crispyx.residual_effects, path, "target", "non-targeting", **options)
+        print(min(time_a_pair(partial(test, output_path=Path(folder, f"{run}.h5ad")), adata) for run in range(2)))
 
 
 def crispyx(adata):
@@ -97,34 +125,20 @@ def pysceptre(adata):
     run_discovery_analysis(counts, genes, design, cells, pairs, moi="low", ntc_grna_cells=controls, seed=0)
 
 
-def time_test(test, screen, labels, n_genes=None):
-    """The peers are given the true labels, and are not charged for normalising."""
-    with h5py.File(screen) as file:
-        counts = ad.io.read_elem(file["mod/rna/X"])
-        obs = ad.io.read_elem(file["mod/rna/obs"])
-    depth = obs["library_size"].to_numpy() if "library_size" in obs else np.ravel(counts.sum(axis=1))
-    counts = counts[:, : int(n_genes)] if n_genes else counts
-    is_model = test in (crispyx, pysceptre)
-    for start in range(0, 0 if is_model else len(depth), 10_000):
-        ends = counts.indptr[start : start + 10_001]
-        counts.data[ends[0] : ends[-1]] *= np.repeat(1e4 / depth[start : start + 10_000], np.diff(ends))
-    adata = ad.AnnData(counts, obs.assign(target=pd.Categorical(np.load(labels)), depth=depth / depth.mean()))
-    few = adata.obs["target"].isin(["non-targeting", *adata.obs["target"][:8]])
-    test(adata[few, :20].copy())
-    # The models take the first targets alone, or they would not finish.
-    adata = (
-        adata[adata.obs["target"].isin(["non-targeting", *adata.obs["target"].unique()[:40]])].copy()
-        if is_model
-        else adata
-    )
-    start = time.process_time()
-    test(adata)
-    print((time.process_time() - start) / adata.n_vars / (adata.obs["target"].nunique() - 1))
+def time_model(test, screen, labels, n_genes):
+    """The models take some genes and the first targets alone, or they would not finish."""
+    adata = labelled(screen, labels)
+    depth = adata.obs["library_size"]
+    adata.obs["depth"] = depth / depth.mean()
+    targets = adata.obs["target"]
+    test(adata[targets.isin(["non-targeting", *targets[:8]]), :20].copy())
+    some = adata[targets.isin(["non-targeting", *targets.unique()[:40]]), : int(n_genes)].copy()
+    print(time_a_pair(partial(test, some), some))
 
 
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:]
-    if name in ("sceptre", "sceptre_power", "pydeseq2"):
-        globals()[name](*arguments)
+    if name in ("crispyx", "pysceptre"):
+        time_model(globals()[name], *arguments)
     else:
-        time_test(globals()[name], *arguments)
+        globals()[name](*arguments)

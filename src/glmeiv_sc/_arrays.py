@@ -1,7 +1,7 @@
 """Small tools for arrays and sparse matrices."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,19 @@ def spans(starts: Indices, chosen: Indices) -> tuple[Indices, Indices]:
     new_starts = np.cumsum(np.r_[0, sizes])
     shifts = starts[chosen] - new_starts[:-1]
     return np.arange(new_starts[-1]) + np.repeat(shifts, sizes), new_starts
+
+
+def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
+    """Consecutive runs of items that stay within `budget`, given the items' cumulative sizes from 0.
+
+    An item that is larger than the budget is a run by itself.
+    """
+    start = 0
+    while start < len(ends) - 1:
+        last_within = int(np.searchsorted(ends, int(ends[start]) + budget, side="right")) - 1
+        stop = max(last_within, start + 1)
+        yield start, stop
+        start = stop
 
 
 def stable_order(key: Array) -> Indices:

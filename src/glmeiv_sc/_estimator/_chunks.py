@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import runs
 from .._runtime._lanes import WIDTH
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Work
-from .._screen._counts import Counts, runs
+from .._screen._counts import Counts
 from .._screen._gene_chunks import Chunk, map_genes
 from .._types import Fields, Indices
 from ._effects import Effects, Estimator
@@ -26,6 +27,8 @@ _MAX_GENES = 16
 #: The limits of one that is cut by its counts.
 _MAX_COUNTS = 6_000_000
 _MAX_BLOCKS = 128
+#: In a large screen it may have this many counts for each cell, or too few of its genes would be alike to fill blocks.
+_COUNTS_PER_CELL = 24
 
 
 def every_pair(columns: Indices, n_targets: int) -> Chunk:
@@ -61,8 +64,9 @@ def cut_by_counts(wanted: Chunk, genes: Counts, runner: Runner, n_tasks: int = 2
     most_blocks = int(np.clip(n_genes // (n_tasks * WIDTH), 1, _MAX_BLOCKS))
     counts_in_block = np.add.reduceat(genes.totals.column_detected[wanted.columns], np.arange(0, n_genes, WIDTH))
     # A block counts as at least its share of the most that a task may have.
-    costs = np.maximum(counts_in_block, _MAX_COUNTS // most_blocks)
-    starts = [WIDTH * first for first, _ in runs(np.cumsum(np.r_[0, costs]), _MAX_COUNTS)]
+    most_counts = max(_MAX_COUNTS, _COUNTS_PER_CELL * genes.shape[0])
+    costs = np.maximum(counts_in_block, most_counts // most_blocks)
+    starts = [WIDTH * first for first, _ in runs(np.cumsum(np.r_[0, costs]), most_counts)]
     spans = [slice(start, stop) for start, stop in pairwise([*starts, n_genes])]
     return [Chunk(wanted.columns[span], wanted.targets[span]) for span in spans]
 

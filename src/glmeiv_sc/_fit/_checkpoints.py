@@ -32,6 +32,8 @@ from ._outcome import Outcome
 #: Raise this when a task's name or result changes its meaning.
 FORMAT = 4
 _MANIFEST = "manifest.json"
+#: The subfolder for the counts that are sorted by gene, which is made before the manifest.
+SORTED = "sorted-counts"
 #: What reading a damaged .npz file can raise.
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile)
 #: How long a shard waits for another's work before it does that work itself, in seconds.
@@ -50,9 +52,6 @@ class Checkpoint:
             self._begin(identity)
 
     def _begin(self, identity: dict[str, str]) -> None:
-        has_visible_files = any(not path.name.startswith(".") for path in self.folder.glob("*"))
-        if self.folder.is_file() or has_visible_files:
-            raise ValueError(f"{self.folder} is in use and is not a checkpoint. Name a new or empty folder.")
         self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(self.folder / _MANIFEST) as draft:
             draft.write_text(json.dumps({"format": FORMAT, "identity": identity}, indent=1))
@@ -128,11 +127,14 @@ def _is_outdated(folder: Path) -> bool:
     return False
 
 
-def _usable_folder(given: Path) -> Path:
+def usable_folder(given: Path) -> Path:
     """The given folder or, if its chunks are outdated, a subfolder. Chunks of two estimators must never meet."""
     folder = given
     while _is_outdated(folder):
         folder = folder / f"estimator-{ESTIMATOR}"
+    has_other_files = any(not path.name.startswith((".", SORTED)) for path in folder.glob("*"))
+    if folder.is_file() or (has_other_files and not (folder / _MANIFEST).exists()):
+        raise ValueError(f"{folder} is in use and is not a checkpoint. Name a new or empty folder.")
     if folder != given and not folder.exists():
         logger.warning(
             f"The chunks in {given} are from an earlier estimator or format, and are left as they are. The run starts "
@@ -150,8 +152,7 @@ def _identity(setting: Setting, pairs: Pairs | Grid, given: Options) -> dict[str
 def resume(
     inputs: Inputs, pairs: Pairs | Grid, options: Options, method: Method, runner: Runner, folder: Path
 ) -> Outcome:
-    """Fit the pairs. Each finished chunk is saved in the folder, and those that it holds already are skipped."""
-    folder = _usable_folder(folder)
+    """Fit the pairs. Each finished chunk is saved in the `usable_folder`, and those that it has are skipped."""
     known = known_in(inputs)
     setting = choose_cells(inputs, options, method, known)
     runner = replace(runner, checkpoint=Checkpoint(folder, _identity(setting, pairs, options)))

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 from mudata import MuData
 
 from .._comparison._comparison import Method
@@ -11,14 +12,22 @@ from .._options import Options
 from .._results._assignments import check_calls
 from .._results._holder import check_place, store_fit, writable
 from .._runtime._runner import Runner
+from .._screen._gene_chunks import sort_ahead
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs, PairsLike
-from ._checkpoints import resume
+from ._checkpoints import SORTED, resume, usable_folder
 from ._decisions import describe
 from ._driver import fit, resolve
 from ._follow import prepare_in
 from ._outcome import summarise
 from ._storing import by_cell, fit_entry, global_rows
+
+
+def _folder_for_sorting(runner: Runner, checkpoint: Path | None) -> Path | None:
+    """Where the other shards of a run, or the run when it is resumed, will look for the counts sorted by gene."""
+    if runner.shared:
+        return Path(runner.shared.folder) / SORTED
+    return None if checkpoint is None else checkpoint / SORTED
 
 
 def run(
@@ -38,16 +47,18 @@ def run(
         check_calls(inputs, method.calls)
     rows = global_rows(inputs)
     pairs = resolve(inputs, asked, options)
+    folder = None if checkpoint is None else usable_folder(Path(checkpoint))
 
     with runner.whole_run() as runner:
         runner.begin("Reading the counts")
+        sort_ahead(inputs.genes, len(np.unique(pairs.genes)), runner, _folder_for_sorting(runner, folder))
         if runner.shared:
             inputs.genes.share_totals(runner.once)
-        if checkpoint is None:
+        if folder is None:
             comparison = prepare_in(inputs, options, method, runner)
             outcome = fit(comparison, pairs, runner)
         else:
-            outcome = resume(inputs, pairs, options, method, runner, Path(checkpoint))
+            outcome = resume(inputs, pairs, options, method, runner, folder)
     tell(describe(outcome.comparison))
     summarise(outcome)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import runs
 from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
 from .._effects._estimator import ordinary_estimator
@@ -13,7 +14,6 @@ from .._effects._plan import DefaultPlan
 from .._estimator._chunks import scan_effects
 from .._runtime._runner import Runner
 from .._runtime._threads import ordered_map
-from .._screen._counts import runs
 from .._statistics._status import Status
 from .._types import Fields, Floats, Indices
 from ._score import changed_genes

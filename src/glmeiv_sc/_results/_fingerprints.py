@@ -7,7 +7,6 @@ by position, so its digests do too.
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property, partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -228,17 +227,6 @@ def of_run(setting: Setting, pairs: Pairs | Grid) -> dict[str, str]:
     if setting.groups is not None:
         digests["groups"] = digest(setting.groups.names, setting.groups.codes)
     return digests
-
-
-def of_files(paths: Iterable[Path | None]) -> list[tuple[str, int, int]]:
-    """Each file's place, size and time of change, which are known without reading it. A folder stands for its files."""
-    stamps = []
-    for path in filter(None, paths):
-        for file in (path, *sorted(path.rglob("*"))):
-            if file.is_file():
-                status = file.stat()
-                stamps.append((str(file.resolve()), status.st_size, status.st_mtime_ns))
-    return stamps
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:

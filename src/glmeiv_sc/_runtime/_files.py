@@ -6,7 +6,7 @@ import os
 import platform
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -39,6 +39,17 @@ def _failure(target: Path, error: OSError) -> OSError:
 
 def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+
+
+def of_files(paths: Iterable[Path | None]) -> list[tuple[str, int, int]]:
+    """Each file's place, size and time of change, which are known without reading it. A folder stands for its files."""
+    stamps = []
+    for path in filter(None, paths):
+        for file in (path, *sorted(path.rglob("*"))):
+            if file.is_file():
+                status = file.stat()
+                stamps.append((str(file.resolve()), status.st_size, status.st_mtime_ns))
+    return stamps
 
 
 def is_hidden_folder(path: Path) -> bool:

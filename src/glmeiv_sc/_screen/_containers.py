@@ -1,15 +1,34 @@
 """What holds a count matrix: an array, a sparse matrix, a Dask array, or an element of a file."""
 
-from typing import Any
+import weakref
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+#: The ids of the matrices that cannot change.
+_read_only: set[int] = set()
+_Matrix = TypeVar("_Matrix")
+
+
+def read_only(matrix: _Matrix) -> _Matrix:
+    """Mark a matrix that cannot change, so that it is scanned and sorted once, however many calls need that."""
+    _read_only.add(id(matrix))
+    weakref.finalize(matrix, _read_only.discard, id(matrix))
+    return matrix
+
+
+def is_read_only(matrix: Any) -> bool:
+    return id(matrix) in _read_only
+
+
+def is_in_memory(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
+
 
 def is_on_disk(matrix: Any) -> bool:
-    is_in_memory = isinstance(matrix, np.ndarray) or sparse.issparse(matrix)
     is_dask = hasattr(matrix, "compute")
-    return matrix is not None and not is_in_memory and not is_dask
+    return matrix is not None and not is_in_memory(matrix) and not is_dask
 
 
 def is_tidy(matrix: Any) -> bool:

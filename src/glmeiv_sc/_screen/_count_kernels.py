@@ -73,13 +73,28 @@ def scan(starts: Indices, indices: Indices, values: Array, keys: Indices, major:
 def moments(starts: Indices, indices: Indices, values: Array, weights: Floats, by_column: bool, out: Floats) -> None:
     """For each column, add Σy over the rows that have a weight, and Σ y(y − 1) × that weight."""
     for slice_ in range(len(starts) - 1):
+        total = pairs = 0.0
         for entry in range(np.uint64(starts[slice_]), np.uint64(starts[slice_ + 1])):
             count = np.float64(values[entry])
             index = np.uint64(indices[entry])
-            row = index if by_column else np.uint64(slice_)
-            column = np.uint64(slice_) if by_column else index
-            out[column, 0] += count if weights[row] > 0.0 else 0.0
-            out[column, 1] += count * (count - 1.0) * weights[row]
+            if by_column:
+                total += count if weights[index] > 0.0 else 0.0
+                pairs += count * (count - 1.0) * weights[index]
+            elif weights[slice_] > 0.0:
+                out[index, 0] += count
+                out[index, 1] += count * (count - 1.0) * weights[slice_]
+        if by_column:
+            out[slice_, 0] += total
+            out[slice_, 1] += pairs
+
+
+@kernel
+def weigh_columns(starts: Indices, indices: Indices, values: Array, weights: Floats, sums: Floats) -> None:
+    """Add to each row of a CSC matrix its weighted sum."""
+    for column in range(len(starts) - 1):
+        weight = weights[column]
+        for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
+            sums[np.uint32(indices[entry])] += values[entry] * weight
 
 
 @kernel
@@ -123,7 +138,9 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
     last = wanted[-1]
     cursors = np.full(last - first + 1, -1, np.int64)
     cursors[wanted - first] = column_starts[:-1]
-    values_ahead = min(len(rows) // len(reached) + 2 * _VALUES_PER_LINE, _MOST_VALUES_AHEAD)
+    values_ahead = min(
+        (column_starts[-1] - column_starts[0]) // len(reached) + 2 * _VALUES_PER_LINE, _MOST_VALUES_AHEAD
+    )
 
     for row in range(len(starts) - 1):
         upcoming = reached[min(row + _ROWS_AHEAD, len(reached) - 1)]
@@ -161,23 +178,49 @@ def transpose(starts: Indices, indices: Indices, data: Array, wanted: Indices, r
 
 
 @kernel
-def count_columns(indices: Indices, values: Array, n_columns: int) -> Floats:
-    """The number of non-zeros in each column of a CSR matrix."""
-    sizes = np.zeros(n_columns)
+def count_columns(indices: Indices, values: Array, n_columns: int, limit: int) -> tuple[Indices, bool]:
+    """The number of non-zeros in each column of a CSR matrix, and whether all are whole numbers from 0 to `limit`."""
+    sizes = np.zeros(n_columns, np.uint32)
     for entry in range(len(values)):
         # Adding the truth value keeps the loop free of branches.
-        sizes[np.uint64(indices[entry])] += values[entry] != 0
-    return sizes
+        sizes[np.uint32(indices[entry])] += values[entry] != 0
+    n_narrow = 0
+    for entry in range(len(values)):
+        n_narrow += (values[entry] >= 0) & (values[entry] <= limit) & (values[entry] == np.floor(values[entry]))
+    return sizes.astype(np.int64), n_narrow == len(values)
 
 
 @kernel
-def extend_columns(starts: Indices, rows: Indices, values: Array, out: Any) -> None:
-    """Put a CSC matrix's columns below those of `out`, whose first array says how far each has come."""
+def extend_columns(
+    starts: Indices, rows: Indices, values: Array, columns: Indices, to_columns: Indices, to_rows: Indices, out: Any
+) -> None:
+    """Put some of a CSC matrix's columns below those of `out`, whose first array says how far each has come.
+
+    The `columns` go `to_columns`, and each row goes to its place in `to_rows`, or is dropped if that is -1.
+    """
     cursors, all_rows, all_values = out
-    for column in range(len(starts) - 1):
-        place = np.uint64(cursors[column])
+    for number, column in enumerate(columns):
+        place = np.uint64(cursors[to_columns[number]])
         for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            all_rows[place] = rows[entry]
+            # To avoid a branch, every entry is written, and one that is dropped is overwritten by the next.
+            row = to_rows[rows[entry]]
+            all_rows[place] = row
             all_values[place] = values[entry]
-            place += np.uint64(1)
-        cursors[column] = place
+            place += np.uint64(row >= 0)
+        cursors[to_columns[number]] = place
+
+
+@kernel
+def close_gaps(starts: Indices, out: Any) -> int:
+    """Move the columns of `extend_columns` together, and their `starts` too. Returns the number of entries."""
+    cursors, rows, values = out
+    place = 0
+    for column in range(len(cursors)):
+        start = starts[column]
+        starts[column] = place
+        for step in range(cursors[column] - start if start > place else 0):
+            rows[place + step] = rows[start + step]
+            values[place + step] = values[start + step]
+        place += cursors[column] - start
+    starts[-1] = place
+    return place

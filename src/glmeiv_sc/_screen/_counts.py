@@ -1,12 +1,10 @@
 """A count matrix in any container, read a bounded piece at a time and never changed."""
 
-import ast
-import weakref
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from tempfile import TemporaryFile, gettempdir
-from typing import IO, Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from anndata import AnnData
@@ -14,65 +12,20 @@ from scipy import sparse
 
 from .._messages import logger, near_matches, some
 from .._runtime._threads import ordered_map
-from .._types import Array, Fields, Floats, Indices
+from .._types import Array, Floats, Indices
 from . import _count_kernels as kernels
 from ._containers import canonical, is_tidy, slice_of
 from ._corrected import look_corrected
-from ._joined import Joined, matrix_of, raw_matrix_of, sources_of
+from ._joined import Joined, matrix_of, raw_matrix_of
 from ._modalities import RAW, names_raw
-from ._parts import Part, Piece, Span
-from ._parts import runs as runs
+from ._parts import Part, Piece, Span, as_span
 from ._rescaled import Rescaling
+from ._sorting import with_copies, with_known_copy
+from ._totals import FRACTIONS, Totals, remember_totals, remembered_totals, scan_totals
 
 #: A quick look at a matrix takes this many cells.
 _N_SAMPLED_CELLS = 300
-_FRACTIONS = "fractions, so it may have been normalised or logged"
-#: A matrix that says how many of a target's guides were called has no more than this, and a lower mean above 0.
-_MOST_CALLS = 6
-_MEAN_CALLS = 1.12
 R = TypeVar("R")
-
-
-@dataclass(frozen=True)
-class Totals:
-    """What one pass over the counts finds."""
-
-    row_sums: Floats
-    row_detected: Floats
-    column_sums: Floats
-    column_detected: Floats
-    largest: float
-    #: What keeps the values from being counts, if anything.
-    fault: str | None
-    is_finite: bool
-    #: It depends on every count and its place, and not on the container.
-    checksum: int
-
-    @property
-    def are_calls(self) -> bool:
-        """Whether the values count called guides and not UMIs: they are 1 or 2, or nearly all 1 and never large."""
-        if self.fault or not 0 < self.largest <= _MOST_CALLS:
-            return False
-        return bool(self.largest <= 2 or self.row_sums.sum() < _MEAN_CALLS * self.row_detected.sum())
-
-    def as_arrays(self) -> Fields:
-        """For a checkpoint, which keeps only arrays. Single values are written as text."""
-        return {name: np.asarray(value if np.ndim(value) else repr(value)) for name, value in vars(self).items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> "Totals":
-        return cls(**{name: value if value.ndim else ast.literal_eval(str(value)) for name, value in arrays.items()})
-
-
-#: The totals of the matrices that cannot change, by their ids. None stands for one that has yet to be scanned.
-_scanned: dict[int, Totals | None] = {}
-
-
-def read_only(matrix: R) -> R:
-    """Mark a matrix that cannot change, so that it is scanned once however many calls need its totals."""
-    _scanned[id(matrix)] = None
-    weakref.finalize(matrix, _scanned.pop, id(matrix))
-    return matrix
 
 
 class Counts:
@@ -126,59 +79,35 @@ class Counts:
     def pieces(self) -> Iterator[Piece]:
         return self.joined.pieces()
 
-    def _map_pieces(self, function: Callable[[Piece], R]) -> Iterator[R]:
-        return ordered_map(function, self.pieces(), self.n_threads)
+    def _with_parts(self, parts: list[Part]) -> Joined:
+        return Joined(parts, self.shape[1], self.joined.dtype)
+
+    @cached_property
+    def with_copies(self) -> Joined:
+        """The same parts, with the copies sorted by gene that they have so far."""
+        return self._with_parts([with_known_copy(part) for part in self.joined.parts])
+
+    def sort_by_gene(self, folder: Path | None = None) -> None:
+        """Give a copy to each part on disk that needs one. It goes in `folder` unless the screen names another."""
+        self.with_copies = self._with_parts(with_copies(self.with_copies.parts, folder, self.n_threads))
+
+    def _tiles(self) -> Iterator[Piece]:
+        """As `pieces`, but only for the kernels, which can take a copy's tiles as they are."""
+        for part in self.with_copies.parts:
+            copy = part.by_gene
+            if copy is not None and copy.is_just(part.rows, part.columns):
+                all_genes = slice(0, self.shape[1])
+                yield from (Piece(as_span(part.places[cells]), all_genes, tile) for cells, tile in copy.tiles())
+            else:
+                yield from self._with_parts([part]).pieces()
 
     # Sums.
 
     @cached_property
     def totals(self) -> Totals:
-        key = id(self.matrix)
-        if key not in _scanned and all(id(source) in _scanned for source in sources_of(self.matrix)):
-            read_only(self.matrix)
-        totals = _scanned.get(key) or self._scan()
-        if key in _scanned:
-            _scanned[key] = totals
+        totals = remembered_totals(self.matrix) or scan_totals(self._tiles(), self.shape, self.n_threads)
+        remember_totals(self.matrix, totals)
         return totals
-
-    def _scan(self) -> Totals:
-        # The checksum is the sum of count × row's key × column's key.
-        row_keys, column_keys = (
-            np.random.default_rng(axis).integers(1, 2**20, length) for axis, length in enumerate(self.shape)
-        )
-
-        def scan(piece: Piece) -> _Scan:
-            return _scan_piece(piece, row_keys[piece.rows], column_keys[piece.columns])
-
-        rows = np.zeros((self.shape[0], 2))
-        columns = np.zeros((self.shape[1], 2))
-        extremes = np.zeros(3)
-        checksum = 0
-        for scanned in self._map_pieces(scan):
-            rows[scanned.rows] += scanned.by_row
-            columns[scanned.columns] += scanned.by_column
-            extremes = np.maximum(extremes, scanned.extremes)
-            checksum += scanned.checksum
-        minus_least, largest, largest_fraction = extremes
-
-        is_finite = bool(np.isfinite(rows).all())
-        fault = None
-        if not is_finite:
-            fault = "NaN or infinite values"
-        elif minus_least > 0:
-            fault = "negative values, so it may have been scaled"
-        elif largest_fraction > 0:
-            fault = _FRACTIONS
-        return Totals(
-            row_sums=rows[:, kernels.SUM],
-            row_detected=rows[:, kernels.DETECTED],
-            column_sums=columns[:, kernels.SUM],
-            column_detected=columns[:, kernels.DETECTED],
-            largest=float(np.nan_to_num(largest)),
-            fault=fault,
-            is_finite=is_finite,
-            checksum=checksum,
-        )
 
     def share_totals(self, once: Callable[..., Any]) -> None:
         """Take the totals from `once`, which spares the pass over the counts if another shard has made it."""
@@ -203,10 +132,9 @@ class Counts:
 
         def weigh_piece(piece: Piece) -> tuple[Span, Floats]:
             values = piece.values
-            if piece.by_column:
-                return piece.rows, values @ weights[piece.columns]
-            sums = np.empty(values.shape[0])
-            kernels.weigh_rows(values.indptr, values.indices, values.data, weights, sums)
+            sums = np.zeros(values.shape[0])
+            kernel = kernels.weigh_columns if piece.by_column else kernels.weigh_rows
+            kernel(values.indptr, values.indices, values.data, weights[piece.columns], sums)
             return piece.rows, sums
 
         return self._add_up(weigh_piece, self.shape[:1])
@@ -214,7 +142,7 @@ class Counts:
     def _add_up(self, function: Callable[[Piece], tuple[Span, Floats]], shape: tuple[int, ...]) -> Floats:
         """`function` gives a piece's sums, after their places."""
         sums = np.zeros(shape)
-        for places, piece_sums in self._map_pieces(function):
+        for places, piece_sums in ordered_map(function, self._tiles(), self.n_threads):
             sums[places] += piece_sums
         return sums
 
@@ -242,7 +170,7 @@ class Counts:
 
     @cached_property
     def is_corrected(self) -> bool:
-        if self._name != "gene" or self.totals.fault != _FRACTIONS or not self.seems_corrected():
+        if self._name != "gene" or self.totals.fault != FRACTIONS or not self.seems_corrected():
             return False
         logger.warning(
             "The gene counts have fractions, as after a correction for ambient RNA. They are fitted as they are, "
@@ -276,6 +204,7 @@ class Counts:
         else:
             self.matrix = Joined(recovered, self.shape[1], np.float32)
         self.joined = Joined.of(self.matrix)
+        vars(self).pop("with_copies", None)
 
     def _rescaling_of(self, part: Part) -> Rescaling | None:
         alone = part.alone()
@@ -313,7 +242,7 @@ class Counts:
         if self._has_tidy_rows and wanted is not None and rows is None and layout == "csc":
             return _transposed(self.matrix, wanted, self.totals.column_detected, _row_starts(self.matrix))
         if not sparse.issparse(self.matrix):
-            return self.joined.select(rows, wanted).to_memory(layout)
+            return self.with_copies.select(rows, wanted).to_memory(layout)
         matrix = self.matrix[:] if wanted is None else self.matrix[:, wanted]
         if rows is not None and not np.array_equal(rows, np.arange(self.shape[0])):
             matrix = matrix[rows]
@@ -323,48 +252,18 @@ class Counts:
         """The ascending `wanted` columns of a few rows, without ever holding more of the matrix than a piece."""
         if self._has_tidy_rows:
             return sparse.csr_matrix(self.matrix[rows][:, wanted])
-        return self.joined.select(rows, wanted).to_memory()
+        return self.with_copies.select(rows, wanted).to_memory()
 
     def column_blocks(self, blocks: list[Indices]) -> Generator[sparse.csc_matrix, None, None]:
         """The `columns` of each block in turn."""
-        is_in_memory = sparse.issparse(self.matrix) or isinstance(self.matrix, np.ndarray)
         if self._has_tidy_rows:
             reached = _row_starts(self.matrix)
             for wanted in blocks:
                 yield _transposed(self.matrix, wanted, self.totals.column_detected, reached)
-        elif is_in_memory or len(blocks) < 2:
-            yield from map(self.columns, blocks)
-        else:
-            by_part = [
-                _read_by_column(part, blocks) if part.by_column else self._sorted_on_disk(part, blocks)
-                for part in self.joined.parts
-            ]
-            for _ in blocks:
-                yield self.joined.put_together([next(tiles) for tiles in by_part], "csc")
-
-    def _sorted_on_disk(self, part: Part, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
-        """Read a part that is stored by row once, and sort it into blocks in the temporary folder.
-
-        It would otherwise be read whole for every block.
-        """
-        # Counts are small, and so are a piece's row numbers. Both are saved in the narrowest type that holds them.
-        count_type = None if self.totals.fault else np.min_scalar_type(int(self.totals.largest))
-        tiles_by_block: list[list[_Tile]] = [[] for _ in blocks]
-        column_sizes = np.zeros(self.shape[1])
-        # A file without a name is freed by the system, even if the process is killed.
-        with TemporaryFile(prefix="glmeiv-sc-") as file:
-            for start, stop in part.spans():
-                piece = part.read(start, stop).values
-                reached = _row_starts(piece)
-                sizes = kernels.count_columns(piece.indices, piece.data, self.shape[1])
-                column_sizes += sizes
-                for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
-                    tiles.append(_Tile(first_row=start, offset=file.tell()))
-                    _save_tile(file, _transposed(piece, wanted, sizes, reached), count_type)
-            # Every part's last piece would otherwise be held until the last block.
-            del piece
-            for tiles, wanted in zip(tiles_by_block, blocks, strict=True):
-                yield _load_tiles(file, tiles, column_sizes[wanted], len(part.rows), self.joined.dtype)
+            return
+        if len(blocks) > 1:
+            self.sort_by_gene()
+        yield from map(self.columns, blocks)
 
     def at(self, pattern: sparse.csr_matrix) -> Array:
         """The values at a pattern's stored entries, in its order."""
@@ -377,10 +276,6 @@ class Counts:
             if inside.nnz:
                 values[inside.data] = np.ravel(piece.values[inside.row, inside.col])
         return values
-
-
-def _read_by_column(part: Part, blocks: list[Indices]) -> Iterator[sparse.csc_matrix]:
-    return (replace(part, columns=part.columns[wanted]).to_memory() for wanted in blocks)
 
 
 def _are_whole(values: Array) -> bool:
@@ -412,37 +307,6 @@ def _recovered_in_memory(part: Part) -> Any:
     return layout((counts, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-class _Scan(NamedTuple):
-    """A piece's place, and its share of the `Totals`."""
-
-    rows: Span
-    columns: Span
-    by_row: Floats
-    by_column: Floats
-    extremes: Floats
-    checksum: int
-
-
-def _scan_piece(piece: Piece, row_keys: Indices, column_keys: Indices) -> _Scan:
-    values = piece.values
-    major_keys, minor_keys = (column_keys, row_keys) if piece.by_column else (row_keys, column_keys)
-    major = np.zeros((len(major_keys), 3))
-    minor = np.zeros((len(minor_keys), 2))
-    extremes = kernels.scan(values.indptr, values.indices, values.data, minor_keys.astype(np.uint32), major, minor)
-    checksum = _checksum(major[:, kernels.KEYED], major_keys)
-    major = major[:, : kernels.KEYED]
-    by_row, by_column = (minor, major) if piece.by_column else (major, minor)
-    return _Scan(piece.rows, piece.columns, by_row, by_column, extremes, checksum)
-
-
-def _checksum(keyed_sums: Floats, keys: Indices) -> int:
-    """Σ keyed sum × key, in sixteenths. The high and the low bits are summed apart, so that nothing overflows."""
-    n_low_bits = 21
-    sixteenths = np.nan_to_num(16 * keyed_sums, posinf=0, neginf=0).round().astype(np.int64)
-    high, low = np.divmod(sixteenths, 2**n_low_bits)
-    return (int(high @ keys) << n_low_bits) + int(low @ keys)
-
-
 def _rounded(weights: Floats) -> Floats:
     """With so few digits, weighted sums of counts are exact, and so the same in any layout."""
     return np.round(weights * 2.0**24) / 2.0**24
@@ -452,48 +316,13 @@ def _row_starts(matrix: sparse.csr_matrix) -> Indices:
     return matrix.indptr[:-1].astype(np.int64)
 
 
-def _column_starts(sizes: Floats) -> Indices:
-    return np.cumsum(np.r_[0, sizes].astype(np.int64))
-
-
 def _transposed(matrix: sparse.csr_matrix, wanted: Indices, sizes: Floats, reached: Indices) -> sparse.csc_matrix:
     """The wanted columns, given the number of non-zeros in every column. `reached` moves on past them in each row."""
-    starts = _column_starts(sizes[wanted])
+    starts = np.cumsum(np.r_[0, sizes[wanted]].astype(np.int64))
     values = np.empty(starts[-1], matrix.dtype)
     rows = np.empty(starts[-1], np.int32)
     kernels.transpose(matrix.indptr, matrix.indices, matrix.data, wanted, reached, (starts, rows, values))
     return sparse.csc_matrix((values, rows, starts), shape=(matrix.shape[0], len(wanted)))
-
-
-class _Tile(NamedTuple):
-    """The counts of one piece's rows and one block's columns, in the temporary file."""
-
-    first_row: int
-    offset: int
-
-
-def _save_tile(file: IO[bytes], tile: sparse.csc_matrix, count_type: Any) -> None:
-    try:
-        np.save(file, tile.indptr)
-        np.save(file, tile.indices.astype(np.min_scalar_type(tile.shape[0])))
-        np.save(file, tile.data.astype(count_type or tile.dtype))
-    except OSError as error:
-        raise OSError(f"Cannot sort the genes in {gettempdir()} ({error}). Set TMPDIR to another folder.") from error
-
-
-def _load_tiles(file: IO[bytes], tiles: list[_Tile], sizes: Floats, n_rows: int, dtype: Any) -> sparse.csc_matrix:
-    """Stack a block's tiles, given the number of non-zeros in each of its columns."""
-    starts = _column_starts(sizes)
-    cursors = starts.copy()
-    rows = np.empty(starts[-1], np.int32)
-    values = np.empty(starts[-1], dtype)
-    for tile in tiles:
-        file.seek(tile.offset)
-        tile_starts = np.load(file).astype(np.int64)
-        tile_rows = np.load(file).astype(np.int32) + tile.first_row
-        tile_values = np.load(file).astype(dtype)
-        kernels.extend_columns(tile_starts, tile_rows, tile_values, (cursors, rows, values))
-    return sparse.csc_matrix((values, rows, starts), shape=(n_rows, len(sizes)))
 
 
 def _has_matrix(adata: AnnData, layer: str | None) -> bool:

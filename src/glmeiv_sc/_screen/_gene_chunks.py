@@ -3,18 +3,19 @@
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import runs
 from .._runtime._runner import Runner
 from .._runtime._tasks import Result, Task, Work
 from .._types import Indices
 from ._containers import slice_of
 from ._counts import Counts
-from ._parts import runs
-from ._places import Place
-from ._remote import remote_blocks, shared_places, take
+from ._remote import Source, remote_blocks, shared_places, take
+from ._sorting import named_folder
 
 #: The number of stored gene counts that are held by column at one time.
 GENE_BLOCK = 24_000_000
@@ -59,6 +60,18 @@ def work_of(genes: Counts, columns: Indices, n_targets: Indices | int) -> int:
     return int((cost_of_pair * n_pairs).sum()) + 1
 
 
+def sort_ahead(genes: Counts, n_wanted: int, runner: Runner, folder: Path | None) -> None:
+    """If so many genes will need a sorted copy of counts on disk, make it now, so that all earlier passes gain too.
+
+    Without a folder, a cluster's workers could not read the copy, and sort the counts among themselves.
+    """
+    parts = genes.joined.parts
+    is_large = sum(part.n_stored for part in parts) * n_wanted > GENE_BLOCK * genes.shape[1]
+    is_shared = folder is not None or all(map(named_folder, parts))
+    if is_large and (is_shared or runner.client is None):
+        genes.sort_by_gene(folder)
+
+
 class _Block(NamedTuple):
     """Consecutive chunks whose genes are read together."""
 
@@ -96,7 +109,7 @@ def _read_here(chunks: Mapping[str, Chunk], genes: Counts) -> Iterator[tuple[str
 
 
 def _read_on_workers(
-    chunks: Mapping[str, Chunk], genes: Counts, client: Any, files: list[Place]
+    chunks: Mapping[str, Chunk], genes: Counts, client: Any, files: list[Source]
 ) -> Iterator[tuple[str, Any]]:
     """Each chunk's name, and a future of its counts."""
     blocks = _plan_blocks(chunks, genes)

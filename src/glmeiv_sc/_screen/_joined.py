@@ -102,7 +102,7 @@ class Joined(CSRDataset):
     def to_memory(self, layout: str = "csr") -> Any:
         if not all(self.shape):
             return sparse.csr_matrix(self.shape, dtype=self.dtype).asformat(layout)
-        return self.put_together([part.to_memory() for part in self.parts], layout)
+        return self.put_together([part.to_memory(self.dtype) for part in self.parts], layout)
 
     def __getitem__(self, index: Any) -> Any:
         return self.select(*index).to_memory() if isinstance(index, tuple) else self.select(index).to_memory()

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._arrays import runs
 from .._types import Indices
+from ._by_gene import ByGene
 from ._containers import canonical, is_on_disk, is_tidy, slice_of
 from ._places import Place, UnreachableError
 from ._rescaled import Rescaling
@@ -17,6 +19,8 @@ from ._rescaled import Rescaling
 PIECE = 8_000_000
 #: Up to this many unwanted values between two wanted ones take less time to read than to skip.
 _GAP = 250_000
+#: A value takes about this many times as long to read from its file as from a sorted copy.
+_SLOWER_THAN_COPY = 3
 
 #: Positions along an axis. Consecutive ones are a slice.
 Span: TypeAlias = "slice | Indices"
@@ -48,19 +52,6 @@ def is_whole(span: Span, length: int) -> bool:
     return isinstance(span, slice) and span == slice(0, length)
 
 
-def runs(ends: Indices, budget: int) -> Iterator[tuple[int, int]]:
-    """Consecutive runs of items that stay within `budget`, given the items' cumulative sizes from 0.
-
-    An item that is larger than the budget is a run by itself.
-    """
-    start = 0
-    while start < len(ends) - 1:
-        last_within = int(np.searchsorted(ends, int(ends[start]) + budget, side="right")) - 1
-        stop = max(last_within, start + 1)
-        yield start, stop
-        start = stop
-
-
 def stacked(tiles: list[Any], *, side_by_side: bool, layout: str) -> Any:
     if len(tiles) == 1:
         return tiles[0].asformat(layout)
@@ -80,6 +71,8 @@ class Part:
     columns: Indices
     #: What must be undone to get counts. Its units are those of all the matrix's rows.
     rescaling: Rescaling | None = None
+    #: A copy that has these counts, and perhaps more, sorted by gene.
+    by_gene: ByGene | None = None
 
     @property
     def by_column(self) -> bool:
@@ -126,6 +119,11 @@ class Part:
         stops = ends[self._slices + 1].astype(np.int64)
         gaps = np.maximum(starts - np.r_[starts[:1], stops[:-1]], 0)
         return stops - starts, gaps
+
+    @property
+    def n_stored(self) -> int:
+        sizes, _ = self._extents
+        return int(sizes.sum())
 
     def spans(self) -> Iterator[tuple[int, int]]:
         """Where each of the `pieces` starts and stops, among the kept slices."""
@@ -181,8 +179,14 @@ class Part:
             raise ValueError(f"The counts in {where} are damaged ({error}). Copy it again.") from error
         return canonical(values, self.layout)
 
-    def to_memory(self) -> Any:
-        """The kept rows in the matrix's order and layout, with the columns of the whole."""
+    def _is_quicker_from(self, copy: ByGene) -> bool:
+        sizes, gaps = self._extents
+        return bool(copy.n_read(self.rows, self.columns) < _SLOWER_THAN_COPY * (sizes + np.minimum(gaps, _GAP)).sum())
+
+    def to_memory(self, dtype: Any = np.float32) -> Any:
+        """The kept rows in the matrix's order, with the columns of the whole. Counts from a copy have the `dtype`."""
+        if self.by_gene is not None and self._is_quicker_from(self.by_gene):
+            return self.by_gene.read(self.rows, self.columns, dtype)
         values = stacked([piece.values for piece in self.pieces()], side_by_side=self.by_column, layout=self.layout)
         if self.by_column and (np.diff(self._order) < 0).any():
             return values[:, np.argsort(self._order)]

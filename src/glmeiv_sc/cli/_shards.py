@@ -17,12 +17,11 @@ from .._fit._run import run
 from .._fit._stored import fits_the_cells
 from .._messages import logger
 from .._options import Options
-from .._results._fingerprints import of_files
 from .._results._holder import check_place, store_fit
 from .._results._migrate import tool_of
 from .._results._shards import rows_of_shard, write_shard
 from .._results._stale import changes
-from .._runtime._files import check_output
+from .._runtime._files import check_output, of_files
 from .._runtime._runner import Runner
 from .._screen._inputs import Inputs
 from .._screen._pairs import Grid, Pairs

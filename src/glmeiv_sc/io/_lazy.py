@@ -7,8 +7,7 @@ import anndata as ad
 from mudata import MuData
 
 from .._results._holder import matrices_on_disk
-from .._screen._containers import is_on_disk
-from .._screen._counts import read_only
+from .._screen._containers import is_on_disk, read_only
 from .._screen._joined import Joined, left_on_disk
 from .._screen._modalities import shallow_modality
 from .._screen._places import Place

@@ -11,12 +11,13 @@ from mudata import MuData
 
 from .._messages import logger, some
 from .._public import public
-from .._results._holder import is_backed
+from .._results._holder import is_backed, matrices_on_disk
 from .._runtime._files import is_zarr
 from .._runtime._protected import note_input, stamp_of
 from .._screen._guide_table import GuideTable, match_guides, read_guides
 from .._screen._guides import ID_KEYS, NAME_KEYS, TARGET_KEYS
 from .._screen._modalities import GENE_TYPE, GUIDE_TYPE, assemble, feature_types, find_modality
+from .._screen._sorting import sort_in
 from .._screen._tables import MissingColumnsError
 from .._types import Labels
 from ..pp._targets import set_targets
@@ -45,6 +46,7 @@ def read(
     labels: str | None = None,
     guides: Paths | None = None,
     control_label: Labels = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> MuData:
     """Read a screen in any layout that this package knows.
 
@@ -64,6 +66,9 @@ def read(
     guides
         A second file, with the guide counts: an `.h5ad` file, a Cell Ranger matrix, a table of cells by guides, or a
         table with a row for each cell and guide, and its UMIs. Or a list or dict of such files, one for each lane.
+    scratch
+        A folder for the copy of counts on disk that a large fit sorts by gene. Later fits and tools find it there. By
+        default, the one that the variable `GLMEIV_SC_SCRATCH` names, or else a checkpoint's, or a temporary file.
 
     Returns
     -------
@@ -80,7 +85,11 @@ def read(
     options = Reading(
         backed=backed, targets=targets, grna_type=grna_type, labels=labels, guides=guides, control_label=control_label
     )
-    return read_screen(path, options)
+    mdata = read_screen(path, options)
+    if scratch is not None:
+        for matrix in matrices_on_disk(mdata):
+            sort_in(Path(scratch).expanduser().resolve(), matrix)
+    return mdata
 
 
 class Reading(NamedTuple):

@@ -14,11 +14,13 @@ from mudata import MuData
 from .._arrays import digest
 from .._messages import logger
 from .._results._holder import is_backed, matrices_on_disk
+from .._runtime._files import of_files
 from .._screen._containers import is_on_disk
 from .._screen._joined import Joined
 from .._screen._modalities import annotations, find_modality, shallow_copy
 from .._screen._parts import Part
 from .._screen._places import Place, Unreachable, fingerprint
+from .._screen._totals import Totals, remember_totals, remembered_totals
 from ._lazy import open_matrix
 from ._zarr import behind_links
 
@@ -118,6 +120,16 @@ def _describe_part(part: Part, reference: Reference, folder: Path) -> dict[str, 
     }
 
 
+def _storable(totals: Totals) -> dict[str, Any]:
+    return {name: values if values.ndim else str(values) for name, values in totals.as_arrays().items()}
+
+
+def _file_times(joined: Joined) -> str:
+    """A digest of the files' sizes and times of change, which any edit alters. So does copying them."""
+    places = [Place.of(part.matrix) for part in joined.parts]
+    return digest([stamp[1:] for stamp in of_files(Path(place.path) for place in places if place)])
+
+
 def with_references(mdata: MuData, path: Path) -> tuple[MuData, set[Path]]:
     """A screen to save at `path`, with a record in place of the genes' matrices on disk, and their files."""
     check_genes_on_disk(mdata)
@@ -129,6 +141,7 @@ def with_references(mdata: MuData, path: Path) -> tuple[MuData, set[Path]]:
     record: dict[str, Any] = {"version": VERSION, "names": _of_names(genes), "matrices": {}}
     files = set()
     for number, slot in enumerate([slot for slot, matrix in matrices.items() if is_on_disk(matrix)]):
+        totals = remembered_totals(_by_slot(mdata.mod[mod])[slot])
         joined = Joined.of(matrices.pop(slot))
         parts: dict[str, Any] = {}
         for part in joined.parts:
@@ -136,6 +149,8 @@ def with_references(mdata: MuData, path: Path) -> tuple[MuData, set[Path]]:
             files.add(reference.file)
             parts[str(len(parts))] = _describe_part(part, reference, path.parent.resolve())
         record["matrices"][str(number)] = {"slot": slot, "dtype": joined.dtype.name, "parts": parts}
+        if totals is not None:
+            record["matrices"][str(number)] |= {"totals": _storable(totals), "file_times": _file_times(joined)}
     if _RAW not in matrices:
         record["raw"] = {"var": genes.raw.var, "varm": dict(genes.raw.varm)}
 
@@ -205,7 +220,10 @@ def _attach(genes: AnnData, saved: Path, open_file: Callable[[Path], Any]) -> An
     for stored in record["matrices"].values():
         parts = [_attach_part(stored["parts"][number], saved, open_file) for number in sorted(stored["parts"], key=int)]
         faults += [part.matrix.message for part in parts if isinstance(part.matrix, Unreachable)]
-        matrices[stored["slot"]] = Joined(parts, len(parts[0].columns), stored["dtype"])
+        joined = matrices[stored["slot"]] = Joined(parts, len(parts[0].columns), stored["dtype"])
+        # This spares the pass over all counts that would otherwise tell whether the results are stale.
+        if stored.get("file_times") == _file_times(joined):
+            remember_totals(joined, Totals.from_arrays(stored["totals"]))
     for fault in dict.fromkeys(faults):
         logger.warning(f"{fault} Until then, only its stored results can be used.")
     return _with_matrices(genes, matrices, uns, record.get("raw"))

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._arrays import runs
 from ..._runtime._lanes import (
     WIDTH,
     aligned_empty,
     aligned_zeros,
 )
-from ..._screen._parts import runs
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import Cells, GeneFit, NullSums

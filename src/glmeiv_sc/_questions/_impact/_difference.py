@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.linalg import pinvh
 from scipy.special import chdtrc
 
+from ..._arrays import runs
 from ..._effects._plan import DefaultPlan
 from ..._estimator._widening import Witnesses
 from ..._runtime._runner import Runner
 from ..._runtime._threads import ordered_map
-from ..._screen._counts import Counts, runs
+from ..._screen._counts import Counts
 from ..._statistics._status import Status
 from ..._types import Floats, Indices
 from .._contrasts import Contrasts
