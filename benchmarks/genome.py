@@ -1,9 +1,9 @@
 """Every target against every gene, beside a Wilcoxon test, a linear model and two of our own kind. Linux only.
 
 Usage: python benchmarks/genome.py FOLDER PEERS_PYTHON [PART ...]
-FOLDER keeps the simulated screens (10 GB, and 35 more for `atlas`). The parts are the functions in `PARTS`; each runs in a process of its own,
-so that its peak memory is its own. Our times include guide assignment, the depth and the FDR. Whatever is compared
-takes turns, since a shared machine's speed drifts.
+FOLDER keeps the simulated screens (10 GB, and 35 more for `atlas`). The parts are the functions in `PARTS`; each runs
+in a process of its own, so that its peak memory is its own. Our fits are given no options, and their times include
+guide assignment, the depth, the checks and the FDR. Whatever is compared takes turns, since a machine's speed drifts.
 """
 
 import logging

@@ -262,7 +262,7 @@ def no_room(folder):
                 raise OSError(28, "No space left on device")
             return super().write(content)
 
-    step = patched("glmeiv_sc._screen._counts.TemporaryFile", lambda **_: File(), by_blocks(folder))
+    step = patched("tempfile.TemporaryFile", lambda **_: File(), by_blocks(folder))
     return then(lambda _: Path(folder).mkdir(exist_ok=True), step)
 
 
@@ -334,7 +334,7 @@ ADVICE = {
         None, lambda m: gs.io.write(m, "a/s.h5mu"), then(lambda _: Path("a").mkdir(), lambda m: gs.io.write(m, "a/s.h5mu"))),
     "Name a file in it": (
         lambda _: Path("a.h5mu").mkdir(), lambda m: gs.io.write(m, "a.h5mu"), lambda m: gs.io.write(m, "a.h5mu/s.h5mu")),
-    "Set TMPDIR": (backed, no_room("full"), no_room("roomy")),
+    "Name a folder with more room": (backed, no_room("full"), no_room("roomy")),
     "has no pairs of its own": (
         then(saved, file("p.csv", CSV)), cli("fit s.h5mu -o e.csv"), cli("fit s.h5mu -o e.csv --pairs p.csv"),
         cli("fit s.h5mu -o e.csv --pairs all")),

@@ -7,6 +7,7 @@ pairs: all           # or a table of pairs
 covariates: []
 shards: 4
 output: results
+scratch: null        # where large counts are sorted by gene; by default in the output folder
 table: effects.parquet
 threads: 4           # for each job
 memory_mb: 8000

@@ -8,6 +8,7 @@ from scipy import sparse
 from screens.ordinary import LIBRARY, build, single, to_mudata
 
 import glmeiv_sc as gs
+from glmeiv_sc._effects._kernels import _genes
 from glmeiv_sc._estimator import _packing
 from glmeiv_sc._guides._pooled import _on_screen as _pooled
 from glmeiv_sc._screen._counts import Counts
@@ -57,6 +58,20 @@ def test_the_shortcuts_agree_with_the_fit_on_all_cells(screen, control):
     gap = ((quick["estimate"] - exact["estimate"]) / exact["std_error"]).abs().dropna()
     assert (gap < 0.05).mean() > 0.999
     assert quick.query("gene == 'G61' and target == 'T0'")["p_value"].iloc[0] < 1e-20
+
+
+def test_the_pairs_that_get_no_job_would_have_had_no_estimate(screen, monkeypatch):
+    spared = effects(screen, "all", covariates=["lane", "kind"])
+    monkeypatch.setattr(_genes, "_FAINT_SHARE", 0)
+    every = effects(screen, "all", covariates=["lane", "kind"])
+    assert {"uninformative", "silent_gene"} <= set(spared["status"])
+    pd.testing.assert_frame_equal(spared, every, check_exact=True)
+
+
+def test_the_order_of_the_rows_changes_no_result(screen):
+    shuffled = screen[np.random.default_rng(0).permutation(screen.n_obs)].copy()
+    tables = [effects(mdata, "all", covariates=["lane", "kind"]) for mdata in (screen, shuffled)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-5)
 
 
 def test_a_gene_that_one_target_switches_on_is_judged_without_it_for_the_others(screen):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from glmeiv_sc._runtime import _elementary as elementary
-from glmeiv_sc._runtime._lanes import rows, total
+from glmeiv_sc._runtime._lanes import lanes, rows, single_rows, total
 from glmeiv_sc._statistics._solver._densities import gamma_terms, tally_counts
 
 
@@ -58,3 +58,20 @@ def test_lanes_match_numpy(values):
     np.testing.assert_allclose(out[1], x, atol=1e-13)
     np.testing.assert_allclose(out[2], x.sum(), atol=1e-12)
     np.testing.assert_allclose(out[3], np.where((x > 1) & (x < 50), np.maximum(2 - x, -7), np.sqrt(np.abs(x)) / 3))
+
+
+@numba.njit
+def _in_singles(x, out):
+    own = single_rows(x)[0]
+    rows(out)[0] = math.exp(own)
+    rows(out)[1] = np.where(own > 1, own * own, 0.1)
+    rows(out)[2] = own + lanes(1e-12)
+
+
+@given(st.lists(st.floats(-19, 19, width=32), min_size=8, max_size=8))
+def test_singles_match_numpy_and_become_doubles_beside_lanes(values):
+    x, out = np.array(values, np.float32), np.empty((3, 8))
+    _in_singles(x, out)
+    np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=5e-6)
+    np.testing.assert_array_equal(out[1], np.where(x > 1, x * x, np.float32(0.1)))
+    np.testing.assert_array_equal(out[2], x.astype(float) + 1e-12)

@@ -1,6 +1,7 @@
 """Threads, Dask, files on disk and resumed runs give one table, and failures lose no finished work."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -278,6 +279,11 @@ def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
     sent.clear()
     _same(effects(on_disk, "all", client=client), effects(in_memory, "all"))
     assert sum(sent) < size / 10
+    with caplog.at_level("INFO", "glmeiv_sc"):
+        sorted_here = gs.io.read(tmp_path / "rows.h5mu", backed=True, scratch=tmp_path / "scratch")
+        _same(effects(sorted_here, "all", client=client), expected)
+    assert sum(sent) < size / 5
+    assert re.search(r"workers read the counts from .*\.by-gene", caplog.text)
     moved = gs.io.read(tmp_path / "rows.h5mu", backed=True)
     (tmp_path / "rows.h5mu").unlink()
     _same(effects(moved, "all", client=client), expected)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,13 +10,17 @@ from glmeiv_sc._statistics._design import redundant_columns
 from glmeiv_sc._statistics._significance import adjust
 
 
-@given(st.lists(st.floats(0, 1, allow_subnormal=False) | st.sampled_from([np.nan, 0.0, 0.01, 1.0]), max_size=60))
-def test_adjusted_p_values_are_scipys(values):
+@given(
+    st.lists(st.floats(0, 1, allow_subnormal=False) | st.sampled_from([np.nan, 0.0, 0.01, 1.0]), max_size=60),
+    st.integers(1, 70),
+)
+def test_adjusted_p_values_are_scipys(values, piece):
     p = np.array(values, float)
     expected, tested = np.full(len(p), np.nan), np.isfinite(p)
     if tested.any():
         expected[tested] = stats.false_discovery_control(p[tested])
-    np.testing.assert_allclose(adjust(p), expected, rtol=1e-12, atol=1e-300)
+    with mock.patch("glmeiv_sc._statistics._significance.PIECE", piece):
+        np.testing.assert_allclose(adjust(p), expected, rtol=1e-12, atol=1e-300)
 
 
 @given(st.integers(0, 1000))

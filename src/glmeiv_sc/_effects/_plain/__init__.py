@@ -18,9 +18,9 @@ The guide counts give each cell a chance t of carrying the target. The method ha
 4. `_p_value` turns those sums into a test.
 5. `_interval` turns them into an estimate and its interval.
 
-Only `null_sums`, `update_strong` and `pair_sums` visit cells. `_kernels` has compiled versions of these, and the tests
-hold those to the ones here. The other functions take sums, for any number of genes or pairs at once, and are used as
-they stand. Those marked `@leaf` or `@scalar` run on arrays when Python calls them, and are compiled when a kernel does.
+`_kernels` has compiled versions of steps 2 and 3, which visit the cells, and the tests hold those to the ones here. The
+other functions take sums, for any number of genes or pairs at once, and are used as they stand. Those marked `@leaf` or
+`@scalar` run on arrays when Python calls them, and are compiled when a kernel does.
 
 A file of kernels must import from the steps' files and not from this one, or its cache would miss a change to them.
 """
