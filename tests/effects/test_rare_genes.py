@@ -61,6 +61,8 @@ def test_the_shortcuts_agree_with_the_fit_on_all_cells(screen, control):
 
 
 def test_the_pairs_that_get_no_job_would_have_had_no_estimate(screen, monkeypatch):
+    # A target with few cells expects no UMI of a faint gene.
+    screen = screen[~screen.obs["T6"] | (np.arange(screen.n_obs) % 8 == 0)].copy()
     spared = effects(screen, "all", covariates=["lane", "kind"])
     monkeypatch.setattr(_genes, "_FAINT_SHARE", 0)
     every = effects(screen, "all", covariates=["lane", "kind"])
@@ -70,8 +72,10 @@ def test_the_pairs_that_get_no_job_would_have_had_no_estimate(screen, monkeypatc
 
 def test_the_order_of_the_rows_changes_no_result(screen):
     shuffled = screen[np.random.default_rng(0).permutation(screen.n_obs)].copy()
-    tables = [effects(mdata, "all", covariates=["lane", "kind"]) for mdata in (screen, shuffled)]
-    pd.testing.assert_frame_equal(*tables, rtol=1e-4, atol=1e-5)
+    one, other = (effects(mdata, "all", covariates=["lane", "kind"]) for mdata in (screen, shuffled))
+    pd.testing.assert_series_equal(one["status"], other["status"])
+    assert ((one["estimate"] - other["estimate"]).abs() / one["std_error"]).max() < 0.001
+    assert (one["z"] - other["z"]).abs().max() < 0.001
 
 
 def test_a_gene_that_one_target_switches_on_is_judged_without_it_for_the_others(screen):

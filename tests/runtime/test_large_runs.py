@@ -79,10 +79,9 @@ def test_a_backed_matrix_is_never_read_whole(low, pairs, tmp_path, monkeypatch):
     monkeypatch.setattr(kind, "__getitem__", record)
     effects(mdata, pairs)
     assert max(sizes) <= 20_000
-    # One piece shows whether `X` holds the counts. One pass adds them up, one picks the control cells, and one sorts.
-    # Before those, the first cells show whether the values were rescaled.
+    # One pass sorts the counts. The first cells show whether they are counts, and how much room their copy needs.
     passes = [size for size in sizes if size != low["rna"].X[:300].nnz]
-    assert 0 <= sum(passes) - 3 * low["rna"].X.nnz <= 20_000
+    assert 0 <= sum(passes) - low["rna"].X.nnz <= 2 * 20_000
 
 
 @pytest.fixture
@@ -279,10 +278,11 @@ def test_workers_read_their_own_counts(client, tmp_path, monkeypatch, caplog):
     sent.clear()
     _same(effects(on_disk, "all", client=client), effects(in_memory, "all"))
     assert sum(sent) < size / 10
+    sent.clear()
     with caplog.at_level("INFO", "glmeiv_sc"):
         sorted_here = gs.io.read(tmp_path / "rows.h5mu", backed=True, scratch=tmp_path / "scratch")
         _same(effects(sorted_here, "all", client=client), expected)
-    assert sum(sent) < size / 5
+    assert sum(sent) < size / 10
     assert re.search(r"workers read the counts from .*\.by-gene", caplog.text)
     moved = gs.io.read(tmp_path / "rows.h5mu", backed=True)
     (tmp_path / "rows.h5mu").unlink()

@@ -74,8 +74,8 @@ def sortings(monkeypatch):
 def test_the_tools_after_a_fit_use_its_temporary_copy(path, expected, sortings):
     mdata = gs.io.read(path, backed=True)
     assert_same_effects(effects(mdata, "all"), expected)
-    gs.tl.target_test(mdata)
-    gs.tl.calibration_check(mdata)
+    gs.tl.target_test(mdata, key="fit")
+    gs.tl.calibration_check(mdata, key="fit")
     effects(mdata[::2].copy(), "all")
     assert sortings.call_count == 1
     assert list(path.parent.iterdir()) == [path]
@@ -92,7 +92,7 @@ def test_a_named_folder_serves_later_runs_and_its_room_is_told_first(path, expec
     assert told == pytest.approx(copy.stat().st_size, rel=0.1)
 
     gs.io.write(mdata, saved := path.with_name("fitted.h5mu"), counts=False)
-    gs.tl.calibration_check(gs.io.read(saved, scratch=scratch))
+    gs.tl.calibration_check(gs.io.read(saved, scratch=scratch), key="fit")
     monkeypatch.setenv(_sorting.VARIABLE, str(scratch))
     assert_same_effects(effects(gs.io.read(path, backed=True), "all"), expected)
     assert sortings.call_count == 1
@@ -153,7 +153,7 @@ def test_a_saved_result_is_read_without_a_pass_over_unchanged_counts(path, monke
 
     def scanned_genes():
         scans.reset_mock()
-        gs.get.effects(gs.io.read(saved))
+        gs.get.effects(gs.io.read(saved), key="fit")
         return any(call.args[1] == (1500, 200) for call in scans.call_args_list)
 
     assert not scanned_genes()

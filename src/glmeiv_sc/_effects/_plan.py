@@ -15,6 +15,7 @@ from .._comparison._balance import DEPTH_TERM
 from .._comparison._comparison import Comparison
 from .._comparison._controls import Target
 from .._guides._pooled._on_screen import PooledPriors
+from .._runtime._tasks import SentWithoutCaches
 from .._screen._library import GuideSet
 from .._statistics._design import BatchDesign
 from .._statistics._families import POISSON
@@ -50,7 +51,7 @@ class TargetFacts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DefaultPlan:
+class DefaultPlan(SentWithoutCaches):
     population: Population
     propensities: Propensities
     settings: Settings

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 from .._types import Array
@@ -41,3 +42,10 @@ def stop_if_asked() -> None:
     """Long tasks call this between fits."""
     if hasattr(_thread, "stop") and _thread.stop.is_set():
         raise Stopped
+
+
+class SentWithoutCaches:
+    """A dataclass whose cached properties are worked out again by a worker, which is quicker than sending them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]

@@ -16,6 +16,7 @@ from ..._runtime._lanes import (
     aligned_empty,
     aligned_zeros,
 )
+from ..._runtime._tasks import SentWithoutCaches
 from ..._types import Floats, Indices
 from .. import _plain as plain
 from .._plain import Cells, GeneFit, NullSums
@@ -46,7 +47,7 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True)
-class Population:
+class Population(SentWithoutCaches):
     """The cells that genes are fitted on, whichever pairs are tested. The controls have the first places."""
 
     cells: Cells
