@@ -85,7 +85,7 @@ class DefaultPlan(SentWithoutCaches):
         depths = population.cells.depth[candidates.cells]
         depth = np.bincount(targets, candidates.chance * depths, self.n_targets)
         added_to_pool = candidates.share * (1 - candidates.share) * (candidates.cells >= population.n_controls)
-        in_pool = self.propensities.in_pool
+        in_pool = self.propensities.by_batch.in_pool
         depth_of_pool = (in_pool * population.controls.depths).sum(axis=1)
         depth_of_pool += np.bincount(targets, added_to_pool * depths, self.n_targets)
         return Outlook(
@@ -106,7 +106,7 @@ class DefaultPlan(SentWithoutCaches):
 def control_loadings(plan: DefaultPlan) -> Floats:
     """Targets × batches: how the chance variation of each batch's controls enters a target's score, in its errors."""
     population = plan.population
-    shares = plan.propensities.shares
+    shares = plan.propensities.by_batch.shares
     sizes = np.bincount(population.cells.batch[: population.n_controls], minlength=population.n_batches)
     return shares * np.sqrt(sizes) / np.sqrt((shares * sizes).sum(axis=1, keepdims=True) + 1e-100)
 

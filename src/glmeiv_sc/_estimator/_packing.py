@@ -5,18 +5,21 @@ vector: its values for the `answered` pairs, gene by gene.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
 from .._statistics import _rules as rules
 from .._statistics._status import has_estimate
-from .._types import Array, Fields, Floats, Marks
+from .._types import Array, Fields, Floats, Indices, Marks
 
 #: The `n_perturbed` of a line's pairs that have no answer.
 UNANSWERED = "n_perturbed_unanswered"
 #: Fields are packed if that may leave out this share of the pairs, and this many.
 _WORTH_IT = 0.25
 _MANY = 1_000_000
+#: So many genes are unpacked together, which stay in the processor's cache.
+_GENES_AT_A_TIME = 64
 
 
 def n_left_out(detected: Floats, n_lines: int, control_share: float) -> int:
@@ -79,16 +82,32 @@ def pack(runs: Iterable[Fields], n_genes: int, n_groups: int) -> Fields:
     return fields | {"status": np.hstack(statuses)}
 
 
-def unpacked(fields: Fields, name: str, kept: Marks) -> Array:
-    """One field as lines × genes, given the marks of `answered`."""
-    stored = fields[name]
-    shape = fields["status"].shape
-    if stored.ndim == 2:
-        return np.broadcast_to(stored, shape)
-    values = np.empty(shape, stored.dtype)
-    values[:] = filler(fields, name)
-    values.T[kept] = stored
-    return values
+class Packing:
+    """Where the pairs of a result are in its packed fields."""
+
+    def __init__(self, status: Array, n_groups: int) -> None:
+        #: Genes × lines.
+        self.is_kept = answered(status, n_groups)
+        self._starts = np.cumsum(np.r_[0, np.count_nonzero(self.is_kept, axis=1)])
+
+    def unpacked(self, stored: Array, elsewhere: Array, genes: Indices) -> Array:
+        """A packed field as lines × these genes. `elsewhere` is its `filler`."""
+        values = np.empty((self.is_kept.shape[1], len(genes)), stored.dtype)
+        for start in range(0, len(genes), _GENES_AT_A_TIME):
+            few = genes[start : start + _GENES_AT_A_TIME]
+            by_gene = elsewhere.T.repeat(len(few), axis=0)
+            by_gene[self.is_kept[few]] = np.concatenate([stored[self._starts[k] : self._starts[k + 1]] for k in few])
+            values[:, start : start + len(few)] = by_gene.T
+        return values
+
+    @cached_property
+    def _ranks(self) -> Indices:
+        """Genes × lines: how many of the gene's pairs are kept, up to this one."""
+        return np.cumsum(self.is_kept, axis=1, dtype=np.min_scalar_type(self.is_kept.shape[1]))
+
+    def places(self, lines: Indices, genes: Indices) -> Indices:
+        """Of pairs that are kept."""
+        return self._starts[genes] + self._ranks[genes, lines] - 1
 
 
 def filler(fields: Fields, name: str) -> Array:

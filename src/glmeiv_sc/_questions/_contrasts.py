@@ -44,7 +44,7 @@ class Contrasts:
 
     def total(self, values: Floats) -> Floats:
         """The sum over each target's candidates."""
-        return np.bincount(self.target_of, values, len(self.propensities.levels)).astype(float)
+        return np.bincount(self.target_of, values, len(self.propensities.by_batch.levels)).astype(float)
 
     @cached_property
     def design(self) -> sparse.csr_matrix:
@@ -54,7 +54,7 @@ class Contrasts:
     @cached_property
     def coefficients(self) -> Floats:
         """Those of π, as targets × the design's columns."""
-        return np.hstack([self.propensities.levels, self.propensities.slopes])
+        return np.hstack([self.propensities.by_batch.levels, self.propensities.slopes])
 
     @cached_property
     def departures(self) -> sparse.csr_matrix:
@@ -94,7 +94,7 @@ class Contrasts:
 
     def over_pool(self, values: Floats) -> Floats:
         """The sum over all of each pair's cells. A cell counts s(1 − s), with s the target's share of its batch."""
-        shares = self.propensities.shares
+        shares = self.propensities.by_batch.shares
         return (shares * (1 - shares)) @ self._controls_by_batch(values) + self._pool_departures @ values
 
     def control_power(self, power: int) -> Floats:
@@ -103,7 +103,7 @@ class Contrasts:
         The weights are orthogonal to π, so Σe² = Σet over all cells. That gives Σπ² from the candidates alone.
         """
         ones = np.ones((self.n_cells, 1))
-        shares = self.propensities.shares
+        shares = self.propensities.by_batch.shares
         sum_of_squares = np.maximum(self.total(self.weight * self.candidates.chance - self.weight**2), 0)
         squared_shares = self.over_controls(ones, shares**2).ravel()
         powered_shares = self.over_controls(ones, (-shares) ** power).ravel()

@@ -31,8 +31,9 @@ def minus_log10_p(z: Floats, alternative: str) -> Floats:
     """It is computed from z, since p-values below 1e-308 round to zero."""
     log_p = log_ndtr(-signed(z, alternative))
     if alternative == "two-sided":
-        log_p = log_p + np.log(2)
-    return -log_p / np.log(10)
+        log_p += np.log(2)
+    log_p /= -np.log(10)
+    return log_p
 
 
 def quantiles(z: Floats, alternative: str) -> Quantiles:

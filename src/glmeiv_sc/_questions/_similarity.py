@@ -57,11 +57,11 @@ def _scores(stored: StoredFit, columns: Indices) -> tuple[Floats, Indices]:
     effects = stored.effects
     own_gene = effects.own_places()
     has_gene = own_gene >= 0
-    is_discovery = effects.matrix("adj_p_value") <= _FDR
+    is_discovery = effects.matrix("adj_p_value", change=lambda adjusted: adjusted <= _FDR).copy()
     is_discovery[has_gene, own_gene[has_gene]] = False
     is_well_expressed = np.isin(columns, best_expressed(stored.screen.inputs.genes))
     used = np.flatnonzero(is_well_expressed | is_discovery.any(axis=0))
-    z = effects.matrix("z")[:, used].astype(np.float32)
+    z = effects.matrix("z", used).astype(np.float32)
     z[used == own_gene[:, None]] = np.nan
     return z, used
 
@@ -75,8 +75,8 @@ def _with_shared_scatter(
         return loadings
     target, _ = line_places(stored)
     of_targets, of_controls = exposures(stored.comparison, targets, scatter.usual_size)
-    std_error = stored.effects.matrix("std_error")[:, used]
-    dispersion = np.nan_to_num(1 / stored.effects.matrix("nb_size")[:, used], nan=1.0)
+    std_error = stored.effects.matrix("std_error", used)
+    dispersion = np.nan_to_num(1 / stored.effects.matrix("nb_size", used), nan=1.0)
     # The share of each line's variance that one unit of exposure stands for.
     shares = scatter.variance(columns[used], dispersion) / std_error**2
     per_exposure = np.ma.masked_invalid(shares).mean(axis=1).filled(0)

@@ -29,7 +29,7 @@ def pair_statuses(effects: StoredEffects) -> pd.Series:
     """How many pairs have each status. A pair's is that of its first group with an estimate, or else of its first."""
     if "group" not in effects.keys:
         return effects.statuses()
-    best_group = by_group(effects, np.isfinite(effects.column("z"))).argmax(axis=0)
+    best_group = by_group(effects, effects.has_estimate()).argmax(axis=0)
     statuses = np.take_along_axis(by_group(effects, effects.column("status")), best_group[None], axis=0)
     counts = pd.Series(statuses[0]).value_counts()
     return counts.rename(lambda code: Status(code).label) if effects.matrices else counts

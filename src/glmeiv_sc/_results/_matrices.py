@@ -1,6 +1,6 @@
 """A stored result of every target against every gene."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._estimator._adjustment import OTHER_GENES, OWN_GENES
 from .._estimator._effects import Effects
-from .._estimator._packing import answered, filler, unpacked
+from .._estimator._packing import Packing, filler
 from .._statistics._significance import adjust
 from .._types import Array, Fields, Indices, Marks
 from ._columns import LINE_KEYS, RESPONDER_COLUMNS, fit_columns
@@ -18,6 +18,8 @@ from ._entries import read_params
 from ._migrate import stored_options
 from ._storable import restored, storable
 
+#: A function that treats each value by itself.
+Change = Callable[[Array], Array]
 #: How many rows of the table are made at a time.
 _BLOCK = 500_000
 _EFFECT_FIELDS = frozenset(field.name for field in fields(Effects))
@@ -40,39 +42,48 @@ class Matrices:
         self._stored: Fields = dict(entry["matrices"])
         if "p_difference" in self._stored:
             self._stored["adj_p_difference"] = adjust(self._stored["p_difference"])
-        self._unpacked: Fields = {}
+        self._discoveries: dict[float, Marks] = {}
 
     @cached_property
-    def _is_answered(self) -> Marks:
-        """Genes × lines: the pairs that a packed field holds."""
+    def _packing(self) -> Packing:
         n_groups = len(set(self.lines["group"])) if "group" in self.lines else 1
-        return answered(self._stored["status"], n_groups)
+        return Packing(self._stored["status"], n_groups)
 
-    @cached_property
-    def _n_answered_so_far(self) -> Indices:
-        """Genes × lines. For an answered pair, this is one more than its place in a packed field."""
-        is_answered = self._is_answered
-        return np.cumsum(is_answered, dtype=np.min_scalar_type(is_answered.size)).reshape(is_answered.shape)
+    def field(self, name: str, genes: Indices | None = None, change: Change = np.asarray) -> Array:
+        """One field as lines × genes, or some of those. A `change` of its values comes first, which spares memory."""
+        stored = change(self._stored[name])
+        if stored.ndim == 2:
+            whole = np.broadcast_to(stored, self.shape)
+            return whole if genes is None else whole[:, genes]
+        genes = np.arange(len(self.genes)) if genes is None else genes
+        return self._packing.unpacked(stored, change(filler(self._stored, name)), genes)
 
-    def field(self, name: str) -> Array:
-        """One field as lines × genes."""
-        if name not in self._unpacked:
-            self._unpacked[name] = unpacked(self._stored, name, self._is_answered)
-        return self._unpacked[name]
+    def discoveries(self, fdr: float) -> Marks:
+        if fdr not in self._discoveries:
+            self._discoveries[fdr] = self.field("adj_p_value", change=lambda adjusted: adjusted <= fdr)
+        return self._discoveries[fdr]
+
+    def as_stored(self, name: str) -> Array:
+        """A field that has a value for each pair, as a vector that needs no memory of its own."""
+        return self._stored[name].ravel()
 
     def in_stored_form(self, values: Array) -> Array:
         """A value for each pair, packed if the fit's fields are."""
         values = values.reshape(self.shape)
         is_packed = self._stored["z"].ndim == 1
-        return values.T[self._is_answered] if is_packed else values
+        return values.T[self._packing.is_kept] if is_packed else values
 
-    def _fields_at(self, lines: Indices, genes: Indices) -> Fields:
-        """Every field's values for some pairs. No packed field is unpacked for them."""
-        packed = [name for name, values in self._stored.items() if values.ndim == 1]
-        picked = {name: self.field(name)[lines, genes] for name in self._stored if name not in packed}
+    def values_at(self, name: str, positions: Indices) -> Array:
+        """One field's values for some pairs. A packed field is not unpacked for them."""
+        return self._fields_at([name], positions)[name]
+
+    def _fields_at(self, names: Collection[str], positions: Indices) -> Fields:
+        lines, genes = np.divmod(positions, len(self.genes))
+        packed = [name for name in names if self._stored[name].ndim == 1]
+        picked = {name: self.field(name)[lines, genes] for name in names if name not in packed}
         if packed:
-            is_answered = self._is_answered[genes, lines]
-            places = self._n_answered_so_far[genes[is_answered], lines[is_answered]] - 1
+            is_answered = self._packing.is_kept[genes, lines]
+            places = self._packing.places(lines[is_answered], genes[is_answered])
             for name in packed:
                 picked[name] = filler(self._stored, name)[lines, 0]
                 picked[name][is_answered] = self._stored[name][places]
@@ -81,7 +92,7 @@ class Matrices:
     def rows(self, positions: Indices) -> pd.DataFrame:
         """The table of effects for the pairs at these positions."""
         lines, genes = np.divmod(positions, len(self.genes))
-        picked = self._fields_at(lines, genes)
+        picked = self._fields_at(self._stored, positions)
         fitted: dict[str, Any] = {name: values for name, values in picked.items() if name in _EFFECT_FIELDS}
         added = {name: values for name, values in picked.items() if name not in _EFFECT_FIELDS}
         # Earlier releases had one family, and no weights.
@@ -111,10 +122,10 @@ class Matrices:
             genes = np.arange(n_genes)
         if fdr is None:
             return (lines[:, None] * n_genes + genes).ravel()
-        adjusted = self.field("adj_p_value")
+        is_discovery = self.discoveries(fdr)
         if not is_whole:
-            adjusted = adjusted[np.ix_(lines, genes)]
-        in_lines, in_genes = np.nonzero(adjusted <= fdr)
+            is_discovery = is_discovery[np.ix_(lines, genes)]
+        in_lines, in_genes = np.nonzero(is_discovery)
         return lines[in_lines] * n_genes + genes[in_genes]
 
     def blocks(self) -> Iterator[Indices]:

@@ -30,7 +30,7 @@ from .._types import Array, GroupNames, Indices, Marks, Names
 from ._columns import count_controls, whole_cells, with_log2_fold_change
 from ._entries import read_params
 from ._groups import pick_groups
-from ._matrices import Matrices
+from ._matrices import Change, Matrices
 from ._migrate import stored_options
 from ._stale import read_entry
 from ._storable import restored
@@ -267,7 +267,7 @@ class StoredEffects:
     def by_line(self) -> Iterator[tuple[Indices, Marks]]:
         """For each line, the positions of its pairs with an estimate, and which of them is of its own gene."""
         own_places = self.own_places()
-        is_fitted = np.isfinite(self.column("z"))
+        is_fitted = self.has_estimate()
         if self.matrices:
             n_genes = len(self.matrices.genes)
             for line, marks in enumerate(is_fitted.reshape(-1, n_genes)):
@@ -300,26 +300,49 @@ class StoredEffects:
     def has(self, name: str) -> bool:
         return name in (self.entry["matrices"] if self.matrices else self.table)
 
-    def column(self, name: str) -> Array:
-        """A field of every pair, such as `estimate`, `std_error`, `z` or `adj_p_value`."""
-        return self.matrices.field(name).ravel() if self.matrices else self.table[name].to_numpy()
-
-    def matrix(self, name: str) -> Array:
-        """A `column` as lines × genes, with NaN for the pairs that were not asked for."""
+    def column(self, name: str, change: Change = np.asarray) -> Array:
+        """A field of every pair, such as `estimate`, `std_error`, `z` or `adj_p_value`, after any `change`."""
         if self.matrices:
-            return self.matrices.field(name)
+            return self.matrices.field(name, change=change).ravel()
+        return change(self.table[name].to_numpy())
+
+    def has_estimate(self) -> Marks:
+        return self.column("z", np.isfinite)
+
+    def is_discovery(self, fdr: float) -> Marks:
+        return self.column("adj_p_value", lambda adjusted: adjusted <= fdr)
+
+    def unordered(self, name: str, positions: Indices | slice = slice(None)) -> Array:
+        """The values of a `column` at these `positions`, for counting or drawing.
+
+        They may come in another order, and without the pairs that have no estimate. All fields agree in that.
+        """
+        if self.matrices and isinstance(positions, slice):
+            return self.matrices.as_stored(name)
+        return self._values_at(name, positions)
+
+    def _values_at(self, name: str, positions: Indices | slice) -> Array:
+        if self.matrices is None or isinstance(positions, slice):
+            return self.column(name)[positions]
+        return self.matrices.values_at(name, positions)
+
+    def matrix(self, name: str, genes: Indices | None = None, change: Change = np.asarray) -> Array:
+        """A `column` as lines × genes, or some of those, with NaN for the pairs that were not asked for."""
+        if self.matrices:
+            return self.matrices.field(name, genes, change)
         if self.table.duplicated([self.outcome, *self.keys]).any():
             raise ValueError(f"`uns[{self.key!r}]` has several rows for a pair, so it makes no matrix.")
         values = np.full((len(self.names("target")), len(self.names("gene"))), np.nan)
         values[self.places.line, self.places.gene] = self.column(name)
-        return values
+        return change(values if genes is None else values[:, genes])
 
     def statuses(self) -> pd.Series:
         """How many pairs have each status."""
         if self.matrices is None:
             return self.table["status"].value_counts()
-        codes, counts = np.unique(self.matrices.field("status"), return_counts=True)
-        return pd.Series(counts, [Status(code).label for code in codes]).sort_values(ascending=False)
+        codes = self.matrices.field("status")
+        counts = pd.Series({status.label: np.count_nonzero(codes == status.value) for status in Status})
+        return counts[counts > 0].sort_values(ascending=False)
 
     # Rows
 
@@ -390,10 +413,17 @@ class StoredEffects:
     def strongest(self, n: int, gene: Names = None, target: Names = None) -> pd.DataFrame:
         """The `n` most significant of the selected rows, in that order."""
         selected = self.positions(gene, target)
-        strength = np.nan_to_num(signed(self.column("z")[selected], self.alternative), nan=-np.inf)
-        top = np.argpartition(-strength, n)[:n] if n < len(strength) else np.arange(len(strength))
-        top = top[np.lexsort((top, -strength[top]))]
-        return self.at(top if isinstance(selected, slice) else selected[top])
+        strength = signed(self.unordered("z", selected), self.alternative)
+        strength = strength[~np.isnan(strength)]
+        if n < len(strength):
+            strength.partition(-n - 1)
+            is_top = self.column("z", lambda z: signed(z, self.alternative) >= strength[-n - 1])[selected]
+        else:
+            is_top = np.ones(self.n_selected(gene, target), bool)
+        top = np.flatnonzero(is_top) if isinstance(selected, slice) else selected[is_top]
+        # A missing value is sorted last.
+        order = np.argsort(-signed(self._values_at("z", top), self.alternative), kind="stable")
+        return self.at(top[order[:n]])
 
     def blocks(self, fdr: float | None = None) -> Iterator[pd.DataFrame]:
         """All rows, or the discoveries, a bounded number at a time."""

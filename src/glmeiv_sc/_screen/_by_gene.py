@@ -6,7 +6,7 @@ gene, and then the counts. Both take two bytes, unless some count is no small wh
 
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -98,14 +98,19 @@ class ByGene:
         file.seek(-_POSITION.itemsize, 2)
         file.seek(int(np.frombuffer(file.read(), _POSITION)[0]))
         self.index = Index(*(np.load(file) for _ in Index._fields))
+        self._cell_of_row = _inverse(self.index.rows)
+        self._gene_of_column = _inverse(self.index.columns)
 
     def has(self, rows: Indices, columns: Indices) -> bool:
         """Whether it holds these rows and columns of the original."""
         return bool(np.isin(rows, self.index.rows).all() and np.isin(columns, self.index.columns).all())
 
+    def has_just(self, rows: Indices) -> bool:
+        return np.array_equal(rows, self.index.rows)
+
     def is_just(self, rows: Indices, columns: Indices) -> bool:
         """Whether it holds no others, and has them in this order."""
-        return np.array_equal(rows, self.index.rows) and np.array_equal(columns, self.index.columns)
+        return self.has_just(rows) and np.array_equal(columns, self.index.columns)
 
     def _array(self, offset: int, start: int, stop: int, kind: Any) -> Array:
         values = np.empty(stop - start, kind)
@@ -119,7 +124,7 @@ class ByGene:
     def _damaged(self) -> OSError:
         return OSError(f"The sorted copy of the counts, {self.path or 'a temporary file'}, is damaged. Delete it.")
 
-    def _tile(self, number: int, first_gene: int, stop_gene: int) -> Tile:
+    def tile(self, number: int, first_gene: int, stop_gene: int) -> Tile:
         index = self.index
         starts = index.starts[number, first_gene : stop_gene + 1].astype(np.int64)
         offset = int(index.offsets[number])
@@ -136,55 +141,71 @@ class ByGene:
         """Each tile, after its cells."""
         first_cells = self.index.first_cells.tolist()
         for number in range(len(self.index.offsets)):
-            yield slice(first_cells[number], first_cells[number + 1]), self._tile(number, 0, len(self.index.columns))
+            yield slice(first_cells[number], first_cells[number + 1]), self.tile(number, 0, len(self.index.columns))
 
-    def _places(self, rows: Indices, columns: Indices) -> tuple[Indices, Indices, Indices]:
-        """The cells and genes that these ascending rows and these columns are, and the tiles with those cells."""
-        cells = np.searchsorted(self.index.rows, rows)
-        gene_of_column = np.zeros(self.index.columns.max() + 1, np.int64)
-        gene_of_column[self.index.columns] = np.arange(len(self.index.columns))
+    def select(self, rows: Indices, columns: Indices) -> "Selection":
+        """Some of the original's rows, which ascend, and some of its columns."""
+        cells = self._cell_of_row[rows]
         tiles = np.flatnonzero(np.diff(np.searchsorted(cells, self.index.first_cells)))
-        return cells, gene_of_column[columns], tiles
-
-    def _sizes(self, tiles: Indices, genes: Indices) -> Indices:
-        starts = self.index.starts
-        return (starts[np.ix_(tiles, genes + 1)] - starts[np.ix_(tiles, genes)]).sum(axis=0, dtype=np.int64)
-
-    def n_read(self, rows: Indices, columns: Indices) -> int:
-        """The number of counts that `read` would go through."""
-        _, genes, tiles = self._places(rows, columns)
-        return int(self._sizes(tiles, genes).sum())
+        return Selection(self, cells, self._gene_of_column[columns], tiles)
 
     def read(self, rows: Indices, columns: Indices, dtype: Any) -> sparse.csc_matrix:
-        """Some of the original's rows, which ascend, and some of its columns."""
         if (np.diff(rows) == 0).any():
             distinct, places = np.unique(rows, return_inverse=True)
             return self.read(distinct, columns, dtype)[places].sorted_indices()
-        cells, genes, tiles = self._places(rows, columns)
-        if len(cells) == len(self.index.rows):
-            return self._gather(cells, genes, tiles, dtype)
+        whole = self.select(rows, columns)
         # Room is needed for the other cells' counts too, so a few genes go at a time.
-        ends = np.cumsum(np.r_[0, self._sizes(tiles, genes)])
-        few = [self._gather(cells, genes[start:stop], tiles, dtype).copy() for start, stop in runs(ends, _SIFTED)]
-        return sparse.hstack(few, format="csc")
+        ends = np.cumsum(np.r_[0, whole.sizes])
+        few = [whole._replace(genes=whole.genes[start:stop]) for start, stop in runs(ends, _SIFTED)]
+        return sparse.hstack([gather([some], dtype).copy() for some in few], format="csc")
 
-    def _gather(self, cells: Indices, genes: Indices, tiles: Indices, dtype: Any) -> sparse.csc_matrix:
-        place_of_cell = np.full(len(self.index.rows), -1, np.int32)
-        place_of_cell[cells] = np.arange(len(cells))
-        starts = np.cumsum(np.r_[0, self._sizes(tiles, genes)])
-        rows = np.empty(starts[-1], np.int32)
-        counts = np.empty(starts[-1], dtype)
-        out = starts[:-1].copy(), rows, counts
 
-        for number in tiles:
-            to_rows = place_of_cell[self.index.first_cells[number] : self.index.first_cells[number + 1]]
-            for near in _near_each_other(genes, self.index.starts[number]):
-                first = int(genes[near[0]])
-                tile = self._tile(number, first, int(genes[near[-1]]) + 1)
-                kernels.extend_columns(tile.indptr, tile.indices, tile.data, genes[near] - first, near, to_rows, out)
+class Selection(NamedTuple):
+    copy: ByGene
+    cells: Indices
+    genes: Indices
+    #: The tiles that have some of the cells.
+    tiles: Indices
 
-        n_counts = kernels.close_gaps(starts, out)
-        return sparse.csc_matrix((counts[:n_counts], rows[:n_counts], starts), shape=(len(cells), len(genes)))
+    @property
+    def sizes(self) -> Indices:
+        """For each gene, the number of counts that must be gone through."""
+        starts = self.copy.index.starts
+        in_tiles = starts[np.ix_(self.tiles, self.genes + 1)] - starts[np.ix_(self.tiles, self.genes)]
+        return in_tiles.sum(axis=0, dtype=np.int64)
+
+
+def _append(selection: Selection, first_row: int, out: tuple[Indices, Indices, Array]) -> None:
+    copy, cells, genes, tiles = selection
+    index = copy.index
+    row_of_cell = np.full(len(index.rows), -1, np.int32)
+    row_of_cell[cells] = np.arange(first_row, first_row + len(cells))
+    for number in tiles:
+        to_rows = row_of_cell[index.first_cells[number] : index.first_cells[number + 1]]
+        for near in _near_each_other(genes, index.starts[number]):
+            first = int(genes[near[0]])
+            tile = copy.tile(number, first, int(genes[near[-1]]) + 1)
+            kernels.extend_columns(tile.indptr, tile.indices, tile.data, genes[near] - first, near, to_rows, out)
+
+
+def gather(selections: Sequence[Selection], dtype: Any) -> sparse.csc_matrix:
+    """The selections, one below another. None has a cell twice."""
+    starts = np.cumsum(np.r_[0, sum(selection.sizes for selection in selections)])
+    rows = np.empty(starts[-1], np.int32)
+    counts = np.empty(starts[-1], dtype)
+    out = starts[:-1].copy(), rows, counts
+    n_rows = 0
+    for selection in selections:
+        _append(selection, n_rows, out)
+        n_rows += len(selection.cells)
+    n_counts = kernels.close_gaps(starts, out)
+    return sparse.csc_matrix((counts[:n_counts], rows[:n_counts], starts), shape=(n_rows, len(starts) - 1))
+
+
+def _inverse(positions: Indices) -> Indices:
+    places = np.zeros(positions.max(initial=0) + 1, np.int64)
+    places[positions] = np.arange(len(positions))
+    return places
 
 
 def _near_each_other(genes: Indices, starts: Indices) -> list[Indices]:

@@ -19,8 +19,8 @@ from ._sorting import named_folder
 
 #: The number of stored gene counts that are held by column at one time.
 GENE_BLOCK = 24_000_000
-#: Counts in memory are quickest to sort a few genes at a time, so their blocks are this many times smaller.
-_SMALLER_IN_MEMORY = 24
+#: Counts in memory, or in a sorted copy, are quickest to take a few genes at a time: so many times fewer.
+_SMALLER_AT_HAND = 24
 #: A gene's own fit costs as much as one pair for every so many cells.
 _CELLS_PER_PAIR = 100
 #: A gene that is detected in fewer cells than this costs less, down to a tenth.
@@ -82,7 +82,8 @@ class _Block(NamedTuple):
 
 
 def _plan_blocks(chunks: Mapping[str, Chunk], genes: Counts) -> list[_Block]:
-    budget = GENE_BLOCK // _SMALLER_IN_MEMORY if genes.is_tidy else GENE_BLOCK
+    is_at_hand = genes.is_tidy or all(part.by_gene for part in genes.with_copies.parts)
+    budget = GENE_BLOCK // _SMALLER_AT_HAND if is_at_hand else GENE_BLOCK
     names = list(chunks)
     sizes = [genes.totals.column_detected[chunk.columns].sum() for chunk in chunks.values()]
     blocks = []

@@ -14,6 +14,7 @@ from anndata.abc import CSRDataset
 from scipy import sparse
 
 from .._types import Indices
+from ._by_gene import gather
 from ._containers import is_on_disk
 from ._parts import Part, Piece, stacked
 
@@ -102,7 +103,12 @@ class Joined(CSRDataset):
     def to_memory(self, layout: str = "csr") -> Any:
         if not all(self.shape):
             return sparse.csr_matrix(self.shape, dtype=self.dtype).asformat(layout)
-        return self.put_together([part.to_memory(self.dtype) for part in self.parts], layout)
+        copies = [part.by_gene for part in self.parts if part.by_gene and part.by_gene.has_just(part.rows)]
+        if len(copies) < len(self.parts):
+            return self.put_together([part.to_memory(self.dtype) for part in self.parts], layout)
+        # This is how a fit reads its genes, and it spares a copy of them.
+        selections = [copy.select(part.rows, part.columns) for copy, part in zip(copies, self.parts, strict=True)]
+        return self.put_together([gather(selections, self.dtype)], layout)
 
     def __getitem__(self, index: Any) -> Any:
         return self.select(*index).to_memory() if isinstance(index, tuple) else self.select(index).to_memory()

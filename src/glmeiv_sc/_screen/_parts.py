@@ -181,7 +181,8 @@ class Part:
 
     def _is_quicker_from(self, copy: ByGene) -> bool:
         sizes, gaps = self._extents
-        return bool(copy.n_read(self.rows, self.columns) < _SLOWER_THAN_COPY * (sizes + np.minimum(gaps, _GAP)).sum())
+        from_copy = copy.select(self.rows, self.columns).sizes.sum()
+        return bool(from_copy < _SLOWER_THAN_COPY * (sizes + np.minimum(gaps, _GAP)).sum())
 
     def to_memory(self, dtype: Any = np.float32) -> Any:
         """The kept rows in the matrix's order, with the columns of the whole. Counts from a copy have the `dtype`."""

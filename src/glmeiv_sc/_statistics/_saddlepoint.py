@@ -20,6 +20,9 @@ _N_PLACES = 5
 _MAX_STEPS = 40
 #: The search ends with a step that is this share of the tilt, and of the sum.
 _TOLERANCE = 0.05
+_WARINESS = 3.0
+#: A Poisson law ends where its skew is -1, so the start of the search assumes no less than this.
+_LEAST_SKEW = -0.8
 #: The formula is 0 / 0 at the mean, so x is at least this many standard deviations from it.
 _MIN_DISTANCE = 0.02
 #: With this u the formula gives Chernoff's bound.
@@ -202,7 +205,9 @@ def _saddlepoint(
         other_side = _cumulants(law, tilt, sizes[1], steps[1])
         slope = one_side.slope + other_side.slope
         at_tilt = Cumulants(one_side.value + other_side.value, slope, one_side.curvature + other_side.curvature)
-        is_far = np.abs(x - slope) >= _TOLERANCE * np.minimum(tilt * at_tilt.curvature, slope)
+        # Where K″ has collapsed, as when a fall loses a wild cell, the last step cannot tell how it goes on.
+        collapse = np.maximum(_WARINESS * (variance / at_tilt.curvature - 1), 1)
+        is_far = np.abs(x - slope) >= _TOLERANCE * np.minimum(tilt * at_tilt.curvature, slope / collapse)
         if not np.any(is_far):
             break
 
@@ -243,7 +248,8 @@ def tail_score(x: Values, pool: Pool, sizes: Any, steps: Any, unit: Values) -> V
 
     # The search starts at the saddlepoint of a Poisson law with the same variance and skew.
     cubes = one_square * steps[0] + other_square * steps[1]
-    skew = np.maximum(x * cubes * third / np.square(variance), 1e-9)
+    skew = np.maximum(x * cubes * third / np.square(variance), _LEAST_SKEW)
+    skew = np.where(np.abs(skew) < 1e-9, 1e-9, skew)
     tilt, rate, curvature = _saddlepoint(x, law, sizes, steps, x / variance * np.log(1 + skew) / skew, variance)
 
     # Counts come in jumps, whose size shows in how fast the variance grows with the tilt. Where it shrinks they are

@@ -73,12 +73,12 @@ def heatmap(
     check_choice("value", value, ("estimate", "z"))
     check_probability("fdr", fdr)
     effects = StoredEffects(mdata, key, group=group)
-    is_discovery = effects.matrix("adj_p_value") <= fdr
+    is_discovery = effects.matrix("adj_p_value", change=lambda adjusted: adjusted <= fdr)
     lines = np.arange(len(is_discovery))[effects.picked_lines]
     chosen = effects.find_lines(target)
     similarity = stored_similarity(mdata, key)
     clustering = cluster_effects(
-        effects.matrix("z")[effects.picked_lines],
+        effects.matrix("z", change=lambda z: z.astype(np.float32))[effects.picked_lines],
         is_discovery[effects.picked_lines],
         targets=None if target is None or chosen is None else np.searchsorted(lines, chosen),
         genes=effects.find("gene", gene),

@@ -1,8 +1,11 @@
 """Scatter plots of up to millions of pairs."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._statistics._significance import PIECE
 from .._types import Floats, Indices
 from . import _style as style
 
@@ -27,11 +30,19 @@ def draw_points(ax: Axes, x: Floats, y: Floats, *, size: float, colour: str, lab
 def visible(x: Floats, y: Floats, resolution: int) -> Indices:
     """One point from each occupied cell of a grid of resolution × resolution."""
 
-    def grid_index(values: Floats) -> Indices:
-        return ((resolution - 1) * (values - values.min()) / (np.ptp(values) or 1)).astype(np.int32)
+    def grid_index(values: Floats, least: Any, greatest: Any) -> Indices:
+        return ((resolution - 1) * (values - least) / (greatest - least or 1)).astype(np.int32)
 
-    # Like the axis of significance, the arcsinh is linear at first and then logarithmic.
-    heights = np.arcsinh(y / style.LOG_SCALE_FROM)
+    def height(values: Floats) -> Floats:
+        """Like the axis of significance, the arcsinh is linear at first and then logarithmic."""
+        return np.arcsinh(values / style.LOG_SCALE_FROM)
+
+    x_range = x.min(), x.max()
+    height_range = height(y.min()), height(y.max())
     occupants = np.full(resolution**2, -1)
-    occupants[grid_index(x) * resolution + grid_index(heights)] = np.arange(len(x))
+    for start in range(0, len(x), PIECE):
+        piece = slice(start, start + PIECE)
+        columns = grid_index(x[piece], *x_range)
+        rows = grid_index(height(y[piece]), *height_range)
+        occupants[columns * resolution + rows] = start + np.arange(len(rows))
     return occupants[occupants >= 0]

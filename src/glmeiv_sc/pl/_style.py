@@ -163,8 +163,9 @@ def scales_label(scales: Array) -> str:
 
 def on_scales(estimate: Any, scales: Array) -> Floats:
     """Logs are shown in log₂, and the rest as they are. The `scales` go along the last axis."""
-    values = np.asarray(estimate, float)
-    return np.where(np.isin(scales, ("log_fold_change", "log_odds_ratio")), in_log2(values), values)
+    values = np.asarray(estimate)
+    factors = np.where(np.isin(scales, ("log_fold_change", "log_odds_ratio")), in_log2(1), 1)
+    return values * factors.astype(np.result_type(values, np.float32))
 
 
 def significance_axis(ax: Axes, top: float, *, with_room: bool = False) -> None:

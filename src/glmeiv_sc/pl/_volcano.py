@@ -56,12 +56,12 @@ def volcano(
     check_probability("fdr", fdr)
     effects = StoredEffects(mdata, key, group=group)
     chosen = effects.positions(gene, target)
-    z = effects.column("z")[chosen]
+    z = effects.unordered("z", chosen)
     has_estimate = np.isfinite(z)
     scales = effects.scales(chosen)
-    x = style.on_scales(effects.column("estimate")[chosen], scales)[has_estimate]
-    y = minus_log10_p(z[has_estimate], effects.alternative)
-    is_discovery = effects.column("adj_p_value")[chosen][has_estimate] <= fdr
+    x = style.on_scales(effects.unordered("estimate", chosen), scales)[has_estimate]
+    y = minus_log10_p(z[has_estimate].astype(np.float32), effects.alternative)
+    is_discovery = (effects.unordered("adj_p_value", chosen) <= fdr)[has_estimate]
     if labels is None:
         named = effects.strongest(min(n_labels, int(is_discovery.sum())), gene, target)
     else:
@@ -91,7 +91,7 @@ def volcano(
         return ax
 
     style.significance_axis(ax, max(float(y.max()), 1), with_room=len(named) > 0)
-    style.legend_above(ax, title=style.left_out(len(z) - len(y), "without an estimate"))
+    style.legend_above(ax, title=style.left_out(effects.n_selected(gene, target) - len(y), "without an estimate"))
     if len(named):
         named_x = style.on_scales(named["estimate"], effects.scales(named.index))
         named_y = minus_log10_p(named["z"].to_numpy(), effects.alternative)

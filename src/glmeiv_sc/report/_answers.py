@@ -125,7 +125,7 @@ def differing(targets: pd.DataFrame, groupby: str) -> Answer:
 
 def untested(targets: pd.DataFrame, effects: StoredEffects) -> Answer:
     question = "What went untested, and why?"
-    has_estimate = by_group(effects, np.isfinite(effects.column("z")))
+    has_estimate = by_group(effects, effects.has_estimate())
     n_in_part = int(np.sum(has_estimate.any(axis=0) & ~has_estimate.all(axis=0)))
     n_all = has_estimate.shape[1]
     n_pairs = pair_statuses(effects)

@@ -244,10 +244,10 @@ def _test(fit: Record) -> Iterator[str]:
 
 def _adjustment(fit: Record) -> Iterator[str]:
     effects = fit.effects
-    is_tested = np.isfinite(effects.column("adj_p_value"))
+    is_tested = np.isfinite(effects.unordered("adj_p_value"))
     opening = "P-values were adjusted by the Benjamini-Hochberg procedure"
     if effects.has("is_own_gene"):
-        n_own = int((effects.column("is_own_gene")[is_tested] == 1).sum())
+        n_own = int((effects.unordered("is_own_gene")[is_tested] == 1).sum())
         others = counted(int(is_tested.sum()) - n_own, "test")
         if n_own:
             own_genes = counted(n_own, "test")
@@ -269,7 +269,7 @@ def _adjustment(fit: Record) -> Iterator[str]:
 
 
 def _is_weighted(fit: Record) -> bool:
-    return fit.effects.has("is_own_gene") and bool(np.any(fit.effects.column("adj_weight") < 1))
+    return fit.effects.has("is_own_gene") and bool(np.any(fit.effects.unordered("adj_weight") < 1))
 
 
 def _departures(fit: Record) -> Iterator[str]:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from anndata import AnnData
 from mudata import MuData
 
@@ -158,8 +157,8 @@ def _link_sections(scratch: MuData, effects: StoredEffects, n_top: int) -> list[
 
 
 def _overview(mdata: MuData, effects: StoredEffects) -> Facts:
-    has_estimate = in_any_group(effects, np.isfinite(effects.column("z")))
-    is_significant = in_any_group(effects, effects.column("adj_p_value") < FDR)
+    has_estimate = in_any_group(effects, effects.has_estimate())
+    is_significant = in_any_group(effects, effects.is_discovery(FDR))
     facts = {"cells": f"{mdata.n_obs:,}"}
     where = ""
     if "group" in effects.keys:

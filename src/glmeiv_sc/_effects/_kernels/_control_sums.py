@@ -24,7 +24,7 @@ from ..._types import Floats
 from ._blocks import SEGMENT, Genes, count_of, fill_means, gene_of, note_listed, weighted
 from ._gene_sums import add_zeros, sums_in
 from ._pools import with_count, with_empty_cells
-from ._propensity import Propensities
+from ._propensity import ByBatch, Propensities
 from ._tables import Batches, Table
 
 #: After a `Pool`'s fields, each batch has its Σk, and then its Σwx for each column.
@@ -122,24 +122,24 @@ def _six_fields(by_batch: Rows, first_field: int, factors: Items, n_batches: int
 
 
 @scalar
-def _pool_of_controls(by_batch: Rows, propensities: Propensities, target: int) -> Pool:
-    in_pool = items(propensities.in_pool, target)
-    n_batches = propensities.in_pool.shape[1]
+def _pool_of_controls(by_batch: Rows, factors: ByBatch, n_cells: float, target: int) -> Pool:
+    in_pool = items(factors.in_pool, target)
+    n_batches = factors.in_pool.shape[1]
     weight, first, second, detected, up_0, up_1 = _six_fields(by_batch, _WEIGHT, in_pool, n_batches)
     up_2, up_3, far_0, far_1, far_2, far_3 = _six_fields(by_batch, _UP_2, in_pool, n_batches)
-    n = lanes(propensities.controls_in_pool[target])
+    n = lanes(n_cells)
     return Pool(n, weight, first, second, detected, up_0, up_1, up_2, up_3, far_0, far_1, far_2, far_3)
 
 
 @scalar
 def _all_controls(
-    sums: ControlSums, block: int, by_batch: Rows, propensities: Propensities, target: int
+    sums: ControlSums, block: int, by_batch: Rows, factors: ByBatch, propensities: Propensities, target: int
 ) -> tuple[ControlSide, Pool]:
     """With π = level + slopes · x, the sum Σπ²w is Σ(level² w + 2 level slopes · wx) + slopes' (Σwxx') slopes."""
-    levels = items(propensities.levels, target)
-    shares = items(propensities.shares, target)
+    levels = items(factors.levels, target)
+    shares = items(factors.shares, target)
     slopes = items(propensities.slopes, target)
-    n_batches = propensities.levels.shape[1]
+    n_batches = factors.levels.shape[1]
     n_columns = propensities.slopes.shape[1]
     zero = 0.0 * by_batch[0]
     level_seen = level_weight = level_square = share_seen = share_weight = zero
@@ -170,7 +170,7 @@ def _all_controls(
             n_entries = 2.0 if other < column else 1.0
             square += n_entries * slopes[column] * slopes[other] * zeros.information[column * n_columns + other]
 
-    pool = _pool_of_controls(by_batch, propensities, target)
+    pool = _pool_of_controls(by_batch, factors, propensities.controls_in_pool[target], target)
     side = ControlSide(
         seen=seen,
         weight=weight,
@@ -207,7 +207,7 @@ def with_control(
     )
 
 
-@leaf
+@scalar
 def plain_controls(blocks: Summed, block: int, propensities: Propensities, target: int) -> tuple[ControlSide, Pool]:
     """All controls, less those that are the target's candidates or that its pairs leave out."""
     sums = blocks.controls
@@ -215,9 +215,10 @@ def plain_controls(blocks: Summed, block: int, propensities: Propensities, targe
     stop = taken.starts[target + 1]
     if stop == taken.starts[target]:
         # Only a difference needs double precision.
-        return _all_controls(sums, block, single_rows(sums.by_batch_in_singles, block), propensities, target)
+        by_batch = single_rows(sums.by_batch_in_singles, block)
+        return _all_controls(sums, block, by_batch, propensities.by_batch_in_singles, propensities, target)
 
-    side, pool = _all_controls(sums, block, rows(sums.by_batch, block), propensities, target)
+    side, pool = _all_controls(sums, block, rows(sums.by_batch, block), propensities.by_batch, propensities, target)
     gene = gene_of(blocks.genes, block)
     cells = blocks.by_place
     for start in range(taken.starts[target], stop, SEGMENT):

@@ -31,17 +31,24 @@ class CellLists(NamedTuple):
     stretch: Floats
 
 
+class ByBatch(NamedTuple):
+    """Each field is targets × batches."""
+
+    #: π where the covariates are 0.
+    levels: Floats
+    #: The target's share s of the batch's cells, and s(1 − s).
+    shares: Floats
+    in_pool: Floats
+
+
 class Propensities(NamedTuple):
     #: The cells that may carry the target.
     candidates: CellLists
     #: The controls that are no plain ones for the target: they are among its candidates, or are left out.
     taken: CellLists
-    #: Targets × batches: π where the covariates are 0.
-    levels: Floats
-    #: Targets × batches: the target's share of the batch's cells.
-    shares: Floats
-    #: Targets × batches: s(1 − s). And for each target, the sum of that over all controls.
-    in_pool: Floats
+    by_batch: ByBatch
+    by_batch_in_singles: ByBatch
+    #: For each target, Σs(1 − s) over all controls.
     controls_in_pool: Floats
     #: Targets × columns.
     slopes: Floats
@@ -173,12 +180,12 @@ def fit_propensities(
     variance_within_batches = (slopes * score).sum(axis=1) * (1 / n_cells)
     information = n_carriers * (1 - shares)
     in_pool = shares * (1 - shares)
+    by_batch = ByBatch(levels, shares, in_pool)
     return Propensities(
         candidates=cell_lists(candidates, chance),
         taken=cell_lists(taken, np.zeros(len(taken.cells))),
-        levels=levels,
-        shares=shares,
-        in_pool=in_pool,
+        by_batch=by_batch,
+        by_batch_in_singles=ByBatch._make(field.astype(np.float32) for field in by_batch),
         controls_in_pool=(in_pool * np.bincount(cells.batch[:n_controls], minlength=len(batch_sizes))).sum(axis=1),
         slopes=np.ascontiguousarray(slopes[..., 0]),
         control_step=_control_step(design.sizes - n_carriers, shares, variance_within_batches),

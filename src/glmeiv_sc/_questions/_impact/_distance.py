@@ -197,7 +197,7 @@ class _Test:
     def _weighted_lengths(self, lengths: Floats) -> Floats:
         """Σ e² |u|² over each target's cells and controls."""
         contrasts = self.contrasts
-        squared_shares = contrasts.propensities.shares**2
+        squared_shares = contrasts.propensities.by_batch.shares**2
         n_controls, of_controls = contrasts.over_controls(np.c_[np.ones(len(lengths)), lengths], squared_shares).T
         of_candidates = contrasts.of_candidates(contrasts.weight**2) @ lengths
         return of_candidates + contrasts.control_power(2) * of_controls / n_controls

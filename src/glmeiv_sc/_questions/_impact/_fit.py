@@ -93,7 +93,7 @@ def _effects_on(stored: StoredFit, columns: Indices) -> Fields:
     if stored.effects.matrices and stored_columns.is_unique:
         places = stored_columns.get_indexer(columns)
         if (places >= 0).all():
-            return {name: stored.effects.matrix(name)[:, places] for name in _FIELDS}
+            return {name: stored.effects.matrix(name, places) for name in _FIELDS}
     targets = targets_of(stored)
     estimators = [ordinary_estimator(group, its_targets) for group, its_targets in by_group(comparison, targets)]
     effects = scan_effects(InGroups(estimators), _FIELDS, inputs.genes, columns, stored.runner, len(targets))

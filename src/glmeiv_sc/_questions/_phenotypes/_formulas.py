@@ -115,7 +115,7 @@ def _test(contrasts: Contrasts, residuals: Floats, score: Floats, is_share: Mark
 def _cell_variances(contrasts: Contrasts, residuals: Floats, sizes: _Sides, fall: Floats) -> _Sides:
     """The variance of one cell's residual, on each side. Counts that `fall` to some share of their level vary less."""
     squares = residuals**2
-    by_batch = contrasts.propensities.shares**2
+    by_batch = contrasts.propensities.by_batch.shares**2
     n_controls = contrasts.over_controls(np.ones((len(residuals), 1)), by_batch)
     control_mean = contrasts.over_controls(residuals, by_batch) / n_controls
     control_square = contrasts.over_controls(squares, by_batch) / n_controls
