@@ -59,7 +59,10 @@ def test_real_controls(screen, covariates, n_found, request):
     mdata = request.getfixturevalue(screen)
     genes = mdata["rna"].var_names[mdata["rna"].X.getnnz(axis=0) > 0.1 * mdata.n_obs]
     null = effects(mdata, gs.pp.negative_control_pairs(mdata, genes=genes), covariates=covariates)
-    assert 0.94 <= ((null["ci_low"] <= 0) & (null["ci_high"] >= 0)).mean() <= 0.96
+    # An interval that ends within rounding of 0 could fall on either side.
+    inside = np.minimum(-null["ci_low"], null["ci_high"])
+    assert (inside >= -1e-4).mean() >= 0.94
+    assert (inside >= 1e-4).mean() <= 0.96
     assert null["z"].abs().max() <= 6
     assert (null["adj_p_value"] < 0.1).sum() <= 1
     positive = effects(mdata, mdata.uns["pairs"].query("type == 'positive_control'"), covariates=covariates)
