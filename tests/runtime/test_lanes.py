@@ -66,12 +66,14 @@ def _in_singles(x, out):
     rows(out)[0] = math.exp(own)
     rows(out)[1] = np.where(own > 1, own * own, 0.1)
     rows(out)[2] = own + lanes(1e-12)
+    rows(out)[3] = np.log(abs(own) + 0.01)
 
 
 @given(st.lists(st.floats(-19, 19, width=32), min_size=8, max_size=8))
 def test_singles_match_numpy_and_become_doubles_beside_lanes(values):
-    x, out = np.array(values, np.float32), np.empty((3, 8))
+    x, out = np.array(values, np.float32), np.empty((4, 8))
     _in_singles(x, out)
     np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=5e-6)
     np.testing.assert_array_equal(out[1], np.where(x > 1, x * x, np.float32(0.1)))
     np.testing.assert_array_equal(out[2], x.astype(float) + 1e-12)
+    np.testing.assert_allclose(out[3], np.log(np.abs(x) + np.float32(0.01)), atol=1e-6)

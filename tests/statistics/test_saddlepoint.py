@@ -41,6 +41,21 @@ def test_the_early_end_of_the_search_changes_no_score(seed, log_mean, distance):
     assert abs(quick - exact) < 0.005
 
 
+@given(st.integers(0, 1000), st.floats(10, 300), st.floats(0.1, 3))
+def test_nor_does_it_in_a_fall_that_loses_a_wild_cell(seed, wild_count, distance):
+    rng = np.random.default_rng(seed)
+    means = rng.lognormal(-1, 0.3, 5000)
+    counts = np.r_[wild_count, rng.poisson(means[1:])]
+    pool = pool_of(counts, means)
+    x = np.array([distance * (counts - means).std() * np.sqrt(135) / 3])
+    falling = tuple(-step for step in STEPS)
+    with np.errstate(all="ignore"):
+        quick = tail_score(x, pool, SIZES, falling, STEPS[0])
+        with mock.patch.object(_saddlepoint, "_TOLERANCE", 1e-9):
+            exact = tail_score(x, pool, SIZES, falling, STEPS[0])
+    assert abs(quick - exact) < 0.05
+
+
 @given(st.integers(0, 1000), st.floats(0, 3), st.floats(1, 4))
 def test_the_five_places_give_the_tail_of_all_residuals(seed, log_mean, distance):
     residuals, pool = drawn(seed, log_mean)

@@ -12,15 +12,10 @@ from numba.extending import intrinsic
 from .._jit import scalar
 
 _INDEX = ir.IntType(32)
-_MANTISSA_BITS = 52
-# Adding this leaves the nearest integer in the low bits.
-_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_ATANH_SERIES = [2.0 / k for k in range(1, 20, 2)]
 
 
 class _Precision(NamedTuple):
-    """What exp needs to know of a kind of float."""
+    """What exp and log need to know of a kind of float."""
 
     n_bits: int
     mantissa_bits: int
@@ -29,11 +24,34 @@ class _Precision(NamedTuple):
     #: Parts that add up to log 2. All but the last have so few digits that their multiples are exact.
     log2: tuple[float, ...]
     n_terms: int
+    n_log_terms: int
+    bits_of_sqrt_half: int
+
+    @property
+    def rounder(self) -> float:
+        """Adding this leaves the nearest integer in the low bits."""
+        return 1.5 * 2.0**self.mantissa_bits
 
 
-_DOUBLE = _Precision(64, _MANTISSA_BITS, 300.0, (0.6931471803691238, 1.9082149292705877e-10), n_terms=13)
+_DOUBLE = _Precision(
+    n_bits=64,
+    mantissa_bits=52,
+    largest_argument=300.0,
+    log2=(0.6931471803691238, 1.9082149292705877e-10),
+    n_terms=13,
+    n_log_terms=10,
+    bits_of_sqrt_half=0x3FE6A09E667F3BCD,
+)
 #: Good to five digits, which is more than a gene's mean is ever known to.
-_SINGLE = _Precision(32, 23, 20.0, (math.log(2),), n_terms=6)
+_SINGLE = _Precision(
+    n_bits=32,
+    mantissa_bits=23,
+    largest_argument=20.0,
+    log2=(math.log(2),),
+    n_terms=6,
+    n_log_terms=4,
+    bits_of_sqrt_half=0x3F3504F3,
+)
 
 
 def _precision(floats: Any) -> _Precision:
@@ -87,7 +105,7 @@ def emit_exp(builder: Any, x: Any) -> Any:
     whole = _integers(real)
     precision = _precision(real)
     limit = precision.largest_argument
-    values = [-limit, limit, 1.5 * 2.0**precision.mantissa_bits, 1 / math.log(2)]
+    values = [-limit, limit, precision.rounder, 1 / math.log(2)]
     values += [-part for part in precision.log2] + [1 / math.factorial(k) for k in range(precision.n_terms)]
     least, most, rounder, per_log2, *rest = _constants(builder, real, "exp", values)
     minus_log2 = rest[: len(precision.log2)]
@@ -113,10 +131,12 @@ def emit_log(builder: Any, x: Any) -> Any:
     """
     real = x.type
     whole = _integers(real)
-    rounder, one, log2, *coefficients = _constants(builder, real, "log", [_ROUNDER, 1.0, math.log(2), *_ATANH_SERIES])
+    precision = _precision(real)
+    values = [precision.rounder, 1.0, math.log(2)] + [2 / (2 * k + 1) for k in range(precision.n_log_terms)]
+    rounder, one, log2, *coefficients = _constants(builder, real, "log", values)
     bits = builder.bitcast(x, whole)
-    exponent = builder.ashr(builder.sub(bits, whole(_SQRT_HALF_BITS)), whole(_MANTISSA_BITS))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, whole(_MANTISSA_BITS))), real)
+    exponent = builder.ashr(builder.sub(bits, whole(precision.bits_of_sqrt_half)), whole(precision.mantissa_bits))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, whole(precision.mantissa_bits))), real)
     power = builder.fsub(builder.bitcast(builder.add(exponent, builder.bitcast(rounder, whole)), real), rounder)
     ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
     series = builder.fmul(ratio, _polynomial(builder, coefficients, builder.fmul(ratio, ratio)))

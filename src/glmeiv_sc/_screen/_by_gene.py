@@ -1,7 +1,7 @@
 """A file of counts that are sorted by gene, so that a few genes can be read without the others.
 
-It is written in one pass, as tiles. A tile has a run of cells and all genes: first the cell of every count, gene by
-gene, and then the counts. Both take two bytes, unless some count is no small whole number. An index follows the tiles.
+It is written in one pass, as tiles. A tile has a run of cells and all genes: first the counts, gene by gene, and then
+the cell of each. Both take two bytes, unless some count is no small whole number. An index follows the tiles.
 """
 
 import threading
@@ -45,7 +45,7 @@ class Tile(NamedTuple):
         sizes, are_narrow = kernels.count_columns(cells.indices, cells.data, cells.shape[1], np.iinfo(NARROW).max)
         starts = np.cumsum(np.r_[0, sizes])
         rows = np.empty(starts[-1], NARROW)
-        counts = np.empty(starts[-1], NARROW if are_narrow else cells.dtype)
+        counts = np.empty(starts[-1], NARROW if are_narrow else np.promote_types(cells.dtype, np.int16))
         reached = cells.indptr[:-1].astype(np.int64)
         for first, stop in runs(starts, _SORTED_AT_A_TIME):
             out = starts[first : stop + 1], rows, counts
@@ -72,12 +72,14 @@ def write_by_gene(file: IO[bytes], tiles: Iterable[Tile], rows: Indices, columns
     count_types = []
     starts = []
     for tile in tiles:
+        # Values are read where they lie, so each starts at a multiple of its size.
+        file.write(bytes(-file.tell() % tile.data.itemsize))
         sizes.append(tile.shape[0])
         offsets.append(file.tell())
         count_types.append(tile.data.dtype.str)
         starts.append(tile.indptr.astype(np.uint32))
-        file.write(tile.indices.data)
         file.write(tile.data.data)
+        file.write(tile.indices.data)
     position = file.tell()
     for field in Index(
         rows, columns, np.cumsum([0, *sizes]), np.array(offsets), np.array(count_types), np.array(starts)
@@ -112,29 +114,26 @@ class ByGene:
         """Whether it holds no others, and has them in this order."""
         return self.has_just(rows) and np.array_equal(columns, self.index.columns)
 
-    def _array(self, offset: int, start: int, stop: int, kind: Any) -> Array:
-        values = np.empty(stop - start, kind)
+    def _array(self, offset: int, start: int, stop: int, kind: np.dtype[Any]) -> Array:
+        """A view of the file, which spares a copy. Its memory is given back once the view is gone."""
+        if stop == start:
+            return np.empty(0, kind)
+        first_byte = offset + start * kind.itemsize
         with self._lock:
-            self._file.seek(offset + start * values.itemsize)
-            n_bytes = self._file.readinto(values)  # type: ignore[attr-defined]
-        if n_bytes != values.nbytes:
-            raise self._damaged()
-        return values
-
-    def _damaged(self) -> OSError:
-        return OSError(f"The sorted copy of the counts, {self.path or 'a temporary file'}, is damaged. Delete it.")
+            return np.asarray(np.memmap(self._file, kind, "c", first_byte, (stop - start,)))
 
     def tile(self, number: int, first_gene: int, stop_gene: int) -> Tile:
         index = self.index
         starts = index.starts[number, first_gene : stop_gene + 1].astype(np.int64)
         offset = int(index.offsets[number])
-        offset_of_counts = offset + int(index.starts[number, -1]) * NARROW.itemsize
+        count_type = np.dtype(index.count_types[number])
+        offset_of_cells = offset + int(index.starts[number, -1]) * count_type.itemsize
         n_cells = int(index.first_cells[number + 1] - index.first_cells[number])
-        cells = self._array(offset, starts[0], starts[-1], NARROW)
+        cells = self._array(offset_of_cells, starts[0], starts[-1], NARROW)
         # The kernels check no bounds.
         if cells.max(initial=0) >= n_cells:
-            raise self._damaged()
-        counts = self._array(offset_of_counts, starts[0], starts[-1], index.count_types[number])
+            raise OSError(f"The sorted copy of the counts, {self.path or 'a temporary file'}, is damaged. Delete it.")
+        counts = self._array(offset, starts[0], starts[-1], count_type)
         return Tile((n_cells, stop_gene - first_gene), starts - starts[0], cells, counts)
 
     def tiles(self) -> Iterator[tuple[slice, Tile]]:

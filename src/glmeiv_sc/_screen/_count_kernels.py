@@ -202,11 +202,11 @@ def extend_columns(
     for number, column in enumerate(columns):
         place = np.uint64(cursors[to_columns[number]])
         for entry in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-            # To avoid a branch, every entry is written, and one that is dropped is overwritten by the next.
             row = to_rows[rows[entry]]
-            all_rows[place] = row
-            all_values[place] = values[entry]
-            place += np.uint64(row >= 0)
+            if row >= 0:
+                all_rows[place] = row
+                all_values[place] = values[entry]
+                place += _ONE
         cursors[to_columns[number]] = place
 
 

@@ -16,7 +16,7 @@ from ._places import Place, UnreachableError
 from ._rescaled import Rescaling
 
 #: The number of stored values that are read at a time.
-PIECE = 8_000_000
+PIECE = 6_000_000
 #: Up to this many unwanted values between two wanted ones take less time to read than to skip.
 _GAP = 250_000
 #: A value takes about this many times as long to read from its file as from a sorted copy.

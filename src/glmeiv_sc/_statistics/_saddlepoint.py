@@ -18,9 +18,8 @@ from .._types import Values
 
 _N_PLACES = 5
 _MAX_STEPS = 40
-#: The search ends with a step that is this share of the tilt, and of the sum.
+#: The search ends with a step that is below this share of the tilt, of the law's reach, and of the sum.
 _TOLERANCE = 0.05
-_WARINESS = 3.0
 #: A Poisson law ends where its skew is -1, so the start of the search assumes no less than this.
 _LEAST_SKEW = -0.8
 #: The formula is 0 / 0 at the mean, so x is at least this many standard deviations from it.
@@ -187,7 +186,8 @@ def _last_step(x: Values, tilt: Values, at_tilt: Cumulants, variance: Values) ->
     short = x - at_tilt.slope
     newton_step = short / at_tilt.curvature
     growth = newton_step * (at_tilt.curvature - variance) / at_tilt.slope
-    growth = np.minimum(np.maximum(growth, -0.5), 0.5)
+    # K″ may have turned since 0, but so short a step cannot change it by more than this.
+    growth = np.minimum(np.maximum(growth, -_TOLERANCE), _TOLERANCE)
     rate = tilt * x - at_tilt.value + 0.5 * newton_step * short * (1 - growth / 3)
     return tilt + newton_step * (1 - 0.5 * growth), rate, at_tilt.curvature * (1 + growth)
 
@@ -200,14 +200,15 @@ def _saddlepoint(
     below = 0 * x
     above = x + np.inf
     last_tilt = tilt
+    # Over this much tilt, the mass of the outermost place grows by two thirds. With a wild cell that is very little.
+    outermost = np.maximum(np.abs(law.places[2]), np.abs(law.places[4]))
+    reach = 0.5 / (outermost * np.maximum(np.abs(steps[0]), np.abs(steps[1])) + 1e-100)
     for _ in range(_MAX_STEPS):
         one_side = _cumulants(law, tilt, sizes[0], steps[0])
         other_side = _cumulants(law, tilt, sizes[1], steps[1])
         slope = one_side.slope + other_side.slope
         at_tilt = Cumulants(one_side.value + other_side.value, slope, one_side.curvature + other_side.curvature)
-        # Where K″ has collapsed, as when a fall loses a wild cell, the last step cannot tell how it goes on.
-        collapse = np.maximum(_WARINESS * (variance / at_tilt.curvature - 1), 1)
-        is_far = np.abs(x - slope) >= _TOLERANCE * np.minimum(tilt * at_tilt.curvature, slope / collapse)
+        is_far = np.abs(x - slope) >= _TOLERANCE * np.minimum(np.minimum(tilt, reach) * at_tilt.curvature, slope)
         if not np.any(is_far):
             break
 

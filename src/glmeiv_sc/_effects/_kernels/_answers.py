@@ -10,6 +10,7 @@ from ..._runtime._lanes import (
     Rows,
     lanes,
     rows,
+    singles,
 )
 from ..._runtime._records import filled, plus, write
 from ..._statistics import _rules as rules
@@ -61,6 +62,15 @@ class Answer(NamedTuple):
     level_variance: Values
 
 
+class _Evidence(NamedTuple):
+    """What is known of a pair before its estimate."""
+
+    pool: Pool
+    score: Score
+    expected_cells: Lanes
+    obstacle: Lanes
+
+
 class _Target(NamedTuple):
     """What is the same for all of a target's genes."""
 
@@ -70,24 +80,37 @@ class _Target(NamedTuple):
 
 
 @scalar
+def _obstacle(pool: Pool, score: Score, expected: Lanes) -> Lanes:
+    """The status of a pair that can have no estimate, and otherwise `OK`. Each overrules those before it."""
+    status = np.where((score.seen <= 0) & (expected < rules.NEXT_TO_NONE), Status.UNINFORMATIVE.value, Status.OK.value)
+    status = np.where(score.carriers_weight > 1e-6 * pool.weight / pool.n, status, Status.NO_CONTROLS.value)
+    return np.where(pool.detected < 1e-9, Status.SILENT_GENE.value, status)
+
+
+@scalar
+def _unmixed(effect: Lanes, missed: Lanes, diluted: float) -> tuple[Lanes, Lanes]:
+    """In single precision, which is all that a result keeps."""
+    corrected, attenuation = unmixed(singles(effect), singles(missed), diluted)
+    return lanes(corrected), lanes(attenuation)
+
+
+@scalar
 def _answer(
-    pool: Pool, score: Score, maximum: Maximum, n_steps: Lanes, target: _Target, settings: Settings
+    evidence: _Evidence, maximum: Maximum, n_steps: Lanes, target: _Target, settings: Settings
 ) -> tuple[Lanes, Answer]:
     """The status, and the fields."""
+    pool, score, expected, obstacle = evidence
     z = test(pool, score, maximum, target.control_step, target.leverage)
-    expected = expected_cells(pool, score)
     mixed = interval(score, maximum, target.leverage, settings.quantile, settings.errors)
-    estimate, attenuation = unmixed(mixed.estimate, target.missed, settings.diluted)
-    ci_low, _ = unmixed(mixed.ci_low, target.missed, settings.diluted)
-    ci_high, _ = unmixed(mixed.ci_high, target.missed, settings.diluted)
+    estimate, attenuation = _unmixed(mixed.estimate, target.missed, settings.diluted)
+    ci_low, _ = _unmixed(mixed.ci_low, target.missed, settings.diluted)
+    ci_high, _ = _unmixed(mixed.ci_high, target.missed, settings.diluted)
 
     # Each status overrules those before it.
     status = np.where(n_steps > 0, Status.OK.value, Status.NOT_CONVERGED.value)
     status = np.where(mixed.on_boundary > 0, Status.BOUNDARY.value, status)
     status = np.where(abs(z + estimate + mixed.std_error) < np.inf, status, Status.FAILED.value)
-    status = np.where((score.seen <= 0) & (expected < rules.NEXT_TO_NONE), Status.UNINFORMATIVE.value, status)
-    status = np.where(score.carriers_weight > 1e-6 * pool.weight / pool.n, status, Status.NO_CONTROLS.value)
-    status = np.where(pool.detected < 1e-9, Status.SILENT_GENE.value, status)
+    status = np.where(obstacle > Status.OK.value, obstacle, status)
     answer = Answer(
         status=status,
         estimate=estimate,
@@ -165,16 +188,20 @@ def answer_pairs(
         plain, pool_of_controls = plain_controls(blocks, block, propensities, target)
         of_sure, pool_of_sure = sums_at(pair, lanes(1.0))
         score, pool, first_guess = score_of(pair, plain, of_sure, plus(pool_of_controls, 1.0, pool_of_sure))
-        its_posteriors = rows(posteriors, first_row)
-        maximum, n_steps = maximise(
-            pair, plain, of_sure, first_guess, score.seen, settings.shortcut, its_posteriors, keeps_posteriors
-        )
-        of_target = _Target(
-            control_step=lanes(propensities.control_step[target]),
-            leverage=lanes(propensities.leverage[target]),
-            missed=lanes(settings.missed[target]),
-        )
-        status, answer = _answer(pool, score, maximum, n_steps, of_target, settings)
+        expected = expected_cells(pool, score)
+        status = _obstacle(pool, score, expected)
+        answer = filled(Answer, lanes(np.nan))
+        if np.any(status <= Status.OK.value):
+            its_posteriors = rows(posteriors, first_row)
+            maximum, n_steps = maximise(
+                pair, plain, of_sure, first_guess, score.seen, settings.shortcut, its_posteriors, keeps_posteriors
+            )
+            of_target = _Target(
+                control_step=lanes(propensities.control_step[target]),
+                leverage=lanes(propensities.leverage[target]),
+                missed=lanes(settings.missed[target]),
+            )
+            status, answer = _answer(_Evidence(pool, score, expected, status), maximum, n_steps, of_target, settings)
         write(answer, rows(answers, 0, job), len(jobs))
         rows(answers, 0, job)[0] = status
         first_row += pair.stop - pair.start
