@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ADJUSTED, effects
+from matplotlib.figure import Figure
 from scipy import sparse
 from screens.ordinary import LIBRARY, build, single, to_mudata
 
@@ -11,6 +12,7 @@ import glmeiv_sc as gs
 from glmeiv_sc._effects._kernels import _genes
 from glmeiv_sc._estimator import _packing
 from glmeiv_sc._guides._pooled import _on_screen as _pooled
+from glmeiv_sc._results._table import StoredEffects
 from glmeiv_sc._screen._counts import Counts
 from glmeiv_sc.cli import main
 
@@ -115,6 +117,28 @@ def test_packed_results_read_the_same_and_take_less_room(screen, options, always
     sizes = [sum(own.nbytes for own in saved.uns[key]["matrices"].values()) for key in ("glmeiv", "whole")]
     assert sizes[0] < 0.95 * sizes[1]
     assert [saved.uns[key]["matrices"]["z"].ndim for key in ("glmeiv", "whole")] == [1, 2]
+
+
+def test_the_tools_and_plots_find_the_same_in_a_packed_result(screen, always_packed):
+    gs.tl.glmeiv(screen, "all", key_added="whole")
+    always_packed()
+    gs.tl.glmeiv(screen, "all")
+    table = gs.get.effects(screen, "whole")
+    for selection in ({}, {"target": "T0"}):
+        rows = table[table["target"] == "T0"] if selection else table
+        expected = rows["z"].abs().nlargest(7).index.tolist()
+        assert StoredEffects(screen, "glmeiv").strongest(7, **selection).index.tolist() == expected
+
+    found = []
+    for key in ("whole", "glmeiv"):
+        gs.tl.target_test(screen, key=key)
+        ax = gs.pl.volcano(screen, key, ax=Figure().subplots())
+        legend = ax.get_legend()
+        counts = [text.get_text() for text in (legend.get_title(), *legend.get_texts())]
+        found.append((gs.get.targets(screen, key), counts, gs.report.methods(screen, key=key)))
+    pd.testing.assert_frame_equal(found[0][0], found[1][0])
+    assert found[0][1:] == found[1][1:]
+    assert f"{table['z'].isna().sum():,}" in counts[0]
 
 
 def test_shards_work_out_what_they_share_once_and_merge_in_either_layout(screen, always_packed, tmp_path, monkeypatch):
