@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from common import ONE_THREAD, peak_memory, timed
-from genome_screen import Screen, Transcriptome
+from genome_screen import CELLS_PER_TARGET, CONTROL_SHARE, Screen, Transcriptome
 
 import glmeiv_sc as gs
 
@@ -190,7 +190,9 @@ def atlas():
 
         smaller.append(from_file(on_disk(1000, ALL)))
         ratio = (to_read + to_fit) / ATLAS_TARGETS / (np.mean(smaller) / 1000)
-        print(f"Time a pair, against 1,000 targets from a file ({np.round(smaller, 1)} s): {ratio:.2f}", flush=True)
+        print(f"Time a pair, against 1,000 targets from a file ({np.round(smaller, 1)} s): {ratio:.2f}")
+        more_cells = ATLAS_CELLS / ATLAS_TARGETS * (1 - CONTROL_SHARE) / CELLS_PER_TARGET
+        print(f"A target has {more_cells:.2f} times the cells, so for each count that is {ratio / more_cells:.2f}")
 
         mdata, _ = measured("Reading the result", lambda: gs.io.read(saved, scratch=scratch))
         measured("tl.target_test", partial(gs.tl.target_test, mdata, n_jobs=1))
@@ -205,8 +207,10 @@ def agreement():
             fit(mdata, n_jobs=None, covariates=["batch"], **options)
             found.append(gs.get.effect_matrix(mdata))
         gap = np.abs(found[0].X - found[1].X) / found[1].layers["std_error"]
-        gap = gap[np.isfinite(found[0].X) | np.isfinite(found[1].X)]
+        gap = gap[np.isfinite(gap)]
+        n_in_one = np.count_nonzero(np.isfinite(found[0].X) != np.isfinite(found[1].X))
         print(f"{size}: {(gap < 0.05).mean():.3%} of {len(gap):,} pairs within 0.05 errors; at most {gap.max():.3f}")
+        print(f"{n_in_one:,} more have an estimate in just one of the fits")
 
 
 PARTS = [small, large, models, batches, groups, tools, findings, threads, shards, atlas, agreement]

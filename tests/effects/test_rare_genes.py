@@ -72,6 +72,15 @@ def test_the_pairs_that_get_no_job_would_have_had_no_estimate(screen, monkeypatc
     pd.testing.assert_frame_equal(spared, every, check_exact=True)
 
 
+@pytest.mark.parametrize("count", [1, 3, 7, 1000])
+def test_rounding_is_no_finding_where_all_counts_are_equal(screen, count):
+    screen["rna"].X = sparse.csr_matrix(np.full(screen["rna"].shape, count, np.float32))
+    table = effects(screen, "all", covariates=["lane"])
+    assert table["estimate"].abs().max() < 1e-4
+    assert table["p_value"].min() > 0.5
+    assert ((table["ci_low"] < 0) & (table["ci_high"] > 0)).all()
+
+
 def test_the_order_of_the_rows_changes_no_result(screen):
     shuffled = screen[np.random.default_rng(0).permutation(screen.n_obs)].copy()
     one, other = (effects(mdata, "all", covariates=["lane", "kind"]) for mdata in (screen, shuffled))

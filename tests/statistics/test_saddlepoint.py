@@ -30,15 +30,17 @@ def drawn(seed, log_mean):
 SIZES, STEPS = (np.array([150.0]), np.array([1350.0])), (np.array([0.9]), np.array([-0.1]))
 
 
+def cost_of_ending_early(x, pool, steps):
+    with np.errstate(all="ignore"):
+        quick = tail_score(np.array([x]), pool, SIZES, steps, STEPS[0])
+        with mock.patch.object(_saddlepoint, "_TOLERANCE", 1e-9):
+            return abs(quick - tail_score(np.array([x]), pool, SIZES, steps, STEPS[0]))
+
+
 @given(st.integers(0, 1000), st.floats(-5, 3), st.floats(0.02, 12))
 def test_the_early_end_of_the_search_changes_no_score(seed, log_mean, distance):
     residuals, pool = drawn(seed, log_mean)
-    x = np.array([distance * residuals.std() * np.sqrt(135)])
-    with np.errstate(all="ignore"):
-        quick = tail_score(x, pool, SIZES, STEPS, STEPS[0])
-        with mock.patch.object(_saddlepoint, "_TOLERANCE", 1e-9):
-            exact = tail_score(x, pool, SIZES, STEPS, STEPS[0])
-    assert abs(quick - exact) < 0.005
+    assert cost_of_ending_early(distance * residuals.std() * np.sqrt(135), pool, STEPS) < 0.005
 
 
 @given(st.integers(0, 1000), st.floats(10, 300), st.floats(0.1, 3))
@@ -46,14 +48,8 @@ def test_nor_does_it_in_a_fall_that_loses_a_wild_cell(seed, wild_count, distance
     rng = np.random.default_rng(seed)
     means = rng.lognormal(-1, 0.3, 5000)
     counts = np.r_[wild_count, rng.poisson(means[1:])]
-    pool = pool_of(counts, means)
-    x = np.array([distance * (counts - means).std() * np.sqrt(135) / 3])
-    falling = tuple(-step for step in STEPS)
-    with np.errstate(all="ignore"):
-        quick = tail_score(x, pool, SIZES, falling, STEPS[0])
-        with mock.patch.object(_saddlepoint, "_TOLERANCE", 1e-9):
-            exact = tail_score(x, pool, SIZES, falling, STEPS[0])
-    assert abs(quick - exact) < 0.05
+    x = distance * (counts - means).std() * np.sqrt(135) / 3
+    assert cost_of_ending_early(x, pool_of(counts, means), tuple(-step for step in STEPS)) < 0.05
 
 
 @given(st.integers(0, 1000), st.floats(0, 3), st.floats(1, 4))

@@ -103,10 +103,10 @@ def _two_points(n: Values, first: Values, second: Values, third: Values) -> TwoP
 def _law(pool: Pool) -> Law:
     up = _two_points(pool.up_0, pool.up_1, pool.up_2, pool.up_3)
     far = _two_points(pool.far_0, pool.far_1, pool.far_2, pool.far_3)
-    per_cell = 1 / pool.n
+    # If all counts are equal, rounding may put every residual above 0. The normal place is still needed then.
+    n_low = np.maximum(pool.n - pool.up_0 - pool.far_0, 0.01 * pool.n)
+    per_cell = 1 / (n_low + pool.up_0 + pool.far_0)
     centre = pool.first * per_cell
-
-    n_low = np.maximum(pool.n - pool.up_0 - pool.far_0, 1e-9)
     low = (pool.first - pool.up_1 - pool.far_1) / n_low
     low_square = np.maximum(pool.second - pool.up_2 - pool.far_2 - n_low * low * low, 0)
     # A trace of the model's variance keeps rounding errors from being findings.

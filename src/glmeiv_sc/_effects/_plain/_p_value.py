@@ -14,6 +14,9 @@ from ..._statistics._saddlepoint import Pool, tail_score
 from ..._types import Floats, Values
 from ._pair import Maximum, Score
 
+#: Means are summed in single precision, so a smaller relative difference is none, however steady the counts are.
+_PRECISION = 1e-4
+
 
 @leaf
 def expected_cells(pool: Pool, score: Score) -> Values:
@@ -31,6 +34,7 @@ def test(pool: Pool, score: Score, maximum: Maximum, control_step: Values, lever
     fit has taken.
     """
     centred = score.residual - score.weight * pool.first / pool.weight
+    centred = np.where(np.abs(centred) < _PRECISION * score.carriers_weight, 0.0, centred)
     # Carriers without any UMI cannot show a rise.
     centred = np.where(score.seen > 0, centred, np.minimum(centred, 0))
     is_rise = centred > 0
