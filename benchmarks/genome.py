@@ -90,7 +90,8 @@ def models():
 
 def batches():
     many, few = (gs.io.read(on_disk(400, 200, n)) for n in (2000, 200))
-    compare("2,000 batches against 200", partial(ours, many), partial(ours, few))
+    # So many batches would not join the design by themselves.
+    compare("2,000 batches against 200", *(partial(ours, mdata, covariates=["batch"]) for mdata in (many, few)))
 
 
 def groups():

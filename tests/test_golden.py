@@ -12,6 +12,7 @@ def test_the_numbers_are_those_that_were_recorded(case):
     assert found.keys() == recorded.keys()
     for name, values in recorded.items():
         if name.endswith("values"):
-            np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-6, err_msg=name)
+            # Sums in single precision round differently on processors that cannot fuse a product and a sum.
+        np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=5e-5, err_msg=name)
         else:
             assert list(found[name]) == list(values), name
