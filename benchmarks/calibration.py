@@ -47,7 +47,10 @@ def judge(mdata, covariates, **options):
 
 
 def agreement(mdata, covariates, model):
-    """The share of unflagged pairs whose estimate is within 0.05 errors of the same model's without shortcuts."""
+    """The share of unflagged pairs whose estimate is within 0.05 errors of the same model's without shortcuts.
+
+    The largest gap and the statuses follow.
+    """
     tables = []
     for exact in (False, True):
         gs.tl.glmeiv(
@@ -55,7 +58,8 @@ def agreement(mdata, covariates, model):
         )
         tables.append(gs.get.effects(mdata))
     gap = (tables[0]["estimate"] - tables[1]["estimate"]).abs() / tables[1]["std_error"]
-    return (gap[tables[0]["status"] == "ok"] < 0.05).mean(), tables[0]["status"].value_counts().to_dict()
+    gap = gap[tables[0]["status"] == "ok"]
+    return (gap < 0.05).mean(), gap.max(), tables[0]["status"].value_counts().to_dict()
 
 
 SETTINGS = {

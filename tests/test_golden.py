@@ -13,6 +13,6 @@ def test_the_numbers_are_those_that_were_recorded(case):
     for name, values in recorded.items():
         if name.endswith("values"):
             # Sums in single precision round differently on processors that cannot fuse a product and a sum.
-        np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=5e-5, err_msg=name)
+            np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=5e-5, err_msg=name)
         else:
             assert list(found[name]) == list(values), name
