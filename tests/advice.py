@@ -256,13 +256,13 @@ def by_blocks(folder):
 
 
 def no_room(folder):
-    class File(io.BytesIO):
+    class File(io.FileIO):
         def write(self, content):
             if folder == "full":
                 raise OSError(28, "No space left on device")
             return super().write(content)
 
-    step = patched("tempfile.TemporaryFile", lambda **_: File(), by_blocks(folder))
+    step = patched("tempfile.TemporaryFile", lambda **_: File(Path(folder, "copy"), "w+"), by_blocks(folder))
     return then(lambda _: Path(folder).mkdir(exist_ok=True), step)
 
 

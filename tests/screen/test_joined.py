@@ -6,7 +6,7 @@ import anndata as ad
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -40,6 +40,7 @@ def counts_of(matrix):
     piece=st.sampled_from([25, 10_000]),
     gap=st.sampled_from([0, 10_000]),
 )
+@example(seed=0, layouts=["csr", "dense"], in_order=False, piece=25, gap=0)
 def test_any_parts_read_as_one_array(seed, layouts, in_order, piece, gap):
     rng = np.random.default_rng(seed)
     with file_in_memory(seed) as file, mock.patch.multiple(_parts, PIECE=piece, _GAP=gap):

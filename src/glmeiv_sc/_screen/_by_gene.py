@@ -144,7 +144,8 @@ class ByGene:
 
     def select(self, rows: Indices, columns: Indices) -> "Selection":
         """Some of the original's rows, which ascend, and some of its columns."""
-        cells = self._cell_of_row[rows]
+        # A copy may have a row twice, if its screen does.
+        cells = np.arange(len(rows)) if self.has_just(rows) else self._cell_of_row[rows]
         tiles = np.flatnonzero(np.diff(np.searchsorted(cells, self.index.first_cells)))
         return Selection(self, cells, self._gene_of_column[columns], tiles)
 

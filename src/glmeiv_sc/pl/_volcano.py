@@ -60,7 +60,7 @@ def volcano(
     has_estimate = np.isfinite(z)
     scales = effects.scales(chosen)
     x = style.on_scales(effects.unordered("estimate", chosen), scales)[has_estimate]
-    y = minus_log10_p(z[has_estimate].astype(np.float32), effects.alternative)
+    y = minus_log10_p(z[has_estimate], effects.alternative)
     is_discovery = (effects.unordered("adj_p_value", chosen) <= fdr)[has_estimate]
     if labels is None:
         named = effects.strongest(min(n_labels, int(is_discovery.sum())), gene, target)
