@@ -262,7 +262,7 @@ def no_room(folder):
                 raise OSError(28, "No space left on device")
             return super().write(content)
 
-    step = patched("tempfile.TemporaryFile", lambda **_: File(Path(folder, "copy"), "w+"), by_blocks(folder))
+    step = patched("tempfile.TemporaryFile", lambda **_: File(tempfile.mkstemp(dir=folder)[0], "r+"), by_blocks(folder))
     return then(lambda _: Path(folder).mkdir(exist_ok=True), step)
 
 
