@@ -46,7 +46,7 @@ _VERSION = re.compile(r"^(ENS[A-Z]*\d+)\.\d+$")
 # A listed pair has a row of the table and, for each column of the design, two modalities' coefficients and errors.
 _BYTES_PER_ROW = 900
 _BYTES_PER_COLUMN = 80
-_BYTES_IN_GRID = 75
+_BYTES_IN_GRID = 80
 #: The share of the memory that results may take.
 _USABLE_SHARE = 0.8
 
