@@ -137,6 +137,8 @@ def test_a_resumed_run_finds_the_copy_in_its_checkpoint(path, expected, sortings
 
 def test_the_shards_of_a_run_share_one_copy(simulated, path, sortings, monkeypatch):
     monkeypatch.chdir(path.parent)
+    # One shard's genes alone would be read in one go.
+    monkeypatch.setattr(_gene_chunks, "GENE_BLOCK", int(0.8 * simulated["rna"].X.nnz))
     for number in "12":
         assert main(["fit", path.name, "--pairs", "all", "--shard", f"{number}/2", "-q", "-o", f"{number}.h5"]) == 0
     assert sortings.call_count == 1

@@ -51,7 +51,9 @@ def run(
 
     with runner.whole_run() as runner:
         runner.begin("Reading the counts")
-        sort_ahead(inputs.genes, len(np.unique(pairs.genes)), runner, _folder_for_sorting(runner, folder))
+        # However few genes a shard has, the copy serves all the others too.
+        n_wanted = inputs.genes.shape[1] if runner.shared else len(np.unique(pairs.genes))
+        sort_ahead(inputs.genes, n_wanted, runner, _folder_for_sorting(runner, folder))
         if runner.shared:
             inputs.genes.share_totals(runner.once)
         if folder is None:
