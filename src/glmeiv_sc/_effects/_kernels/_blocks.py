@@ -168,6 +168,16 @@ def note_listed(gene: Gene, rows_of_entries: Indices, start: int, stop: int) -> 
     return np.int64(n_noted)  # type: ignore[return-value]
 
 
+@scalar
+def ask_for_counts(gene: Gene, cells: Table, chosen: Indices, start: int, stop: int) -> None:
+    """Ask for the memory of the next segment's counts and terms, which lie scattered, before a long loop needs it."""
+    for entry in range(np.uint64(start), np.uint64(min(start + SEGMENT, stop))):
+        row = cells.rows[chosen[entry]]
+        prefetch(gene.counts, slot_of(gene.directory, row))
+        if gene.has_terms:
+            prefetch(gene.terms, row)
+
+
 @leaf
 def fill_means(gene: Gene, cells: Table, chosen: Indices, start: int, stop: int) -> int:
     """Put in `gene.means` the μ of the next segment of the `chosen` cells, and return its length.

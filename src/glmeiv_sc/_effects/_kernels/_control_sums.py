@@ -21,7 +21,7 @@ from ..._runtime._lanes import (
 from ..._runtime._records import filled, write
 from ..._statistics._saddlepoint import Pool
 from ..._types import Floats
-from ._blocks import SEGMENT, Genes, count_of, fill_means, gene_of, note_listed, weighted
+from ._blocks import SEGMENT, Genes, ask_for_counts, count_of, fill_means, gene_of, note_listed, weighted
 from ._gene_sums import add_zeros, sums_in
 from ._pools import with_count, with_empty_cells
 from ._propensity import ByBatch, Propensities
@@ -222,6 +222,7 @@ def plain_controls(blocks: Summed, block: int, propensities: Propensities, targe
     gene = gene_of(blocks.genes, block)
     cells = blocks.by_place
     for start in range(taken.starts[target], stop, SEGMENT):
+        ask_for_counts(gene, cells, taken.cells, start, stop)
         for step in range(fill_means(gene, cells, taken.cells, start, stop)):
             entry = np.uint64(start + step)
             count = count_of(gene, cells.rows[taken.cells[entry]])

@@ -18,7 +18,7 @@ from ..._runtime._lanes import (
     rows,
 )
 from ..._types import Floats, Indices
-from ._blocks import SEGMENT, Gene, count_of, fill_means, gene_of, weighted
+from ._blocks import SEGMENT, Gene, ask_for_counts, count_of, fill_means, gene_of, weighted
 from ._control_sums import Summed
 from ._propensity import Propensities
 from ._sure_sums import SURE, SureCarriers, fill_own_means
@@ -76,6 +76,7 @@ def _of_controls(
     """The sums of the log density at the gene's own fit, of k and of w."""
     density = seen = weight = lanes(0.0)
     for first in range(start, stop, SEGMENT):
+        ask_for_counts(gene, by_place, places, first, stop)
         for step in range(fill_means(gene, by_place, places, first, stop)):
             count = lanes(count_of(gene, by_place.rows[places[first + step]]))
             mean = lanes(gene.means[step])

@@ -17,7 +17,7 @@ from ..._runtime._lanes import (
 from ..._statistics import _rules as rules
 from ..._types import Floats
 from .._plain._gene import LARGE_TARGET, MOVES_THE_FIT
-from ._blocks import SEGMENT, Gene, Listing, count_of, every_lane, fill_means
+from ._blocks import SEGMENT, Gene, Listing, ask_for_counts, count_of, every_lane, fill_means
 from ._gene_sums import tamed
 from ._tables import Lists, Table, Tables
 
@@ -88,6 +88,7 @@ def _exact_sums(gene: Gene, by_place: Table, places: Lists, target: int) -> tupl
     stop = places.starts[target + 1]
     dispersion = singles(gene.dispersion)
     for first in range(start, stop, SEGMENT):
+        ask_for_counts(gene, by_place, places.items, first, stop)
         for step in range(fill_means(gene, by_place, places.items, first, stop)):
             count = count_of(gene, by_place.rows[places.items[first + step]])
             weighted_count, weighted_mean = tamed(count, gene.means[step], dispersion)
