@@ -57,7 +57,7 @@ def _scores(stored: StoredFit, columns: Indices) -> tuple[Floats, Indices]:
     effects = stored.effects
     own_gene = effects.own_places()
     has_gene = own_gene >= 0
-    is_discovery = effects.matrix("adj_p_value", change=lambda adjusted: adjusted <= _FDR).copy()
+    is_discovery = effects.discovery_matrix(_FDR).copy()
     is_discovery[has_gene, own_gene[has_gene]] = False
     is_well_expressed = np.isin(columns, best_expressed(stored.screen.inputs.genes))
     used = np.flatnonzero(is_well_expressed | is_discovery.any(axis=0))

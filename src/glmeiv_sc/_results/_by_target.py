@@ -54,6 +54,8 @@ def target_table(effects: StoredEffects, fdr: float) -> pd.DataFrame:
     """The table of `get.targets`. A gene counts as changed if its adjusted p-value is at most `fdr`."""
     has_estimate = effects.column("estimate", lambda estimate: ~np.isnan(estimate))
     is_discovery = effects.is_discovery(fdr)
+    is_rise = effects.column("estimate", lambda estimate: estimate > 0)
+    is_fall = effects.column("estimate", lambda estimate: estimate < 0)
     n_tested = _count_by_line(effects, has_estimate)
     typical = _typical_rows(effects, has_estimate)
     knock_down = _own_gene_rows(effects)
@@ -69,10 +71,8 @@ def target_table(effects: StoredEffects, fdr: float) -> pd.DataFrame:
     for name in ("fold_change", "fold_change_low", "fold_change_high", "adj_p_value"):
         columns[name] = knock_down[name].to_numpy()
     columns["n_tested"] = n_tested
-    columns["n_up"] = _count_by_line(effects, is_discovery & effects.column("estimate", lambda estimate: estimate > 0))
-    columns["n_down"] = _count_by_line(
-        effects, is_discovery & effects.column("estimate", lambda estimate: estimate < 0)
-    )
+    columns["n_up"] = _count_by_line(effects, is_discovery & is_rise)
+    columns["n_down"] = _count_by_line(effects, is_discovery & is_fall)
     columns["status"] = np.where(is_ok, Status.OK.label, typical["status"])
     columns["log2_fold_change"] = knock_down["log2_fold_change"].to_numpy()
     for name in (*RESPONDER_COLUMNS, "shares_vector_with", "often_with"):

@@ -25,6 +25,10 @@ _BLOCK = 500_000
 _EFFECT_FIELDS = frozenset(field.name for field in fields(Effects))
 
 
+def at_most(limit: float) -> Change:
+    return lambda values: values <= limit
+
+
 class Matrices:
     """Arrays of lines × genes, which may be packed, and rows of the table that are made from them on demand.
 
@@ -60,7 +64,7 @@ class Matrices:
 
     def discoveries(self, fdr: float) -> Marks:
         if fdr not in self._discoveries:
-            self._discoveries[fdr] = self.field("adj_p_value", change=lambda adjusted: adjusted <= fdr)
+            self._discoveries[fdr] = self.field("adj_p_value", change=at_most(fdr))
         return self._discoveries[fdr]
 
     def as_stored(self, name: str) -> Array:

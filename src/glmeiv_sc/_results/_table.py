@@ -30,7 +30,7 @@ from .._types import Array, GroupNames, Indices, Marks, Names
 from ._columns import count_controls, whole_cells, with_log2_fold_change
 from ._entries import read_params
 from ._groups import pick_groups
-from ._matrices import Change, Matrices
+from ._matrices import Change, Matrices, at_most
 from ._migrate import stored_options
 from ._stale import read_entry
 from ._storable import restored
@@ -310,7 +310,10 @@ class StoredEffects:
         return self.column("z", np.isfinite)
 
     def is_discovery(self, fdr: float) -> Marks:
-        return self.column("adj_p_value", lambda adjusted: adjusted <= fdr)
+        return self.column("adj_p_value", at_most(fdr))
+
+    def discovery_matrix(self, fdr: float) -> Marks:
+        return self.matrix("adj_p_value", change=at_most(fdr))
 
     def unordered(self, name: str, positions: Indices | slice = slice(None)) -> Array:
         """The values of a `column` at these `positions`, for counting or drawing.
@@ -417,7 +420,9 @@ class StoredEffects:
         strength = strength[~np.isnan(strength)]
         if n < len(strength):
             strength.partition(-n - 1)
-            is_top = self.column("z", lambda z: signed(z, self.alternative) >= strength[-n - 1])[selected]
+            runner_up = strength[-n - 1]
+            is_strong = self.column("z", lambda z: signed(z, self.alternative) >= runner_up)
+            is_top = is_strong[selected]
         else:
             is_top = np.ones(self.n_selected(gene, target), bool)
         top = np.flatnonzero(is_top) if isinstance(selected, slice) else selected[is_top]

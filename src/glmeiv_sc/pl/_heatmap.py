@@ -73,7 +73,7 @@ def heatmap(
     check_choice("value", value, ("estimate", "z"))
     check_probability("fdr", fdr)
     effects = StoredEffects(mdata, key, group=group)
-    is_discovery = effects.matrix("adj_p_value", change=lambda adjusted: adjusted <= fdr)
+    is_discovery = effects.discovery_matrix(fdr)
     lines = np.arange(len(is_discovery))[effects.picked_lines]
     chosen = effects.find_lines(target)
     similarity = stored_similarity(mdata, key)
